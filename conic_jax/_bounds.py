@@ -1,0 +1,197 @@
+"""Box bounds: reading the user's `(lower, upper)`, and the box that the loop keeps x in."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._linalg import count
+from ._parameters import Layout, is_array, is_number
+
+
+class Box(NamedTuple):
+    """lower ≤ x ≤ upper, on the flat vector."""
+
+    lower: Array
+    upper: Array
+
+    def valid(self) -> Array:
+        room = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+        return count(~room) == 0
+
+    def project(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def touching(self, x: Array) -> Array:
+        return (x <= self.lower) | (x >= self.upper)
+
+    def side(self, x: Array, g: Array) -> Array:
+        """−1 where the lower bound holds x back, +1 where the upper does, and 0 elsewhere."""
+        at_upper = (x >= self.upper) & ((g < 0) | (x > self.lower))
+        return jnp.where(at_upper, 1, jnp.where(x <= self.lower, -1, 0)).astype(jnp.int32)
+
+    def binding(self, x: Array, g: Array) -> Array:
+        """The variables on a bound that steepest descent would take out of the box."""
+        outward = ((x <= self.lower) & (g > 0)) | ((x >= self.upper) & (g < 0))
+        return outward | (self.lower == self.upper)
+
+    def room(self, x: Array, scale: Array) -> tuple[Array, Array]:
+        """The bounds on a scaled step from x."""
+        return (self.lower - x) / scale, (self.upper - x) / scale
+
+    def move(self, x: Array, scale: Array, s: Array) -> Array:
+        """x + scale·s, landing exactly on each bound that s reaches."""
+        down, up = self.room(x, scale)
+        inside = self.project(x + scale * s)
+        # Compiled twice, the same division may round two ways.
+        nearly = 1 - 4 * float(jnp.finfo(x.dtype).eps)
+        inside = jnp.where((s <= down * nearly) & (s < 0), self.lower, inside)
+        return jnp.where((s >= up * nearly) & (s > 0), self.upper, inside)
+
+
+class Sides(NamedTuple):
+    """The user's bounds, as one array for each moving leaf of x0."""
+
+    lower: list[Any]
+    upper: list[Any]
+
+    def box(self, layout: Layout) -> Box:
+        def flat(leaves: list[Any], inward: float) -> Array:
+            pairs = zip(leaves, layout.slots, strict=True)
+            return layout.join(
+                [jnp.broadcast_to(_round(v, slot.dtype, inward), slot.shape) for v, slot in pairs]
+            )
+
+        box = Box(flat(self.lower, jnp.inf), flat(self.upper, -jnp.inf))
+        # A fixed value that the dtype cannot hold would leave an empty box.
+        pairs = zip(self.lower, self.upper, layout.slots, strict=True)
+        same = [jnp.broadcast_to(low <= high, slot.shape) for low, high, slot in pairs]
+        crossed = (layout.join(same) > 0) & (box.lower > box.upper)
+        nearest = flat(self.lower, 0.0)
+        return Box(*(jnp.where(crossed, nearest, side) for side in box))
+
+
+def _round(bound: Any, dtype: np.dtype, inward: float) -> Array:
+    """Cast to dtype, rounding towards `inward`, or to nearest if that is zero."""
+    bound = jnp.asarray(bound)
+    cast = bound.astype(dtype)
+    if inward == 0 or jnp.finfo(dtype).bits >= jnp.finfo(bound.dtype).bits:
+        return cast
+    exact, info = lax.stop_gradient(bound), jnp.finfo(dtype)
+    rounded = lax.reduce_precision(exact, info.nexp, info.nmant)
+    outside = (rounded < exact) if inward > 0 else (rounded > exact)
+    held = lax.stop_gradient(cast)
+    nudge = jnp.nextafter(held, jnp.full_like(held, inward)) - held
+    return cast + jnp.where(outside & jnp.isfinite(held), nudge, 0)
+
+
+_PAIRS = (
+    "bounds looks like SciPy's sequence of (min, max) pairs, but here it is (lower, upper). Pass "
+    "a tuple of two arrays, such as bounds=(np.array([0, 0]), np.array([1, 1])), or a "
+    "scipy.optimize.Bounds."
+)
+
+
+def _is_pair(item: Any) -> bool:
+    if is_array(item):
+        return item.shape == (2,)
+    is_sequence = type(item) in (tuple, list) and len(item) == 2
+    return is_sequence and all(v is None or is_number(v) or np.shape(v) == () for v in item)
+
+
+def _two_sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        # SciPy stores a scalar side with shape (1,).
+        return tuple(np.squeeze(v) if np.size(v) == 1 else v for v in (bounds.lb, bounds.ub))
+    if not (isinstance(bounds, tuple | list) or (is_array(bounds) and bounds.ndim > 0)):
+        raise TypeError(f"bounds must be (lower, upper), not {type(bounds).__name__}.")
+    if len(bounds) and all(map(_is_pair, bounds)):
+        tuples = any(type(item) is tuple for item in bounds) and layout.size == 2
+        if len(bounds) != 2 or not isinstance(bounds, tuple) or tuples:
+            raise ValueError(_PAIRS)
+    if len(bounds) != 2:
+        raise ValueError(f"bounds must be (lower, upper), but has {len(bounds)} items.")
+    return bounds[0], bounds[1]
+
+
+def _per_leaf(side: Any, name: str, layout: Layout, missing: float) -> list[Any]:
+    """Spread one side, a prefix of x0, over the moving leaves."""
+
+    def as_array(item: Any) -> Any:
+        if isinstance(item, Array):
+            return item if jnp.issubdtype(item.dtype, jnp.inexact) else item.astype(float)
+        if type(item) in (list, tuple):
+            parts = [as_array(v) for v in item]
+            return (jnp if any(isinstance(v, Array) for v in parts) else np).asarray(parts)
+        array = np.asarray(missing if item is None else item)
+        return array if array.dtype.kind == "c" else array.astype(float)
+
+    def spread(prefix: Any, part: Any) -> list[Any]:
+        indices = jax.tree.leaves(part)
+        if isinstance(part, int) or prefix is None or jax.tree_util.all_leaves([prefix]):
+            return [prefix] * len(indices)
+        (items, kind), (parts, wanted) = (_children(node) for node in (prefix, part))
+        if kind != wanted and not (type(prefix) is list and len(items) == len(parts)):
+            raise ValueError(f"it holds {kind} where x0 holds {wanted}")
+        return [leaf for pair in zip(items, parts, strict=True) for leaf in spread(*pair)]
+
+    slots = layout.slots
+    if is_array(side) and side.shape == (len(slots),) and all(s.shape == () for s in slots):
+        if len(slots) > 1:
+            return list(as_array(side))
+    try:
+        numbered = layout.treedef.unflatten(range(len(layout.roles)))
+        return [as_array(leaf) for leaf in layout.moving(spread(side, numbered))]
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"The {name} side of bounds does not match x0: {error}. Give a scalar, None, or a "
+            "pytree or prefix of x0."
+        ) from error
+
+
+def _children(node: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+
+
+def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)
+
+
+def read_bounds(bounds: Any, layout: Layout, batch: int | None = None) -> Sides:
+    """Check `bounds` against x0. In a batch, a bound may have one more axis, in front."""
+    if any(slot.is_complex for slot in layout.slots):
+        raise TypeError(
+            "bounds cannot order complex parameters. Optimise the real and imaginary parts."
+        )
+    lower, upper = _two_sides(bounds, layout)
+    sides = Sides(
+        _per_leaf(lower, "lower", layout, -np.inf), _per_leaf(upper, "upper", layout, np.inf)
+    )
+    for low, high, slot in zip(*sides, layout.slots, strict=True):
+        for name, bound in (("lower", low), ("upper", high)):
+            per_member = bound.ndim == len(slot.shape) + 1 and bound.shape[0] == batch
+            if not _fits(bound.shape[per_member:], slot.shape):
+                hint = "" if batch is None else f", or {(batch, *slot.shape)} to differ by member"
+                raise ValueError(
+                    f"The {name} side of bounds has shape {bound.shape}, which does not match "
+                    f"x0. Give a scalar or shape {slot.shape}{hint}."
+                )
+            if jnp.iscomplexobj(bound):
+                raise TypeError(f"The {name} side of bounds is complex. Give real numbers.")
+        if all(map(_is_known, (low, high))):
+            _check_values(np.asarray(low), np.asarray(high))
+    return sides
+
+
+def _is_known(bound: Any) -> bool:
+    return not isinstance(bound, jax.core.Tracer) and getattr(bound, "is_fully_addressable", True)
+
+
+def _check_values(lower: np.ndarray, upper: np.ndarray) -> None:
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise ValueError("bounds holds a NaN. Use None or an infinity for a missing bound.")
+    if (lower > upper).any() or (lower == np.inf).any() or (upper == -np.inf).any():
+        raise ValueError("bounds leaves no room: make lower <= upper, with a finite value between.")

@@ -1,0 +1,155 @@
+"""A call to one of the front doors, checked and put in one form."""
+
+import numbers
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._bounds import Sides, read_bounds
+from ._methods import Conic, Method, read_method
+from ._objective import Jac
+from ._parameters import Layout, as_arrays, is_array, layout_of
+from ._state import State
+from ._trust_region import Limits
+
+DEFAULT_MAXITER = 5000
+
+
+class Data(NamedTuple):
+    """What may differ between the members of a batch. x0 is parameters or a `State`."""
+
+    x0: Any
+    args: tuple
+    sides: Sides | None
+
+
+class Settings(NamedTuple):
+    """What the members of a batch share."""
+
+    fun: Callable[..., Any]
+    jac: Jac
+    has_aux: bool
+    method: Method
+    limits: Limits
+    history: bool | str = False
+    callback: Callable[..., Any] | None = None
+    progress: bool = False
+
+
+def read_args(args: Any) -> tuple:
+    """A lone argument need not be wrapped. A named tuple is a lone argument."""
+    return args if type(args) is tuple else (args,)
+
+
+def read_x0(x0: Any) -> Any:
+    return x0 if isinstance(x0, State) else as_arrays(x0)
+
+
+def read_jac(fun: Any, jac: Any) -> Jac:
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, not {type(fun).__name__}. The order is (fun, x0).")
+    if jac is None or jac is False:
+        return None
+    if jac is True or callable(jac) or (isinstance(jac, str) and jac == "forward"):
+        return jac
+    raise ValueError(f"jac must be None, 'forward', True or a callable, not {jac!r}.")
+
+
+def _read_limit(value: Any, name: str, kinds: str, wanted: str) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        if value.shape == () and value.dtype.kind in kinds:
+            return value
+    elif (is_array(value) or isinstance(value, numbers.Real)) and np.shape(value) == ():
+        number = np.asarray(value).item()
+        whole = number >= 0 and number != np.inf and number == int(number)
+        if not isinstance(number, bool) and number >= 0 and ("f" in kinds or whole):
+            return number
+    raise ValueError(f"{name} must be None or {wanted}, zero or more, not {value!r}.")
+
+
+def read_limits(gtol: Any, maxiter: Any, method: Method) -> Limits:
+    gtol = method._default_gtol if gtol is None else _read_limit(gtol, "gtol", "fiu", "a number")
+    if maxiter is None:
+        maxiter = DEFAULT_MAXITER
+    maxiter = _read_limit(maxiter, "maxiter", "iu", "a whole number")
+    if isinstance(maxiter, jax.Array):
+        maxiter = maxiter.astype(jnp.int32)
+    else:
+        maxiter = np.int32(min(maxiter, np.iinfo(np.int32).max))
+    return Limits(np.float64(gtol) if isinstance(gtol, int | float) else gtol, maxiter)
+
+
+def read_settings(
+    fun: Any,
+    x0: Any,
+    method: Any,
+    gtol: Any,
+    maxiter: Any,
+    jac: Any,
+    has_aux: Any,
+    history: Any = False,
+    callback: Any = None,
+    progress: Any = False,
+) -> Settings:
+    jac, method = read_jac(fun, jac), read_method(method)
+    for name, flag in (("has_aux", has_aux), ("progress", progress)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    if not (isinstance(history, bool) or (isinstance(history, str) and history == "x")):
+        raise ValueError(f"history must be False, True or 'x', not {history!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be None or callable, not {type(callback).__name__}.")
+    if isinstance(x0, State) and x0._method != method:
+        raise ValueError(
+            f"x0 is a state of another method. Pass method={x0._method} to go on with it, or "
+            "start afresh from state.params."
+        )
+    limits = read_limits(gtol, maxiter, method)
+    return Settings(fun, jac, bool(has_aux), method, limits, history, callback, bool(progress))
+
+
+def read_sides(bounds: Any, layout: Layout, method: Method, batch: int | None = None) -> Any:
+    if bounds is None:
+        return None
+    if not isinstance(method, Conic):
+        raise ValueError(f"{type(method).__name__} takes no bounds. Use method='conic'.")
+    return read_bounds(bounds, layout, batch)
+
+
+def layout_for(x0: Any) -> Layout:
+    return x0._layout if isinstance(x0, State) else layout_of(x0)
+
+
+def _available_bytes() -> float:
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return limit
+    try:
+        import resource
+
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (ImportError, ValueError):  # Windows.
+        return 16 * 2**30
+    return physical if cap == resource.RLIM_INFINITY else min(cap, physical)
+
+
+def check_memory(method: Method, layout: Layout, members: int = 1) -> None:
+    """Refuse dense curvature that cannot fit, before anything is allocated."""
+    # Two factors for each member's result, and two more while a step is taken.
+    n = layout.size
+    needed = (2 * members + 2) * n * n * layout.dtype.itemsize
+    if method._is_dense(n) and needed > 2**28 and needed > _available_bytes():
+        batch = f" in a batch of {members}" if members > 1 else ""
+        raise MemoryRefusal(
+            f"Dense curvature for n = {n}{batch} needs {needed / 2**30:,.1f} GiB, and this device "
+            f"has {_available_bytes() / 2**30:,.1f} GiB. Use method=Conic(curvature='limited')."
+        )
+
+
+class MemoryRefusal(MemoryError, ValueError):
+    """A choice of method that the device has no room for."""

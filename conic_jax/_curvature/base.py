@@ -1,0 +1,52 @@
+"""What the loop asks of a curvature, with the answers that suit a quasi-Newton estimate."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+if TYPE_CHECKING:
+    from .._objective import Objective
+    from .._state import State
+
+
+class Products(NamedTuple):
+    """A curvature that is known only through B·v and B⁻¹·v."""
+
+    multiply: Callable[[Array], Array]
+    solve: Callable[[Array], Array]
+
+    def __matmul__(self, v: Array) -> Array:
+        return self.multiply(v)
+
+
+class Curvature:
+    """Subclasses give `B @ v`, `solve(v)`, `update(s, z, enabled)`, `reset(size, enabled)`,
+    `restrict(free)` and `inverse(scale)`. All act on the scaled variables.
+    """
+
+    # Hessian-vector products of the objective that one `B @ v` takes.
+    product_cost = 0
+
+    def at(self, objective: "Objective", state: "State") -> Any:
+        """The operator that the subproblem sees."""
+        return self
+
+    def refresh(self, objective: "Objective", state: "State", moved: Array) -> "State":
+        """Bring `state.B` up to date with `state.x`."""
+        return state
+
+    def inspect(
+        self, objective: "Objective", state: "State", enabled: Array
+    ) -> tuple["State", Array]:
+        """Look for negative curvature at a point that is about to be called a minimiser."""
+        return state, jnp.zeros((), bool)
+
+    def update(self, s: Array, z: Array, enabled: Array) -> Self:
+        """If `enabled`, learn that Bs = z."""
+        return self
+
+    def reset(self, size: Array, enabled: Array) -> Self:
+        """If `enabled`, forget what was learnt and start again from size·I."""
+        return self

@@ -1,0 +1,98 @@
+"""Dense BFGS in product form: B = JJᵀ and B⁻¹ = ZᵀZ, with Z = J⁻¹.
+
+One rank-one change of each factor is the BFGS update (Dennis and Schnabel, section 9.2). Rounding
+cannot make either product indefinite, and the factors have the square root of B's condition
+number, which is what lets float32 work.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from .._linalg import divide, dot, matmul, norm, outer, unit
+from .base import Curvature, Products
+
+# The most that one update may shrink the whole matrix.
+TUNE = dict(lo=0.1, p=1.0, first=1.0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dense(Curvature):
+    """`fresh` says that B is still a guess. `self_scaling` lets an update rescale all of B."""
+
+    J: Array
+    Z: Array
+    fresh: Array
+    self_scaling: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def identity(cls, x: Array, size: Array, self_scaling: bool) -> "Dense":
+        eye, root = jnp.eye(x.size, dtype=x.dtype), jnp.sqrt(size)
+        return cls(eye * root, eye / root, jnp.ones((), bool), self_scaling)
+
+    @classmethod
+    def from_matrix(cls, B: Array) -> "Dense":
+        J = jnp.linalg.cholesky(B)
+        Z = solve_triangular(J, jnp.eye(len(B), dtype=B.dtype), lower=True)
+        return cls(J, Z, jnp.zeros((), bool), False)
+
+    def __matmul__(self, v: Array) -> Array:
+        return matmul(self.J, matmul(v, self.J))
+
+    def solve(self, v: Array) -> Array:
+        return matmul(matmul(self.Z, v), self.Z)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(matmul(self.J, self.J.mT), dtype)
+
+    def inverse(self, scale: Array) -> Array:
+        factor = self.Z * scale[..., None, :]
+        return matmul(factor.mT, factor)
+
+    def update(self, s: Array, z: Array, enabled: Array) -> "Dense":
+        # With sᵀz = 1 every quantity below is a ratio of curvatures, far from overflow.
+        sz = dot(s, z)
+        enabled &= (sz > 0) & jnp.isfinite(sz)
+        weight = lax.rsqrt(jnp.where(enabled, sz, 1))
+        s, z = jnp.where(enabled, s * weight, 0), jnp.where(enabled, z * weight, 0)
+        Js, Zz = matmul(s, self.J), matmul(self.Z, z)
+        v, Js_norm = unit(Js)
+        Jv = matmul(self.J, v)
+
+        # J·Z = I makes this product sᵀz. If it is not, the factors have drifted apart.
+        drifted = enabled & ~(jnp.abs(dot(Js, Zz) - 1) < 0.1)
+        grow = jnp.ones_like(sz)
+        if self.self_scaling:
+            # BFGS is slow to correct a B that is too large (Al-Baali, 1998), so shrink all of it.
+            Zn = norm(Zz)
+            t = Zn ** TUNE["p"] * divide(1.0, Js_norm) ** (1 - TUNE["p"])
+            t1 = Zn ** TUNE["first"] * divide(1.0, Js_norm) ** (1 - TUNE["first"])
+            grow = jnp.where(self.fresh, t1, jnp.clip(t, TUNE["lo"] ** 0.5, 1))
+            grow = jnp.where(enabled & ~drifted, grow, 1)
+        J = grow * self.J + outer(z - grow * Jv, v)
+        Z = self.Z / grow + outer(v - Zz / grow, s)
+        updated = Dense(J, Z, self.fresh & ~enabled, self.self_scaling)
+        return updated.reset(dot(z, z), drifted)
+
+    def reset(self, size: Array, enabled: Array) -> "Dense":
+        limits = jnp.finfo(size.dtype)
+        size = jnp.clip(size, limits.tiny, limits.max)
+        blank = Dense.identity(self.J[0], size, self.self_scaling)
+        J, Z = jnp.where(enabled, blank.J, self.J), jnp.where(enabled, blank.Z, self.Z)
+        return Dense(J, Z, self.fresh | enabled, self.self_scaling)
+
+    def restrict(self, free: Array) -> Products:
+        """B on the free variables, from a QR factorisation of their rows of J."""
+        rows = jnp.where(free[:, None], self.J, 0)
+        R = jnp.linalg.qr(jnp.concatenate([rows.T, jnp.diag((~free).astype(rows.dtype))]), "r")
+
+        def solve(v: Array) -> Array:
+            return jnp.where(free, solve_triangular(R, solve_triangular(R, v, trans="T")), 0)
+
+        return Products(lambda v: matmul(rows, matmul(v, rows)), solve)

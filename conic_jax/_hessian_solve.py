@@ -1,0 +1,154 @@
+"""The linear system of implicit differentiation: the true Hessian, on the free variables.
+
+Both solvers first equilibrate, so the units of x do not matter. A singular system gets its
+minimum-norm solution. An inconsistent or unsolved one gets NaN, unless its right side is zero.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._control import cond, while_loop
+from ._linalg import all_finite, count, divide, dot, matmul, norm, outer, scatter_like, unit
+from ._objective import Objective
+
+LARGEST_DIRECT = 512
+
+Product = Callable[[Array], Array]
+
+
+def solve_hessian(
+    objective: Objective, x: Array, free: Array, b: Array, generic_b: Callable[[], Array]
+) -> Array:
+    """H⁺b, linear and differentiable in b, x and the objective.
+
+    In reverse mode the right side is a cotangent, which may have any direction. So consistency
+    is judged on `generic_b()`, the right side for a generic change of the inputs.
+    """
+
+    def hvp(v: Array) -> Array:
+        return jnp.where(free, objective.hvp(x, jnp.where(free, v, 0)), 0)
+
+    def solve(_: Product, b: Array) -> Array:
+        # All the work is in here, so that none is done for a tangent that nobody uses.
+        b = jnp.where(free, b, 0)
+        generic = jnp.where(free, generic_b(), 0)
+        if x.size <= LARGEST_DIRECT:
+            u, solved = _direct(objective, x, free, b, generic)
+        else:
+            u, solved = _iterative(hvp, free, b, generic, objective.eps)
+        return jnp.where(count(b != 0) == 0, 0, jnp.where(solved, u, jnp.nan))
+
+    return lax.custom_linear_solve(hvp, b, solve, symmetric=True)
+
+
+def _direct(
+    objective: Objective, x: Array, free: Array, b: Array, generic: Array
+) -> tuple[Array, Array]:
+    eps = objective.eps
+
+    def hessian(x: Array) -> Array:
+        return jnp.where(outer(free, free), objective.hessian(x), 0)
+
+    H = hessian(x)
+    d = divide(1.0, jnp.sqrt(jnp.abs(jnp.diag(H))), 1.0)
+    finite = all_finite(H)
+    held = jnp.diag((~free).astype(x.dtype))
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, outer(d, d) * H, 0) + held)
+    size, basis = jnp.abs(values), d[:, None] * vectors
+    largest = jnp.max(size)
+    null = size <= 4 * eps * x.size**0.5 * largest
+
+    def vanishing() -> Array:
+        # Beside a curved valley of minimisers, a zero eigenvalue shows as one of the size of the
+        # error in x. Unlike a small true one, it collapses after a Newton correction.
+        slopes = matmul(jnp.where(free, objective.gradient(x), 0), basis)
+        correction = matmul(basis, jnp.where(size > 1e-3 * largest, slopes / values, 0))
+        corrected = jnp.sum(basis * matmul(hessian(x - correction), basis), axis=0)
+        return null | ((size <= 1e-3 * largest) & (jnp.abs(corrected) < 0.1 * size))
+
+    null = cond(jnp.min(size) <= 1e-3 * largest, vanishing, lambda: null)
+
+    def onto_null_space() -> Array:
+        directions = jnp.where(null[None, :], basis, 0)
+        directions *= divide(1.0, jnp.sqrt(jnp.sum(directions**2, axis=0)))[None, :]
+        gram = matmul(directions.T, directions) + jnp.diag((~null).astype(x.dtype))
+        return matmul(directions, jnp.linalg.solve(gram, directions.T))
+
+    projector = cond(count(null) > 0, onto_null_space, lambda: jnp.zeros_like(H))
+    coefficients = matmul(b - matmul(projector, b), basis)
+    u = matmul(basis, jnp.where(null, 0, coefficients / jnp.where(null, 1, values)))
+    modes = matmul(generic, basis)
+    consistent = norm(jnp.where(null, modes, 0)) <= eps**0.25 * norm(modes)
+    return u - matmul(projector, u), finite & (consistent | (count(null) == 0))
+
+
+class _Iterate(NamedTuple):
+    u: Array
+    residual: Array
+    direction: Array
+    squared: Array
+    steps: Array
+
+
+def _conjugate_gradients(hvp: Product, b: Array, eps: float) -> tuple[Array, Array]:
+    """Solve Hu = b, and say whether the true residual is small."""
+    b, size = unit(b)
+    limit, tolerance = min(10 * b.size, 100_000), max(eps**0.85, 4 * eps)
+
+    def going(it: _Iterate) -> Array:
+        return (it.squared > tolerance**2) & (it.squared < 1 / eps) & (it.steps < limit)
+
+    def body(it: _Iterate) -> _Iterate:
+        Hd = hvp(it.direction)
+        length = it.squared / dot(it.direction, Hd)
+        residual = it.residual - length * Hd
+        squared = dot(residual, residual)
+        direction = residual + squared / it.squared * it.direction
+        return _Iterate(it.u + length * it.direction, residual, direction, squared, it.steps + 1)
+
+    u = while_loop(going, body, _Iterate(jnp.zeros_like(b), b, b, dot(b, b), jnp.int32(0))).u
+    return size * u, norm(hvp(u) - b) <= eps**0.5
+
+
+def _equilibrate(hvp: Product, like: Array) -> Array:
+    """d such that the rows of diag(d)·H·diag(d) have norms near 1, from products alone."""
+    samples = 3
+
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        d, k = carry
+        rows = sum(
+            jnp.abs(d * hvp(d * scatter_like(like, samples * k + i))) for i in range(samples)
+        )
+        return d * divide(1.0, jnp.sqrt(rows / samples), 1.0), k + 1
+
+    return while_loop(lambda carry: carry[1] < 6, sweep, (jnp.ones_like(like), jnp.int32(0)))[0]
+
+
+def _iterative(
+    hvp: Product, free: Array, b: Array, generic: Array, eps: float
+) -> tuple[Array, Array]:
+    d = _equilibrate(hvp, generic)
+
+    def balanced(v: Array) -> Array:
+        return d * hvp(d * v)
+
+    # What a solve cannot give back of a generic vector lies in the null space.
+    sample = jnp.where(free, scatter_like(generic, 99), 0)
+    lost = sample - _conjugate_gradients(balanced, balanced(sample), eps)[0]
+    singular = norm(lost) > eps**0.25 * norm(sample)
+
+    def preconditioned() -> tuple[Array, Array]:
+        u, solved = _conjugate_gradients(balanced, d * b, eps)
+        return d * u, solved
+
+    def minimum_norm() -> tuple[Array, Array]:
+        # Without a preconditioner the iterates stay in the range of H.
+        in_range, projected = _conjugate_gradients(hvp, hvp(b), eps)
+        u, solved = _conjugate_gradients(hvp, in_range, eps)
+        _, consistent = _conjugate_gradients(balanced, d * generic, eps)
+        return u, projected & solved & consistent
+
+    return cond(singular, minimum_norm, preconditioned)

@@ -1,0 +1,176 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+At a minimiser g(x, θ) = 0 on the free variables, so H·dx = −(∂g/∂θ)·dθ, while a variable on a
+bound moves with that bound. The value needs no such solve: df = (∂f/∂θ)·dθ + gᵀdx, and g vanishes
+on the free variables. Each rule is written in terms of the others, which gives higher orders.
+
+A solve that did not converge has derivative NaN, except along a zero tangent or cotangent. So it
+never passes for a number, and `jnp.where(result.success, ...)` removes it without trace.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ._bounds import Box
+from ._hessian_solve import solve_hessian
+from ._linalg import dot, scatter_like
+from ._objective import Objective, second_order
+from ._state import State
+from ._status import Status
+
+
+class _Solution(NamedTuple):
+    """Where the solve ended. `side` is −1 or +1 for a variable that a bound holds."""
+
+    x: Array
+    f: Array
+    aux: Any
+    side: Array | None
+    converged: Array
+
+
+# The inputs on which a solution depends.
+_Inputs = tuple[Objective, Box | None]
+
+
+def differentiable(objective: Objective, box: Box | None, state: State) -> tuple[Array, Array, Any]:
+    """x, f and aux of a final state, with their derivatives."""
+    side = None
+    if box is not None:
+        final = lax.stop_gradient(box)
+        side = jnp.where(final.binding(state.x, state.g), final.side(state.x, state.g), 0)
+    at_floor = state.status == Status.GTOL_UNREACHABLE.value
+    converged = (state.status == Status.SUCCESS.value) | at_floor
+    inputs, solution = (objective, box), _Solution(state.x, state.f, state.aux, side, converged)
+    aux = _aux(inputs, solution) if jax.tree.leaves(state.aux) else state.aux
+    return _argmin(inputs, solution), _minimum(inputs, solution), aux
+
+
+class _Perturbation(NamedTuple):
+    """The inputs that carry a tangent, and the way back from them to all inputs."""
+
+    primals: list[Array]
+    tangents: list[Array]
+    rebuild: Callable[[list[Array]], _Inputs]
+
+
+def _perturbation(inputs: _Inputs, tangents: _Inputs) -> _Perturbation:
+    leaves, treedef = jax.tree.flatten(inputs)
+    dots = jax.tree.leaves(tangents)
+    moving = [
+        i
+        for i, t in enumerate(dots)
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    ]
+
+    def rebuild(values: list[Array]) -> _Inputs:
+        changed = dict(zip(moving, values, strict=True))
+        return treedef.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return _Perturbation([leaves[i] for i in moving], [dots[i] for i in moving], rebuild)
+
+
+def _push(
+    function: Callable[[Objective, Box | None], Any], change: _Perturbation, converged: Array
+) -> Any:
+    """The tangent of `function`. In reverse, a failed member's NaNs stop at the two selects."""
+    primals = [jnp.where(converged, p, lax.stop_gradient(p)) for p in change.primals]
+    tangents = [jnp.where(converged, t, 0) for t in change.tangents]
+    return jax.jvp(lambda values: function(*change.rebuild(values)), (primals,), (tangents,))[1]
+
+
+def _guard(tangent: Array, change: _Perturbation, converged: Array) -> Array:
+    """`tangent` for a converged solve. Otherwise the linear map that sends only zero to zero."""
+    if not jnp.issubdtype(tangent.dtype, jnp.inexact):
+        return tangent
+    real = jnp.finfo(tangent.dtype).dtype
+    total = sum(
+        (dot(jnp.real(t).astype(real), scatter_like(jnp.zeros(t.shape, real))) for t in change.tangents),
+        jnp.zeros((), real),
+    )
+    seed = jnp.where(converged, jnp.zeros_like(tangent), total.astype(tangent.dtype))
+    poison = lax.custom_linear_solve(
+        lambda v: v, seed, lambda _, v: jnp.where(converged | (v == 0), v, jnp.nan), symmetric=True
+    )
+    return jnp.where(converged, tangent, poison)
+
+
+def _on_bounds(x: Array, box: Box | None, side: Array | None) -> Array:
+    """x, with the variables that are held written as the bounds that hold them."""
+    if box is None or side is None:
+        return x
+    return jnp.where(side < 0, box.lower, jnp.where(side > 0, box.upper, x))
+
+
+@jax.custom_jvp
+def _argmin(inputs: _Inputs, solution: _Solution) -> Array:
+    return solution.x
+
+
+@functools.partial(_argmin.defjvp, symbolic_zeros=True)
+def _argmin_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, solution = primals
+    x, side, converged = _argmin(inputs, solution), solution.side, solution.converged
+    change = _perturbation(inputs, tangents[0])
+    free = jnp.ones_like(x, bool) if side is None else side == 0
+    objective, _ = change.rebuild([jnp.where(converged, p, lax.stop_gradient(p)) for p in change.primals])
+    at = jnp.where(converged, x, lax.stop_gradient(x))
+
+    def optimality(objective: Objective, box: Box | None) -> tuple[Array, Array]:
+        moved = _on_bounds(at, box, side)
+        return jnp.where(free, objective.gradient(moved), 0), moved
+
+    def push(change: _Perturbation) -> tuple[Array, Array]:
+        return second_order(lambda: _push(optimality, change, converged))
+
+    def generic_dg() -> Array:
+        patterns = [scatter_like(p, seed) for seed, p in enumerate(change.primals)]
+        return push(change._replace(tangents=patterns))[0]
+
+    dg, d_held = push(change)
+    dx = d_held - solve_hessian(objective, at, free & converged, jnp.where(converged, dg, 0), generic_dg)
+    return x, _guard(dx, change, converged)
+
+
+@jax.custom_jvp
+def _minimum(inputs: _Inputs, solution: _Solution) -> Array:
+    return solution.f
+
+
+@functools.partial(_minimum.defjvp, symbolic_zeros=True)
+def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, solution = primals
+    x, converged = _argmin(inputs, solution), solution.converged
+    change = _perturbation(inputs, tangents[0])
+    at = jnp.where(converged, x, lax.stop_gradient(x))
+
+    def value(objective: Objective, box: Box | None) -> Array:
+        return objective.value(_on_bounds(at, box, solution.side))
+
+    df = second_order(lambda: _push(value, change, converged))
+    return _minimum(inputs, solution), _guard(df, change, converged)
+
+
+@jax.custom_jvp
+def _aux(inputs: _Inputs, solution: _Solution) -> Any:
+    return solution.aux
+
+
+@functools.partial(_aux.defjvp, symbolic_zeros=True)
+def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    inputs, solution = primals
+    change = _perturbation(inputs, tangents[0])
+
+    def aux(*inputs: Any) -> Any:
+        x = _argmin(inputs, solution)
+        return inputs[0].aux(jnp.where(solution.converged, x, lax.stop_gradient(x)))
+
+    d_aux = _push(aux, change, solution.converged)
+    guarded = jax.tree.map(lambda t: _guard(t, change, solution.converged), d_aux)
+    return _aux(inputs, solution), guarded

@@ -1,0 +1,216 @@
+"""The methods: which parts each gives to the loop, and with which constants."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._curvature.dense import Dense
+from ._curvature.exact import FullHessian, HessianProducts
+from ._curvature.limited import Limited
+from ._model import InterpolatingUpdate, PaperUpdate
+from ._radius import PaperRadius, Verdict, adaptive_radius
+from ._scaling import Frame, first_frame
+from ._state import State, Step, Trial
+from ._stopping import GradientStop, ProbingStop
+from .subproblem._steps import AlternatingStep, ConicDoglegStep, best_step, exact_step
+
+# Up to this n a dense step costs under a millisecond on a CPU, and saves evaluations.
+LARGEST_DENSE = 500
+# Up to this n a Hessian and its eigenvectors cost less than the products they replace.
+LARGEST_FULL_HESSIAN = 200
+
+
+class Parts(NamedTuple):
+    frame: Callable[[Array, Array], Frame]
+    curvature: Callable[[Array, Array], Any]
+    subproblem: Callable[[Array, Any, Array, Array], Step]
+    radius: Callable[[State, Trial], Verdict]
+    update: Callable[[State, Trial, Array], tuple[Array, Any]]
+    stopping: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Conic:
+    """The default method: the paper's conic model and alternating direction step, safeguarded.
+
+    Attributes:
+        curvature: Where B comes from. `"dense"` is BFGS, O(n²) a step. `"limited"` keeps
+            `memory` pairs, O(memory·n). `"auto"` is dense up to n = 500 and limited above.
+            `"exact"` takes second derivatives by autodiff, and does not stop at a saddle.
+        memory: The number of pairs that limited memory keeps.
+        horizon: False keeps a = 0, which makes the model quadratic.
+
+    >>> import conic_jax as cj
+    >>> method = cj.Conic(curvature="limited", memory=5)
+    >>> round(float(cj.minimize(lambda x: (x - 3) ** 2, 1.0, method=method).x), 4)
+    3.0
+    """
+
+    curvature: Literal["auto", "dense", "limited", "exact"] = "auto"
+    memory: int = 10
+    horizon: bool = True
+
+    _default_gtol: ClassVar[float | None] = None
+
+    def __post_init__(self) -> None:
+        if self.curvature not in ("auto", "dense", "limited", "exact"):
+            raise ValueError(
+                f"curvature must be 'auto', 'dense', 'limited' or 'exact', not {self.curvature!r}."
+            )
+        whole = isinstance(self.memory, numbers.Integral) and not isinstance(self.memory, bool)
+        if not whole or self.memory < 1:
+            raise ValueError(f"memory must be a whole number, 1 or more, not {self.memory!r}.")
+        if not isinstance(self.horizon, bool):
+            raise TypeError(f"horizon must be True or False, not {self.horizon!r}.")
+
+    def _is_dense(self, n: int) -> bool:
+        return self.curvature == "dense" or (self.curvature == "auto" and n <= LARGEST_DENSE)
+
+    def _curvature(self, x: Array, size: Array) -> Any:
+        if self._is_dense(x.size):
+            return Dense.identity(x, size, self_scaling=True)
+        if self.curvature != "exact":
+            return Limited.identity(x, size, self.memory)
+        if x.size <= LARGEST_FULL_HESSIAN:
+            return FullHessian(jnp.zeros((x.size, x.size), x.dtype))
+        return HessianProducts(Limited.identity(x, size, self.memory), jnp.zeros_like(x))
+
+    @property
+    def _parts(self) -> Parts:
+        return Parts(
+            frame=first_frame,
+            curvature=self._curvature,
+            subproblem=exact_step if self.curvature == "exact" else best_step,
+            radius=adaptive_radius,
+            update=InterpolatingUpdate(self.horizon),
+            stopping=ProbingStop(),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _PaperMethod:
+    """The constants of Algorithm 3.1, which ADCTR and DCTR share."""
+
+    eps0: float = 1e-5
+    initial_radius: float = 1.0
+    max_radius: float = 10.0
+    eta1: float = 0.01
+    eta2: float = 0.75
+    delta1: float = 0.5
+    delta2: float = 2.0
+    beta_threshold: float = 0.0
+    expand_inside: bool = False
+
+    _default_gtol: ClassVar[float | None] = 1e-5
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if not isinstance(value, field.type if field.type is bool else numbers.Real):
+                kind = "True or False" if field.type is bool else "a Python number"
+                raise TypeError(f"{field.name} must be {kind}, not {value!r}.")
+            if not value >= 0:
+                raise ValueError(f"{field.name} must not be negative or NaN, but is {value}.")
+        rules = {
+            "0 < eps0 < 1": 0 < self.eps0 < 1,
+            "0 < initial_radius <= max_radius": 0 < self.initial_radius <= self.max_radius,
+            "0 < eta1 < eta2 < 1": 0 < self.eta1 < self.eta2 < 1,
+            "0 < delta1 < 1": 0 < self.delta1 < 1,
+            "1 < delta2": self.delta2 > 1,
+        }
+        for rule, holds in rules.items():
+            if not holds:
+                raise ValueError(f"A constant is out of range: make {rule}. Got {self}.")
+
+    def _is_dense(self, n: int) -> bool:
+        return True
+
+    def _frame(self, x: Array, g: Array) -> Frame:
+        return Frame(jnp.ones_like(x), jnp.asarray(self.initial_radius, x.dtype), jnp.ones((), x.dtype))
+
+    def _parts_with(self, subproblem: Callable[[Array, Any, Array, Array], Step]) -> Parts:
+        return Parts(
+            frame=self._frame,
+            curvature=functools.partial(Dense.identity, self_scaling=False),
+            subproblem=subproblem,
+            radius=PaperRadius(
+                self.eta1, self.eta2, self.delta1, self.delta2, self.max_radius, self.expand_inside
+            ),
+            update=PaperUpdate(self.beta_threshold),
+            stopping=GradientStop(),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class ADCTR(_PaperMethod):
+    """The method of Zhu, Ni and Dang, with the three unstated rules that give their tables.
+
+    Attributes:
+        eps0: ε₀, the least distance |1 − aᵀs| from the horizon.
+        initial_radius, max_radius: Δ₀ and Δ̄.
+        eta1, eta2: η₁ and η₂. A ratio above η₁ accepts a step, and from η₂ it widens Δ.
+        delta1, delta2: δ₁ and δ₂, the factors that narrow and widen Δ.
+        beta_threshold: The model is conic only where the paper's β exceeds this.
+        expand_inside: Whether a step inside the region may widen it.
+        orthogonal_threshold: The step is the plain dogleg where |aᵀg| is at most this.
+
+    >>> import conic_jax as cj
+    >>> method = cj.ADCTR(max_radius=100.0)
+    >>> round(float(cj.minimize(lambda x: (x - 3) ** 2, 1.0, method=method).x), 4)
+    3.0
+    """
+
+    beta_threshold: float = 1e-5
+    expand_inside: bool = True
+    orthogonal_threshold: float = 1e-5
+
+    @classmethod
+    def as_printed(cls, **constants: Any) -> "ADCTR":
+        """The algorithm as the paper prints it, which converges only linearly.
+
+        >>> import conic_jax as cj
+        >>> cj.ADCTR.as_printed().beta_threshold
+        0.0
+        """
+        printed = {"beta_threshold": 0.0, "expand_inside": False, "orthogonal_threshold": 0.0}
+        return cls(**(printed | constants))
+
+    @property
+    def _parts(self) -> Parts:
+        return self._parts_with(AlternatingStep(self.eps0, self.orthogonal_threshold))
+
+
+@dataclasses.dataclass(frozen=True)
+class DCTR(_PaperMethod):
+    """The paper's baseline: Algorithm 3.1 as printed, with the conic dogleg step.
+
+    Its attributes are those of `ADCTR`, without `orthogonal_threshold`.
+
+    >>> import conic_jax as cj
+    >>> round(float(cj.minimize(lambda x: (x - 3) ** 2, 1.0, method=cj.DCTR()).x), 4)
+    3.0
+    """
+
+    @property
+    def _parts(self) -> Parts:
+        return self._parts_with(ConicDoglegStep(self.eps0))
+
+
+Method = Conic | ADCTR | DCTR
+BY_NAME: dict[str, Method] = {"conic": Conic(), "adctr": ADCTR(), "dctr": DCTR()}
+
+
+def read_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method.lower() in BY_NAME:
+        return BY_NAME[method.lower()]
+    raise ValueError(
+        f"Unknown method {method!r}. Use 'conic', 'adctr' or 'dctr', or an instance: "
+        "Conic(), ADCTR() or DCTR()."
+    )

@@ -1,0 +1,142 @@
+"""The front doors for one problem: `minimize`, and `init` and `step` for a loop of one's own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.typing import ArrayLike
+
+from . import _call, _driver, _observers, _trust_region
+from ._call import Data, Settings
+from ._control import cond
+from ._methods import Method
+from ._objective import Jac, trace
+from ._result import Result
+from ._staging import run_staged
+from ._state import State, StepInfo
+
+
+def read_data(settings: Settings, x0: Any, args: Any, bounds: Any) -> Data:
+    x0 = _call.read_x0(x0)
+    if isinstance(x0, State) and x0.x.ndim != 1:
+        raise ValueError("x0 is the state of a batch. Go on with minimize_batch, or use jax.vmap.")
+    layout = _call.layout_for(x0)
+    _call.check_memory(settings.method, layout)
+    return Data(x0, _call.read_args(args), _call.read_sides(bounds, layout, settings.method))
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "conic",
+    gtol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    jac: Jac = None,
+    has_aux: bool = False,
+    bounds: Any = None,
+    history: bool | str = False,
+    callback: Callable[[Any, StepInfo], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a local minimiser of a smooth function. Works bare and under `jit`, `vmap` and `grad`.
+
+    Args:
+        fun: `fun(x, *args)`, written in JAX, returning a real scalar.
+        x0: The start: a number, an array, a list of numbers (read as an array) or a pytree.
+            Integers become floats. A `State` goes on from an earlier solve.
+        args: Further arguments of `fun`. Anything but a tuple is one argument.
+        method: `"conic"`, `"adctr"`, `"dctr"`, or a `Conic`, `ADCTR` or `DCTR`.
+        gtol: Success means ‖g‖₂ ≤ gtol. With None, `Conic` solves to the precision of the
+            dtype, whatever the units, and the paper's methods use 1e-5.
+        maxiter: The most trial steps that this call may take. None means 5000.
+        jac: None for reverse-mode autodiff, `"forward"` for forward mode, True if `fun` returns
+            `(value, gradient)`, or a function `jac(x, *args)`.
+        has_aux: Whether `fun` returns `(value, aux)`; with `jac=True`, `((value, aux), gradient)`.
+        bounds: `(lower, upper)`, each a scalar, None, or a pytree or prefix of `x0`; or a
+            `scipy.optimize.Bounds`. `fun` is never evaluated outside them.
+        history: True records each trial in `result.history`, and `"x"` records x as well.
+        callback: `callback(x, info)` runs on the host after each trial, with NumPy values and a
+            `StepInfo`. It ends the solve by returning True or raising `StopIteration`.
+        progress: Whether to show a tqdm bar.
+
+    Returns:
+        A `Result`. Look at `result.success`: a failed solve raises no error.
+
+    >>> import jax.numpy as jnp
+    >>> import conic_jax as cj
+    >>> def rosenbrock(x, b):
+    ...     return (1 - x[0]) ** 2 + b * (x[1] - x[0] ** 2) ** 2
+    >>> result = cj.minimize(rosenbrock, jnp.array([-1.2, 1.0]), args=100.0)
+    >>> print(result.success, result.x.round(3))
+    True [1. 1.]
+    """
+    settings = _call.read_settings(
+        fun, x0, method, gtol, maxiter, jac, has_aux, history, callback, progress
+    )
+    if progress:
+        _observers.require("tqdm", "progress")
+        _observers.step_bar.close()
+    result = run_staged(_driver.solve, settings, read_data(settings, x0, args, bounds))
+    # JAX returns before the work is done, which would put the caller ahead of its callbacks.
+    return jax.block_until_ready(result) if callback or progress else result
+
+
+def _init(settings: Settings, data: Data) -> State:
+    return _driver.begin(settings, lax.stop_gradient(_driver.pose(settings, data))).state
+
+
+def init(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "conic",
+    gtol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    jac: Jac = None,
+    has_aux: bool = False,
+    bounds: Any = None,
+) -> State:
+    """Evaluate `fun` at `x0` and return the first `State`. The arguments are those of `minimize`.
+
+    >>> import conic_jax as cj
+    >>> state = cj.init(lambda x: (x - 3) ** 2, 1.0)
+    >>> float(state.f), int(state.nit)
+    (4.0, 0)
+    """
+    settings = _call.read_settings(fun, x0, method, gtol, maxiter, jac, has_aux)
+    return run_staged(_init, settings, read_data(settings, x0, args, bounds))
+
+
+def _step(fun: Callable[..., Any], jac: Jac, state: State, args: tuple) -> tuple[State, StepInfo]:
+    objective, _ = trace(fun, state.x, state._layout, args, jac, state._has_aux)
+    objective, state = lax.stop_gradient((objective, state))
+    return cond(
+        state.done,
+        lambda: (state, _trust_region.describe(state)),
+        lambda: _trust_region.advance(objective, state),
+    )
+
+
+def step(
+    fun: Callable[..., Any], state: State, args: Any = (), *, jac: Jac = None
+) -> tuple[State, StepInfo]:
+    """Take one trial step, and return the new state and a `StepInfo`.
+
+    Pass the `fun`, `args` and `jac` that `init` was given. The state remembers the rest. One that
+    is `done` comes back unchanged, so a `scan` may run longer than the solve. States are constant
+    to autodiff: to differentiate a solution, hand the state to `minimize`.
+
+    >>> import jax
+    >>> import conic_jax as cj
+    >>> fun = lambda x: (x - 3) ** 2
+    >>> state, infos = jax.lax.scan(lambda s, _: cj.step(fun, s), cj.init(fun, 1.0), length=20)
+    >>> bool(state.done), round(float(state.params), 4), infos.f.shape
+    (True, 3.0, (20,))
+    """
+    if not isinstance(state, State):
+        raise TypeError(f"state must be a State, from init or result.state, not {type(state)}.")
+    return run_staged(_step, fun, _call.read_jac(fun, jac), state, _call.read_args(args))

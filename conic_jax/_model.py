@@ -1,0 +1,93 @@
+"""The conic model φ(s) = gᵀs/(1 − aᵀs) + sᵀBs/(2(1 − aᵀs)²), and its update after a trial."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._control import cond
+from ._linalg import divide, dot
+from ._state import State, Trial
+
+# Powell's damping keeps this share of the old curvature along s.
+_KEPT_CURVATURE = 0.2
+# Beyond this factor the horizon says more about the far end of a step than about the near one.
+_GAMMA_CLIP = 2.0
+
+
+def predicted_reduction(g: Array, B: Any, a: Array, s: Array) -> Array:
+    """pred = −φ(s)."""
+    w = s / (1 - dot(a, s))
+    return -dot(w, g + (B @ w) / 2)
+
+
+def _damp(s: Array, y: Array, Bs: Array) -> Array:
+    """Powell's z = θy + (1 − θ)Bs, which keeps B positive definite."""
+    sy, sBs = dot(s, y), dot(s, Bs)
+    theta = divide((1 - _KEPT_CURVATURE) * sBs, sBs - sy)
+    return jnp.where(sy >= _KEPT_CURVATURE * sBs, y, theta * y + (1 - theta) * Bs)
+
+
+@dataclasses.dataclass(frozen=True)
+class PaperUpdate:
+    """Section 3 of the paper: after an accepted step, a along the old g, and damped BFGS."""
+
+    beta_threshold: float
+
+    def __call__(self, state: State, trial: Trial, accepted: Array) -> tuple[Array, Any]:
+        s, new = trial.s, trial.point
+        slope, fall = dot(state.g, s), state.f - new.f
+        beta = fall**2 - slope * dot(new.g, s)
+        conic = (beta > self.beta_threshold) & (slope != 0)
+        slope = jnp.where(conic, slope, 1)
+        beta_k = (fall + jnp.sqrt(jnp.where(conic, beta, 0))) / -slope
+        weight = (1 - beta_k) / slope
+        a = jnp.where(conic & jnp.isfinite(weight), weight, 0) * state.g
+        B = state.B.update(s, _damp(s, new.g - state.g, state.B @ s), accepted)
+        return jnp.where(accepted, a, state.a), B
+
+
+@dataclasses.dataclass(frozen=True)
+class InterpolatingUpdate:
+    """Choose a and B so that the model matches f and g at the other end of the trial step.
+
+    With s leading to the new centre, γ = 1 + aᵀs is the paper's β_k, and the two conditions are
+    aᵀs = γ − 1 and Bs = γg₊ − γ²(g + a·gᵀs). After a rejection the ends swap roles.
+    """
+
+    horizon: bool
+
+    def __call__(self, state: State, trial: Trial, accepted: Array) -> tuple[Array, Any]:
+        s, new = trial.s, trial.point
+        g, y = state.scale * state.g, state.scale * (new.g - state.g)
+        if state._box is not None:
+            # Variables that stay on a bound say nothing about the face on which x moves.
+            y = jnp.where((s == 0) & state._box.touching(state.x), 0, y)
+        slope, sy, fall = dot(g, s), dot(s, y), state.f - new.f
+        # A trial far up a wall would teach curvature that does not hold near x.
+        useful = trial.finite & (slope < 0) & (fall >= 10 * slope)
+        useful &= trial.step.pred > 0
+
+        a, z = jnp.zeros_like(s), y
+        if self.horizon:
+            mean_slope, end_slope = divide(fall, -slope), 1 - divide(sy, -slope)
+            beta = mean_slope**2 - end_slope
+            resolved = jnp.abs(fall) > 1000 * state._eps * jnp.abs(state.f)
+            conic = useful & resolved & (beta > 0) & (sy > 0)
+            gamma = mean_slope + jnp.sqrt(jnp.where(conic, beta, 0))
+            gamma = jnp.where(conic, jnp.clip(gamma, 1 / _GAMMA_CLIP, _GAMMA_CLIP), 1)
+            gamma = jnp.where(accepted, gamma, 1 / gamma)
+            sign = jnp.where(accepted, 1, -1).astype(s.dtype)
+            along_y = divide(gamma - 1, sy)
+            a = jnp.where(conic, sign * along_y * y, 0)
+            far_slope = jnp.where(accepted, slope, slope + sy)
+            g_far = jnp.where(y == 0, 0, jnp.where(accepted, g, g + y)) if state._box else (
+                jnp.where(accepted, g, g + y)
+            )
+            z = gamma * (
+                (1 - sign * gamma * along_y * far_slope) * y + sign * (1 - gamma) * g_far
+            )
+        convex = dot(s, z) > 0
+        z = cond(useful & ~convex, lambda: _damp(s, z, state.B @ s), lambda: z)
+        return a, state.B.update(s, z, useful)

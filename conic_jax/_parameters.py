@@ -1,0 +1,186 @@
+"""Between parameters as users hold them and the one real vector that the solver moves."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether JAX can trace this leaf as an array."""
+    numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OUSMm"
+    return numpy or isinstance(leaf, Array)
+
+
+def is_number(leaf: Any) -> bool:
+    """Whether this is a Python or NumPy number, other than a boolean."""
+    return isinstance(leaf, int | float | complex | np.number) and not isinstance(leaf, bool)
+
+
+def list_to_array(tree: Any) -> Any:
+    """Read a plain list of numbers, nested or not, as one array, as SciPy does."""
+
+    def numeric(item: Any) -> bool:
+        return is_number(item) or (type(item) is list and bool(item) and all(map(numeric, item)))
+
+    if type(tree) is list and numeric(tree):
+        try:
+            return np.asarray(tree)
+        except ValueError:  # Ragged, so a pytree.
+            return tree
+    return tree
+
+
+def _is_module(node: Any) -> bool:
+    return any(cls.__module__.startswith("equinox.") for cls in type(node).__mro__)
+
+
+class _Slot(NamedTuple):
+    """A leaf that the solver moves."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(jnp.issubdtype(self.dtype, jnp.complexfloating))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+
+class _Fixed:
+    """Marks an array leaf that the solver carries along unchanged."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """Where each leaf of x0 sits in the flat vector. Each role is a slot, `_Fixed` or a value."""
+
+    fixed: tuple[Array, ...]
+    treedef: Any = dataclasses.field(metadata={"static": True})
+    roles: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def slots(self) -> list[_Slot]:
+        return [role for role in self.roles if isinstance(role, _Slot)]
+
+    @property
+    def size(self) -> int:
+        return sum(slot.size for slot in self.slots)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The solver's own: the widest among the leaves, and at least float32."""
+        wide = any(jnp.finfo(slot.dtype).bits == 64 for slot in self.slots)
+        return np.dtype(np.float64 if wide else np.float32)
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the coarsest leaf."""
+        return max(float(jnp.finfo(slot.dtype).eps) for slot in self.slots)
+
+    def resolution(self) -> Array:
+        """The rounding unit of each variable: a scalar where they all agree."""
+        units = [float(jnp.finfo(slot.dtype).eps) for slot in self.slots]
+        if len(set(units)) == 1:
+            return jnp.asarray(units[0], self.dtype)
+        pairs = zip(self.slots, units, strict=True)
+        return jnp.concatenate([jnp.full(slot.size, eps, self.dtype) for slot, eps in pairs])
+
+    def moving(self, leaves: Sequence[Any]) -> list[Any]:
+        """Out of one item for each leaf, those of the leaves that the solver moves."""
+        pairs = zip(leaves, self.roles, strict=True)
+        return [leaf for leaf, role in pairs if isinstance(role, _Slot)]
+
+    def join(self, leaves: Sequence[Array]) -> Array:
+        """The flat vector of the moving leaves. A complex leaf gives real, then imaginary parts."""
+        pieces = []
+        for leaf, slot in zip(leaves, self.slots, strict=True):
+            parts = (jnp.real(leaf), jnp.imag(leaf)) if slot.is_complex else (leaf,)
+            pieces += [jnp.ravel(part).astype(self.dtype) for part in parts]
+        return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
+
+    def pieces(self, x: Array) -> list[Array]:
+        """x cut into one flat piece for each moving leaf."""
+        sizes = [slot.size for slot in self.slots]
+        return [x] if len(sizes) == 1 else list(lax.split(x, sizes, axis=x.ndim - 1))
+
+    def split(self, x: Array, cast: bool = True) -> list[Array]:
+        """The inverse of `join`. Leading axes of x lead every leaf."""
+        leaves = []
+        for piece, slot in zip(self.pieces(x), self.slots, strict=True):
+            if slot.is_complex:
+                piece = lax.complex(*jnp.split(piece, 2, axis=-1))
+            piece = piece.reshape(x.shape[:-1] + slot.shape)
+            leaves.append(piece.astype(slot.dtype) if cast else piece)
+        return leaves
+
+    def assemble(self, leaves: Sequence[Any], others: bool = True) -> Any:
+        """The pytree of these moving leaves. With `others=False` the rest become None."""
+        moving, fixed = iter(leaves), iter(self.fixed)
+
+        def fill(role: Any) -> Any:
+            if isinstance(role, _Slot):
+                return next(moving)
+            return None if not others else next(fixed) if role is _Fixed else role
+
+        return self.treedef.unflatten([fill(role) for role in self.roles])
+
+    def unflatten(self, x: Array) -> Any:
+        return self.assemble(self.split(x))
+
+    def snap(self, x: Array) -> Array:
+        """Round x to what its leaves can hold, so that the solver knows where fun was evaluated."""
+        if self.eps == jnp.finfo(self.dtype).eps:
+            return x
+        formats = [jnp.finfo(slot.dtype) for slot in self.slots]
+        pairs = zip(self.pieces(x), formats, strict=True)
+        return jnp.concatenate([lax.reduce_precision(v, f.nexp, f.nmant) for v, f in pairs])
+
+
+def as_arrays(x0: Any) -> Any:
+    """Turn the numbers of x0 into float arrays.
+
+    An Equinox module keeps its Python numbers and integer arrays: there they are settings.
+    """
+
+    def convert(leaf: Any) -> Any:
+        if is_number(leaf) and not isinstance(leaf, np.generic):
+            leaf = np.asarray(leaf, complex if isinstance(leaf, complex) else float)
+        if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer):
+            return leaf.astype(jnp.result_type(float))
+        return leaf
+
+    return jax.tree.map(convert, list_to_array(x0), is_leaf=_is_module)
+
+
+def layout_of(x0: Any) -> Layout:
+    """The layout of x0, which has been through `as_arrays`."""
+    leaves, treedef = jax.tree.flatten(x0)
+    roles: list[Any] = []
+    for leaf in leaves:
+        if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact):
+            roles.append(_Slot(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)))
+        else:
+            roles.append(_Fixed if is_array(leaf) else leaf)
+    fixed = tuple(leaf for leaf, role in zip(leaves, roles, strict=True) if role is _Fixed)
+    layout = Layout(fixed, treedef, tuple(roles))
+    if layout.size == 0:
+        raise ValueError(
+            "x0 holds no numbers to optimise. Pass a number, a non-empty array or a pytree of them."
+        )
+    return layout
+
+
+def flatten(x0: Any) -> tuple[Array, Layout]:
+    """The flat vector of x0, and the way back."""
+    layout = layout_of(x0)
+    return layout.join(layout.moving(jax.tree.leaves(x0))), layout

@@ -1,0 +1,74 @@
+"""Algorithm 2.1: minimise the conic model along a, then across it.
+
+The paper writes the first move as τa. Here it is t·u with u = a/‖a‖, so t = τ‖a‖ is a length
+and no power of ‖a‖ can overflow.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._control import tie
+from .._linalg import divide, dot, unit
+from ._dogleg import bent_path, ray_reduction
+
+
+def move_along_horizon(
+    gu: Array, uBu: Array, a_norm: Array, delta: Array, eps0: float, far_side: bool
+) -> tuple[Array, Array]:
+    """t* of Theorems 2.2 to 2.5, and the case: 0, 1 or 2 for P1, P2 or P3."""
+    a_tau = uBu - a_norm * gu
+    t_cp = -gu / jnp.where(a_tau == 0, 1, a_tau)
+    t_d, t_u = divide(1 - eps0, a_norm), divide(1 + eps0, a_norm)
+
+    def near_side(limit: Array) -> Array:
+        return jnp.where(a_tau > 0, jnp.clip(t_cp, -delta, limit), -delta)
+
+    def p1() -> Array:  # Theorem 2.2: the horizon is outside the region.
+        return near_side(delta)
+
+    def p2() -> Array:  # Theorem 2.3: the region ends in the excluded band.
+        return near_side(t_d)
+
+    def p3() -> Array:  # Theorems 2.4 and 2.5: the region reaches past the band.
+        forward_wins = ray_reduction(delta, gu, uBu, a_norm) > ray_reduction(
+            -delta, gu, uBu, a_norm
+        )
+        beyond = jnp.where(
+            t_cp < delta, jnp.maximum(t_cp, t_u), jnp.where(forward_wins, delta, -delta)
+        )
+        return jnp.where(a_tau < 0, beyond, near_side(t_d))
+
+    reach = delta * a_norm
+    case = (reach > 1 - eps0).astype(jnp.int32)
+    if far_side:
+        case += (reach >= 1 + eps0).astype(jnp.int32)
+    return lax.switch(case, [lambda p=p: tie(p(), case) for p in (p1, p2, p3)]), case
+
+
+def alternating_direction(
+    g: Array, B: Any, a: Array, delta: Array, eps0: float, far_side: bool = True
+) -> tuple[Array, Array]:
+    """The step and its case. With `far_side=False` the step does not cross the horizon.
+
+    The paper's basis Q of the plane across a is replaced by the projector P = I − uuᵀ, and the
+    reduced Newton point comes from B⁻¹ by a rank-one correction, so nothing is factorised.
+    """
+    u, a_norm = unit(a)
+    Bu, Hu = B @ u, B.solve(u)
+    t, case = move_along_horizon(dot(g, u), dot(u, Bu), a_norm, delta, eps0, far_side)
+    t = jnp.where(a_norm > 0, t, 0)
+    gamma = 1 - t * a_norm
+
+    def across(v: Array) -> Array:
+        return v - dot(u, v) * u
+
+    # Projecting twice removes what cancellation leaves along u when g is nearly parallel to it.
+    down, steepness = unit(-across(across(g + (t / gamma) * Bu)) / gamma)
+    H_down = B.solve(down)
+    newton = gamma**2 * steepness * across(H_down - Hu * divide(dot(u, H_down), dot(u, Hu)))
+    room = delta * jnp.sqrt(jnp.maximum(1 - divide(t, delta) ** 2, 0))
+    curve = dot(down, B @ down) / gamma**2
+    y = bent_path(down, -steepness, curve, newton, jnp.zeros_like(a), room, eps0)
+    return t * u + y, case

@@ -1,0 +1,88 @@
+"""The subproblem part of each method: (g, B, a, Δ) to a step and its predicted reduction."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import cond, select
+from .._linalg import dot, unit
+from .._model import predicted_reduction
+from .._state import Step
+from .._status import StepKind
+from ._alternating import alternating_direction
+from ._dogleg import bent_path, conic_dogleg, model_minimiser, ray_length, ray_reduction
+
+# The default keeps 1 − aᵀs above this: near its horizon the model says nothing about f.
+HORIZON_MARGIN = 0.1
+
+
+def make_step(s: Array, pred: Array, kind: StepKind | Array, products: Array | int = 0) -> Step:
+    code = kind.value if isinstance(kind, StepKind) else kind
+    return Step(s, pred, jnp.asarray(code, jnp.int32), jnp.asarray(products, jnp.int32))
+
+
+def better(best: Step, rival: Step) -> Step:
+    """The step with the lower model value. A rival with a NaN loses."""
+    return select(rival.pred > best.pred, rival, best)
+
+
+@dataclasses.dataclass(frozen=True)
+class AlternatingStep:
+    """ADCTR: Algorithm 2.1, which falls back on Algorithm 1.1 when aᵀg vanishes."""
+
+    eps0: float
+    orthogonal_threshold: float
+
+    def __call__(self, g: Array, B: Any, a: Array, delta: Array) -> Step:
+        conic = jnp.abs(dot(a, g)) > self.orthogonal_threshold
+        a = jnp.where(conic, a, 0)
+        s, case = alternating_direction(g, B, a, delta, self.eps0)
+        kind = jnp.where(conic, StepKind.ALTERNATING_P1.value + case, StepKind.DOGLEG.value)
+        return make_step(s, predicted_reduction(g, B, a, s), kind)
+
+
+@dataclasses.dataclass(frozen=True)
+class ConicDoglegStep:
+    """DCTR."""
+
+    eps0: float
+
+    def __call__(self, g: Array, B: Any, a: Array, delta: Array) -> Step:
+        s = conic_dogleg(g, B, a, delta, self.eps0)
+        return make_step(s, predicted_reduction(g, B, a, s), StepKind.CONIC_DOGLEG)
+
+
+def best_step(g: Array, B: Any, a: Array, delta: Array) -> Step:
+    """The model's minimiser if it is in the region, else the best of three steps."""
+    newton = -B.solve(g)
+    minimiser, inside = model_minimiser(newton, a, delta, HORIZON_MARGIN)
+
+    def scored(s: Array, kind: StepKind | Array) -> Step:
+        return make_step(s, predicted_reduction(g, B, a, s), kind)
+
+    def contest() -> Step:
+        d, span = unit(newton)
+        slope, ad = dot(g, d), dot(a, d)
+        curve = -slope / span  # B·newton = −g, so this one needs no product.
+        length = ray_length(slope, curve, ad, delta, HORIZON_MARGIN)
+        ray = make_step(length * d, ray_reduction(length, slope, curve, ad), StepKind.RAY)
+
+        down, steepness = unit(-g)
+        bent = bent_path(down, -steepness, dot(down, B @ down), newton, a, delta, HORIZON_MARGIN)
+        s, case = alternating_direction(g, B, a, delta, HORIZON_MARGIN, far_side=False)
+        best = better(ray, scored(bent, StepKind.CONIC_DOGLEG))
+        return better(best, scored(s, StepKind.ALTERNATING_P1.value + case))
+
+    return cond(inside, lambda: make_step(minimiser, -dot(g, newton) / 2, StepKind.NEWTON), contest)
+
+
+def exact_step(g: Array, B: Any, a: Array, delta: Array) -> Step:
+    """The trust-region step of the true Hessian, at the length that the conic model prefers."""
+    s, products = B.trust_region_step(g, delta)
+    d, span = unit(s)
+    slope, curve, ad = dot(g, d), dot(d, B @ d), dot(a, d)
+    length = ray_length(slope, curve, ad, jnp.minimum(delta, 2 * span), HORIZON_MARGIN)
+    pred = ray_reduction(length, slope, curve, ad)
+    return make_step(length * d, pred, StepKind.EXACT, products + B.product_cost)
