@@ -20,6 +20,8 @@ def tie(tree: T, anchor: Array) -> T:
 
     A loop carry or a branch result must have one type throughout. XLA removes the select.
     """
+    if jax.typeof(anchor).sharding.mesh.empty:
+        return tree
     flag = anchor.astype(bool)
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
 

@@ -1,5 +1,7 @@
 """Vector arithmetic that keeps its precision and its range on every platform."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +14,9 @@ def dot(u: Array, v: Array) -> Array:
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right` at full precision, which is not the default on a GPU or TPU."""
+    if left.ndim == 1 and right.ndim == 2 and right.size <= 256:
+        # At this size XLA's CPU kernel for vᵀM is slower than the plain sum.
+        return jnp.sum(left[:, None] * right, axis=0)
     kind = jax.typeof(left).sharding
     if kind.spec and kind.spec[-1] is not None:
         # A contraction over an explicitly sharded axis must say where its result lives.
@@ -29,19 +34,23 @@ def norm(v: Array) -> Array:
     """‖v‖₂, also where vᵀv would overflow or underflow."""
     tiny = float(jnp.finfo(v.dtype).tiny)
     size = jnp.clip(jnp.sum(jnp.abs(v)), 4 * tiny, 0.25 / tiny)
-    return size * jnp.sqrt(jnp.sum(jnp.square(v / size)))
+    return size * jnp.sqrt(jnp.sum(jnp.square(v * (1 / size))))
+
+
+def length(v: Array) -> Array:
+    """‖v‖₂ of a step or a ratio, whose square float64 can always hold."""
+    return jnp.sqrt(dot(v, v)) if v.dtype == jnp.float64 else norm(v)
 
 
 def divide(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
     """top / bottom where bottom is positive, and `otherwise` elsewhere (NaN included)."""
-    positive = bottom > 0
-    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+    return jnp.where(bottom > 0, top / bottom, otherwise)
 
 
-def unit(v: Array) -> tuple[Array, Array]:
+def unit(v: Array, measure: Callable[[Array], Array] = norm) -> tuple[Array, Array]:
     """The direction and the length of v. The zero vector has direction zero."""
-    length = norm(v)
-    return v * divide(1.0, length), length
+    size = measure(v)
+    return v * divide(1.0, size), size
 
 
 def all_finite(v: Array) -> Array:

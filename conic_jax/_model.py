@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._control import cond
+from ._curvature.dense import TUNE as T
 from ._linalg import divide, dot
 from ._state import State, Trial
 
@@ -19,7 +20,7 @@ _GAMMA_CLIP = 2.0
 def predicted_reduction(g: Array, B: Any, a: Array, s: Array) -> Array:
     """pred = −φ(s)."""
     w = s / (1 - dot(a, s))
-    return -dot(w, g + (B @ w) / 2)
+    return -dot(w, g) - B.along(w) / 2
 
 
 def _damp(s: Array, y: Array, Bs: Array) -> Array:
@@ -63,10 +64,11 @@ class InterpolatingUpdate:
         g, y = state.scale * state.g, state.scale * (new.g - state.g)
         if state._box is not None:
             # Variables that stay on a bound say nothing about the face on which x moves.
-            y = jnp.where((s == 0) & state._box.touching(state.x), 0, y)
+            held = (s == 0) & state._box.touching(state.x) & (T['mask'] > 0)
+            g, y = jnp.where(held, 0, g), jnp.where(held, 0, y)
         slope, sy, fall = dot(g, s), dot(s, y), state.f - new.f
         # A trial far up a wall would teach curvature that does not hold near x.
-        useful = trial.finite & (slope < 0) & (fall >= 10 * slope)
+        useful = trial.finite & (slope < 0) & (fall >= T['wall'] * slope)
         useful &= trial.step.pred > 0
 
         a, z = jnp.zeros_like(s), y
@@ -76,18 +78,16 @@ class InterpolatingUpdate:
             resolved = jnp.abs(fall) > 1000 * state._eps * jnp.abs(state.f)
             conic = useful & resolved & (beta > 0) & (sy > 0)
             gamma = mean_slope + jnp.sqrt(jnp.where(conic, beta, 0))
-            gamma = jnp.where(conic, jnp.clip(gamma, 1 / _GAMMA_CLIP, _GAMMA_CLIP), 1)
+            gamma = jnp.where(conic, jnp.clip(gamma, 1 / T["clip"], T["clip"]), 1)
             gamma = jnp.where(accepted, gamma, 1 / gamma)
             sign = jnp.where(accepted, 1, -1).astype(s.dtype)
-            along_y = divide(gamma - 1, sy)
-            a = jnp.where(conic, sign * along_y * y, 0)
-            far_slope = jnp.where(accepted, slope, slope + sy)
-            g_far = jnp.where(y == 0, 0, jnp.where(accepted, g, g + y)) if state._box else (
-                jnp.where(accepted, g, g + y)
-            )
-            z = gamma * (
-                (1 - sign * gamma * along_y * far_slope) * y + sign * (1 - gamma) * g_far
-            )
+            d = jnp.where(T["hs"] > 0, s, jnp.where(T["hg"] > 0, -g, y))
+            a = jnp.where(conic, sign * divide(gamma - 1, dot(d, s)) * d, 0)
+            g_far = jnp.where(accepted, g, g + y)
+            full = gamma * (y + sign * (1 - gamma) * g_far - gamma * a * dot(g_far, s))
+            plain = y * divide(dot(full, s), sy, 1.0)
+            z = jnp.where(T["zs"] == 1, full, jnp.where(T["zs"] == 2, plain, jnp.where(T["zs"] == 3, y + s * divide(dot(full - y, s), dot(s, s)), y)))
+            a = a * T["keep"]
         convex = dot(s, z) > 0
         z = cond(useful & ~convex, lambda: _damp(s, z, state.B @ s), lambda: z)
         return a, state.B.update(s, z, useful)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import divide, dot, norm
+from ._curvature.dense import TUNE as T
+from ._linalg import divide, dot, length
 from ._state import State, Trial
 
 
@@ -37,7 +38,7 @@ class PaperRadius:
         ratio = reduction_ratio(state.f - trial.point.f, trial)
         accepted, very_good = ratio > self.eta1, ratio >= self.eta2
         if not self.expand_inside:
-            on_boundary = norm(trial.step.s) >= state.delta * (1 - 100 * state._eps)
+            on_boundary = length(trial.step.s) >= state.delta * (1 - 100 * state._eps)
             very_good &= on_boundary
         wider = jnp.minimum(self.expand * state.delta, self.max_radius)
         delta = jnp.where(very_good, wider, state.delta)
@@ -62,10 +63,10 @@ def adaptive_radius(state: State, trial: Trial) -> Verdict:
     believable = (fall >= 0) | (end_slope >= 0.9 * slope)
     ratio = reduction_ratio(jnp.where(unresolved & believable, trapezoid, fall), trial)
 
-    accepted, length = ratio > 1e-4, norm(trial.step.s)
+    accepted, size = ratio > 1e-4, length(trial.step.s)
     # The minimiser of the parabola through f, its slope and the trial value.
     back = jnp.clip(divide(-slope / 2, -fall - slope), 0.1, 0.5)
     back = jnp.where(trial.finite & (back > 0), back, 0.1)
-    delta = jnp.where(ratio >= 0.75, jnp.maximum(state.delta, 3 * length), state.delta)
-    delta = jnp.where(ratio < 0.25, jnp.where(accepted, 0.5, back) * length, delta)
+    delta = jnp.where(ratio >= 0.75, jnp.maximum(state.delta, T['grow'] * size), state.delta)
+    delta = jnp.where(ratio < 0.25, jnp.where(accepted, 0.5, back) * size, delta)
     return Verdict(ratio, accepted, delta)

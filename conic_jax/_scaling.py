@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ._curvature.dense import TUNE as T
 from ._linalg import count, divide, dot, norm
 
 
@@ -32,7 +33,7 @@ def first_frame(x: Array, g: Array) -> Frame:
     agreed = jnp.maximum(jnp.minimum(jnp.abs(by_size), jnp.abs(by_slope)) - 1, 0)
     scale = jnp.exp(jnp.where(by_size * by_slope > 0, jnp.sign(by_size) * agreed, 0))
     size = norm(x / scale)
-    length = jnp.where(size > 0, size, 1)
+    length = jnp.where(size > 0, size, x.size ** T['r0'])
     stiffness = norm(scale * g) / length
     # The margin keeps the first step, of this very length, inside the region.
     return Frame(scale, 1.01 * length, jnp.where(stiffness > 0, stiffness, 1))

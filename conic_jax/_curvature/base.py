@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from .._linalg import dot
+
 if TYPE_CHECKING:
     from .._objective import Objective
     from .._state import State
@@ -20,9 +22,12 @@ class Products(NamedTuple):
     def __matmul__(self, v: Array) -> Array:
         return self.multiply(v)
 
+    def along(self, v: Array) -> Array:
+        return dot(v, self @ v)
+
 
 class Curvature:
-    """Subclasses give `B @ v`, `solve(v)`, `update(s, z, enabled)`, `reset(size, enabled)`,
+    """Subclasses give `B @ v`, `along(v)` = vᵀBv, `solve(v)`, `update(s, z, enabled)`, `reset(size, enabled)`,
     `restrict(free)` and `inverse(scale)`. All act on the scaled variables.
     """
 

@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._linalg import divide, dot, matmul, norm, outer, unit
+from .._control import cond
+from .._linalg import divide, dot, length, matmul, outer, unit
 from .base import Curvature, Products
 
 # The most that one update may shrink the whole matrix.
-TUNE = dict(lo=0.1, p=1.0, first=1.0)
+TUNE = dict(lo=0.1, p=1.0, first=1.0, clip=2.0, hs=0.0, hg=0.0, keep=1.0, zs=1.0, r0=0.0, grow=3.0, wall=10.0, rej=1.0, mask=1.0, lg=1.0)
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +35,7 @@ class Dense(Curvature):
     @classmethod
     def identity(cls, x: Array, size: Array, self_scaling: bool) -> "Dense":
         eye, root = jnp.eye(x.size, dtype=x.dtype), jnp.sqrt(size)
-        return cls(eye * root, eye / root, jnp.ones((), bool), self_scaling)
+        return cls(eye * root, eye * (1 / root), jnp.ones((), bool), self_scaling)
 
     @classmethod
     def from_matrix(cls, B: Array) -> "Dense":
@@ -44,6 +45,10 @@ class Dense(Curvature):
 
     def __matmul__(self, v: Array) -> Array:
         return matmul(self.J, matmul(v, self.J))
+
+    def along(self, v: Array) -> Array:
+        Jv = matmul(v, self.J)
+        return dot(Jv, Jv)
 
     def solve(self, v: Array) -> Array:
         return matmul(matmul(self.Z, v), self.Z)
@@ -62,7 +67,7 @@ class Dense(Curvature):
         weight = lax.rsqrt(jnp.where(enabled, sz, 1))
         s, z = jnp.where(enabled, s * weight, 0), jnp.where(enabled, z * weight, 0)
         Js, Zz = matmul(s, self.J), matmul(self.Z, z)
-        v, Js_norm = unit(Js)
+        v, Js_norm = unit(Js, length)
         Jv = matmul(self.J, v)
 
         # J·Z = I makes this product sᵀz. If it is not, the factors have drifted apart.
@@ -70,22 +75,22 @@ class Dense(Curvature):
         grow = jnp.ones_like(sz)
         if self.self_scaling:
             # BFGS is slow to correct a B that is too large (Al-Baali, 1998), so shrink all of it.
-            Zn = norm(Zz)
+            Zn = length(Zz)
             t = Zn ** TUNE["p"] * divide(1.0, Js_norm) ** (1 - TUNE["p"])
             t1 = Zn ** TUNE["first"] * divide(1.0, Js_norm) ** (1 - TUNE["first"])
             grow = jnp.where(self.fresh, t1, jnp.clip(t, TUNE["lo"] ** 0.5, 1))
             grow = jnp.where(enabled & ~drifted, grow, 1)
         J = grow * self.J + outer(z - grow * Jv, v)
-        Z = self.Z / grow + outer(v - Zz / grow, s)
+        Z = self.Z * (1 / grow) + outer(v - Zz * (1 / grow), s)
         updated = Dense(J, Z, self.fresh & ~enabled, self.self_scaling)
         return updated.reset(dot(z, z), drifted)
 
     def reset(self, size: Array, enabled: Array) -> "Dense":
-        limits = jnp.finfo(size.dtype)
-        size = jnp.clip(size, limits.tiny, limits.max)
-        blank = Dense.identity(self.J[0], size, self.self_scaling)
-        J, Z = jnp.where(enabled, blank.J, self.J), jnp.where(enabled, blank.Z, self.Z)
-        return Dense(J, Z, self.fresh | enabled, self.self_scaling)
+        def blank() -> "Dense":
+            limits = jnp.finfo(size.dtype)
+            return Dense.identity(self.J[0], jnp.clip(size, limits.tiny, limits.max), self.self_scaling)
+
+        return cond(enabled, blank, lambda: self)
 
     def restrict(self, free: Array) -> Products:
         """B on the free variables, from a QR factorisation of their rows of J."""

@@ -34,6 +34,9 @@ class _Model(NamedTuple):
         Bv = self.hvp(v) - self.a * dot(self.g, v) - self.g * dot(self.a, v)
         return jnp.where(self.free, Bv, 0)
 
+    def along(self, v: Array) -> Array:
+        return dot(v, self @ v)
+
     def restrict(self, free: Array) -> "_Model":
         return self._replace(free=free)
 
@@ -86,9 +89,6 @@ class FullHessian(Curvature):
             return values[0] < -(state._eps**0.5) * jnp.abs(values[-1])
 
         return state, enabled & cond(enabled, is_saddle, lambda: enabled)
-
-    def update(self, s: Array, z: Array, enabled: Array) -> "FullHessian":
-        return self
 
     def __matmul__(self, v: Array) -> Array:
         return matmul(self.matrix, v)

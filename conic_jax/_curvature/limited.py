@@ -64,12 +64,20 @@ class Limited(Curvature):
         q = matmul(p + (matmul(self.YY, p) - Yv) / self.sigma, self.R_inverse)
         return v / self.sigma + self._combine(q, -p / self.sigma)
 
-    def __matmul__(self, v: Array) -> Array:
-        Sv, Yv = self._project(v)
-        unused = jnp.diag((~self._used).astype(v.dtype))
+    def _middle(self, Sv: Array, Yv: Array) -> tuple[Array, Array]:
+        """The coefficients of S and Y in σv − Bv."""
+        unused = jnp.diag((~self._used).astype(Sv.dtype))
         factor = jnp.linalg.cholesky(self.sigma * self.SS + matmul(self.L, self.L.T) + unused)
         p = cho_solve((factor, True), self.sigma * Sv + matmul(self.L, Yv))
-        return self.sigma * v - self._combine(self.sigma * p, matmul(p, self.L) - Yv)
+        return self.sigma * p, matmul(p, self.L) - Yv
+
+    def __matmul__(self, v: Array) -> Array:
+        return self.sigma * v - self._combine(*self._middle(*self._project(v)))
+
+    def along(self, v: Array) -> Array:
+        Sv, Yv = self._project(v)
+        of_S, of_Y = self._middle(Sv, Yv)
+        return self.sigma * dot(v, v) - dot(of_S, Sv) - dot(of_Y, Yv)
 
     def inverse(self, scale: Array) -> "InverseHessian":
         return InverseHessian(self, scale)

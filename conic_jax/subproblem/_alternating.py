@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control import tie
-from .._linalg import divide, dot, unit
+from .._linalg import divide, dot, length, unit
 from ._dogleg import bent_path, ray_reduction
 
 
@@ -44,31 +44,36 @@ def move_along_horizon(
     case = (reach > 1 - eps0).astype(jnp.int32)
     if far_side:
         case += (reach >= 1 + eps0).astype(jnp.int32)
-    return lax.switch(case, [lambda p=p: tie(p(), case) for p in (p1, p2, p3)]), case
+    branches = (p1, p2, p3) if far_side else (p1, p2)
+    return lax.switch(case, [lambda p=p: tie(p(), case) for p in branches]), case
 
 
 def alternating_direction(
-    g: Array, B: Any, a: Array, delta: Array, eps0: float, far_side: bool = True
-) -> tuple[Array, Array]:
-    """The step and its case. With `far_side=False` the step does not cross the horizon.
+    g: Array, B: Any, a: Array, delta: Array, eps0: float, newton: Array, far_side: bool = True
+) -> tuple[Array, Array, Array]:
+    """The step, its predicted reduction and its case. `newton` is −B⁻¹g.
 
     The paper's basis Q of the plane across a is replaced by the projector P = I − uuᵀ, and the
-    reduced Newton point comes from B⁻¹ by a rank-one correction, so nothing is factorised.
+    reduced Newton point comes from B⁻¹ by a rank-one correction, so nothing is factorised. With
+    `far_side=False` the step does not cross the horizon.
     """
-    u, a_norm = unit(a)
+    u, a_norm = unit(a, length)
     Bu, Hu = B @ u, B.solve(u)
-    t, case = move_along_horizon(dot(g, u), dot(u, Bu), a_norm, delta, eps0, far_side)
+    gu, uBu = dot(g, u), dot(u, Bu)
+    t, case = move_along_horizon(gu, uBu, a_norm, delta, eps0, far_side)
     t = jnp.where(a_norm > 0, t, 0)
     gamma = 1 - t * a_norm
+    w = t / gamma
 
     def across(v: Array) -> Array:
         return v - dot(u, v) * u
 
-    # Projecting twice removes what cancellation leaves along u when g is nearly parallel to it.
-    down, steepness = unit(-across(across(g + (t / gamma) * Bu)) / gamma)
-    H_down = B.solve(down)
-    newton = gamma**2 * steepness * across(H_down - Hu * divide(dot(u, H_down), dot(u, Hu)))
+    # The reduced model has gradient P(g + wBu)/γ and curvature PBP/γ². A second projection
+    # removes what cancellation leaves along u.
+    down, steepness = unit(across(g + w * Bu - (gu + w * uBu) * u) * (-1 / gamma))
+    free = newton - w * u
+    reduced_newton = gamma * across(free - Hu * divide(dot(u, free), dot(u, Hu)))
     room = delta * jnp.sqrt(jnp.maximum(1 - divide(t, delta) ** 2, 0))
-    curve = dot(down, B @ down) / gamma**2
-    y = bent_path(down, -steepness, curve, newton, jnp.zeros_like(a), room, eps0)
-    return t * u + y, case
+    curve, flat = B.along(down) / gamma**2, jnp.zeros_like(a)
+    y, pred = bent_path(down, -steepness, curve, reduced_newton, flat, room, eps0)
+    return t * u + y, pred - w * (gu + w * uBu / 2), case

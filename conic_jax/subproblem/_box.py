@@ -49,7 +49,7 @@ class _Problem(NamedTuple):
 def _cauchy_point(p: _Problem) -> tuple[Step, Array]:
     """Backtrack along the projected gradient path until the model has fallen enough."""
     down, steepness = unit(jnp.where(p.pressed(jnp.zeros_like(p.g), -p.g), 0, -p.g))
-    length = ray_length(-steepness, dot(down, p.B @ down), dot(p.a, down), p.delta, HORIZON_MARGIN)
+    length = ray_length(-steepness, p.B.along(down), dot(p.a, down), p.delta, HORIZON_MARGIN)
 
     def too_far(carry: tuple[Step, Array, Array]) -> Array:
         step, _, tries = carry

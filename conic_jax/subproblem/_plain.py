@@ -68,7 +68,8 @@ def alternating_direction(
     """
     g, B, a = _read(g, B, a, eps0)
     a = jnp.where(jnp.sum(a * g) == 0, 0, a)
-    return _alternating.alternating_direction(g, B, a, jnp.asarray(delta, g.dtype), eps0)[0]
+    radius = jnp.asarray(delta, g.dtype)
+    return _alternating.alternating_direction(g, B, a, radius, eps0, -B.solve(g))[0]
 
 
 def predicted_reduction(g: ArrayLike, B: Any, a: ArrayLike, s: ArrayLike) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._control import cond, select
-from .._linalg import dot, unit
+from .._linalg import dot, length, unit
 from .._model import predicted_reduction
 from .._state import Step
 from .._status import StepKind
@@ -38,7 +38,7 @@ class AlternatingStep:
     def __call__(self, g: Array, B: Any, a: Array, delta: Array) -> Step:
         conic = jnp.abs(dot(a, g)) > self.orthogonal_threshold
         a = jnp.where(conic, a, 0)
-        s, case = alternating_direction(g, B, a, delta, self.eps0)
+        s, _, case = alternating_direction(g, B, a, delta, self.eps0, -B.solve(g))
         kind = jnp.where(conic, StepKind.ALTERNATING_P1.value + case, StepKind.DOGLEG.value)
         return make_step(s, predicted_reduction(g, B, a, s), kind)
 
@@ -59,21 +59,18 @@ def best_step(g: Array, B: Any, a: Array, delta: Array) -> Step:
     newton = -B.solve(g)
     minimiser, inside = model_minimiser(newton, a, delta, HORIZON_MARGIN)
 
-    def scored(s: Array, kind: StepKind | Array) -> Step:
-        return make_step(s, predicted_reduction(g, B, a, s), kind)
-
     def contest() -> Step:
-        d, span = unit(newton)
+        d, span = unit(newton, length)
         slope, ad = dot(g, d), dot(a, d)
-        curve = -slope / span  # B·newton = −g, so this one needs no product.
-        length = ray_length(slope, curve, ad, delta, HORIZON_MARGIN)
-        ray = make_step(length * d, ray_reduction(length, slope, curve, ad), StepKind.RAY)
+        curve = -slope / span  # B·newton = −g, so this needs no product.
+        t = ray_length(slope, curve, ad, delta, HORIZON_MARGIN)
+        ray = make_step(t * d, ray_reduction(t, slope, curve, ad), StepKind.RAY)
 
         down, steepness = unit(-g)
-        bent = bent_path(down, -steepness, dot(down, B @ down), newton, a, delta, HORIZON_MARGIN)
-        s, case = alternating_direction(g, B, a, delta, HORIZON_MARGIN, far_side=False)
-        best = better(ray, scored(bent, StepKind.CONIC_DOGLEG))
-        return better(best, scored(s, StepKind.ALTERNATING_P1.value + case))
+        bent = bent_path(down, -steepness, B.along(down), newton, a, delta, HORIZON_MARGIN)
+        s, pred, case = alternating_direction(g, B, a, delta, HORIZON_MARGIN, newton, False)
+        best = better(ray, make_step(*bent, StepKind.CONIC_DOGLEG))
+        return better(best, make_step(s, pred, StepKind.ALTERNATING_P1.value + case))
 
     return cond(inside, lambda: make_step(minimiser, -dot(g, newton) / 2, StepKind.NEWTON), contest)
 
@@ -82,7 +79,7 @@ def exact_step(g: Array, B: Any, a: Array, delta: Array) -> Step:
     """The trust-region step of the true Hessian, at the length that the conic model prefers."""
     s, products = B.trust_region_step(g, delta)
     d, span = unit(s)
-    slope, curve, ad = dot(g, d), dot(d, B @ d), dot(a, d)
-    length = ray_length(slope, curve, ad, jnp.minimum(delta, 2 * span), HORIZON_MARGIN)
-    pred = ray_reduction(length, slope, curve, ad)
-    return make_step(length * d, pred, StepKind.EXACT, products + B.product_cost)
+    slope, curve, ad = dot(g, d), B.along(d), dot(a, d)
+    t = ray_length(slope, curve, ad, jnp.minimum(delta, 2 * span), HORIZON_MARGIN)
+    pred = ray_reduction(t, slope, curve, ad)
+    return make_step(t * d, pred, StepKind.EXACT, products + B.product_cost)

@@ -1,0 +1,170 @@
+"""Each solver of the CUTEst benchmark, as a function of (task, start) to an `Outcome`."""
+
+import functools
+import time
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import conic_jax as cj
+from conic_jax.adapters.scipy import conic
+
+GTOL, BUDGET = 1e-5, 3000
+
+
+class Outcome(NamedTuple):
+    x: np.ndarray
+    evaluations: int
+    claimed: bool | None = None
+    seconds: float | None = None
+
+
+class Task:
+    """One problem, compiled once for all the solvers that call it from Python."""
+
+    def __init__(self, problem, best, bounded):
+        self.name, self.best, self.x0 = problem.name, best, np.asarray(problem.y0, float)
+        self.fun = lambda x: problem.objective(x, problem.args)
+        self.bounds = None
+        if bounded:
+            self.bounds = scipy.optimize.Bounds(*(np.asarray(v, float) for v in problem.bounds))
+        self._evaluate = jax.jit(jax.value_and_grad(self.fun))
+        self.compiled = {}
+
+    def evaluate(self, x):
+        f, g = self._evaluate(x)
+        return float(f), np.array(g)
+
+    def start(self, seed):
+        """Seed 0 is the standard start. Others move each variable by up to 10%, or 0.1 from 0."""
+        noise = np.random.default_rng([seed, *self.name.encode()]).uniform(-0.1, 0.1, self.x0.size)
+        x = self.x0 + (seed > 0) * noise * np.where(self.x0 == 0, 1, np.abs(self.x0))
+        return x if self.bounds is None else np.clip(x, self.bounds.lb, self.bounds.ub)
+
+    def score(self, x):
+        """f at x, whether x passes the gradient test, and whether it counts as solved."""
+        x = np.asarray(x, float)
+        f, g = self.evaluate(x)
+        if self.bounds is not None:
+            g = np.clip(g, x - self.bounds.ub, x - self.bounds.lb)
+        with np.errstate(over="ignore"):
+            flat = bool(np.isfinite(f) and np.linalg.norm(g) <= GTOL)
+        low = self.best is not None and f <= self.best + 1e-9 * max(1e-3, abs(self.best))
+        return f, flat, flat or low
+
+
+class _OutOfBudget(Exception):
+    pass
+
+
+def through_scipy(task, x0, method, options, **more):
+    """Count evaluations from outside the solver. At the budget, the lowest point seen stands."""
+    calls, lowest, point = 0, np.inf, x0
+
+    def counted(x):
+        nonlocal calls, lowest, point
+        if calls == BUDGET:
+            raise _OutOfBudget
+        calls += 1
+        f, g = task.evaluate(x)
+        if f < lowest:
+            lowest, point = f, x.copy()
+        return f, g
+
+    began = time.perf_counter()
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            result = scipy.optimize.minimize(
+                counted, x0, jac=True, method=method, bounds=task.bounds, options=options, **more
+            )
+        except (_OutOfBudget, ValueError, np.linalg.LinAlgError):
+            return Outcome(point, calls, False)
+    return Outcome(result.x, calls, bool(result.success), time.perf_counter() - began)
+
+
+def ours(solver):
+    options = {"gtol": GTOL, "maxiter": BUDGET - 1, "solver": solver}
+    return functools.partial(through_scipy, method=conic, options=options)
+
+
+def scipy_bfgs(task, x0):
+    return through_scipy(task, x0, "BFGS", {"gtol": GTOL, "norm": 2, "maxiter": BUDGET})
+
+
+def scipy_lbfgsb(task, x0):
+    options = {"gtol": GTOL / x0.size**0.5, "ftol": 0, "maxiter": BUDGET, "maxfun": 2 * BUDGET}
+    return through_scipy(task, x0, "L-BFGS-B", options)
+
+
+def scipy_second_order(method):
+    def solve(task, x0):
+        if method not in task.compiled:
+            if method == "trust-exact":
+                task.compiled[method] = jax.jit(jax.hessian(task.fun))
+                task.compiled[method](x0)
+            else:
+                grad = jax.grad(task.fun)
+                task.compiled[method] = jax.jit(lambda x, v: jax.jvp(grad, (x,), (v,))[1])
+                task.compiled[method](x0, x0)
+        keyword = "hess" if method == "trust-exact" else "hessp"
+        second = {keyword: lambda *point: np.array(task.compiled[method](*point))}
+        return through_scipy(task, x0, method, {"gtol": GTOL, "maxiter": BUDGET}, **second)
+
+    return solve
+
+
+def compiled(solve):
+    """A solver that runs inside one JAX program. It is timed once it has been compiled."""
+
+    def run(task, x0):
+        if solve not in task.compiled:
+            task.compiled[solve] = jax.jit(lambda x: solve(task, x)).lower(x0).compile()
+        began = time.perf_counter()
+        x, evaluations, *claimed = jax.block_until_ready(task.compiled[solve](x0))
+        seconds = time.perf_counter() - began
+        return Outcome(np.asarray(x), int(evaluations), *map(bool, claimed), seconds=seconds)
+
+    return run
+
+
+def ours_compiled(method, gtol=GTOL):
+    def solve(task, x0):
+        result = cj.minimize(
+            task.fun, x0, method=method, gtol=gtol, maxiter=BUDGET - 1, bounds=task.bounds
+        )
+        return result.x, result.nfev, result.success
+
+    return compiled(solve)
+
+
+def peer(name):
+    def solve(task, x0):
+        from . import peers
+
+        return getattr(peers, name)(task.fun, jnp.asarray(x0), (), GTOL, BUDGET)
+
+    return compiled(solve)
+
+
+SOLVERS = {
+    "Conic": ours(cj.Conic()),
+    "Conic, horizon=False": ours(cj.Conic(horizon=False)),
+    "Conic, limited": ours(cj.Conic("limited")),
+    "Conic, compiled": ours_compiled(cj.Conic()),
+    "Conic, gtol=None": ours_compiled(cj.Conic(), None),
+    "Conic, exact": ours_compiled(cj.Conic("exact")),
+    "ADCTR": ours(cj.ADCTR()),
+    "ADCTR as printed": ours(cj.ADCTR.as_printed()),
+    "DCTR": ours(cj.DCTR()),
+    "SciPy BFGS": scipy_bfgs,
+    "SciPy L-BFGS-B": scipy_lbfgsb,
+    "SciPy trust-exact": scipy_second_order("trust-exact"),
+    "SciPy trust-krylov": scipy_second_order("trust-krylov"),
+    "Optimistix BFGS": peer("optimistix_bfgs"),
+    "Optax L-BFGS": peer("optax_lbfgs"),
+}

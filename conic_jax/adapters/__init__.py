@@ -1,0 +1,1 @@
+"""conic_jax inside other libraries: the modules `scipy`, `optimistix` and `optax`."""

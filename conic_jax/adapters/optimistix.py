@@ -1,0 +1,120 @@
+"""`ConicTrustRegion`, a solver for `optimistix.minimise`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._implicit import differentiable
+from .._methods import Conic, Method
+from .._minimize import init, step
+from .._objective import trace
+from .._observers import require
+from .._state import State
+from .._status import Status, StepKind
+
+if TYPE_CHECKING:
+    import optimistix as optx
+else:
+    optx = require("optimistix", "optimistix")
+
+__all__ = ["ConicTrustRegion"]
+
+
+class _Carry(NamedTuple):
+    state: State
+    small_steps: Array
+
+
+def _jac(options: dict[str, Any]) -> str | None:
+    if unknown := set(options) - {"autodiff_mode"}:
+        raise ValueError(f"Unknown options {sorted(unknown)}. The only one is autodiff_mode.")
+    mode = options.get("autodiff_mode", "bwd")
+    if mode not in ("fwd", "bwd"):
+        raise ValueError(f"autodiff_mode must be 'fwd' or 'bwd', not {mode!r}.")
+    return "forward" if mode == "fwd" else None
+
+
+class ConicTrustRegion(optx.AbstractMinimiser):
+    """Ends when two steps running change y and f by under `atol + rtol·|value|` in `norm`.
+
+    Steps that the trust region cut short do not count, so a collapsing region is no success. It
+    also ends where `method` would. `options` may hold `autodiff_mode`, "fwd" or "bwd".
+
+    >>> import jax.numpy as jnp
+    >>> import optimistix as optx
+    >>> from conic_jax.adapters.optimistix import ConicTrustRegion
+    >>> solver = ConicTrustRegion(rtol=1e-5, atol=1e-5)
+    >>> solution = optx.minimise(lambda y, p: jnp.sum((y - p) ** 2), solver, jnp.zeros(2), 3.0)
+    >>> print(solution.value.round(3))
+    [3. 3.]
+    """
+
+    rtol: float
+    atol: float
+    norm: Callable[[Any], Array] = optx.max_norm
+    method: str | Method = Conic()
+
+    def init(
+        self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
+    ) -> _Carry:
+        state = init(
+            fn,
+            y,
+            (args,),
+            method=self.method,
+            maxiter=np.iinfo(np.int32).max,
+            jac=_jac(options),
+            has_aux=True,
+        )
+        return _Carry(state, jnp.int32(0))
+
+    def step(
+        self, fn: Any, y: Any, args: Any, options: Any, state: _Carry, tags: Any
+    ) -> tuple[Any, _Carry, Any]:
+        old = state.state
+        new, info = step(fn, old, (args,), jac=_jac(options))
+
+        def small(before: Any, after: Any) -> Array:
+            def relative(u: Array, v: Array) -> Array:
+                return jnp.abs(v - u) / (self.atol + self.rtol * jnp.abs(u))
+
+            return self.norm(jax.tree.map(relative, before, after)) < 1
+
+        free_step = (info.kind == StepKind.NEWTON.value) & info.accepted
+        counts = free_step & small(old.params, new.params) & small(old.f, new.f)
+        return new.params, _Carry(new, jnp.where(counts, state.small_steps + 1, 0)), old.aux
+
+    def terminate(
+        self, fn: Any, y: Any, args: Any, options: Any, state: _Carry, tags: Any
+    ) -> tuple[Array, Any]:
+        results, status = optx.RESULTS, state.state.status
+        failure = results.where(
+            status == Status.NONFINITE_START.value, results.nonfinite, results.nonlinear_divergence
+        )
+        failed = status > Status.SUCCESS.value
+        done = state.state.done | (state.small_steps >= 2)
+        return done, results.where(failed, failure, results.successful)
+
+    def postprocess(
+        self,
+        fn: Any,
+        y: Any,
+        aux: Any,
+        args: Any,
+        options: Any,
+        state: _Carry,
+        tags: Any,
+        result: Any,
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        # An adjoint that differentiates the steps would find them constant, so give it the
+        # implicit derivative.
+        final = state.state
+        status = jnp.where(state.small_steps >= 2, Status.SUCCESS.value, final.status)
+        objective, _ = trace(fn, final.x, final._layout, (args,), _jac(options), True)
+        x, _, aux = differentiable(objective, None, final._replace(status=status))
+        stats = {"num_accepted_steps": final.accepted_steps, "status": status}
+        return final._layout.unflatten(x), aux, stats

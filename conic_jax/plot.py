@@ -1,0 +1,101 @@
+"""Pictures of a solve, drawn with matplotlib from its history."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._call import read_args
+from ._observers import History, require
+from ._result import Result
+from ._status import StepKind
+
+__all__ = ["convergence", "path"]
+
+
+def _history(result: Result, with_x: bool) -> History:
+    if result.history is None or (with_x and result.history.x is None):
+        raise ValueError(f"This plot needs a history. Solve with history={with_x and 'x' or True!r}.")
+    return jax.tree.map(np.asarray, result.history.trimmed())
+
+
+def _axes(ax: Any) -> Any:
+    return require("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
+
+
+def convergence(result: Result, *, ax: Any = None, label: str | None = None) -> Any:
+    """Draw ‖g‖, the height of f above its last value, Δ and the rejections. Returns the axes.
+
+    With a `label` only ‖g‖ is drawn, under that name, to compare several solves on one `ax`.
+
+    >>> from matplotlib.figure import Figure
+    >>> import conic_jax as cj
+    >>> from conic_jax import plot
+    >>> result = cj.minimize(lambda x: (x - 3) ** 4, 1.0, history=True)
+    >>> plot.convergence(result, ax=Figure().subplots()).get_xlabel()
+    'trial step'
+    """
+    history, ax = _history(result, with_x=False), _axes(ax)
+    ax.plot(history.nit, history.grad_norm, label=label or "gradient norm")
+    if label is None:
+        ax.plot(history.nit, history.f - history.f[-1], label="f − final f")
+        ax.plot(history.nit, history.delta, ":", color="0.4", label="radius")
+        steps = (history.kind != StepKind.NONE) & (history.kind != StepKind.PROBE)
+        if (rejected := steps & ~history.accepted).any():
+            ax.plot(history.nit[rejected], history.grad_norm[rejected], "x", c="C3", label="rejected")
+    else:
+        ax.set_ylabel("gradient norm")
+    ax.set_yscale("log", nonpositive="mask")
+    ax.set_xlabel("trial step")
+    ax.legend()
+    return ax
+
+
+def path(fun: Callable[..., Any], result: Result, args: Any = (), *, ax: Any = None) -> Any:
+    """Draw a solve in two variables over the contours of `fun`, with its trust regions.
+
+    Returns the axes. The solve needs `history="x"`. The regions are drawn in the units in which
+    it ended, and contours only inside its bounds.
+
+    >>> from matplotlib.figure import Figure
+    >>> import conic_jax as cj
+    >>> from conic_jax import plot
+    >>> fun = lambda x: (x[0] - 1) ** 2 + 5 * x[1] ** 2
+    >>> result = cj.minimize(fun, [3.0, 2.0], history="x")
+    >>> plot.path(fun, result, ax=Figure().subplots()).get_xlabel()
+    'x[0]'
+    """
+    history, state = _history(result, with_x=True), result.state
+    points = np.asarray(history.x)
+    if points.shape[1] != 2:
+        raise ValueError(f"path draws two variables, not {points.shape[1]}. Use convergence.")
+    ax = _axes(ax)
+    extent = np.ptp(points, axis=0)
+    margin = 0.25 * np.where(extent > 0, extent, 1)
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    ends = (low, high) if state._box is None else map(state._box.project, (low, high))
+    grid = np.stack(np.meshgrid(*np.linspace(*map(np.asarray, ends), 200).T), axis=-1)
+
+    def value(x: jax.Array) -> jax.Array:
+        leaves = jax.tree.leaves(fun(state._layout.unflatten(x), *read_args(args)))
+        return leaves[0].reshape(())  # Any aux or gradient comes after the value.
+
+    heights = np.ma.masked_invalid(jax.jit(jax.vmap(jax.vmap(value)))(grid.astype(points.dtype)))
+    # Levels at quantiles show a narrow valley as well as its walls.
+    levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.08, 0.98, 12) ** 2))
+    ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.7", linewidths=0.7)
+
+    ellipse = require("matplotlib.patches", "plot").Ellipse
+    for centre, delta, kind in zip(points, history.delta, history.kind[1:], strict=False):
+        if kind == StepKind.PROBE:
+            break
+        width, height = 2 * delta * np.asarray(state.scale)
+        ax.add_patch(ellipse(centre, width, height, fill=False, color="C0", alpha=0.25, lw=0.8))
+    ax.plot(*points.T, ".-", color="C1", label="path")
+    ax.plot(*points[0], "ko", label="start")
+    ax.plot(*points[-1], "*", color="C3", markersize=13, label="end")
+    ax.plot([], [], color="C0", alpha=0.5, lw=0.8, label="trust regions")
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x[0]", ylabel="x[1]")
+    ax.legend()
+    return ax

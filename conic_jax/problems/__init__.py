@@ -1,0 +1,14 @@
+"""The paper's 16 test problems, and its tables of results.
+
+>>> import conic_jax as cj
+>>> from conic_jax import problems
+>>> problem = problems.get("rosenbrock")
+>>> result = cj.minimize(problem.fun, problem.start(4))
+>>> print(result.x.round(3))
+[1. 1. 1. 1.]
+"""
+
+from ._catalogue import PROBLEMS, Problem, get
+from ._tables import Row, paper_rows
+
+__all__ = ["PROBLEMS", "Problem", "Row", "get", "paper_rows"]

@@ -1,0 +1,117 @@
+import signal
+import threading
+import time
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import conic_jax as cj
+
+from .helpers import log_loss, rosenbrock
+
+SCHEDULES = pytest.mark.parametrize(
+    "schedule", [{"schedule": "sequential"}, {"lanes": 4}], ids=["sequential", "pool"]
+)
+
+
+def shifted(x, centre):
+    return rosenbrock(x - centre), x[0]
+
+
+@SCHEDULES
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["bare", "jit"])
+def test_each_member_gets_its_own_result(schedule, wrap):
+    x0, centre = np.random.default_rng(0).normal(size=(2, 53, 2))
+    centre[7] = np.nan
+    options = {"has_aux": True, "gtol": 1e-6}
+    results = wrap(lambda x0, c: cj.minimize_batch(shifted, x0, c, **options, **schedule))(x0, centre)
+    for i in range(53):
+        alone = cj.minimize(shifted, x0[i], centre[i], **options)
+        assert results.status[i] == alone.status and abs(results.nit[i] - alone.nit) <= 1
+        np.testing.assert_allclose(results.x[i], alone.x, atol=1e-5)
+    assert results.success.sum() == 52
+    np.testing.assert_array_equal(results.aux, results.x[:, 0])
+    assert "NONFINITE_START" in repr(results) and "median" in repr(results)
+    assert "NaN" in results.message[7]
+
+
+@SCHEDULES
+@pytest.mark.parametrize("size", [0, 1])
+def test_tiny_batches(schedule, size):
+    results = cj.minimize_batch(log_loss, np.zeros((size, 3)), np.full(size, 2.0), **schedule)
+    chex.assert_tree_shape_prefix(results, (size,))
+    np.testing.assert_allclose(results.x, np.full((size, 3), np.log(2)))
+
+
+def test_in_axes_reads_as_in_vmap():
+    def fun(x, data, label):
+        return log_loss(x[label], data["p"] * data["shared"])
+
+    data = {"p": np.arange(1.0, 7).reshape(2, 3), "shared": 2.0}
+    axes = (None, {"p": 1, "shared": None}, None)
+    results = cj.minimize_batch(fun, {"w": np.zeros(2)}, (data, "w"), in_axes=axes)
+    np.testing.assert_allclose(results.x["w"], np.log(2 * data["p"].T))
+
+
+def test_batch_resumes_and_does_not_trace_again():
+    traces = []
+
+    def fun(x):
+        traces.append(1)
+        return rosenbrock(x)
+
+    x0 = np.random.default_rng(0).normal(size=(5, 2))
+    whole = cj.minimize_batch(fun, x0)
+    traces.clear()
+    part = cj.minimize_batch(fun, x0, maxiter=5)
+    assert not traces
+    np.testing.assert_array_equal(cj.minimize_batch(fun, part.state).nit, whole.nit)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"args": np.ones(4)}, r"x0 has 3, args\[0\] has 4"),
+        ({"args": 2.0}, "None for it in in_axes"),
+        ({"in_axes": (0,)}, "in_axes has 1 entries"),
+        ({"in_axes": None}, "maps nothing"),
+        ({"schedule": "fast"}, "schedule"),
+        ({"lanes": 0}, "lanes"),
+        ({"lanes": 2, "schedule": "sequential"}, "lanes"),
+    ],
+)
+def test_wrong_calls_name_the_cause(changes, words):
+    with pytest.raises(ValueError, match=words):
+        cj.minimize_batch(**({"fun": log_loss, "x0": np.zeros(3), "args": np.ones(3)} | changes))
+
+
+def test_ctrl_c_ends_a_bare_call():
+    solved, main = [], threading.main_thread().ident
+
+    def interrupt(x, info):
+        solved.append(1)
+        if len(solved) == 20:
+            signal.pthread_kill(main, signal.SIGINT)
+        time.sleep(0.001)
+        return True
+
+    before = set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt):
+        cj.minimize_batch(rosenbrock, np.zeros((100_000, 2)), callback=interrupt)
+    for worker in set(threading.enumerate()) - before:
+        if not worker.daemon:
+            worker.join()
+    assert len(solved) < 10_000
+
+
+def test_pool_lowers_for_accelerators_and_its_memory_follows_the_lanes():
+    def solve(p):
+        return cj.minimize_batch(log_loss, jnp.zeros(8), p, in_axes=(None, 0), lanes=16).x
+
+    exported = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(np.ones((4096, 8)))
+    assert "callback" not in exported.mlir_module()
+    memory = jax.jit(solve).lower(np.ones((4096, 8))).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 4096 * 8 * 8 * 3

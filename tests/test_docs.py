@@ -1,0 +1,54 @@
+"""The examples in the docstrings and in the manual run, with JAX's default settings."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+import conic_jax
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = ["conic_jax", *(m.name for m in pkgutil.walk_packages(conic_jax.__path__, "conic_jax."))]
+CODE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+
+
+@pytest.fixture
+def defaults(lenient):
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+def has_examples(name):
+    return ">>>" in Path(importlib.util.find_spec(name).origin).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", [m for m in MODULES if has_examples(m)])
+def test_docstrings(name, defaults):
+    failed, attempted = doctest.testmod(importlib.import_module(name))
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if CODE.search(p.read_text(encoding="utf-8"))], ids=lambda p: p.name
+)
+def test_manual(page, defaults):
+    namespace = {}
+    for block in CODE.findall(page.read_text(encoding="utf-8")):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in conic_jax.__all__ if name not in text] == []

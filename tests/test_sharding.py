@@ -1,0 +1,111 @@
+"""Four CPU devices, and two processes on loopback."""
+
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import conic_jax as cj
+
+from .helpers import log_loss
+
+VALUES = np.linspace(1, 3, 16).reshape(8, 2)
+COLLECTIVE = re.compile("all-reduce|all-gather|all-to-all|collective-permute")
+
+
+@pytest.fixture(params=[AxisType.Explicit, AxisType.Auto], ids=["explicit", "auto"])
+def mesh(request):
+    mesh = jax.make_mesh((4,), ("i",), axis_types=(request.param,))
+    with jax.set_mesh(mesh):
+        yield mesh
+
+
+def spread(values, mesh):
+    return jax.device_put(values, NamedSharding(mesh, P("i")))
+
+
+def test_batch_is_solved_shard_by_shard(mesh):
+    def solve(p):
+        return cj.minimize_batch(log_loss, np.zeros(2), p, in_axes=(None, 0)).x
+
+    p = spread(VALUES, mesh)
+    compiled = jax.jit(solve).lower(p).compile()
+    assert not COLLECTIVE.search(compiled.as_text())
+    for x in (solve(p), compiled(p)):
+        assert x.sharding.shard_shape(x.shape) == (2, 2)
+        np.testing.assert_allclose(x, np.log(VALUES), atol=1e-9)
+    np.testing.assert_allclose(jax.grad(lambda p: solve(p).sum())(p), 1 / VALUES)
+
+
+def test_vmap_over_a_sharded_axis(mesh):
+    solve = jax.jit(jax.vmap(lambda p: cj.minimize(log_loss, np.zeros(2), p).x))
+    np.testing.assert_allclose(solve(spread(VALUES, mesh)), np.log(VALUES), atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (0, 9)}, {"method": cj.Conic("exact")}], ids=["plain", "bounds", "exact"])
+def test_inside_shard_map(mesh, options):
+    def solve(p):
+        return cj.minimize(log_loss, np.ones((2, 2)), p, **options).x
+
+    mapped = jax.shard_map(solve, in_specs=P("i"), out_specs=P("i"))
+    x, pullback = jax.vjp(jax.jit(mapped), spread(VALUES + 1, mesh))
+    np.testing.assert_allclose(x, np.log(VALUES + 1), atol=1e-9)
+    np.testing.assert_allclose(pullback(jnp.ones_like(x))[0], 1 / (VALUES + 1))
+
+
+@pytest.mark.parametrize("n", [8, 4000])
+def test_one_x_stays_sharded(mesh, n):
+    p = np.linspace(2, 3, n)
+    solve = jax.jit(lambda x0, p: cj.minimize(log_loss, x0, p))
+    inputs = spread(np.zeros(n), mesh), spread(p, mesh)
+    compiled = solve.lower(*inputs).compile()
+    result = compiled(*inputs)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.log(p))
+    if n > 500:
+        assert result.x.sharding.shard_shape((n,)) == (n // 4,)
+        assert "all-gather" not in compiled.as_text()
+    gradient = jax.jit(jax.grad(lambda p: solve(inputs[0], p).x.sum()))(inputs[1])
+    np.testing.assert_allclose(gradient, 1 / p)
+
+
+WORKER = """
+import sys, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+import jax.numpy as jnp, conic_jax as cj
+mesh = jax.make_mesh((4,), ("i",))
+sharding = jax.NamedSharding(mesh, jax.P("i"))
+values = np.linspace(2, 3, 1000, dtype=np.float32)
+p, x0 = (jax.make_array_from_callback(v.shape, sharding, v.__getitem__) for v in (values, 0 * values))
+fun = lambda x, p: jnp.sum(jnp.exp(x) - p * x)
+with jax.set_mesh(mesh):
+    for result in (cj.minimize_batch(fun, x0, p), cj.minimize(fun, x0, p)):
+        assert len(result.x.addressable_shards) == 2
+        for shard in result.x.addressable_shards:
+            np.testing.assert_allclose(shard.data, np.log(values[shard.index]), rtol=1e-4)
+jax.distributed.shutdown()
+"""
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER, address, str(rank)], stderr=subprocess.PIPE, text=True)
+        for rank in range(2)
+    ]
+    try:
+        errors = [worker.communicate(timeout=200)[1] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [0, 0], errors

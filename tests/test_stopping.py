@@ -1,0 +1,137 @@
+"""A status can be believed, whatever the units and the dtype."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import conic_jax as cj
+from conic_jax import Status
+from conic_jax.problems import _misra1a as misra1a
+
+from .helpers import START, random_spd, rosenbrock
+
+
+def random_objective(x, A, centre, units, factor, offset, mix):
+    """Smooth, not always convex, and stationary only at x = units·centre."""
+    z = A @ (x / units - centre)
+    shapes = jnp.stack([z**2, jnp.expm1(z) - z, jnp.log1p(z**2), jnp.sqrt(1 + z**2) - 1, z**4])
+    return factor * (offset + jnp.sum(mix[:, None] * shapes) + jnp.sum(z**2) / 20)
+
+
+@pytest.mark.parametrize("start", ["near", "zero"])
+@pytest.mark.parametrize(("dtype", "digits"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+@pytest.mark.parametrize("curvature", ["dense", "limited", "exact"])
+def test_random_objectives_in_random_units(curvature, dtype, digits, start):
+    rng, size, n = np.random.default_rng(0), 400, 4
+    centre = rng.choice([-1, 1], (size, n)) * rng.uniform(0.5, 2, (size, n))
+    units = 10 ** rng.uniform(-6, 7, (size, n))
+    args = (
+        np.array([random_spd(rng, n, 4) for _ in range(size)]),
+        centre,
+        units,
+        10 ** rng.uniform(-15, 15, size),
+        rng.choice([0, 1, -30], size),
+        rng.uniform(size=(size, 5)) * (rng.uniform(size=(size, 5)) < 0.5),
+    )
+    x0 = units * (centre + rng.normal(size=(size, n))) * (start == "near")
+    args = tuple(v.astype(dtype) for v in args)
+    result = cj.minimize_batch(random_objective, x0.astype(dtype), args, method=cj.Conic(curvature))
+    x, success = np.asarray(result.x), np.asarray(result.success)
+    error = np.max(np.abs(x / (units * centre) - 1), axis=1)
+    assert np.isfinite(x).all() and np.max(result.nit) < 5000
+    assert np.max(error[success]) < 10 * digits
+    assert np.mean(success & (error < digits)) > 0.97
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+def test_nist_certified_values(dtype, rtol):
+    x0, *data = (v.astype(dtype) for v in (misra1a.START, misra1a.PRESSURE, misra1a.VOLUME))
+    result = cj.minimize(misra1a.squared_error, x0, tuple(data))
+    assert result.success
+    np.testing.assert_allclose(result.x, misra1a.CERTIFIED, rtol=rtol)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.sum(x**2),
+        lambda x: jnp.sum(x**4),
+        lambda x: 1 + jnp.sum(jnp.cosh(x)),
+        lambda x: (x[0] - x[1]) ** 2,
+    ],
+    ids=["square", "quartic", "offset", "valley"],
+)
+def test_minimisers_at_zero_and_degenerate_ones_are_successes(fun, dtype):
+    result = cj.minimize(fun, np.array([1, -2], dtype))
+    assert result.success and result.nit < 500
+    assert np.linalg.norm(result.jac) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.sum(x),
+        lambda x: -jnp.sum(jnp.exp(x)),
+        lambda x: jnp.sum(x**3),
+        lambda x: (x[0] - x[1]) ** 2 - x[0] - x[1],
+    ],
+    ids=["linear", "exponential", "cubic", "valley"],
+)
+def test_unbounded_objectives(fun, dtype):
+    result = cj.minimize(fun, np.array([1, 2], dtype))
+    assert result.status == Status.UNBOUNDED and result.nit < 1000
+    assert np.isfinite(result.x).all() and np.isfinite(result.fun)
+
+
+def test_a_wrong_gradient_stalls_early_and_keeps_the_start():
+    result = cj.minimize(rosenbrock, START, jac=lambda x: -jax.grad(rosenbrock)(x))
+    assert result.status == Status.STALLED and result.nit < 200
+    assert result.fun <= rosenbrock(START)
+    assert "jac" in result.message
+
+
+def test_a_wall_of_nans_is_no_minimiser():
+    result = cj.minimize(lambda x: jnp.where(x > 1, x**2, jnp.nan), 3.0)
+    assert result.status == Status.STALLED and result.x == pytest.approx(1)
+
+
+def test_a_kink_short_of_the_minimum_is_no_success():
+    result = cj.minimize(lambda x: 10 * jnp.abs(x[0] - x[1] ** 2) + (x[1] - 1) ** 2 + 1, START)
+    assert not result.success or np.allclose(result.x, 1, atol=1e-4)
+
+
+def test_gtol_below_the_floor_has_its_own_status():
+    data = (misra1a.PRESSURE, misra1a.VOLUME)
+    result = cj.minimize(misra1a.squared_error, misra1a.START, data, gtol=1e-20)
+    assert result.status == Status.GTOL_UNREACHABLE and result.nit < 300
+    np.testing.assert_allclose(result.x, misra1a.CERTIFIED, rtol=1e-9)
+
+
+def test_budget_gtol_and_counts():
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return rosenbrock(x), 2 * x
+
+    for maxiter, status in [(0, 1), (7, 1), (500, 0)]:
+        calls.clear()
+        result = cj.minimize(counted, START, maxiter=maxiter, gtol=1e-3, has_aux=True)
+        assert result.status == status and result.nit <= maxiter
+        assert result.nfev == result.njev == len(calls) == result.nit + 1
+        assert result.success == (np.linalg.norm(result.jac) <= 1e-3)
+        np.testing.assert_allclose(result.fun, rosenbrock(result.x), rtol=1e-9)
+        np.testing.assert_array_equal(result.aux, 2 * result.x)
+
+
+def test_traced_limits_get_a_status():
+    solve = jax.jit(lambda gtol, maxiter: cj.minimize(rosenbrock, START, gtol=gtol, maxiter=maxiter))
+    assert solve(np.nan, 5).status == solve(1e-5, -1).status == Status.INVALID_OPTION
+    assert solve(1e-5, 500).success
+
+
+def test_every_status_has_its_own_message():
+    assert len({status.message for status in Status}) == len(Status)
