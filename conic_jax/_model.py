@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._control import cond
-from ._curvature.dense import TUNE as T
 from ._linalg import divide, dot
 from ._state import State, Trial
 
 # Powell's damping keeps this share of the old curvature along s.
 _KEPT_CURVATURE = 0.2
 # Beyond this factor the horizon says more about the far end of a step than about the near one.
-_GAMMA_CLIP = 2.0
+_GAMMA_CLIP = 4.0
 
 
 def predicted_reduction(g: Array, B: Any, a: Array, s: Array) -> Array:
@@ -53,8 +52,9 @@ class PaperUpdate:
 class InterpolatingUpdate:
     """Choose a and B so that the model matches f and g at the other end of the trial step.
 
-    With s leading to the new centre, γ = 1 + aᵀs is the paper's β_k, and the two conditions are
-    aᵀs = γ − 1 and Bs = γg₊ − γ²(g + a·gᵀs). After a rejection the ends swap roles.
+    For an accepted step the conditions are aᵀs = γ − 1, where γ is the paper's β_k, and
+    Bs = γg₊ − γ²(g + a·gᵀs). With a along g, as in the paper, that is Bs = γ(g₊ − γ²g). After a
+    rejection the model stays at x, so the ends swap roles and γ becomes 1/γ.
     """
 
     horizon: bool
@@ -64,30 +64,24 @@ class InterpolatingUpdate:
         g, y = state.scale * state.g, state.scale * (new.g - state.g)
         if state._box is not None:
             # Variables that stay on a bound say nothing about the face on which x moves.
-            held = (s == 0) & state._box.touching(state.x) & (T['mask'] > 0)
+            held = (s == 0) & state._box.touching(state.x)
             g, y = jnp.where(held, 0, g), jnp.where(held, 0, y)
-        slope, sy, fall = dot(g, s), dot(s, y), state.f - new.f
+        slope, sy, fall = trial.slope, trial.end_slope - trial.slope, state.f - new.f
         # A trial far up a wall would teach curvature that does not hold near x.
-        useful = trial.finite & (slope < 0) & (fall >= T['wall'] * slope)
-        useful &= trial.step.pred > 0
+        useful = trial.finite & (slope < 0) & (fall >= 10 * slope) & (trial.step.pred > 0)
 
         a, z = jnp.zeros_like(s), y
         if self.horizon:
-            mean_slope, end_slope = divide(fall, -slope), 1 - divide(sy, -slope)
-            beta = mean_slope**2 - end_slope
+            per_slope = 1 / slope
+            mean, end = -fall * per_slope, trial.end_slope * per_slope
             resolved = jnp.abs(fall) > 1000 * state._eps * jnp.abs(state.f)
-            conic = useful & resolved & (beta > 0) & (sy > 0)
-            gamma = mean_slope + jnp.sqrt(jnp.where(conic, beta, 0))
-            gamma = jnp.where(conic, jnp.clip(gamma, 1 / T["clip"], T["clip"]), 1)
-            gamma = jnp.where(accepted, gamma, 1 / gamma)
-            sign = jnp.where(accepted, 1, -1).astype(s.dtype)
-            d = jnp.where(T["hs"] > 0, s, jnp.where(T["hg"] > 0, -g, y))
-            a = jnp.where(conic, sign * divide(gamma - 1, dot(d, s)) * d, 0)
-            g_far = jnp.where(accepted, g, g + y)
-            full = gamma * (y + sign * (1 - gamma) * g_far - gamma * a * dot(g_far, s))
-            plain = y * divide(dot(full, s), sy, 1.0)
-            z = jnp.where(T["zs"] == 1, full, jnp.where(T["zs"] == 2, plain, jnp.where(T["zs"] == 3, y + s * divide(dot(full - y, s), dot(s, s)), y)))
-            a = a * T["keep"]
-        convex = dot(s, z) > 0
-        z = cond(useful & ~convex, lambda: _damp(s, z, state.B @ s), lambda: z)
+            conic = useful & resolved & (mean**2 > end) & (sy > 0)
+            gamma = jnp.clip(mean + jnp.sqrt(mean**2 - end), 1 / _GAMMA_CLIP, _GAMMA_CLIP)
+            gamma = jnp.where(conic, gamma, 1)
+            r = 1 / gamma
+            a = jnp.where(conic, jnp.where(accepted, gamma - 1, 1 - r) * per_slope * g, 0)
+            of_y = jnp.where(accepted, gamma, r * r)
+            of_g = jnp.where(accepted, gamma * (1 - gamma**2), r * (r - 1) * (1 + r * end))
+            z = jnp.where(conic, of_y * y + of_g * g, y)
+        z = cond(useful & ~(sy > 0), lambda: _damp(s, z, state.B @ s), lambda: z)
         return a, state.B.update(s, z, useful)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._curvature.dense import TUNE as T
-from ._linalg import divide, dot, length
+from ._linalg import divide, length
 from ._state import State, Trial
 
 
@@ -47,14 +46,11 @@ class PaperRadius:
 
 def adaptive_radius(state: State, trial: Trial) -> Verdict:
     """The default rule: the radius follows the length of the step, and has no cap."""
-    new = trial.point
-    moved = new.x - state.x
-    slope, end_slope, fall = dot(state.g, moved), dot(new.g, moved), state.f - new.f
+    slope, end_slope, fall = trial.slope, trial.end_slope, state.f - trial.point.f
 
     # Where f is too coarse to rank two points, the slopes still can, by the trapezoid rule. A
     # rise is put down to rounding only if the slope has flattened, which a wrong jac fails.
-    eps = max(state._eps, 0.0)
-    noise = min(eps**0.8, 1e-4) if eps < 1e-4 else eps
+    eps, noise = state._eps, state._eps**0.8
     trapezoid = -(slope + end_slope) / 2
     level = jnp.abs(state.f)
     unresolved = (jnp.abs(fall) <= noise * level) | (
@@ -67,6 +63,6 @@ def adaptive_radius(state: State, trial: Trial) -> Verdict:
     # The minimiser of the parabola through f, its slope and the trial value.
     back = jnp.clip(divide(-slope / 2, -fall - slope), 0.1, 0.5)
     back = jnp.where(trial.finite & (back > 0), back, 0.1)
-    delta = jnp.where(ratio >= 0.75, jnp.maximum(state.delta, T['grow'] * size), state.delta)
+    delta = jnp.where(ratio >= 0.75, jnp.maximum(state.delta, 3 * size), state.delta)
     delta = jnp.where(ratio < 0.25, jnp.where(accepted, 0.5, back) * size, delta)
     return Verdict(ratio, accepted, delta)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._curvature.dense import TUNE as T
 from ._linalg import count, divide, dot, norm
 
 
@@ -33,7 +32,7 @@ def first_frame(x: Array, g: Array) -> Frame:
     agreed = jnp.maximum(jnp.minimum(jnp.abs(by_size), jnp.abs(by_slope)) - 1, 0)
     scale = jnp.exp(jnp.where(by_size * by_slope > 0, jnp.sign(by_size) * agreed, 0))
     size = norm(x / scale)
-    length = jnp.where(size > 0, size, x.size ** T['r0'])
+    length = jnp.where(size > 0, size, x.size**0.5)
     stiffness = norm(scale * g) / length
     # The margin keeps the first step, of this very length, inside the region.
     return Frame(scale, 1.01 * length, jnp.where(stiffness > 0, stiffness, 1))
@@ -41,8 +40,12 @@ def first_frame(x: Array, g: Array) -> Frame:
 
 def measured_frame(old_scale: Array, g: Array, p: Array, y: Array, eps: float) -> Frame:
     """Units in which the curvature is about 1, from the change y in g over a small move p."""
-    change = jnp.abs(y) + eps * jnp.abs(g)
-    scale = divide(jnp.sqrt(jnp.abs(p)), jnp.sqrt(change))
+    by_secant = divide(jnp.sqrt(jnp.abs(p)), jnp.sqrt(jnp.abs(y) + eps * jnp.abs(g)))
+    # A variable that has barely left zero got too short a move, so its y was made by the others.
+    # Then take the unit at which its share of the change in f would match theirs.
+    typical_work = jnp.sqrt(jnp.mean(jnp.abs(y * p)))
+    by_work = divide(typical_work, jnp.abs(y) + eps**0.25 * jnp.abs(g))
+    scale = jnp.where(jnp.abs(g) > jnp.abs(y), jnp.maximum(by_secant, by_work), by_secant)
     measured = jnp.isfinite(scale) & (scale > 0)
     # A variable that showed nothing keeps its old unit, relative to the others.
     drift = jnp.log(jnp.where(measured, scale, old_scale)) - jnp.log(old_scale)

@@ -44,11 +44,13 @@ class Step(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """An evaluated step. `s` is the step really taken, after rounding."""
+    """An evaluated step. `s` is the step really taken, after rounding; the slopes are along it."""
 
     point: Point
     step: Step
     s: Array
+    slope: Array
+    end_slope: Array
     finite: Array
 
 

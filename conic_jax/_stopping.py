@@ -70,6 +70,7 @@ class Watch(NamedTuple):
     tiny_steps: Array
     idle_steps: Array
     barren_stalls: Array
+    next_survey: Array
     best: Progress
     last_stall: Progress
     start_f: Array
@@ -97,6 +98,7 @@ class ProbingStop:
             tiny_steps=zero,
             idle_steps=zero,
             barren_stalls=zero,
+            next_survey=state.nit + min(200 + 50 * state.x.size, 2**30),
             best=Progress(state.f, norm(state._projected_g)),
             last_stall=Progress(never, never),
             start_f=state.f,
@@ -133,7 +135,7 @@ class ProbingStop:
     def takes_probe(self, state: State, trial: Trial) -> Array:
         """Whether a probe shows that x is no minimiser: f fell, or curves downward."""
         new = trial.point
-        fell = new.f < state.f - max(state._eps**0.8, 0) * jnp.abs(state.f)
+        fell = new.f < state.f - state._eps**0.8 * jnp.abs(state.f)
         bend = (new.g - state.g) * (new.x - state.x)
         concave = (jnp.sum(bend) < -0.1 * jnp.sum(jnp.abs(bend))) & (new.f <= state.f)
         return trial.finite & ~self._last_chance(state) & (fell | concave)
@@ -159,7 +161,7 @@ class ProbingStop:
         state = state._replace(
             B=state.B.reset(frame.stiffness, restart),
             a=jnp.where(restart, 0, state.a),
-            delta=frame.delta if False else jnp.where(restart, frame.delta, state.delta),
+            delta=jnp.where(restart, frame.delta, state.delta),
             scale=jnp.where(restart, frame.scale, state.scale),
             _watch=watch,
         )
@@ -195,10 +197,13 @@ class ProbingStop:
         barren = jnp.where(watch.last_stall.beaten_by(now, eps), 0, watch.barren_stalls + 1)
         # With a gtol still unmet, a restart is worth more than a verdict.
         first_probe = 1 if state._gtol is None else jnp.where(barren > 0, 1, _SURVEY)
+        # Steady but very slow progress also points to bad units. Doubling keeps the cost small.
+        overdue = ~stalled & (state.nit >= watch.next_survey)
         lowest = Progress(*map(jnp.minimum, watch.best, now))
         watch = watch._replace(
             typical=jnp.maximum(watch.typical, jnp.abs(state.x)),
-            probe=jnp.where(stalled, first_probe, _NO_PROBE).astype(jnp.int32),
+            probe=jnp.where(stalled, first_probe, jnp.where(overdue, _SURVEY, _NO_PROBE)).astype(jnp.int32),
+            next_survey=jnp.where(overdue, 2 * state.nit, watch.next_survey),
             tiny_steps=jnp.where(stalled, 0, tiny_steps),
             idle_steps=jnp.where(stalled, 0, idle_steps),
             barren_stalls=jnp.where(stalled, barren, watch.barren_stalls),

@@ -7,7 +7,7 @@ from jax import Array
 
 from ._bounds import Box
 from ._control import cond, select, tie
-from ._linalg import all_finite, norm
+from ._linalg import all_finite, dot, norm
 from ._objective import Objective
 from ._parameters import Layout
 from ._state import Point, State, Step, StepInfo, Trial
@@ -133,7 +133,11 @@ def propose(objective: Objective, state: State) -> tuple[Array, Step]:
 def conclude(objective: Objective, state: State, point: Point, step: Step) -> tuple[State, StepInfo]:
     """Judge the evaluated trial, then update x, Δ, a and B, and test for the end."""
     parts = state._method._parts
-    trial = Trial(point, step, (point.x - state.x) / state.scale, _finite(point))
+    moved = point.x - state.x
+    slopes = dot(state.g, moved), dot(point.g, moved)
+    # A NaN or an infinity anywhere in x or g shows in the slope at the far end.
+    finite = jnp.isfinite(point.f) & jnp.isfinite(slopes[1])
+    trial = Trial(point, step, moved / state.scale, *slopes, finite)
 
     ratio, accepted, delta = parts.radius(state, trial)
     if (probing := parts.stopping.probing(state)) is not None:

@@ -18,8 +18,8 @@ from .._control import cond
 from .._linalg import divide, dot, length, matmul, outer, unit
 from .base import Curvature, Products
 
-# The most that one update may shrink the whole matrix.
-TUNE = dict(lo=0.1, p=1.0, first=1.0, clip=2.0, hs=0.0, hg=0.0, keep=1.0, zs=1.0, r0=0.0, grow=3.0, wall=10.0, rej=1.0, mask=1.0, lg=1.0)
+# The most that one update may shrink J as a whole. B shrinks by the square of this.
+_SMALLEST_FACTOR = 0.3
 
 
 @jax.tree_util.register_dataclass
@@ -75,13 +75,10 @@ class Dense(Curvature):
         grow = jnp.ones_like(sz)
         if self.self_scaling:
             # BFGS is slow to correct a B that is too large (Al-Baali, 1998), so shrink all of it.
-            Zn = length(Zz)
-            t = Zn ** TUNE["p"] * divide(1.0, Js_norm) ** (1 - TUNE["p"])
-            t1 = Zn ** TUNE["first"] * divide(1.0, Js_norm) ** (1 - TUNE["first"])
-            grow = jnp.where(self.fresh, t1, jnp.clip(t, TUNE["lo"] ** 0.5, 1))
-            grow = jnp.where(enabled & ~drifted, grow, 1)
+            shrink = jnp.clip(length(Zz), _SMALLEST_FACTOR, 1)
+            grow = jnp.where(enabled, jnp.where(self.fresh, divide(1.0, Js_norm), shrink), 1)
         J = grow * self.J + outer(z - grow * Jv, v)
-        Z = self.Z * (1 / grow) + outer(v - Zz * (1 / grow), s)
+        Z = (1 / grow) * self.Z + outer(v - (1 / grow) * Zz, s)
         updated = Dense(J, Z, self.fresh & ~enabled, self.self_scaling)
         return updated.reset(dot(z, z), drifted)
 

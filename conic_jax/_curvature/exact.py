@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._control import cond
-from .._linalg import all_finite, dot, matmul, outer
+from .._linalg import all_finite, divide, dot, matmul, outer
 from .._objective import Objective
 from .._state import State
 from ..subproblem import _indefinite
@@ -77,7 +77,16 @@ class FullHessian(Curvature):
             return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
         matrix = cond(moved, evaluate, lambda: self.matrix)
-        return state._replace(B=FullHessian(matrix), nhev=state.nhev + moved.astype(jnp.int32))
+        # Eigenvalues are found only to eps of the largest, so stretch far flatter variables.
+        bend = jnp.abs(jnp.diag(matrix)) * state.scale**2
+        stretch = jnp.sqrt(jnp.maximum(divide(state._eps**0.4 * jnp.max(bend), bend), 1))
+        stretch = jnp.where(moved & jnp.isfinite(stretch * state.scale), stretch, 1)
+        return state._replace(
+            B=FullHessian(matrix),
+            scale=stretch * state.scale,
+            a=stretch * state.a,
+            nhev=state.nhev + moved.astype(jnp.int32),
+        )
 
     def inspect(self, objective: Objective, state: State, enabled: Array) -> tuple[State, Array]:
         def is_saddle() -> Array:
