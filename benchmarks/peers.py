@@ -8,7 +8,7 @@ import optax
 import optimistix as optx
 
 
-class _GradientStopBFGS(optx.BFGS):
+class GradientStopBFGS(optx.BFGS):
     """Optimistix has no stop on the gradient. Here `atol` is that tolerance."""
 
     def terminate(self, fn, y, args, options, state, tags):
@@ -17,7 +17,7 @@ class _GradientStopBFGS(optx.BFGS):
 
 
 def optimistix_bfgs(fun, x0, args, gtol, cap):
-    solver = _GradientStopBFGS(rtol=0.0, atol=gtol)
+    solver = GradientStopBFGS(rtol=0.0, atol=gtol)
     solution = optx.minimise(
         lambda x, args: fun(x, *args), solver, x0, args, max_steps=cap, throw=False
     )

@@ -37,7 +37,7 @@ class _Plan(NamedTuple):
 
 def _member_bytes(settings: Settings, layout: Layout) -> int:
     n = layout.size
-    curvature = 2 * n * (n if settings.method._is_dense(n) else 10)
+    curvature = 2 * n * (n if settings.method._has_matrix(n) else 10)
     history = _observers.HISTORY_ROWS * (6 + n * (settings.history == "x")) * bool(settings.history)
     return (curvature + 8 * n + 16 + history) * layout.dtype.itemsize
 

@@ -143,7 +143,7 @@ def check_memory(method: Method, layout: Layout, members: int = 1) -> None:
     # Two factors for each member's result, and two more while a step is taken.
     n = layout.size
     needed = (2 * members + 2) * n * n * layout.dtype.itemsize
-    if method._is_dense(n) and needed > 2**28 and needed > _available_bytes():
+    if method._has_matrix(n) and needed > 2**28 and needed > _available_bytes():
         batch = f" in a batch of {members}" if members > 1 else ""
         raise MemoryRefusal(
             f"Dense curvature for n = {n}{batch} needs {needed / 2**30:,.1f} GiB, and this device "

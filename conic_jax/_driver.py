@@ -11,6 +11,7 @@ from ._bounds import Box
 from ._call import Data, Settings
 from ._control import while_loop
 from ._implicit import differentiable
+from ._linalg import replicate
 from ._objective import Objective, trace
 from ._observers import History
 from ._parameters import Layout, flatten
@@ -39,6 +40,8 @@ def pose(settings: Settings, data: Data, traced: Objective | None = None) -> Pro
     """Flatten the call. `traced` is the objective of another member, to save tracing it again."""
     warm = data.x0 if isinstance(data.x0, State) else None
     x, layout = flatten(data.x0) if warm is None else (warm.x, warm._layout)
+    if settings.method._has_matrix(x.size):
+        x = replicate(x)
     box = None if warm is None else warm._box
     if data.sides is not None:
         box = data.sides.box(layout)

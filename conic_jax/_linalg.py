@@ -25,6 +25,14 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def replicate(v: Array) -> Array:
+    """v, whole on every device of an explicit mesh. Elsewhere the compiler decides."""
+    sharding = jax.typeof(v).sharding
+    if all(axis is None for axis in sharding.spec):
+        return v
+    return jax.sharding.reshard(v, sharding.update(spec=jax.sharding.PartitionSpec()))
+
+
 def outer(u: Array, v: Array) -> Array:
     """uvᵀ."""
     return u[:, None] * v[None, :]

@@ -68,17 +68,18 @@ class Conic:
         if not isinstance(self.horizon, bool):
             raise TypeError(f"horizon must be True or False, not {self.horizon!r}.")
 
-    def _is_dense(self, n: int) -> bool:
-        return self.curvature == "dense" or (self.curvature == "auto" and n <= LARGEST_DENSE)
+    def _has_matrix(self, n: int) -> bool:
+        largest = {"auto": LARGEST_DENSE, "dense": n, "limited": 0, "exact": LARGEST_FULL_HESSIAN}
+        return n <= largest[self.curvature]
 
     def _curvature(self, x: Array, size: Array) -> Any:
-        if self._is_dense(x.size):
-            return Dense.identity(x, size, self_scaling=True)
-        if self.curvature != "exact":
-            return Limited.identity(x, size, self.memory)
-        if x.size <= LARGEST_FULL_HESSIAN:
+        exact = self.curvature == "exact"
+        if not self._has_matrix(x.size):
+            pairs = Limited.identity(x, size, self.memory)
+            return HessianProducts(pairs, jnp.zeros_like(x)) if exact else pairs
+        if exact:
             return FullHessian(jnp.zeros((x.size, x.size), x.dtype))
-        return HessianProducts(Limited.identity(x, size, self.memory), jnp.zeros_like(x))
+        return Dense.identity(x, size, self_scaling=True)
 
     @property
     def _parts(self) -> Parts:
@@ -127,7 +128,7 @@ class _PaperMethod:
             if not holds:
                 raise ValueError(f"A constant is out of range: make {rule}. Got {self}.")
 
-    def _is_dense(self, n: int) -> bool:
+    def _has_matrix(self, n: int) -> bool:
         return True
 
     def _frame(self, x: Array, g: Array) -> Frame:

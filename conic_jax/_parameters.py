@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._linalg import replicate
+
 
 def is_array(leaf: Any) -> bool:
     """Whether JAX can trace this leaf as an array."""
@@ -105,6 +107,8 @@ class Layout:
         pieces = []
         for leaf, slot in zip(leaves, self.slots, strict=True):
             parts = (jnp.real(leaf), jnp.imag(leaf)) if slot.is_complex else (leaf,)
+            if len(leaves) > 1 or slot.is_complex or any(jax.typeof(leaf).sharding.spec[1:]):
+                parts = tuple(map(replicate, parts))  # No one sharding describes the flat vector.
             pieces += [jnp.ravel(part).astype(self.dtype) for part in parts]
         return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
 

@@ -19,7 +19,7 @@ from jax import Array
 from ._control import cond, select
 from ._linalg import count, divide, dot, norm, scatter_like
 from ._objective import Objective
-from ._scaling import Frame, measured_frame
+from ._scaling import measured_frame
 from ._state import State, Trial
 from ._status import Status, first_status
 
@@ -29,7 +29,12 @@ _NO_PROBE, _SURVEY, _FULL_PROBES, _NEAR_PROBES, _ALL_PROBES = 0, -1, 2, 4, 6
 
 
 def _gradient_test(state: State) -> Array:
-    return norm(state._projected_g) <= (0 if state._gtol is None else state._gtol)
+    """‖g‖ ≤ gtol, or without one g = 0. An overflow or underflow here gives the right answer."""
+    g = state._projected_g
+    if state._gtol is None:
+        return jnp.sum(jnp.abs(g)) == 0
+    relative = g * (1 / jnp.maximum(state._gtol, jnp.finfo(g.dtype).tiny))
+    return dot(relative, relative) <= 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,10 +57,14 @@ class GradientStop:
 
 
 class Progress(NamedTuple):
-    """f and ‖g‖ at some earlier step."""
+    """f and ‖g‖₁ at some step."""
 
     f: Array
     g_norm: Array
+
+    @classmethod
+    def at(cls, state: State) -> "Progress":
+        return cls(state.f, jnp.sum(jnp.abs(state._projected_g)))
 
     def beaten_by(self, now: "Progress", eps: float) -> Array:
         return (now.f < self.f - 4 * eps * jnp.abs(self.f)) | (now.g_norm < self.g_norm / 2)
@@ -99,7 +108,7 @@ class ProbingStop:
             idle_steps=zero,
             barren_stalls=zero,
             next_survey=state.nit + min(200 + 50 * state.x.size, 2**30),
-            best=Progress(state.f, norm(state._projected_g)),
+            best=Progress.at(state),
             last_stall=Progress(never, never),
             start_f=state.f,
             start_size=jnp.maximum(jnp.sum(jnp.abs(state.x)), 1),
@@ -112,12 +121,11 @@ class ProbingStop:
         """The move to try in place of a step."""
         watch, g = state._watch, state._projected_g
         size = _size(state, _probe_share(state))
-        # A variable that has never left zero has no size of its own.
+        # A variable that has never left zero has no size. A survey may guess one; a verdict not.
         shared = norm(size / state.scale)
-        size = jnp.where(size > 0, size, state.scale * jnp.where(shared > 0, shared, 1))
-        share = state._layout.resolution() ** 0.25
-        length = jnp.maximum(share, 0 if state._eps == state._layout.eps else _probe_share(state))
-        length *= size * jnp.abs(scatter_like(size))
+        guess = state.scale * jnp.where(shared > 0, shared, 1)
+        size = jnp.where((size == 0) & (watch.probe == _SURVEY), guess, size)
+        length = _probe_share(state) * size * jnp.abs(scatter_like(size))
         unseen_gain = divide(64 * state._eps * jnp.abs(state.f), jnp.abs(g))
         length = jnp.where(watch.probe > _NEAR_PROBES, unseen_gain, length)
 
@@ -146,27 +154,16 @@ class ProbingStop:
         return state._replace(status=first_status((passed & ~saddle, Status.SUCCESS)))
 
     def check(self, objective: Objective, old: State, state: State, trial: Trial) -> State:
-        now = Progress(state.f, norm(state._projected_g))
         probed = self.probing(old)
-        watch, status, restart, frame = cond(
-            probed,
-            lambda: self._after_probe(old, state, trial),
-            lambda: self._after_step(old, state, trial, now),
-        )
-        passed = now.g_norm <= (0 if state._gtol is None else state._gtol)
+        stepped = state._replace(_watch=self._after_step(old, state, trial))
+        state = cond(probed, lambda: self._after_probe(old, state, trial), lambda: stepped)
         status = first_status(
-            (passed, Status.SUCCESS), (self._diverged(state), Status.UNBOUNDED), (True, status)
-        )
-        restart &= status == Status.RUNNING.value
-        state = state._replace(
-            B=state.B.reset(frame.stiffness, restart),
-            a=jnp.where(restart, 0, state.a),
-            delta=jnp.where(restart, frame.delta, state.delta),
-            scale=jnp.where(restart, frame.scale, state.scale),
-            _watch=watch,
+            (_gradient_test(state), Status.SUCCESS),
+            (self._diverged(state), Status.UNBOUNDED),
+            (state.done, state.status),
         )
         # Negative curvature that no step could use is rounding, and does not count twice.
-        claimed = (status == Status.SUCCESS.value) & (watch.barren_stalls == 0)
+        claimed = (status == Status.SUCCESS.value) & (state._watch.barren_stalls == 0)
         state, saddle = state.B.inspect(objective, state, claimed)
         reopened = probed & saddle
         wide = norm(_size(state, _probe_share(state)) / state.scale) * _probe_share(state)
@@ -178,21 +175,17 @@ class ProbingStop:
     def _last_chance(self, state: State) -> Array:
         return state._watch.barren_stalls >= (2 if state._gtol is None else 1)
 
-    def _after_step(
-        self, old: State, state: State, trial: Trial, now: Progress
-    ) -> tuple[Watch, Array, Array, Frame]:
+    def _after_step(self, old: State, state: State, trial: Trial) -> Watch:
         """Count the steps that do not help, and start probing when there are too many."""
-        watch, eps = state._watch, state._eps
+        watch, eps, now = state._watch, state._eps, Progress.at(state)
         tolerance = jnp.maximum(4 * state._layout.resolution(), 1e-12 if state._gtol is None else 0)
-        moved = jnp.abs(trial.point.x - old.x)
-        relative = jnp.where(moved > 0, moved / (tolerance * _size(state, eps**0.5)), 0)
-        # The cap lets one variable in a hundred, among very many, rattle in its own noise.
-        motion = jnp.sum(jnp.square(jnp.minimum(relative, 10)))
-        tiny_steps = jnp.where(motion <= state.x.size, watch.tiny_steps + 1, 0)
+        moving = jnp.abs(trial.s) * old.scale > tolerance * _size(state, eps**0.5)
+        # Among very many variables, one in a hundred may rattle in its own noise.
+        tiny_steps = jnp.where(count(moving) <= state.x.size // 100, watch.tiny_steps + 1, 0)
         helped = watch.best.beaten_by(now, eps)
         idle_steps = jnp.where(helped, 0, watch.idle_steps + 1)
-        stalled = (motion == 0) | (tiny_steps >= 3) | (idle_steps > 20 + state.nit // 4)
-        stalled |= ~(state.delta > 0)
+        stalled = (tiny_steps >= 3) | (idle_steps > 20 + state.nit // 4) | ~(state.delta > 0)
+        stalled |= (trial.slope == 0) & (trial.end_slope == 0)
 
         barren = jnp.where(watch.last_stall.beaten_by(now, eps), 0, watch.barren_stalls + 1)
         # With a gtol still unmet, a restart is worth more than a verdict.
@@ -200,7 +193,7 @@ class ProbingStop:
         # Steady but very slow progress also points to bad units. Doubling keeps the cost small.
         overdue = ~stalled & (state.nit >= watch.next_survey)
         lowest = Progress(*map(jnp.minimum, watch.best, now))
-        watch = watch._replace(
+        return watch._replace(
             typical=jnp.maximum(watch.typical, jnp.abs(state.x)),
             probe=jnp.where(stalled, first_probe, jnp.where(overdue, _SURVEY, _NO_PROBE)).astype(jnp.int32),
             next_survey=jnp.where(overdue, 2 * state.nit, watch.next_survey),
@@ -212,16 +205,14 @@ class ProbingStop:
                 stalled, Progress(*map(jnp.minimum, watch.last_stall, now)), watch.last_stall
             ),
         )
-        unchanged = Frame(state.scale, state.delta, state.delta)
-        return watch, first_status(), jnp.zeros((), bool), unchanged
 
-    def _after_probe(
-        self, old: State, state: State, trial: Trial
-    ) -> tuple[Watch, Array, Array, Frame]:
+    def _after_probe(self, old: State, state: State, trial: Trial) -> State:
         """Settle what the probe can, then end, probe again or restart."""
         watch, g = old._watch, old._projected_g
         p, y = trial.point.x - old.x, trial.point.g - old.g
-        near = jnp.abs(g) <= _probe_share(old) * jnp.abs(y)
+        # While restarts still bring progress, ask for a digit more.
+        share = _probe_share(old) * jnp.where(watch.barren_stalls > 0, 1, 1 / 16)
+        near = jnp.abs(g) <= share * jnp.abs(y)
         no_gain = (y * jnp.sign(p) > 8 * jnp.abs(g)) & (jnp.sign(p) == -jnp.sign(g))
         settled = trial.finite & jnp.where(watch.probe > _NEAR_PROBES, no_gain, near)
         unsettled = (watch.unsettled | (watch.probe == 1)) & (g != 0) & ~settled
@@ -241,7 +232,14 @@ class ProbingStop:
             unsettled=unsettled, probe=jnp.where(restart | ended, _NO_PROBE, following)
         )
         frame = measured_frame(old.scale, state._projected_g, p, y, old._eps)
-        return watch, status, restart, frame
+        return state._replace(
+            B=state.B.reset(frame.stiffness, restart),
+            a=jnp.where(restart, 0, state.a),
+            delta=jnp.where(restart, frame.delta, old.delta),
+            scale=jnp.where(restart, frame.scale, state.scale),
+            status=status,
+            _watch=watch,
+        )
 
     def _diverged(self, state: State) -> Array:
         far = 1e20 if state.x.dtype == jnp.float64 else 1e15

@@ -142,7 +142,6 @@ def conclude(objective: Objective, state: State, point: Point, step: Step) -> tu
     ratio, accepted, delta = parts.radius(state, trial)
     if (probing := parts.stopping.probing(state)) is not None:
         accepted = cond(probing, lambda: parts.stopping.takes_probe(state, trial), lambda: accepted)
-        delta = jnp.where(probing, state.delta, delta)
     a, B = parts.update(state, trial, accepted)
     new = state._replace(
         **select(accepted, point, state._point)._asdict(),

@@ -161,7 +161,7 @@ def test_resuming_and_stepping_retrace_the_solve(method):
     state, infos = jax.lax.scan(
         lambda state, _: cj.step(rosenbrock, state), cj.init(rosenbrock, START, method=method), length=99
     )
-    assert state.nit == whole.nit and infos.accepted.sum() == whole.accepted_steps
+    assert state.nit == whole.nit and int(infos.accepted.sum()) == whole.accepted_steps
 
 
 def test_warm_start_with_new_arguments():
@@ -183,7 +183,7 @@ def test_large_n_needs_no_matrix():
 def test_lowers_for_accelerators_at_full_precision(method):
     solve = jax.jit(lambda x: cj.minimize(rosenbrock, x, method=method).x)
     text = jax.export.export(solve, platforms=["cuda", "tpu"])(np.zeros(30, np.float32)).mlir_module()
-    products = re.findall(r"dot_general.*", text)
+    products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in text
     if method != cj.Conic("limited"):

@@ -64,7 +64,8 @@ def error_ratios(method):
 @pytest.mark.parametrize("curvature", ["dense", "exact"])
 def test_convergence_is_superlinear(curvature):
     ratios = error_ratios(cj.Conic(curvature))
-    assert np.exp(np.mean(np.log(ratios[-2:]))) < 0.01 < ratios[0]
+    early, late = (np.exp(np.mean(np.log(part))) for part in (ratios[:2], ratios[-2:]))
+    assert late < early / 5 and ratios[-1] < 0.01
 
 
 def test_as_printed_converges_only_linearly():

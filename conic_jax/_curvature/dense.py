@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from .._control import cond
-from .._linalg import divide, dot, length, matmul, outer, unit
+from .._linalg import dot, length, matmul, outer
 from .base import Curvature, Products
 
 # The most that one update may shrink J as a whole. B shrinks by the square of this.
@@ -61,33 +61,36 @@ class Dense(Curvature):
         return matmul(factor.mT, factor)
 
     def update(self, s: Array, z: Array, enabled: Array) -> "Dense":
-        # With sᵀz = 1 every quantity below is a ratio of curvatures, far from overflow.
-        sz = dot(s, z)
-        enabled &= (sz > 0) & jnp.isfinite(sz)
-        weight = lax.rsqrt(jnp.where(enabled, sz, 1))
-        s, z = jnp.where(enabled, s * weight, 0), jnp.where(enabled, z * weight, 0)
         Js, Zz = matmul(s, self.J), matmul(self.Z, z)
-        v, Js_norm = unit(Js, length)
-        Jv = matmul(self.J, v)
+        Bs = matmul(self.J, Js)
+        # Each of these has the units of f, so none overflows before f does.
+        sz, sBs, zHz = dot(s, z), dot(Js, Js), dot(Zz, Zz)
+        enabled &= (sz > 0) & (sBs > 0) & jnp.isfinite(sz + sBs + zHz)
+        p, q = 1 / jnp.sqrt(sz), 1 / jnp.sqrt(sBs)
 
-        # J·Z = I makes this product sᵀz. If it is not, the factors have drifted apart.
-        drifted = enabled & ~(jnp.abs(dot(Js, Zz) - 1) < 0.1)
-        grow = jnp.ones_like(sz)
+        factor = jnp.ones_like(sz)
         if self.self_scaling:
             # BFGS is slow to correct a B that is too large (Al-Baali, 1998), so shrink all of it.
-            shrink = jnp.clip(length(Zz), _SMALLEST_FACTOR, 1)
-            grow = jnp.where(enabled, jnp.where(self.fresh, divide(1.0, Js_norm), shrink), 1)
-        J = grow * self.J + outer(z - grow * Jv, v)
-        Z = (1 / grow) * self.Z + outer(v - (1 / grow) * Zz, s)
+            shrink = jnp.clip(jnp.sqrt(zHz) * p, _SMALLEST_FACTOR, 1)
+            factor = jnp.where(enabled, jnp.where(self.fresh, jnp.sqrt(sz) * q, shrink), 1)
+
+        def masked(v: Array) -> Array:
+            return jnp.where(enabled, v, 0)
+
+        v, inverse = masked(q * Js), 1 / factor
+        J = factor * self.J + outer(masked(p * z - factor * q * Bs), v)
+        Z = inverse * self.Z + outer(masked(v - inverse * p * Zz), masked(p * s))
         updated = Dense(J, Z, self.fresh & ~enabled, self.self_scaling)
-        return updated.reset(dot(z, z), drifted)
+        # J·Z = I makes this product sᵀz. If it is not, the factors have drifted apart.
+        drifted = enabled & ~(jnp.abs(dot(Js, Zz) - sz) < 0.1 * sz)
+        return cond(drifted, lambda: updated._blank(length(p * z) ** 2), lambda: updated)
 
     def reset(self, size: Array, enabled: Array) -> "Dense":
-        def blank() -> "Dense":
-            limits = jnp.finfo(size.dtype)
-            return Dense.identity(self.J[0], jnp.clip(size, limits.tiny, limits.max), self.self_scaling)
+        return cond(enabled, lambda: self._blank(size), lambda: self)
 
-        return cond(enabled, blank, lambda: self)
+    def _blank(self, size: Array) -> "Dense":
+        limits = jnp.finfo(size.dtype)
+        return Dense.identity(jnp.zeros_like(self.J[0]), jnp.clip(size, limits.tiny, limits.max), self.self_scaling)
 
     def restrict(self, free: Array) -> Products:
         """B on the free variables, from a QR factorisation of their rows of J."""

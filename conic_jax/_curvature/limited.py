@@ -1,6 +1,6 @@
 """Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel (1994).
 
-S and Y hold the last m pairs as rows, each scaled to sᵀy = 1. Then, with B₀ = σI,
+S and Y hold the last m pairs as rows, each weighted to sᵀy = 1. Then, with B₀ = σI,
 
     B⁻¹ = I/σ + [S; Y/σ]ᵀ [[R⁻ᵀ(I + YYᵀ/σ)R⁻¹, −R⁻ᵀ], [−R⁻¹, 0]] [S; Y/σ]
     B   = σI − [σS; Y]ᵀ [[σSSᵀ, L], [Lᵀ, −I]]⁻¹ [σS; Y]
@@ -19,44 +19,42 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 from jax.typing import ArrayLike
 
-from .._linalg import dot, matmul
+from .._linalg import all_finite, dot, matmul
 from .base import Curvature, Products
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Limited(Curvature):
-    """`pairs` stacks S on Y. The m × m matrices are zero in the slots that are not in use."""
+    """`pairs` stacks S on Y, before their `weights`. All else is zero in a slot not in use."""
 
     pairs: Array
+    weights: Array
     SS: Array
     YY: Array
     L: Array
     R_inverse: Array
     sigma: Array
-    stored: Array
+    slot: Array
 
     @classmethod
     def identity(cls, x: Array, size: Array, memory: int) -> "Limited":
         pairs = jnp.broadcast_to(jnp.zeros_like(x), (2 * memory, x.size))
         empty = jnp.zeros((memory, memory), x.dtype)
-        return cls(pairs, empty, empty, empty, empty, size, jnp.int32(0))
-
-    @property
-    def _slots(self) -> Array:
-        return jnp.arange(len(self.L), dtype=jnp.int32)
-
-    @property
-    def _used(self) -> Array:
-        return self._slots < self.stored
+        return cls(pairs, empty[0], empty, empty, empty, empty, size, jnp.int32(0))
 
     def _project(self, v: Array) -> tuple[Array, Array]:
         """Sv and Yv."""
+        used = self.weights > 0
         Sv, Yv = jnp.split(matmul(self.pairs, v), 2)
-        return jnp.where(self._used, Sv, 0), jnp.where(self._used, Yv, 0)
+        return jnp.where(used, self.weights * Sv, 0), jnp.where(used, self.weights * Yv, 0)
 
     def _combine(self, of_S: Array, of_Y: Array) -> Array:
-        return matmul(jnp.concatenate([of_S, of_Y]), self.pairs)
+        return matmul(jnp.concatenate([self.weights * of_S, self.weights * of_Y]), self.pairs)
+
+    def _padded_corner(self) -> Array:
+        """σSSᵀ, with ones on the diagonal of the slots that are not in use."""
+        return self.sigma * self.SS + jnp.diag((self.weights == 0).astype(self.SS.dtype))
 
     def solve(self, v: Array) -> Array:
         Sv, Yv = self._project(v)
@@ -66,8 +64,7 @@ class Limited(Curvature):
 
     def _middle(self, Sv: Array, Yv: Array) -> tuple[Array, Array]:
         """The coefficients of S and Y in σv − Bv."""
-        unused = jnp.diag((~self._used).astype(Sv.dtype))
-        factor = jnp.linalg.cholesky(self.sigma * self.SS + matmul(self.L, self.L.T) + unused)
+        factor = jnp.linalg.cholesky(self._padded_corner() + matmul(self.L, self.L.T))
         p = cho_solve((factor, True), self.sigma * Sv + matmul(self.L, Yv))
         return self.sigma * p, matmul(p, self.L) - Yv
 
@@ -77,57 +74,61 @@ class Limited(Curvature):
     def along(self, v: Array) -> Array:
         Sv, Yv = self._project(v)
         of_S, of_Y = self._middle(Sv, Yv)
-        return self.sigma * dot(v, v) - dot(of_S, Sv) - dot(of_Y, Yv)
+        plain = self.sigma * dot(v, v)
+        # Along a direction far flatter than σ the difference is all rounding, and may be negative.
+        floor = float(jnp.finfo(v.dtype).eps) * plain
+        return jnp.fmax(plain - dot(of_S, Sv) - dot(of_Y, Yv), floor)
 
     def inverse(self, scale: Array) -> "InverseHessian":
         return InverseHessian(self, scale)
 
     def update(self, s: Array, z: Array, enabled: Array) -> "Limited":
-        memory = len(self.L)
-        sz = dot(s, z)
-        weight = lax.rsqrt(jnp.where(sz > 0, sz, 1))
-        s, z = s * weight, z * weight
-        ss, zz = dot(s, s), dot(z, z)
-        enabled &= (sz > 0) & (zz > 0) & jnp.isfinite(ss + zz)
-        slot = self.stored % memory
-
+        memory, sz = len(self.L), dot(s, z)
+        enabled &= (sz > 0) & jnp.isfinite(sz)
+        # The oldest pair goes even if the new one is unusable: keeping it would cost a pass.
         pairs = self.pairs
-        for row, v in ((slot, s), (slot + memory, z)):
-            old = lax.dynamic_index_in_dim(pairs, row, keepdims=False)
-            pairs = lax.dynamic_update_index_in_dim(pairs, jnp.where(enabled, v, old), row, 0)
+        for row, v in ((self.slot, s), (self.slot + memory, z)):
+            pairs = lax.dynamic_update_index_in_dim(pairs, jnp.where(enabled, v, 0), row, 0)
+        here = jnp.arange(memory, dtype=jnp.int32) == self.slot
+        weight = jnp.where(enabled, lax.rsqrt(sz), 0)
+
         # Reading the pairs only after the write lets XLA write in place.
-        grown = dataclasses.replace(self, pairs=pairs, stored=self.stored + 1)
-        (Ss, Ys), (Sz, Yz) = grown._project(s), grown._project(z)
+        grown = dataclasses.replace(self, pairs=pairs, weights=jnp.where(here, weight, self.weights))
+        Ss, Ys, Sz, Yz = (weight * v for v in (*grown._project(s), *grown._project(z)))
+        enabled &= all_finite(Ss + Ys + Sz + Yz) & (Yz[self.slot] > 0)
 
-        here = self._slots == slot
-
-        def cross(matrix: Array, row: Array | float, column: Array | float) -> Array:
-            row, column = (jnp.broadcast_to(v, here.shape) for v in (row, column))
-            matrix = jnp.where(here[:, None], row[None, :], matrix)
-            return jnp.where(here[None, :], column[:, None], matrix)
+        def cross(matrix: Array, row: Array, column: Array) -> Array:
+            matrix = jnp.where(here[:, None], jnp.where(enabled, row, 0)[None, :], matrix)
+            return jnp.where(here[None, :], jnp.where(enabled, column, 0)[:, None], matrix)
 
         # Dropping the oldest pair drops a leading row and column of R, and so of its inverse.
-        R_inverse = cross(self.R_inverse, 0.0, 0.0)
-        R_inverse = cross(R_inverse, 0.0, jnp.where(here, 1, -matmul(R_inverse, Sz)))
-        new = (cross(self.SS, Ss, Ss), cross(self.YY, Yz, Yz), cross(self.L, Ys, 0.0), R_inverse)
-        return self._with(pairs, enabled, *new, zz, grown.stored)
+        zero = jnp.zeros_like(Ss)
+        R_inverse = cross(self.R_inverse, zero, zero)
+        return Limited(
+            pairs,
+            weights=jnp.where(here & ~enabled, 0, grown.weights),
+            SS=cross(self.SS, Ss, Ss),
+            YY=cross(self.YY, Yz, Yz),
+            L=cross(self.L, Ys, zero),
+            R_inverse=cross(R_inverse, zero, jnp.where(here, 1, -matmul(R_inverse, Sz))),
+            sigma=jnp.where(enabled, Yz[self.slot], self.sigma),
+            slot=jnp.where(enabled, (self.slot + 1) % memory, self.slot),
+        )
 
     def reset(self, size: Array, enabled: Array) -> "Limited":
-        empty = jnp.zeros_like(self.L)
-        return self._with(self.pairs, enabled, empty, empty, empty, empty, size, jnp.int32(0))
-
-    def _with(self, pairs: Array, enabled: Array, *small: Array) -> "Limited":
-        old = (self.SS, self.YY, self.L, self.R_inverse, self.sigma, self.stored)
-        return Limited(pairs, *(jnp.where(enabled, u, v) for u, v in zip(small, old, strict=True)))
+        small = (self.weights, self.SS, self.YY, self.L, self.R_inverse)
+        weights, SS, YY, L, R_inverse = (jnp.where(enabled, 0, v) for v in small)
+        sigma = jnp.where(enabled, size, self.sigma)
+        return Limited(self.pairs, weights, SS, YY, L, R_inverse, sigma, self.slot)
 
     def restrict(self, free: Array) -> Products:
         """B on the free variables, inverted by the Sherman-Morrison-Woodbury formula."""
-        root, used = jnp.sqrt(self.sigma), self._used
-        weights = jnp.concatenate([jnp.where(used, root, 0), jnp.where(used, 1 / root, 0)])
+        root = jnp.sqrt(self.sigma)
+        weights = jnp.concatenate([self.weights * root, self.weights / root])
         U = jnp.where(free[None, :], weights[:, None] * self.pairs, 0)
-        eye = jnp.eye(len(used), dtype=U.dtype)
-        corner = self.sigma * self.SS + jnp.where(used[:, None], 0, eye)
-        factors = lu_factor(jnp.block([[corner, self.L], [self.L.T, -eye]]) - matmul(U, U.T))
+        eye = jnp.eye(len(self.L), dtype=U.dtype)
+        middle = jnp.block([[self._padded_corner(), self.L], [self.L.T, -eye]])
+        factors = lu_factor(middle - matmul(U, U.T))
 
         def solve(v: Array) -> Array:
             return (v + matmul(lu_solve(factors, matmul(U, v)), U)) / self.sigma

@@ -97,6 +97,6 @@ def box_step(
         faces = jnp.where(blocked & (count(newly_held) > 0), faces + 1, _MAX_FACES)
         return best, held | newly_held, faces, products + inner.products + 3 * B.product_cost
 
-    start = (cauchy, p.pressed(cauchy.s, -g), jnp.int32(0), products * B.product_cost)
+    start = (cauchy, p.pressed(cauchy.s, -g), jnp.zeros_like(products), products * B.product_cost)
     best, _, _, products = while_loop(lambda carry: carry[2] < _MAX_FACES, next_face, start)
     return best._replace(products=products)

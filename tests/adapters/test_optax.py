@@ -27,7 +27,7 @@ def test_takes_the_place_of_lbfgs():
     state, values = optimiser.init(params), [fun(params)]
     while len(values) == 1 or optax.tree.norm(optax.tree.get(state, "grad")) > 1e-8:
         params, state = update(params, state)
-        values.append(fun(params))
+        values.append(float(fun(params)))
         assert optax.tree.get(state, "value") == pytest.approx(values[-1], abs=1e-12)
         assert values[-1] < values[-2]
     assert optax.tree.get(state, "count") == len(values) - 1 < 50

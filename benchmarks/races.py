@@ -1,0 +1,137 @@
+"""Each race of the speed benchmark: the contestants, on one workload, with one stop and one cap.
+
+A contestant is a function without arguments that returns x. `judge(x)` counts what it solved.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+
+import conic_jax as cj
+
+from . import peers, workloads
+
+CAP = 1000
+PEERS = {"Optimistix": peers.optimistix_bfgs, "Optax": peers.optax_lbfgs}
+MAPPINGS = {"lax.map": None, "blocks of 64": 64, "vmap": "all"}
+
+
+class Race(NamedTuple):
+    ours: Callable
+    rivals: dict[str, Callable]
+    judge: Callable
+    size: int
+
+
+def _axes(in_axes, args):
+    return in_axes if isinstance(in_axes, tuple) else (in_axes,) * (1 + len(args))
+
+
+def mapped(solve, axes, block):
+    """`solve(x0, args)` over a batch, in one of the `MAPPINGS`."""
+
+    def run(*inputs):
+        def member(own):
+            x0, *args = (v if axis is None else w for v, w, axis in zip(inputs, own, axes, strict=True))
+            return solve(x0, tuple(args))
+
+        own = [None if axis is None else v for v, axis in zip(inputs, axes, strict=True)]
+        return jax.vmap(member)(own) if block == "all" else jax.lax.map(member, own, batch_size=block)
+
+    return run
+
+
+def _batch_judge(fun, args, axes, gtol, bounds=None):
+    @jax.jit
+    def judge(x):
+        g = jax.vmap(jax.grad(fun), axes)(x, *args)
+        g = g if bounds is None else jnp.clip(g, x - bounds[1], x - bounds[0])
+        return jnp.sum(jnp.linalg.norm(g, axis=1) <= gtol * (1 + 1e-6))
+
+    return judge
+
+
+def _rivals(solvers, fun, inputs, axes, gtol, mappings):
+    def member(solver, x0, args):
+        return solver(fun, x0, args, gtol, CAP)[0]
+
+    return {
+        f"{name}, {mapping}": functools.partial(
+            jax.jit(mapped(functools.partial(member, solver), axes, MAPPINGS[mapping])), *inputs
+        )
+        for name, solver in solvers.items()
+        for mapping in mappings
+    }
+
+
+def batch(workload, scale=1.0, mappings=tuple(MAPPINGS), **options):
+    make = getattr(workloads, workload)
+    fun, x0, args, in_axes, gtol = make(round(make.__defaults__[0] * scale))
+    axes = _axes(in_axes, args)
+
+    def ours():
+        return cj.minimize_batch(fun, x0, args, in_axes=in_axes, gtol=gtol, maxiter=CAP, **options).x
+
+    rivals = _rivals(PEERS, fun, (x0, *args), axes, gtol, mappings)
+    return Race(ours, rivals, _batch_judge(fun, args, axes, gtol), len(x0))
+
+
+def bounded():
+    """`dose_response` with a floor on the baseline and a box on the other three parameters."""
+    fun, x0, args, _, gtol = workloads.dose_response()
+    bounds, axes = (jnp.array([0.0, 0, -1, -2]), jnp.array([jnp.inf, 2.5, 1, 2])), (0, 0)
+    solvers = {"JAXopt": functools.partial(peers.jaxopt_lbfgsb, bounds=bounds)}
+
+    def ours():
+        return cj.minimize_batch(fun, x0, args, gtol=gtol, maxiter=CAP, bounds=bounds).x
+
+    rivals = _rivals(solvers, fun, (x0, *args), axes, gtol, MAPPINGS)
+    return Race(ours, rivals, _batch_judge(fun, args, axes, gtol, bounds), len(x0))
+
+
+def gradient():
+    """The derivative of each `dose_response` midpoint in its data. Solved means finite."""
+    fun, x0, (data,), _, gtol = workloads.dose_response()
+
+    def ours(data):
+        fits = cj.minimize_batch(fun, x0, data, gtol=gtol, maxiter=CAP)
+        return jnp.sum(fits.x[:, 3])
+
+    def member(x0, args):
+        solver = peers.GradientStopBFGS(rtol=0.0, atol=gtol)
+        return optx.minimise(fun, solver, x0, *args, max_steps=CAP, throw=False).value
+
+    def theirs(block, data):
+        return jnp.sum(mapped(member, (0, 0), block)(x0, data)[:, 3])
+
+    def contestant(total):
+        return functools.partial(jax.jit(jax.grad(total)), data)
+
+    rivals = {f"Optimistix, {k}": contestant(functools.partial(theirs, v)) for k, v in MAPPINGS.items()}
+    return Race(contestant(ours), rivals, lambda g: jnp.isfinite(g).all(axis=1).sum(), len(x0))
+
+
+def _single(fun, x0, args, gtol, peer, curvature):
+    def ours():
+        return cj.minimize(fun, x0, args, method=cj.Conic(curvature), gtol=gtol, maxiter=CAP).x
+
+    def judge(x):
+        return jnp.linalg.norm(jax.jit(jax.grad(fun))(x, *args)) <= gtol * (1 + 1e-6)
+
+    theirs = jax.jit(lambda x0, args: PEERS[peer](fun, x0, args, gtol, CAP)[0])
+    return Race(ours, {peer: functools.partial(theirs, x0, args)}, judge, 1)
+
+
+def smoothing(n, peer="Optax", curvature="auto"):
+    fun, x0, args, _, gtol = workloads.smoothing(n)
+    return _single(fun, x0, args, gtol, peer, curvature)
+
+
+def first_call():
+    fun, x0, args, _, gtol = workloads.multistart()
+    return _single(fun, np.asarray(x0)[0], args, gtol, "Optimistix", "auto")
