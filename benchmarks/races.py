@@ -37,11 +37,15 @@ def mapped(solve, axes, block):
 
     def run(*inputs):
         def member(own):
-            x0, *args = (v if axis is None else w for v, w, axis in zip(inputs, own, axes, strict=True))
+            x0, *args = (
+                v if axis is None else w for v, w, axis in zip(inputs, own, axes, strict=True)
+            )
             return solve(x0, tuple(args))
 
         own = [None if axis is None else v for v, axis in zip(inputs, axes, strict=True)]
-        return jax.vmap(member)(own) if block == "all" else jax.lax.map(member, own, batch_size=block)
+        return (
+            jax.vmap(member)(own) if block == "all" else jax.lax.map(member, own, batch_size=block)
+        )
 
     return run
 
@@ -75,7 +79,9 @@ def batch(workload, scale=1.0, mappings=tuple(MAPPINGS), **options):
     axes = _axes(in_axes, args)
 
     def ours():
-        return cj.minimize_batch(fun, x0, args, in_axes=in_axes, gtol=gtol, maxiter=CAP, **options).x
+        return cj.minimize_batch(
+            fun, x0, args, in_axes=in_axes, gtol=gtol, maxiter=CAP, **options
+        ).x
 
     rivals = _rivals(PEERS, fun, (x0, *args), axes, gtol, mappings)
     return Race(ours, rivals, _batch_judge(fun, args, axes, gtol), len(x0))
@@ -112,7 +118,9 @@ def gradient():
     def contestant(total):
         return functools.partial(jax.jit(jax.grad(total)), data)
 
-    rivals = {f"Optimistix, {k}": contestant(functools.partial(theirs, v)) for k, v in MAPPINGS.items()}
+    rivals = {
+        f"Optimistix, {k}": contestant(functools.partial(theirs, v)) for k, v in MAPPINGS.items()
+    }
     return Race(contestant(ours), rivals, lambda g: jnp.isfinite(g).all(axis=1).sum(), len(x0))
 
 

@@ -43,7 +43,9 @@ def measure(name, size):
         return cj.minimize_batch(fun, x0, args, in_axes=in_axes, **options)
 
     seconds, result = warm(solve)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     solved = np.mean(np.asarray(result.success))
     return f"{name:20}{size:>11,}{seconds:10.3f} s{peak / 1e9:7.2f} GB{solved:9.2%} solved"
 
@@ -61,9 +63,13 @@ def paper():
     def timed(number, n, method):
         problem = problems.get(number)
         options = {"method": method, "gtol": 1e-5}
-        seconds, result = warm(lambda maxiter: cj.minimize(problem.fun, problem.start(n), maxiter=maxiter, **options))
+        seconds, result = warm(
+            lambda maxiter: cj.minimize(problem.fun, problem.start(n), maxiter=maxiter, **options)
+        )
         ending = cj.Status(int(result.status)).name
-        print(f"{problem.name:27}{n:6} {method:6}{int(result.nit):6} steps{seconds:9.4f} s  {ending}")
+        print(
+            f"{problem.name:27}{n:6} {method:6}{int(result.nit):6} steps{seconds:9.4f} s  {ending}"
+        )
         return bool(result.success)
 
     tabulated = sorted({(row.problem, row.n) for row in problems.paper_rows()})
@@ -79,7 +85,11 @@ def rates():
         return x @ A @ x / 2 + jnp.sum(x**3) / 3 + jnp.sum(x**4)
 
     print("The last ratios |x_k+1 - x*| / |x_k - x*| on the way to |g| <= 1e-14")
-    methods = {"as printed": cj.ADCTR.as_printed(), "default": cj.Conic(), "exact": cj.Conic("exact")}
+    methods = {
+        "as printed": cj.ADCTR.as_printed(),
+        "default": cj.Conic(),
+        "exact": cj.Conic("exact"),
+    }
     for name, method in methods.items():
         result = cj.minimize(fun, [0.3, 0.2, 0.1], method=method, gtol=1e-14, history="x")
         history = result.history.trimmed()

@@ -20,12 +20,11 @@ from ._objective import Jac
 from ._parameters import Layout, is_array
 from ._result import Result
 from ._schedules import Span, lane_pool, one_by_one
-from ._staging import run_staged, stage
+from ._staging import compile_staged, run_staged
 from ._state import StepInfo
 
 # What the states of a pool's lanes may take, and the results of a chunk.
-_POOL_BYTES, _CHUNK_BYTES = 2**28, 2**22
-CPU_OPTIONS = {}
+_POOL_BYTES, _CHUNK_BYTES = 2**28, 2**20
 
 
 class _Plan(NamedTuple):
@@ -56,7 +55,7 @@ def _plan(schedule: Any, lanes: Any, settings: Settings, members: Members, layou
     room = max(_POOL_BYTES // _member_bytes(settings, layout), 1)
     # Before 0.11 XLA runs each operation of a small loop as a task of its own, and lockstep
     # shares that cost out.
-    slow_loops = jax.__version_info__ < (0, 11) and layout.size <= 16 and not settings.history
+    slow_loops = jax.__version_info__ < (0, 11) and layout.size <= 32 and not settings.history
     return _Plan(min(64, room) if schedule == "pool" or slow_loops else None, min(4096, room))
 
 
@@ -97,9 +96,9 @@ def _solve_all(settings: Settings, members: Members, plan: _Plan) -> Result:
 
 def _solve_chunk(
     settings: Settings, members: Members, lanes: int | None, capacity: int, ends: Array
-) -> Result:
+) -> _threads.Packed:
     runs = _solve_span(settings, members, lanes, Span(ends[0], ends[1], capacity))
-    return jax.vmap(_driver.plain_result)(runs)
+    return _threads.pack(jax.vmap(_driver.plain_result)(runs))
 
 
 def _captured(settings: Settings, members: Members) -> list[Array]:
@@ -114,6 +113,10 @@ def _is_bare(settings: Settings, members: Members) -> bool:
     def traced(tree: Any) -> bool:
         return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
+    # NumPy, which joins the chunks, cannot hold random keys.
+    arrays = filter(is_array, jax.tree.leaves(members.data.x0))
+    if any(jnp.issubdtype(v.dtype, jax.dtypes.prng_key) for v in arrays):
+        return False
     return not traced((settings, members)) and not traced(run_staged(_captured, settings, members))
 
 
@@ -123,14 +126,10 @@ def _solve_bare(
     on_cpu = jax.default_backend() == "cpu"
     lanes, workers = (plan.cpu, _threads.cpu_cores()) if on_cpu else (plan.accelerator, 1)
     workers = min(workers, math.ceil(members.size / (lanes or 1)))
-    roomy = max(_CHUNK_BYTES // _member_bytes(settings, layout), 16 * (lanes or 0), 1)
+    roomy = max(_CHUNK_BYTES // _member_bytes(settings, layout), 64 * (lanes or 0), 1)
     capacity = min(math.ceil(members.size / workers), roomy)
-    compiled, arrays = stage(_solve_chunk, settings, members, lanes, capacity, **CPU_OPTIONS)
-    arrays = jax.device_put(arrays)
-
-    def solve(first: int, count: int) -> Result:
-        return compiled(arrays, np.array([first, count], np.int32))
-
+    arguments = (settings, members, lanes, capacity)
+    solve = compile_staged(_solve_chunk, *arguments, last=np.zeros(2, np.int32))
     queue = _threads.Queue(members.size, capacity, 4 * lanes if lanes else 1, workers)
     bar = contextlib.nullcontext()
     if progress:

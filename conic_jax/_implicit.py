@@ -91,7 +91,10 @@ def _guard(tangent: Array, change: _Perturbation, converged: Array) -> Array:
         return tangent
     real = jnp.finfo(tangent.dtype).dtype
     total = sum(
-        (dot(jnp.real(t).astype(real), scatter_like(jnp.zeros(t.shape, real))) for t in change.tangents),
+        (
+            dot(jnp.real(t).astype(real), scatter_like(jnp.zeros(t.shape, real)))
+            for t in change.tangents
+        ),
         jnp.zeros((), real),
     )
     seed = jnp.where(converged, jnp.zeros_like(tangent), total.astype(tangent.dtype))
@@ -119,7 +122,9 @@ def _argmin_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     x, side, converged = _argmin(inputs, solution), solution.side, solution.converged
     change = _perturbation(inputs, tangents[0])
     free = jnp.ones_like(x, bool) if side is None else side == 0
-    objective, _ = change.rebuild([jnp.where(converged, p, lax.stop_gradient(p)) for p in change.primals])
+    objective, _ = change.rebuild(
+        [jnp.where(converged, p, lax.stop_gradient(p)) for p in change.primals]
+    )
     at = jnp.where(converged, x, lax.stop_gradient(x))
 
     def optimality(objective: Objective, box: Box | None) -> tuple[Array, Array]:
@@ -134,7 +139,9 @@ def _argmin_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return push(change._replace(tangents=patterns))[0]
 
     dg, d_held = push(change)
-    dx = d_held - solve_hessian(objective, at, free & converged, jnp.where(converged, dg, 0), generic_dg)
+    dx = d_held - solve_hessian(
+        objective, at, free & converged, jnp.where(converged, dg, 0), generic_dg
+    )
     return x, _guard(dx, change, converged)
 
 

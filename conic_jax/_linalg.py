@@ -73,7 +73,9 @@ def count(mask: Array) -> Array:
 
 def scatter_like(v: Array, seed: int | Array = 0) -> Array:
     """Fixed, patternless numbers of either sign and of size 1/2 to 1, in the shape of v."""
-    bits = jnp.arange(v.size, dtype=jnp.uint32).reshape(v.shape) + jnp.asarray(7919 * seed + 1).astype(jnp.uint32)
+    bits = jnp.arange(v.size, dtype=jnp.uint32).reshape(v.shape) + jnp.asarray(
+        7919 * seed + 1
+    ).astype(jnp.uint32)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = bits * jnp.uint32(multiplier)
         bits = bits ^ (bits >> jnp.uint32(15))

@@ -132,7 +132,9 @@ class _PaperMethod:
         return True
 
     def _frame(self, x: Array, g: Array) -> Frame:
-        return Frame(jnp.ones_like(x), jnp.asarray(self.initial_radius, x.dtype), jnp.ones((), x.dtype))
+        return Frame(
+            jnp.ones_like(x), jnp.asarray(self.initial_radius, x.dtype), jnp.ones((), x.dtype)
+        )
 
     def _parts_with(self, subproblem: Callable[[Array, Any, Array, Array], Step]) -> Parts:
         return Parts(

@@ -26,7 +26,9 @@ def first_frame(x: Array, g: Array) -> Frame:
 
     def centred_log(v: Array) -> Array:
         logs = jnp.log(jnp.where(known, jnp.abs(v), 1))
-        return jnp.where(known, logs - jnp.sum(logs) / jnp.maximum(count(known), 1).astype(v.dtype), 0)
+        return jnp.where(
+            known, logs - jnp.sum(logs) / jnp.maximum(count(known), 1).astype(v.dtype), 0
+        )
 
     by_size, by_slope = centred_log(x), -centred_log(g)
     agreed = jnp.maximum(jnp.minimum(jnp.abs(by_size), jnp.abs(by_slope)) - 1, 0)

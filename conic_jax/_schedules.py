@@ -37,7 +37,9 @@ def one_by_one(settings: Settings, member: Member, span: Span) -> Run:
 
     def body(i: Array, runs: Run) -> Run:
         run = solve(span.first + i)
-        return jax.tree.map(lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, i, 0), runs, run)
+        return jax.tree.map(
+            lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, i, 0), runs, run
+        )
 
     return lax.fori_loop(0, span.size, body, _rows(solve.eval_shape(span.first), span.capacity))
 
@@ -93,7 +95,9 @@ def lane_pool(settings: Settings, member: Member, span: Span, width: int) -> Run
         return (pool.taken < span.size) | (count(pool.row < span.capacity) > 0)
 
     nobody = jnp.full(width, span.capacity, jnp.int32)
-    one = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), begin.eval_shape(nobody))
+    one = jax.tree.map(
+        lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), begin.eval_shape(nobody)
+    )
     start = _Pool(_rows(one, width), nobody, jnp.int32(0), _rows(one, span.capacity))
     return lax.while_loop(unfinished, lambda pool: drain(refill(pool)), start).runs
 

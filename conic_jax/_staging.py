@@ -6,11 +6,12 @@ holds functions weakly, and a program goes when any function in it does.
 
 import collections
 import contextlib
+import functools
 import inspect
 import threading
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -96,14 +97,17 @@ def _hold(leaf: Any, forget: Callable[[Any], None]) -> Callable[[], Any] | None:
     return (weakref.WeakMethod if inspect.ismethod(leaf) else weakref.ref)(leaf, forget)
 
 
-def stage(
-    function: Callable[..., Any], *arguments: Any, **compiler_options: Any
-) -> tuple[Callable[..., Any], list[Any]]:
+class _Program(NamedTuple):
+    jitted: Any
+    executables: dict[Hashable, Any]
+
+
+def _stage(function: Callable[..., Any], *arguments: Any) -> tuple[_Program, list[Any]]:
     """The jitted `function` and the arrays to call it with. Further arrays may follow them."""
     leaves, treedef = jax.tree.flatten(arguments)
     arrays = [leaf for leaf in leaves if _is_dynamic(leaf)]
     try:
-        key: Hashable = (function, treedef, tuple(map(_key, leaves)), *compiler_options.items())
+        key: Hashable = (function, treedef, tuple(map(_key, leaves)))
         hash(key)
     except (_Uncacheable, TypeError):
         key = None
@@ -125,7 +129,7 @@ def stage(
             return function(*treedef.unflatten(filled), *more)
 
         program.__name__ = function.__name__.strip("_")
-        compiled = jax.jit(program, compiler_options=compiler_options or None)
+        compiled = _Program(jax.jit(program), {})
         if key is not None:
             _programs[key] = compiled
             if len(_programs) > _CAPACITY:
@@ -134,5 +138,17 @@ def stage(
 
 
 def run_staged(function: Callable[..., Any], *arguments: Any) -> Any:
-    compiled, arrays = stage(function, *arguments)
-    return compiled(arrays)
+    """`function(*arguments)`, compiled."""
+    program, arrays = _stage(function, *arguments)
+    return program.jitted(arrays)
+
+
+def compile_staged(function: Callable[..., Any], *arguments: Any, last: np.ndarray) -> Any:
+    """`function(*arguments, ·)` as an executable, which no thread's JAX settings can change."""
+    program, arrays = _stage(function, *arguments)
+    arrays = [v if isinstance(v, jax.Array) else jax.device_put(v) for v in arrays]
+    traced = program.jitted.trace(arrays, last)
+    key = (_Same(traced.jaxpr), *(v.sharding for v in arrays))
+    if key not in program.executables:
+        program.executables[key] = traced.lower().compile()
+    return functools.partial(program.executables[key], arrays)

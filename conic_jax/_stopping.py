@@ -137,7 +137,9 @@ class ProbingStop:
         if state._box is not None:
             ahead = jnp.abs(state._box.project(state.x + p) - state.x)
             behind = jnp.abs(state._box.project(state.x - p) - state.x)
-            p = jnp.where(state._box.binding(state.x, state.g), 0, jnp.where(ahead < behind / 2, -p, p))
+            p = jnp.where(
+                state._box.binding(state.x, state.g), 0, jnp.where(ahead < behind / 2, -p, p)
+            )
         return p
 
     def takes_probe(self, state: State, trial: Trial) -> Array:
@@ -195,7 +197,9 @@ class ProbingStop:
         lowest = Progress(*map(jnp.minimum, watch.best, now))
         return watch._replace(
             typical=jnp.maximum(watch.typical, jnp.abs(state.x)),
-            probe=jnp.where(stalled, first_probe, jnp.where(overdue, _SURVEY, _NO_PROBE)).astype(jnp.int32),
+            probe=jnp.where(stalled, first_probe, jnp.where(overdue, _SURVEY, _NO_PROBE)).astype(
+                jnp.int32
+            ),
             next_survey=jnp.where(overdue, 2 * state.nit, watch.next_survey),
             tiny_steps=jnp.where(stalled, 0, tiny_steps),
             idle_steps=jnp.where(stalled, 0, idle_steps),

@@ -130,7 +130,9 @@ def propose(objective: Objective, state: State) -> tuple[Array, Step]:
     return state._layout.snap(x), step._replace(s=s)
 
 
-def conclude(objective: Objective, state: State, point: Point, step: Step) -> tuple[State, StepInfo]:
+def conclude(
+    objective: Objective, state: State, point: Point, step: Step
+) -> tuple[State, StepInfo]:
     """Judge the evaluated trial, then update x, Δ, a and B, and test for the end."""
     parts = state._method._parts
     moved = point.x - state.x

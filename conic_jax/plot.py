@@ -16,7 +16,9 @@ __all__ = ["convergence", "path"]
 
 def _history(result: Result, with_x: bool) -> History:
     if result.history is None or (with_x and result.history.x is None):
-        raise ValueError(f"This plot needs a history. Solve with history={with_x and 'x' or True!r}.")
+        raise ValueError(
+            f"This plot needs a history. Solve with history={with_x and 'x' or True!r}."
+        )
     return jax.tree.map(np.asarray, result.history.trimmed())
 
 
@@ -43,7 +45,9 @@ def convergence(result: Result, *, ax: Any = None, label: str | None = None) -> 
         ax.plot(history.nit, history.delta, ":", color="0.4", label="radius")
         steps = (history.kind != StepKind.NONE) & (history.kind != StepKind.PROBE)
         if (rejected := steps & ~history.accepted).any():
-            ax.plot(history.nit[rejected], history.grad_norm[rejected], "x", c="C3", label="rejected")
+            ax.plot(
+                history.nit[rejected], history.grad_norm[rejected], "x", c="C3", label="rejected"
+            )
     else:
         ax.set_ylabel("gradient norm")
     ax.set_yscale("log", nonpositive="mask")

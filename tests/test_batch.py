@@ -27,7 +27,9 @@ def test_each_member_gets_its_own_result(schedule, wrap):
     x0, centre = np.random.default_rng(0).normal(size=(2, 53, 2))
     centre[7] = np.nan
     options = {"has_aux": True, "gtol": 1e-6}
-    results = wrap(lambda x0, c: cj.minimize_batch(shifted, x0, c, **options, **schedule))(x0, centre)
+    results = wrap(lambda x0, c: cj.minimize_batch(shifted, x0, c, **options, **schedule))(
+        x0, centre
+    )
     for i in range(53):
         alone = cj.minimize(shifted, x0[i], centre[i], **options)
         assert results.status[i] == alone.status and abs(results.nit[i] - alone.nit) <= 1

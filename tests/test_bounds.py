@@ -15,12 +15,16 @@ def squares(x, A, b):
     return jnp.sum((A @ x - b) ** 2)
 
 
-@pytest.mark.parametrize(("curvature", "n"), [("dense", 8), ("limited", 8), ("exact", 8), ("exact", 210)])
+@pytest.mark.parametrize(
+    ("curvature", "n"), [("dense", 8), ("limited", 8), ("exact", 8), ("exact", 210)]
+)
 def test_nonnegative_least_squares_agrees_with_scipy(curvature, n):
     rng = np.random.default_rng(0)
     for _ in range(20 if n < 100 else 1):
         A, b = rng.normal(size=(2 * n, n)), rng.normal(size=2 * n)
-        result = cj.minimize(squares, np.ones(n), (A, b), bounds=(0, None), method=cj.Conic(curvature))
+        result = cj.minimize(
+            squares, np.ones(n), (A, b), bounds=(0, None), method=cj.Conic(curvature)
+        )
         expected, _ = scipy.optimize.nnls(A, b)
         assert result.success
         np.testing.assert_allclose(result.x, expected, atol=1e-8)
@@ -65,7 +69,9 @@ def test_pytree_prefix_and_scipy_bounds():
 @pytest.mark.parametrize("options", [{}, {"lanes": 2}], ids=["auto", "pool"])
 def test_bounds_differ_between_members(options):
     upper = np.array([[0.1], [0.2], [9]])
-    results = cj.minimize_batch(log_loss, np.zeros((3, 2)), np.full(3, 2.0), bounds=(0, upper), **options)
+    results = cj.minimize_batch(
+        log_loss, np.zeros((3, 2)), np.full(3, 2.0), bounds=(0, upper), **options
+    )
     np.testing.assert_allclose(results.x, np.minimum(upper, np.full((3, 2), np.log(2))))
 
 
@@ -73,7 +79,9 @@ def test_derivatives_respect_the_active_set_and_reach_the_bounds():
     def outputs(theta):
         p, cap = theta
         result = cj.minimize(
-            lambda x: (x[0] - p) ** 2 + (x[1] - p * x[0]) ** 2, np.zeros(2), bounds=(None, [cap, None])
+            lambda x: (x[0] - p) ** 2 + (x[1] - p * x[0]) ** 2,
+            np.zeros(2),
+            bounds=(None, [cap, None]),
         )
         return jnp.append(result.x, result.fun)
 

@@ -43,7 +43,11 @@ def test_check_grads_to_second_order():
     check_grads(outputs, (jnp.array([2.0, 3.0]),), order=2)
 
 
-@pytest.mark.parametrize("method", ["adctr", "dctr", cj.Conic("limited"), cj.Conic("exact")], ids=["adctr", "dctr", "limited", "exact"])
+@pytest.mark.parametrize(
+    "method",
+    ["adctr", "dctr", cj.Conic("limited"), cj.Conic("exact")],
+    ids=["adctr", "dctr", "limited", "exact"],
+)
 def test_every_method(method):
     solve = jax.jacfwd(lambda p: cj.minimize(log_loss, 0.0, p, method=method, gtol=1e-7).x)
     assert solve(4.0) == pytest.approx(0.25, rel=1e-6)

@@ -67,7 +67,9 @@ def test_changed_settings_object_is_not_served_stale():
 
     settings = types.SimpleNamespace(centre=1.0)
     for settings.centre in (1.0, 5.0):
-        assert cj.minimize(fun, 0.0, (settings, "square"), method="dctr").x == pytest.approx(settings.centre)
+        assert cj.minimize(fun, 0.0, (settings, "square"), method="dctr").x == pytest.approx(
+            settings.centre
+        )
 
 
 @pytest.mark.parametrize("x0", [[0, 1.5], np.zeros((2, 3)), (0, {"a": 1.0, "b": None})], ids=str)
@@ -83,7 +85,11 @@ def test_kinds_of_start(x0):
 
 def test_equinox_module_keeps_its_other_leaves():
     net = eqx.nn.Sequential(
-        [eqx.nn.Linear(1, 1, key=jax.random.key(0)), eqx.nn.Lambda(jnp.tanh), eqx.nn.Dropout(0.25, inference=True)]
+        [
+            eqx.nn.Linear(1, 1, key=jax.random.key(0)),
+            eqx.nn.Lambda(jnp.tanh),
+            eqx.nn.Dropout(0.25, inference=True),
+        ]
     )
     t = jnp.linspace(-1, 1, 9)[:, None]
     result = jax.jit(lambda y: cj.minimize(lambda m: jnp.sum((jax.vmap(m)(t) - y) ** 2), net))(
@@ -114,7 +120,11 @@ def test_jac_true_with_aux():
         ({"fun": lambda x: (x[0], x)}, TypeError, "has_aux"),
         ({"fun": lambda x: jax.lax.complex(x[0], x[1])}, TypeError, "real"),
         ({"fun": 3}, TypeError, "fun must be callable"),
-        ({"fun": lambda x: jax.lax.while_loop(lambda v: v > 1, jnp.sqrt, x[0])}, ValueError, "forward"),
+        (
+            {"fun": lambda x: jax.lax.while_loop(lambda v: v > 1, jnp.sqrt, x[0])},
+            ValueError,
+            "forward",
+        ),
         ({"x0": {}}, ValueError, "x0"),
         ({"method": "bfgs"}, ValueError, "Unknown method"),
         ({"gtol": -1}, ValueError, "gtol"),
@@ -151,7 +161,9 @@ def test_constants_out_of_range(method, name, value):
         method(**{name: value})
 
 
-@pytest.mark.parametrize("method", ["conic", "adctr", cj.Conic("limited")], ids=["conic", "adctr", "limited"])
+@pytest.mark.parametrize(
+    "method", ["conic", "adctr", cj.Conic("limited")], ids=["conic", "adctr", "limited"]
+)
 def test_resuming_and_stepping_retrace_the_solve(method):
     whole = cj.minimize(rosenbrock, START, method=method)
     part = cj.minimize(rosenbrock, START, method=method, maxiter=11)
@@ -159,7 +171,9 @@ def test_resuming_and_stepping_retrace_the_solve(method):
     assert (resumed.nit, resumed.nfev) == (whole.nit, whole.nfev + 1)
     np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-13)
     state, infos = jax.lax.scan(
-        lambda state, _: cj.step(rosenbrock, state), cj.init(rosenbrock, START, method=method), length=99
+        lambda state, _: cj.step(rosenbrock, state),
+        cj.init(rosenbrock, START, method=method),
+        length=99,
     )
     assert state.nit == whole.nit and int(infos.accepted.sum()) == whole.accepted_steps
 
@@ -179,10 +193,14 @@ def test_large_n_needs_no_matrix():
     assert (result.hess_inv @ p).shape == p.shape
 
 
-@pytest.mark.parametrize("method", ["conic", "adctr", cj.Conic("limited")], ids=["conic", "adctr", "limited"])
+@pytest.mark.parametrize(
+    "method", ["conic", "adctr", cj.Conic("limited")], ids=["conic", "adctr", "limited"]
+)
 def test_lowers_for_accelerators_at_full_precision(method):
     solve = jax.jit(lambda x: cj.minimize(rosenbrock, x, method=method).x)
-    text = jax.export.export(solve, platforms=["cuda", "tpu"])(np.zeros(30, np.float32)).mlir_module()
+    text = jax.export.export(solve, platforms=["cuda", "tpu"])(
+        np.zeros(30, np.float32)
+    ).mlir_module()
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in text

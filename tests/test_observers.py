@@ -22,7 +22,9 @@ def test_history_follows_the_solve_under_vmap():
 
 
 def test_long_history_keeps_the_last_trials():
-    result = cj.minimize(rosenbrock, START, method=cj.ADCTR.as_printed(), maxiter=1100, history=True)
+    result = cj.minimize(
+        rosenbrock, START, method=cj.ADCTR.as_printed(), maxiter=1100, history=True
+    )
     np.testing.assert_array_equal(result.history.nit, np.arange(77, 1101))
     assert result.history.x is None
 

@@ -49,7 +49,11 @@ def test_vmap_over_a_sharded_axis(mesh):
     np.testing.assert_allclose(solve(spread(VALUES, mesh)), np.log(VALUES), atol=1e-9)
 
 
-@pytest.mark.parametrize("options", [{}, {"bounds": (0, 9)}, {"method": cj.Conic("exact")}], ids=["plain", "bounds", "exact"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"bounds": (0, 9)}, {"method": cj.Conic("exact")}],
+    ids=["plain", "bounds", "exact"],
+)
 def test_inside_shard_map(mesh, options):
     def solve(p):
         return cj.minimize(log_loss, np.ones((2, 2)), p, **options).x
@@ -100,7 +104,9 @@ def test_two_processes():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     workers = [
-        subprocess.Popen([sys.executable, "-c", WORKER, address, str(rank)], stderr=subprocess.PIPE, text=True)
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, address, str(rank)], stderr=subprocess.PIPE, text=True
+        )
         for rank in range(2)
     ]
     try:

@@ -128,7 +128,9 @@ def test_budget_gtol_and_counts():
 
 
 def test_traced_limits_get_a_status():
-    solve = jax.jit(lambda gtol, maxiter: cj.minimize(rosenbrock, START, gtol=gtol, maxiter=maxiter))
+    solve = jax.jit(
+        lambda gtol, maxiter: cj.minimize(rosenbrock, START, gtol=gtol, maxiter=maxiter)
+    )
     assert solve(np.nan, 5).status == solve(1e-5, -1).status == Status.INVALID_OPTION
     assert solve(1e-5, 500).success
 

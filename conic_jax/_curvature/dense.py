@@ -90,7 +90,9 @@ class Dense(Curvature):
 
     def _blank(self, size: Array) -> "Dense":
         limits = jnp.finfo(size.dtype)
-        return Dense.identity(jnp.zeros_like(self.J[0]), jnp.clip(size, limits.tiny, limits.max), self.self_scaling)
+        return Dense.identity(
+            jnp.zeros_like(self.J[0]), jnp.clip(size, limits.tiny, limits.max), self.self_scaling
+        )
 
     def restrict(self, free: Array) -> Products:
         """B on the free variables, from a QR factorisation of their rows of J."""

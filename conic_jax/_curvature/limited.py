@@ -93,7 +93,9 @@ class Limited(Curvature):
         weight = jnp.where(enabled, lax.rsqrt(sz), 0)
 
         # Reading the pairs only after the write lets XLA write in place.
-        grown = dataclasses.replace(self, pairs=pairs, weights=jnp.where(here, weight, self.weights))
+        grown = dataclasses.replace(
+            self, pairs=pairs, weights=jnp.where(here, weight, self.weights)
+        )
         Ss, Ys, Sz, Yz = (weight * v for v in (*grown._project(s), *grown._project(z)))
         enabled &= all_finite(Ss + Ys + Sz + Yz) & (Yz[self.slot] > 0)
 

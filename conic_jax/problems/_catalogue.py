@@ -66,7 +66,9 @@ PROBLEMS: tuple[Problem, ...] = (
     Problem(3, "beale", f.beale, "confirmed", _repeat(2, -2), 2),
     Problem(4, "conic", f.conic, "confirmed", _repeat(-1, 1), 2),
     Problem(5, "extended-powell", f.powell, "standard", _repeat(3, -1, 0, 1), 4),
-    Problem(6, "variably-dimensioned", f.variably_dimensioned, "standard", lambda n: 1 - _grid(n, 0)),
+    Problem(
+        6, "variably-dimensioned", f.variably_dimensioned, "standard", lambda n: 1 - _grid(n, 0)
+    ),
     Problem(7, "rosenbrock", f.rosenbrock, "confirmed", _repeat(-1.2, 1), 2),
     Problem(8, "trigonometric-fixed-start", f.trigonometric, "guess", _repeat(0.2)),
     Problem(9, "tridiagonal-exponential", f.tridiagonal_exponential, "close", _repeat(1.5)),
@@ -75,7 +77,13 @@ PROBLEMS: tuple[Problem, ...] = (
     Problem(12, "cragg-levy", f.cragg_levy, "close", lambda n: np.r_[1, np.full(n - 1, 2)], 2, 4),
     Problem(13, "broyden-tridiagonal", f.broyden_tridiagonal, "close", _repeat(-1)),
     Problem(14, "brown", f.brown, "guess", _repeat(0, -1), 2),
-    Problem(15, "discrete-boundary-value", f.discrete_boundary_value, "confirmed", lambda n: _grid(n, 1) * (_grid(n, 1) - 1)),
+    Problem(
+        15,
+        "discrete-boundary-value",
+        f.discrete_boundary_value,
+        "confirmed",
+        lambda n: _grid(n, 1) * (_grid(n, 1) - 1),
+    ),
     Problem(16, "trigonometric", f.trigonometric, "confirmed", lambda n: np.full(n, 1 / n)),
 )
 

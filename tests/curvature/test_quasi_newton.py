@@ -42,7 +42,9 @@ def assert_acts_as(curvature, B):
     free = np.arange(N) % 3 > 0
     face, inner = curvature.restrict(jnp.array(free)), B[np.ix_(free, free)]
     np.testing.assert_allclose((face @ (v * free))[free], inner @ v[free], rtol=1e-9)
-    np.testing.assert_allclose(face.solve(v * free)[free], np.linalg.solve(inner, v[free]), rtol=1e-8)
+    np.testing.assert_allclose(
+        face.solve(v * free)[free], np.linalg.solve(inner, v[free]), rtol=1e-8
+    )
 
 
 def test_dense_is_bfgs():
@@ -57,7 +59,9 @@ def test_limited_is_the_dense_matrix_of_its_pairs(count):
     s, y = pairs(count)[-1]
     B = bfgs(y @ y / (s @ y) * np.eye(N), pairs(count)[-4:])
     assert_acts_as(curvature, B)
-    np.testing.assert_allclose(curvature.inverse(jnp.ones(N)).todense(), np.linalg.inv(B), atol=1e-9)
+    np.testing.assert_allclose(
+        curvature.inverse(jnp.ones(N)).todense(), np.linalg.inv(B), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("kind", ["dense", "limited"])

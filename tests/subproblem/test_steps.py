@@ -25,7 +25,11 @@ def cases(n, size=300):
     rows = []
     for k in range(size):
         g, a = (rng.normal(size=n) * 10 ** rng.uniform(-1, 1) for _ in range(2))
-        reach = [rng.uniform(0.01, 0.9), 1 + EPS0 * rng.uniform(-1, 1), 10 ** rng.uniform(0.03, 1.5)]
+        reach = [
+            rng.uniform(0.01, 0.9),
+            1 + EPS0 * rng.uniform(-1, 1),
+            10 ** rng.uniform(0.03, 1.5),
+        ]
         rows.append((g, random_spd(rng, n), a, reach[k % 3] / np.linalg.norm(a)))
     return rows
 
@@ -88,7 +92,9 @@ def test_tau_beats_a_grid_in_every_branch():
 
     branches = set()
     for n in (1, 2, 5):
-        for (g, B, a, delta), tau, case in zip(cases(n), *map(np.asarray, solve_all(move, n)), strict=True):
+        for (g, B, a, delta), tau, case in zip(
+            cases(n), *map(np.asarray, solve_all(move, n)), strict=True
+        ):
             grid = np.linspace(-1, 1, 4001) * delta / np.linalg.norm(a)
             grid = grid[np.abs(1 - grid * (a @ a)) >= EPS0]
             w = grid / (1 - grid * (a @ a))
