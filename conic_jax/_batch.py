@@ -16,12 +16,13 @@ from . import _call, _driver, _observers, _sharding, _threads
 from ._call import Settings
 from ._members import Members, read_members
 from ._methods import Method
-from ._objective import Jac
-from ._parameters import Layout, is_array
+from ._objective import Jac, Objective
+from ._parameters import Layout
 from ._result import Result
 from ._schedules import Span, lane_pool, one_by_one
 from ._staging import compile_staged, run_staged
 from ._state import StepInfo
+from ._trees import extract
 
 # What the states of a pool's lanes may take, and the results of a chunk.
 _POOL_BYTES, _CHUNK_BYTES = 2**28, 2**20
@@ -59,11 +60,12 @@ def _plan(schedule: Any, lanes: Any, settings: Settings, members: Members, layou
     return _Plan(min(64, room) if schedule == "pool" or slow_loops else None, min(4096, room))
 
 
-def _solve_span(settings: Settings, members: Members, lanes: int | None, span: Span) -> Any:
-    traced = _driver.pose(settings, members.blank()).objective
-    leaves, treedef = jax.tree.flatten(members.data)
-    frozen = treedef.unflatten([_frozen(leaf) for leaf in leaves])
-    members, traced = members._replace(data=frozen), lax.stop_gradient(traced)
+def _solve_span(
+    settings: Settings, members: Members, traced: Objective, lanes: int | None, span: Span
+) -> _driver.Run:
+    arrays, replace = extract(members.data)
+    members = members._replace(data=replace(lax.stop_gradient(arrays)))
+    traced = lax.stop_gradient(traced)
 
     def member(index: Array) -> _driver.Problem:
         return _driver.pose(settings, members.pick(index), traced)
@@ -73,20 +75,16 @@ def _solve_span(settings: Settings, members: Members, lanes: int | None, span: S
     return lane_pool(settings, member, span, min(lanes, span.capacity))
 
 
-def _frozen(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if is_array(leaf) else leaf
-
-
 def _solve_all(settings: Settings, members: Members, plan: _Plan) -> Result:
     """The whole batch as one differentiable program."""
-    traced = _driver.pose(settings, members.blank()).objective
     if members.size == 0:
         one = jax.eval_shape(lambda: _driver.solve(settings, members.blank()))
         return jax.tree.map(lambda v: jnp.zeros((0, *v.shape), v.dtype), one)
 
     span = Span(jnp.int32(0), jnp.int32(members.size), members.size)
     lanes = plan.cpu if jax.default_backend() == "cpu" else plan.accelerator
-    runs = _solve_span(settings, members, lanes, span)
+    traced = _driver.pose(settings, members.blank()).objective
+    runs = _solve_span(settings, members, traced, lanes, span)
 
     def finish(columns: list[Array], run: _driver.Run) -> Result:
         return _driver.finish(_driver.pose(settings, members.with_columns(columns), traced), run)
@@ -97,7 +95,8 @@ def _solve_all(settings: Settings, members: Members, plan: _Plan) -> Result:
 def _solve_chunk(
     settings: Settings, members: Members, lanes: int | None, capacity: int, ends: Array
 ) -> _threads.Packed:
-    runs = _solve_span(settings, members, lanes, Span(ends[0], ends[1], capacity))
+    traced = _driver.pose(settings, members.blank()).objective
+    runs = _solve_span(settings, members, traced, lanes, Span(ends[0], ends[1], capacity))
     return _threads.pack(jax.vmap(_driver.plain_result)(runs))
 
 
@@ -114,8 +113,7 @@ def _is_bare(settings: Settings, members: Members) -> bool:
         return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
     # NumPy, which joins the chunks, cannot hold random keys.
-    arrays = filter(is_array, jax.tree.leaves(members.data.x0))
-    if any(jnp.issubdtype(v.dtype, jax.dtypes.prng_key) for v in arrays):
+    if any(jnp.issubdtype(v.dtype, jax.dtypes.prng_key) for v in extract(members.data.x0)[0]):
         return False
     return not traced((settings, members)) and not traced(run_staged(_captured, settings, members))
 

@@ -1,4 +1,4 @@
-"""Box bounds: reading the user's `(lower, upper)`, and the box that the loop keeps x in."""
+"""Reading the user's `bounds`, and turning them into a `Box`."""
 
 from typing import Any, NamedTuple
 
@@ -7,48 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._linalg import count
-from ._parameters import Layout, is_array, is_number
-
-
-class Box(NamedTuple):
-    """lower ≤ x ≤ upper, on the flat vector."""
-
-    lower: Array
-    upper: Array
-
-    def valid(self) -> Array:
-        room = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
-        return count(~room) == 0
-
-    def project(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper)
-
-    def touching(self, x: Array) -> Array:
-        return (x <= self.lower) | (x >= self.upper)
-
-    def side(self, x: Array, g: Array) -> Array:
-        """−1 where the lower bound holds x back, +1 where the upper does, and 0 elsewhere."""
-        at_upper = (x >= self.upper) & ((g < 0) | (x > self.lower))
-        return jnp.where(at_upper, 1, jnp.where(x <= self.lower, -1, 0)).astype(jnp.int32)
-
-    def binding(self, x: Array, g: Array) -> Array:
-        """The variables on a bound that steepest descent would take out of the box."""
-        outward = ((x <= self.lower) & (g > 0)) | ((x >= self.upper) & (g < 0))
-        return outward | (self.lower == self.upper)
-
-    def room(self, x: Array, scale: Array) -> tuple[Array, Array]:
-        """The bounds on a scaled step from x."""
-        return (self.lower - x) / scale, (self.upper - x) / scale
-
-    def move(self, x: Array, scale: Array, s: Array) -> Array:
-        """x + scale·s, landing exactly on each bound that s reaches."""
-        down, up = self.room(x, scale)
-        inside = self.project(x + scale * s)
-        # Compiled twice, the same division may round two ways.
-        nearly = 1 - 4 * float(jnp.finfo(x.dtype).eps)
-        inside = jnp.where((s <= down * nearly) & (s < 0), self.lower, inside)
-        return jnp.where((s >= up * nearly) & (s > 0), self.upper, inside)
+from ._box import Box
+from ._parameters import Layout, is_number
+from ._trees import is_array
 
 
 class Sides(NamedTuple):
@@ -137,10 +98,10 @@ def _per_leaf(side: Any, name: str, layout: Layout, missing: float) -> list[Any]
             raise ValueError(f"it holds {kind} where x0 holds {wanted}")
         return [leaf for pair in zip(items, parts, strict=True) for leaf in spread(*pair)]
 
-    slots = layout.slots
-    if is_array(side) and side.shape == (len(slots),) and all(s.shape == () for s in slots):
-        if len(slots) > 1:
-            return list(as_array(side))
+    # One vector may bound a pytree of scalars, which has no other unambiguous form at n = 2.
+    scalars = len(layout.slots) > 1 and all(slot.shape == () for slot in layout.slots)
+    if scalars and is_array(side) and side.shape == (layout.size,):
+        return list(as_array(side))
     try:
         numbered = layout.treedef.unflatten(range(len(layout.roles)))
         return [as_array(leaf) for leaf in layout.moving(spread(side, numbered))]

@@ -12,8 +12,9 @@ import numpy as np
 from ._bounds import Sides, read_bounds
 from ._methods import Conic, Method, read_method
 from ._objective import Jac
-from ._parameters import Layout, as_arrays, is_array, layout_of
+from ._parameters import Layout, as_arrays, layout_of
 from ._state import State
+from ._trees import is_array
 from ._trust_region import Limits
 
 DEFAULT_MAXITER = 5000
@@ -80,7 +81,8 @@ def read_limits(gtol: Any, maxiter: Any, method: Method) -> Limits:
         maxiter = maxiter.astype(jnp.int32)
     else:
         maxiter = np.int32(min(maxiter, np.iinfo(np.int32).max))
-    return Limits(np.float64(gtol) if isinstance(gtol, int | float) else gtol, maxiter)
+    gtol = np.float64(gtol) if isinstance(gtol, int | float) else gtol
+    return Limits(gtol, maxiter)
 
 
 def read_settings(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _observers, _trust_region
-from ._bounds import Box
+from ._box import Box
 from ._call import Data, Settings
 from ._control import while_loop
 from ._implicit import differentiable

@@ -17,12 +17,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._bounds import Box
+from ._box import Box
 from ._hessian_solve import solve_hessian
 from ._linalg import dot, scatter_like
 from ._objective import Objective, second_order
 from ._state import State
 from ._status import Status
+from ._trees import extract
 
 
 class _Solution(NamedTuple):
@@ -60,29 +61,26 @@ class _Perturbation(NamedTuple):
     rebuild: Callable[[list[Array]], _Inputs]
 
 
-def _perturbation(inputs: _Inputs, tangents: _Inputs) -> _Perturbation:
-    leaves, treedef = jax.tree.flatten(inputs)
+def _perturbation(inputs: _Inputs, tangents: _Inputs, converged: Array) -> _Perturbation:
     dots = jax.tree.leaves(tangents)
-    moving = [
-        i
-        for i, t in enumerate(dots)
-        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
-    ]
+    moving = [not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0 for t in dots]
+    primals, rebuild = extract(inputs, moving)
+    return _Perturbation(
+        [_shield(p, converged) for p in primals], extract(dots, moving)[0], rebuild
+    )
 
-    def rebuild(values: list[Array]) -> _Inputs:
-        changed = dict(zip(moving, values, strict=True))
-        return treedef.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    return _Perturbation([leaves[i] for i in moving], [dots[i] for i in moving], rebuild)
+def _shield(value: Array, converged: Array) -> Array:
+    """`value`, through which no derivative, and so no NaN, leaves a solve that failed."""
+    return jnp.where(converged, value, lax.stop_gradient(value))
 
 
 def _push(
     function: Callable[[Objective, Box | None], Any], change: _Perturbation, converged: Array
 ) -> Any:
-    """The tangent of `function`. In reverse, a failed member's NaNs stop at the two selects."""
-    primals = [jnp.where(converged, p, lax.stop_gradient(p)) for p in change.primals]
+    """The tangent of `function`, which is of no use unless the solve converged."""
     tangents = [jnp.where(converged, t, 0) for t in change.tangents]
-    return jax.jvp(lambda values: function(*change.rebuild(values)), (primals,), (tangents,))[1]
+    return jax.jvp(lambda v: function(*change.rebuild(v)), (change.primals,), (tangents,))[1]
 
 
 def _guard(tangent: Array, change: _Perturbation, converged: Array) -> Array:
@@ -90,13 +88,9 @@ def _guard(tangent: Array, change: _Perturbation, converged: Array) -> Array:
     if not jnp.issubdtype(tangent.dtype, jnp.inexact):
         return tangent
     real = jnp.finfo(tangent.dtype).dtype
-    total = sum(
-        (
-            dot(jnp.real(t).astype(real), scatter_like(jnp.zeros(t.shape, real)))
-            for t in change.tangents
-        ),
-        jnp.zeros((), real),
-    )
+    total = jnp.zeros((), real)
+    for t in change.tangents:  # Uneven weights keep the tangents from cancelling.
+        total += dot(jnp.real(t).astype(real), scatter_like(jnp.zeros(t.shape, real)))
     seed = jnp.where(converged, jnp.zeros_like(tangent), total.astype(tangent.dtype))
     poison = lax.custom_linear_solve(
         lambda v: v, seed, lambda _, v: jnp.where(converged | (v == 0), v, jnp.nan), symmetric=True
@@ -120,12 +114,9 @@ def _argmin(inputs: _Inputs, solution: _Solution) -> Array:
 def _argmin_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inputs, solution = primals
     x, side, converged = _argmin(inputs, solution), solution.side, solution.converged
-    change = _perturbation(inputs, tangents[0])
+    change = _perturbation(inputs, tangents[0], solution.converged)
     free = jnp.ones_like(x, bool) if side is None else side == 0
-    objective, _ = change.rebuild(
-        [jnp.where(converged, p, lax.stop_gradient(p)) for p in change.primals]
-    )
-    at = jnp.where(converged, x, lax.stop_gradient(x))
+    objective, at = change.rebuild(change.primals)[0], _shield(x, converged)
 
     def optimality(objective: Objective, box: Box | None) -> tuple[Array, Array]:
         moved = _on_bounds(at, box, side)
@@ -154,8 +145,8 @@ def _minimum(inputs: _Inputs, solution: _Solution) -> Array:
 def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inputs, solution = primals
     x, converged = _argmin(inputs, solution), solution.converged
-    change = _perturbation(inputs, tangents[0])
-    at = jnp.where(converged, x, lax.stop_gradient(x))
+    change = _perturbation(inputs, tangents[0], solution.converged)
+    at = _shield(x, converged)
 
     def value(objective: Objective, box: Box | None) -> Array:
         return objective.value(_on_bounds(at, box, solution.side))
@@ -172,11 +163,10 @@ def _aux(inputs: _Inputs, solution: _Solution) -> Any:
 @functools.partial(_aux.defjvp, symbolic_zeros=True)
 def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     inputs, solution = primals
-    change = _perturbation(inputs, tangents[0])
+    change = _perturbation(inputs, tangents[0], solution.converged)
 
     def aux(*inputs: Any) -> Any:
-        x = _argmin(inputs, solution)
-        return inputs[0].aux(jnp.where(solution.converged, x, lax.stop_gradient(x)))
+        return inputs[0].aux(_shield(_argmin(inputs, solution), solution.converged))
 
     d_aux = _push(aux, change, solution.converged)
     guarded = jax.tree.map(lambda t: _guard(t, change, solution.converged), d_aux)

@@ -10,8 +10,9 @@ from jax import Array, lax
 from . import _call
 from ._call import Data
 from ._methods import Method
-from ._parameters import Layout, is_array, is_number, list_to_array
+from ._parameters import Layout, is_number
 from ._state import State
+from ._trees import extract, is_data
 
 
 class Members(NamedTuple):
@@ -23,13 +24,10 @@ class Members(NamedTuple):
 
     def columns(self) -> list[Array]:
         """The mapped leaves."""
-        pairs = zip(jax.tree.leaves(self.data), self.mapped, strict=True)
-        return [leaf for leaf, mapped in pairs if mapped]
+        return extract(self.data, self.mapped)[0]
 
     def with_columns(self, columns: list[Array]) -> Data:
-        leaves, treedef = jax.tree.flatten(self.data)
-        given, pairs = iter(columns), zip(leaves, self.mapped, strict=True)
-        return treedef.unflatten([next(given) if mapped else leaf for leaf, mapped in pairs])
+        return extract(self.data, self.mapped)[1](columns)
 
     def pick(self, index: Array | int) -> Data:
         return self.with_columns(
@@ -66,14 +64,12 @@ def _leaf_axes(in_axes: Any, inputs: tuple) -> list[int | None]:
 def _member_layout(x0: Any, mapped: list[bool]) -> Layout:
     if isinstance(x0, State):
         return x0._layout
-    leaves, treedef = jax.tree.flatten(x0)
-
-    def one(leaf: Any, is_mapped: bool) -> Any:
-        if is_mapped and jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape[1:])
-        return leaf
-
-    return _call.layout_for(treedef.unflatten(map(one, leaves, mapped)))
+    leaves = jax.tree.leaves(x0)
+    moving = [
+        m and jnp.issubdtype(v.dtype, jnp.inexact) for v, m in zip(leaves, mapped, strict=False)
+    ]
+    columns, replace = extract(x0, moving)
+    return _call.layout_for(replace(np.broadcast_to(v.dtype.type(0), v.shape[1:]) for v in columns))
 
 
 def read_members(
@@ -81,14 +77,13 @@ def read_members(
 ) -> tuple[Members, Layout]:
     """Move each mapped axis to the front, and check that all have one length."""
     args = _call.read_args(args)
-    if not isinstance(in_axes, tuple | list):
-        args = args if in_axes is None else tuple(map(list_to_array, args))
     inputs = (_call.read_x0(x0), *args)
     named, treedef = jax.tree.flatten_with_path(inputs)
-    leaves, mapped, sizes = [], [], {}
+    leaves, sizes = [], {}
+    mapped: list[bool] = []
     for (path, leaf), axis in zip(named, _leaf_axes(in_axes, inputs), strict=True):
-        is_mapped = axis is not None and (is_array(leaf) or isinstance(leaf, float | complex))
-        if axis is not None and is_mapped:
+        mapped.append(axis is not None and is_data(leaf))
+        if axis is not None and is_data(leaf):
             place = path[0].idx
             name = ("x0" if place == 0 else f"args[{place - 1}]") + jax.tree_util.keystr(path[1:])
             if not -np.ndim(leaf) <= axis < np.ndim(leaf):
@@ -99,7 +94,6 @@ def read_members(
             leaf = leaf if axis == 0 else jnp.moveaxis(leaf, axis, 0)
             sizes[name] = len(leaf)
         leaves.append(leaf)
-        mapped.append(is_mapped)
     if not sizes:
         raise ValueError("in_axes maps nothing. Give x0 or an argument a batch axis.")
     if len(set(sizes.values())) > 1:
@@ -109,7 +103,7 @@ def read_members(
         )
 
     size = next(iter(sizes.values()))
-    x0, *rest = treedef.unflatten(leaves)
+    x0, *rest = jax.tree.unflatten(treedef, leaves)
     layout = _member_layout(x0, mapped)
     sides = _call.read_sides(bounds, layout, method, size)
     for side in sides or ():

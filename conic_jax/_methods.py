@@ -16,7 +16,7 @@ from ._model import InterpolatingUpdate, PaperUpdate
 from ._radius import PaperRadius, Verdict, adaptive_radius
 from ._scaling import Frame, first_frame
 from ._state import State, Step, Trial
-from ._stopping import GradientStop, ProbingStop
+from ._stopping.rules import GradientStop, ProbingStop
 from .subproblem._steps import AlternatingStep, ConicDoglegStep, best_step, exact_step
 
 # Up to this n a dense step costs under a millisecond on a CPU, and saves evaluations.
@@ -115,7 +115,7 @@ class _PaperMethod:
             if not isinstance(value, field.type if field.type is bool else numbers.Real):
                 kind = "True or False" if field.type is bool else "a Python number"
                 raise TypeError(f"{field.name} must be {kind}, not {value!r}.")
-            if not value >= 0:
+            if not float(value) >= 0:
                 raise ValueError(f"{field.name} must not be negative or NaN, but is {value}.")
         rules = {
             "0 < eps0 < 1": 0 < self.eps0 < 1,
@@ -180,7 +180,11 @@ class ADCTR(_PaperMethod):
         >>> cj.ADCTR.as_printed().beta_threshold
         0.0
         """
-        printed = {"beta_threshold": 0.0, "expand_inside": False, "orthogonal_threshold": 0.0}
+        printed: dict[str, Any] = {
+            "beta_threshold": 0.0,
+            "orthogonal_threshold": 0.0,
+            "expand_inside": False,
+        }
         return cls(**(printed | constants))
 
     @property

@@ -2,15 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._parameters import Layout, is_array, list_to_array
+from ._parameters import Layout, list_to_array
 from ._state import Point
+from ._trees import extract
 
+T = TypeVar("T")
 Jac = None | bool | str | Callable[..., Any]
 
 
@@ -27,7 +29,7 @@ class Objective:
     inputs: list[Array]
     jaxpr: Any = dataclasses.field(metadata={"static": True})
     outputs: Any = dataclasses.field(metadata={"static": True})
-    forward: bool = dataclasses.field(metadata={"static": True})
+    mode: str = dataclasses.field(metadata={"static": True})
     eps: float = dataclasses.field(metadata={"static": True})
 
     def _run(self, x: Array) -> tuple[Array, tuple[Any, Array | None]]:
@@ -41,10 +43,9 @@ class Objective:
         return self._run(x)[1][0]
 
     def __call__(self, x: Array) -> Point:
-        _, (_, supplied) = self.outputs.unflatten([True] * self.outputs.num_leaves)
-        if supplied:
+        if self.mode == "supplied":
             f, (aux, g) = self._run(x)
-        elif self.forward:
+        elif self.mode == "forward":
             g, (f, aux) = jax.jacfwd(self._value_twice, has_aux=True)(x)
         else:
             try:
@@ -75,10 +76,10 @@ class Objective:
 
     def given(self, args: Any, layout: Layout) -> "Objective":
         """The same function with other arguments of the same shapes."""
-        return dataclasses.replace(self, inputs=_arrays((args, layout)))
+        return dataclasses.replace(self, inputs=extract((args, layout))[0])
 
 
-def second_order(differentiate: Callable[[], Array]) -> Array:
+def second_order(differentiate: Callable[[], T]) -> T:
     """Differentiate the gradient, or say why that cannot be done."""
     try:
         return differentiate()
@@ -88,10 +89,6 @@ def second_order(differentiate: Callable[[], Array]) -> Array:
             "solve and curvature='exact' need one. Write its gradient in JAX or give it a "
             f"custom_jvp; or put stop_gradient on the solve's inputs. JAX says: {error}"
         ) from error
-
-
-def _arrays(tree: Any) -> list[Array]:
-    return [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf)]
 
 
 def _pair(output: Any, expected: str) -> tuple[Any, Any]:
@@ -137,12 +134,11 @@ def trace(
     fun: Callable[..., Any], x: Array, layout: Layout, args: tuple, jac: Jac, has_aux: bool
 ) -> tuple[Objective, Array]:
     """Trace `fun` and check what it returns. Also gives x, typed as the solve will carry it."""
-    leaves, treedef = jax.tree.flatten((args, layout))
+    inputs, with_inputs = extract((args, layout))
     precision = [layout.eps]
 
     def flat_fun(x: Array, *arrays: Array) -> tuple[Array, tuple[Any, Array | None]]:
-        given = iter(arrays)
-        args, layout = treedef.unflatten([next(given) if is_array(v) else v for v in leaves])
+        args, layout = with_inputs(arrays)
         params = layout.unflatten(x)
         output, g, aux = fun(params, *args), None, None
         if jac is True:
@@ -156,7 +152,6 @@ def trace(
         precision.append(float(jnp.finfo(value.dtype).eps))
         return value.astype(x.dtype), (aux, g)
 
-    inputs = _arrays(leaves)
     try:
         closed, shapes = jax.make_jaxpr(flat_fun, return_shape=True)(x, *inputs)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -165,13 +160,19 @@ def trace(
             "NumPy objective use conic_jax.adapters.scipy.conic."
         )
         raise
-    if missing := _varying(closed.out_avals[0]) - _varying(jax.typeof(x)):
+    of_value, of_x = _varying(closed.out_avals[0]), _varying(jax.typeof(x))
+    if of_x - of_value:
+        raise ValueError(
+            "Under shard_map x0 differs between shards, but fun gives them all one value. To "
+            "solve for one sharded x, call minimize outside shard_map."
+        )
+    if missing := of_value - of_x:
         # Under shard_map, each shard has its own problem and so needs its own x.
         x = lax.pcast(x, tuple(missing), to="varying")
         return trace(fun, x, layout, args, jac, has_aux)
     outputs = jax.tree.structure(shapes)
-    forward = isinstance(jac, str)
-    return Objective(list(closed.consts), inputs, closed.jaxpr, outputs, forward, max(precision)), x
+    mode = "reverse" if jac is None else jac if isinstance(jac, str) else "supplied"
+    return Objective(list(closed.consts), inputs, closed.jaxpr, outputs, mode, max(precision)), x
 
 
 def _varying(aval: Any) -> frozenset:

@@ -131,7 +131,7 @@ def notify(
         stop = False
         # Under vmap the members that have ended are stepped along too.
         if live:
-            info = StepInfo(*(np.asarray(v)[()] for v in info))
+            info = jax.tree.map(lambda v: np.asarray(v)[()], info)
             if callback is not None:
                 try:
                     answer = callback(layout.assemble([np.asarray(v) for v in leaves]), info)

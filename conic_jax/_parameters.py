@@ -11,12 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._linalg import replicate
-
-
-def is_array(leaf: Any) -> bool:
-    """Whether JAX can trace this leaf as an array."""
-    numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OUSMm"
-    return numpy or isinstance(leaf, Array)
+from ._trees import is_array
 
 
 def is_number(leaf: Any) -> bool:
@@ -106,9 +101,9 @@ class Layout:
         """The flat vector of the moving leaves. A complex leaf gives real, then imaginary parts."""
         pieces = []
         for leaf, slot in zip(leaves, self.slots, strict=True):
-            parts = (jnp.real(leaf), jnp.imag(leaf)) if slot.is_complex else (leaf,)
+            parts = [jnp.real(leaf), jnp.imag(leaf)] if slot.is_complex else [leaf]
             if len(leaves) > 1 or slot.is_complex or any(jax.typeof(leaf).sharding.spec[1:]):
-                parts = tuple(map(replicate, parts))  # No one sharding describes the flat vector.
+                parts = list(map(replicate, parts))  # No one sharding describes the flat vector.
             pieces += [jnp.ravel(part).astype(self.dtype) for part in parts]
         return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
 

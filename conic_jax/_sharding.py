@@ -1,6 +1,7 @@
 """A batch on a mesh: each device solves its own shard, and none talks to another."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ._members import Members
-from ._parameters import is_array
+from ._trees import extract, is_array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,17 +48,14 @@ def shard_by_shard(
     """`solve(settings, members, plan)` on each shard."""
     mesh, split = placement.mesh, PartitionSpec(placement.axes or None)
     shards = math.prod(mesh.shape[axis] for axis in placement.axes)
-    leaves, treedef = jax.tree.flatten((members.data, settings))
-    mapped = members.mapped + (False,) * (len(leaves) - len(members.mapped))
-    pairs = [(leaf, flag) for leaf, flag in zip(leaves, mapped, strict=True) if is_array(leaf)]
-    specs = [split if flag else PartitionSpec() for _, flag in pairs]
-    arrays = [leaf for leaf, _ in pairs]
+    arrays, replace = extract((members.data, settings))
+    flags = itertools.zip_longest(jax.tree.leaves((members.data, settings)), members.mapped)
+    specs = [split if mapped else PartitionSpec() for leaf, mapped in flags if is_array(leaf)]
     if AxisType.Explicit in mesh.axis_types:
         arrays = jax.sharding.reshard(arrays, [NamedSharding(mesh, spec) for spec in specs])
 
     def on_shard(arrays: list[Array]) -> Any:
-        given = iter(arrays)
-        data, settings = treedef.unflatten([next(given) if is_array(v) else v for v in leaves])
+        data, settings = replace(arrays)
         return solve(settings, Members(data, members.mapped, members.size // shards), plan)
 
     return jax.shard_map(on_shard, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ._parameters import is_array
+from ._trees import is_data
 
 _CAPACITY = 256
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -25,10 +25,6 @@ _lock = threading.RLock()
 
 class _Uncacheable(Exception):
     """A leaf may have changed since the last call without our knowing."""
-
-
-def _is_dynamic(leaf: Any) -> bool:
-    return is_array(leaf) or isinstance(leaf, float | complex)
 
 
 def _owners(leaf: Any) -> tuple[Any, ...]:
@@ -47,7 +43,7 @@ def _by_identity(leaf: Any) -> bool:
     return True
 
 
-def _contents(item: Any, depth: int = 0) -> Hashable:
+def _contents(item: Any, depth: int = 0) -> Any:
     """A key that changes when a plain object, such as a namespace of settings, is changed."""
     if isinstance(item, np.ndarray):
         return item.shape, item.dtype, hash(item.tobytes())
@@ -81,8 +77,8 @@ class _Same:
         return isinstance(other, _Same) and other.item is self.item
 
 
-def _key(leaf: Any) -> Hashable:
-    if _is_dynamic(leaf):
+def _key(leaf: Any) -> Any:
+    if is_data(leaf):
         return None
     if type(leaf) in (bool, int, str):
         return type(leaf), leaf
@@ -90,7 +86,7 @@ def _key(leaf: Any) -> Hashable:
 
 
 def _hold(leaf: Any, forget: Callable[[Any], None]) -> Callable[[], Any] | None:
-    if _is_dynamic(leaf):
+    if is_data(leaf):
         return None
     if not _by_identity(leaf):
         return lambda: leaf
@@ -105,7 +101,7 @@ class _Program(NamedTuple):
 def _stage(function: Callable[..., Any], *arguments: Any) -> tuple[_Program, list[Any]]:
     """The jitted `function` and the arrays to call it with. Further arrays may follow them."""
     leaves, treedef = jax.tree.flatten(arguments)
-    arrays = [leaf for leaf in leaves if _is_dynamic(leaf)]
+    arrays = [leaf for leaf in leaves if is_data(leaf)]
     try:
         key: Hashable = (function, treedef, tuple(map(_key, leaves)))
         hash(key)
@@ -126,7 +122,7 @@ def _stage(function: Callable[..., Any], *arguments: Any) -> tuple[_Program, lis
         def program(arrays: list[Any], *more: Any) -> Any:
             given = iter(arrays)
             filled = [next(given) if get is None else get() for get in held]
-            return function(*treedef.unflatten(filled), *more)
+            return function(*jax.tree.unflatten(treedef, filled), *more)
 
         program.__name__ = function.__name__.strip("_")
         compiled = _Program(jax.jit(program), {})

@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._bounds import Box
+from ._box import Box
 from ._parameters import Layout
 from ._status import Status
 

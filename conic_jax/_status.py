@@ -60,7 +60,7 @@ _MESSAGES = {
 }
 
 
-def first_status(*cases: tuple[Array, Status | Array]) -> Array:
+def first_status(*cases: tuple[Array | bool, Status | Array]) -> Array:
     """The status of the first case whose condition holds, else `RUNNING`."""
     status = jnp.int32(Status.RUNNING.value)
     for condition, value in reversed(cases):

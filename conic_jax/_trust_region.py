@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._bounds import Box
+from ._box import Box
 from ._control import cond, select, tie
 from ._linalg import all_finite, dot, norm
 from ._objective import Objective
 from ._parameters import Layout
 from ._state import Point, State, Step, StepInfo, Trial
 from ._status import Status, StepKind, first_status
-from .subproblem._box import box_step
+from .subproblem._bounded import box_step
 from .subproblem._steps import make_step
 
 

@@ -78,8 +78,9 @@ def path(fun: Callable[..., Any], result: Result, args: Any = (), *, ax: Any = N
     extent = np.ptp(points, axis=0)
     margin = 0.25 * np.where(extent > 0, extent, 1)
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
-    ends = (low, high) if state._box is None else map(state._box.project, (low, high))
-    grid = np.stack(np.meshgrid(*np.linspace(*map(np.asarray, ends), 200).T), axis=-1)
+    box = state._box
+    first, last = (np.asarray(v if box is None else box.project(v)) for v in (low, high))
+    grid = np.stack(np.meshgrid(*np.linspace(first, last, 200).T), axis=-1)
 
     def value(x: jax.Array) -> jax.Array:
         leaves = jax.tree.leaves(fun(state._layout.unflatten(x), *read_args(args)))

@@ -88,9 +88,10 @@ import jax.numpy as jnp, conic_jax as cj
 mesh = jax.make_mesh((4,), ("i",))
 sharding = jax.NamedSharding(mesh, jax.P("i"))
 values = np.linspace(2, 3, 1000, dtype=np.float32)
-p, x0 = (jax.make_array_from_callback(v.shape, sharding, v.__getitem__) for v in (values, 0 * values))
+p = jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
 fun = lambda x, p: jnp.sum(jnp.exp(x) - p * x)
 with jax.set_mesh(mesh):
+    x0 = 0 * p
     for result in (cj.minimize_batch(fun, x0, p), cj.minimize(fun, x0, p)):
         assert len(result.x.addressable_shards) == 2
         for shard in result.x.addressable_shards:

@@ -27,8 +27,8 @@ class Products(NamedTuple):
 
 
 class Curvature:
-    """Subclasses give `B @ v`, `along(v)` = vᵀBv, `solve(v)`, `update(s, z, enabled)`, `reset(size, enabled)`,
-    `restrict(free)` and `inverse(scale)`. All act on the scaled variables.
+    """The operator from `at` gives `B @ v`, `along(v)` = vᵀBv and `restrict(free)`, and for a
+    quasi-Newton estimate `solve(v)`, all in the scaled variables. `inverse(scale)` is `hess_inv`.
     """
 
     # Hessian-vector products of the objective that one `B @ v` takes.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .. import _trust_region
-from .._bounds import Box
+from .._box import Box
 from .._methods import Method
 from .._parameters import flatten
 from .._state import Point, State, Step

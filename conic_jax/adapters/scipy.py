@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _call
-from .._bounds import Box
+from .._box import Box
 from .._methods import Conic, Method, read_method
 from .._minimize import init, step
 from .._observers import require

@@ -1,0 +1,1 @@
+"""When to stop, and what to call the end."""

@@ -1,0 +1,96 @@
+"""At a stall, deciding whether x is a minimiser.
+
+The model cannot say, since a wrong model is the usual cause of a stall. So a few *probes* move x
+by a small share h = eps^¼ of its own size and watch the gradient. A variable is *settled* if its
+derivative is under h times the change that a probe made in it: moving x by √eps of itself would
+explain it. The test has no units.
+
+If a variable stays unsettled, one more probe, the *survey*, measures the curvature along each
+variable, and the solve restarts in those units. Stalls without progress between them end it.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import count, divide, norm, scatter_like
+from .._scaling import measured_frame
+from .._state import State, Trial
+from .._status import Status, first_status
+from .watch import NO_PROBE, SURVEY, probe_share, ran_away, sizes
+
+# Probes 1 and 2 move every variable, 3 and 4 those still unsettled. Before giving up, 5 and 6 ask
+# whether f could show any gain at all.
+_FULL_PROBES, _NEAR_PROBES, _ALL_PROBES = 2, 4, 6
+
+
+def _last_chance(state: State) -> Array:
+    return state._watch.barren_stalls >= (2 if state._gtol is None else 1)
+
+
+def next_probe(state: State) -> Array:
+    """The move to try in place of a step."""
+    watch, g = state._watch, state._projected_g
+    size = sizes(state, probe_share(state))
+    # A variable that has never left zero has no size. A survey may guess one; a verdict not.
+    shared = norm(size / state.scale)
+    guess = state.scale * jnp.where(shared > 0, shared, 1)
+    size = jnp.where((size == 0) & (watch.probe == SURVEY), guess, size)
+    length = probe_share(state) * size * jnp.abs(scatter_like(size))
+    unseen_gain = divide(64 * state._eps * jnp.abs(state.f), jnp.abs(g))
+    length = jnp.where(watch.probe > _NEAR_PROBES, unseen_gain, length)
+
+    # Every other probe leads away from zero, where domains tend to end.
+    outward = (watch.probe == 2) | (watch.probe == 4) | (g == 0)
+    sign = jnp.where(outward, jnp.where(state.x < 0, -1, 1), jnp.where(g > 0, -1, 1))
+    p = jnp.where(watch.unsettled | (watch.probe <= _FULL_PROBES), length, 0)
+    p = jnp.where(sign < 0, -p, p)
+    if state._box is not None:
+        ahead = jnp.abs(state._box.project(state.x + p) - state.x)
+        behind = jnp.abs(state._box.project(state.x - p) - state.x)
+        p = jnp.where(state._box.binding(state.x, state.g), 0, jnp.where(ahead < behind / 2, -p, p))
+    return p
+
+
+def shows_descent(state: State, trial: Trial) -> Array:
+    """Whether a probe shows that x is no minimiser: f fell, or curves downward."""
+    new = trial.point
+    fell = new.f < state.f - state._eps**0.8 * jnp.abs(state.f)
+    bend = (new.g - state.g) * (new.x - state.x)
+    concave = (jnp.sum(bend) < -0.1 * jnp.sum(jnp.abs(bend))) & (new.f <= state.f)
+    return trial.finite & ~_last_chance(state) & (fell | concave)
+
+
+def after_probe(old: State, state: State, trial: Trial) -> State:
+    """Settle what the probe can, then end, probe again or restart."""
+    watch, g = old._watch, old._projected_g
+    p, y = trial.point.x - old.x, trial.point.g - old.g
+    # While restarts still bring progress, ask for a digit more.
+    share = probe_share(old) * jnp.where(watch.barren_stalls > 0, 1, 1 / 16)
+    near = jnp.abs(g) <= share * jnp.abs(y)
+    no_gain = (y * jnp.sign(p) > 8 * jnp.abs(g)) & (jnp.sign(p) == -jnp.sign(g))
+    settled = trial.finite & jnp.where(watch.probe > _NEAR_PROBES, no_gain, near)
+    unsettled = (watch.unsettled | (watch.probe == 1)) & (g != 0) & ~settled
+
+    restart = (watch.probe == SURVEY) | (state.accepted_steps > old.accepted_steps)
+    at_floor = ~restart & (count(unsettled) == 0)
+    last_chance = _last_chance(old)
+    exhausted = watch.probe == jnp.where(last_chance, _ALL_PROBES, _NEAR_PROBES)
+    following = jnp.where(exhausted, SURVEY, watch.probe + 1)
+    ended = at_floor | (exhausted & last_chance)
+    status = first_status(
+        (ended & ran_away(old), Status.UNBOUNDED),
+        (at_floor, Status.SUCCESS if old._gtol is None else Status.GTOL_UNREACHABLE),
+        (ended, Status.STALLED),
+    )
+    watch = watch._replace(
+        unsettled=unsettled, probe=jnp.where(restart | ended, NO_PROBE, following)
+    )
+    frame = measured_frame(old.scale, state._projected_g, p, y, old._eps)
+    return state._replace(
+        B=state.B.reset(frame.stiffness, restart),
+        a=jnp.where(restart, 0, state.a),
+        delta=jnp.where(restart, frame.delta, old.delta),
+        scale=jnp.where(restart, frame.scale, state.scale),
+        status=status,
+        _watch=watch,
+    )
