@@ -12,7 +12,7 @@ variable, and the solve restarts in those units. Stalls without progress between
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import count, divide, norm, scatter_like
+from .._linalg import count, divide, dot, norm, scatter_like
 from .._scaling import measured_frame
 from .._state import State, Trial
 from .._status import Status, first_status
@@ -72,8 +72,15 @@ def after_probe(old: State, state: State, trial: Trial) -> State:
     unsettled = (watch.unsettled | (watch.probe == 1)) & (g != 0) & ~settled
 
     restart = (watch.probe == SURVEY) | (state.accepted_steps > old.accepted_steps)
-    at_floor = ~restart & (count(unsettled) == 0)
     last_chance = _last_chance(old)
+    # A stall on the floor of a narrow valley settles too. If the gradient left could still change
+    # f noticeably, and f is not zero to rounding, only restarts that gain nothing are believed.
+    level, size = jnp.abs(old.f), sizes(old, probe_share(old))
+    zero = (4 * old._eps / probe_share(old)) ** 2 * dot(jnp.abs(y), jnp.abs(p))
+    doubtful = (dot(jnp.abs(g), size) > 1e-3 * level) & (level > zero) & ~last_chance
+    all_settled = count(unsettled) == 0
+    restart |= all_settled & doubtful & (watch.probe <= _FULL_PROBES)  # It doubles as a survey.
+    at_floor = ~restart & all_settled & ~doubtful
     exhausted = watch.probe == jnp.where(last_chance, _ALL_PROBES, _NEAR_PROBES)
     following = jnp.where(exhausted, SURVEY, watch.probe + 1)
     ended = at_floor | (exhausted & last_chance)
