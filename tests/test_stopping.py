@@ -86,6 +86,11 @@ def test_unbounded_objectives(fun, dtype):
     assert np.isfinite(result.x).all() and np.isfinite(result.fun)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_an_infimum_that_is_never_reached_is_no_success(dtype):
+    assert not cj.minimize(lambda x: jax.nn.softplus(-x), dtype(0)).success
+
+
 def test_a_wrong_gradient_stalls_early_and_keeps_the_start():
     result = cj.minimize(rosenbrock, START, jac=lambda x: -jax.grad(rosenbrock)(x))
     assert result.status == Status.STALLED and result.nit < 200

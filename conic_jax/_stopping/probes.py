@@ -18,9 +18,10 @@ from .._state import State, Trial
 from .._status import Status, first_status
 from .watch import NO_PROBE, SURVEY, probe_share, ran_away, sizes
 
-# Probes 1 and 2 move every variable, 3 and 4 those still unsettled. Before giving up, 5 and 6 ask
-# whether f could show any gain at all.
-_FULL_PROBES, _NEAR_PROBES, _ALL_PROBES = 2, 4, 6
+# Probes 1 and 2 move every variable, and later ones those still unsettled. Probe 4 is for
+# variables that tend to zero, and sizes them by what they once were. Before giving up, 5 and 6
+# ask whether f could show any gain at all.
+_FULL_PROBES, _ZERO_PROBE, _ALL_PROBES = 2, 4, 6
 
 
 def _last_chance(state: State) -> Array:
@@ -30,14 +31,15 @@ def _last_chance(state: State) -> Array:
 def next_probe(state: State) -> Array:
     """The move to try in place of a step."""
     watch, g = state._watch, state._projected_g
-    size = sizes(state, probe_share(state))
+    own_size = (watch.probe != SURVEY) & (watch.probe < _ZERO_PROBE)
+    size = jnp.where(own_size, jnp.abs(state.x), sizes(state, probe_share(state)))
     # A variable that has never left zero has no size. A survey may guess one; a verdict not.
     shared = norm(size / state.scale)
     guess = state.scale * jnp.where(shared > 0, shared, 1)
     size = jnp.where((size == 0) & (watch.probe == SURVEY), guess, size)
     length = probe_share(state) * size * jnp.abs(scatter_like(size))
     unseen_gain = divide(64 * state._eps * jnp.abs(state.f), jnp.abs(g))
-    length = jnp.where(watch.probe > _NEAR_PROBES, unseen_gain, length)
+    length = jnp.where(watch.probe > _ZERO_PROBE, unseen_gain, length)
 
     # Every other probe leads away from zero, where domains tend to end.
     outward = (watch.probe == 2) | (watch.probe == 4) | (g == 0)
@@ -66,22 +68,24 @@ def after_probe(old: State, state: State, trial: Trial) -> State:
     p, y = trial.point.x - old.x, trial.point.g - old.g
     # While restarts still bring progress, ask for a digit more.
     share = probe_share(old) * jnp.where(watch.barren_stalls > 0, 1, 1 / 16)
+    size = sizes(old, probe_share(old))
     near = jnp.abs(g) <= share * jnp.abs(y)
+    near &= (watch.probe < _ZERO_PROBE) | (size > jnp.abs(old.x))
     no_gain = (y * jnp.sign(p) > 8 * jnp.abs(g)) & (jnp.sign(p) == -jnp.sign(g))
-    settled = trial.finite & jnp.where(watch.probe > _NEAR_PROBES, no_gain, near)
+    settled = trial.finite & jnp.where(watch.probe > _ZERO_PROBE, no_gain, near)
     unsettled = (watch.unsettled | (watch.probe == 1)) & (g != 0) & ~settled
 
     restart = (watch.probe == SURVEY) | (state.accepted_steps > old.accepted_steps)
     last_chance = _last_chance(old)
     # A stall on the floor of a narrow valley settles too. If the gradient left could still change
     # f noticeably, and f is not zero to rounding, only restarts that gain nothing are believed.
-    level, size = jnp.abs(old.f), sizes(old, probe_share(old))
+    level = jnp.abs(old.f)
     zero = (4 * old._eps / probe_share(old)) ** 2 * dot(jnp.abs(y), jnp.abs(p))
     doubtful = (dot(jnp.abs(g), size) > 1e-3 * level) & (level > zero) & ~last_chance
     all_settled = count(unsettled) == 0
     restart |= all_settled & doubtful & (watch.probe <= _FULL_PROBES)  # It doubles as a survey.
     at_floor = ~restart & all_settled & ~doubtful
-    exhausted = watch.probe == jnp.where(last_chance, _ALL_PROBES, _NEAR_PROBES)
+    exhausted = watch.probe == jnp.where(last_chance, _ALL_PROBES, _ZERO_PROBE)
     following = jnp.where(exhausted, SURVEY, watch.probe + 1)
     ended = at_floor | (exhausted & last_chance)
     status = first_status(

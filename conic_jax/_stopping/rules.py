@@ -11,7 +11,7 @@ from .._objective import Objective
 from .._state import State, Trial
 from .._status import Status, first_status
 from . import probes
-from .watch import NO_PROBE, after_step, diverged, probe_share, sizes, start_watch
+from .watch import NO_PROBE, after_step, diverged, faded, probe_share, sizes, start_watch
 
 
 def _gradient_test(state: State) -> Array:
@@ -62,8 +62,10 @@ class ProbingStop:
         probed = self.probing(old)
         stepped = state._replace(_watch=after_step(old, state, trial))
         state = cond(probed, lambda: probes.after_probe(old, state, trial), lambda: stepped)
+        passed = _gradient_test(state)
         status = first_status(
-            (_gradient_test(state), Status.SUCCESS),
+            (state._gtol is None and passed & faded(old, state), Status.UNBOUNDED),
+            (passed, Status.SUCCESS),
             (diverged(state), Status.UNBOUNDED),
             (state.done, state.status),
         )

@@ -116,3 +116,10 @@ def ran_away(state: State) -> Array:
     )
     steep = dot(jnp.abs(state._projected_g), jnp.abs(state.x)) > 0.01 * jnp.abs(state.f)
     return vast & steep & (state.f < -1e3 * jnp.abs(watch.start_f))
+
+
+def faded(old: State, state: State) -> Array:
+    """Whether g became zero only by underflow, with x still striding outward, as on exp(−x)."""
+    limits = jnp.finfo(state.g.dtype)
+    outward = jnp.sum(jnp.abs(state.x)) > (1 + 1e-4) * jnp.sum(jnp.abs(old.x))
+    return outward & (jnp.sum(jnp.abs(old._projected_g)) < float(limits.tiny / limits.eps))
