@@ -129,7 +129,7 @@ class Result:
         with np.printoptions(threshold=10, edgeitems=3):
             shown = jax.tree.map(lambda v: _Shown(np.asarray(v)), self._x)
             x = str(self.state._layout.assemble(shown, others=False))
-        g_norm = np.linalg.norm(np.asarray(self.state._projected_g, float))
+        g_norm = np.hypot.reduce(np.asarray(self.state._projected_g, float), initial=0.0)
         return (
             f"Result: {status.name}. {status.message}\n"
             f"  x      {x if len(x) <= 400 else x[:400] + ' ...'}\n"

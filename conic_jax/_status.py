@@ -41,8 +41,9 @@ _MESSAGES = {
         "maxiter steps were used up. Raise maxiter, or pass result.state as x0 to go on."
     ),
     Status.STALLED: (
-        "The trust region collapsed where the gradient is not zero. Check that fun is smooth and "
-        "deterministic and that jac is right, give bounds if fun has a domain, or use float64."
+        "Steps stopped helping where the gradient is not zero. Check that fun is smooth and "
+        "deterministic and that jac is right. Give bounds if fun has a domain. If the problem is "
+        "badly conditioned, use float64."
     ),
     Status.GTOL_UNREACHABLE: (
         "Rounding keeps the gradient above gtol. Raise gtol, leave it as None, or use float64."

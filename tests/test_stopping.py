@@ -91,6 +91,20 @@ def test_an_infimum_that_is_never_reached_is_no_success(dtype):
     assert not cj.minimize(lambda x: jax.nn.softplus(-x), dtype(0)).success
 
 
+def test_a_fit_too_badly_conditioned_for_float32_is_no_false_success():
+    t = np.linspace(0, 2, 30)
+    design, y = np.vander(t, 9), np.sin(5 * t) + np.abs(t - 1)
+    least = np.linalg.lstsq(design, y)[1][0]
+
+    def solve(dtype):
+        data = (design.astype(dtype), y.astype(dtype))
+        return cj.minimize(lambda x, A, y: jnp.sum((A @ x - y) ** 2), np.ones(9, dtype), data)
+
+    single, double = solve(np.float32), solve(np.float64)
+    assert double.success and double.fun == pytest.approx(least)
+    assert single.success == (float(single.fun) < 1.01 * least)
+
+
 def test_a_wrong_gradient_stalls_early_and_keeps_the_start():
     result = cj.minimize(rosenbrock, START, jac=lambda x: -jax.grad(rosenbrock)(x))
     assert result.status == Status.STALLED and result.nit < 200

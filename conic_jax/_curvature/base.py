@@ -48,6 +48,10 @@ class Curvature:
         """Look for negative curvature at a point that is about to be called a minimiser."""
         return state, jnp.zeros((), bool)
 
+    def inflation(self) -> Array | float:
+        """The largest Bᵢᵢ·(B⁻¹)ᵢᵢ, a condition number free of units, or 1 if it is not known."""
+        return 1.0
+
     def update(self, s: Array, z: Array, enabled: Array) -> Self:
         """If `enabled`, learn that Bs = z."""
         return self

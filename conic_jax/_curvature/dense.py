@@ -60,6 +60,9 @@ class Dense(Curvature):
         factor = self.Z * scale[..., None, :]
         return matmul(factor.mT, factor)
 
+    def inflation(self) -> Array:
+        return jnp.max(jnp.sum(self.J**2, axis=1) * jnp.sum(self.Z**2, axis=0))
+
     def update(self, s: Array, z: Array, enabled: Array) -> "Dense":
         Js, Zz = matmul(s, self.J), matmul(self.Z, z)
         Bs = matmul(self.J, Js)

@@ -62,40 +62,53 @@ def shows_descent(state: State, trial: Trial) -> Array:
     return trial.finite & ~_last_chance(state) & (fell | concave)
 
 
+def _settled(state: State, p: Array, y: Array) -> Array:
+    """The variables that the probe p, which changed g by y, shows to be stationary."""
+    probe, g = state._watch.probe, state._projected_g
+    # While restarts still bring progress, ask for a digit more.
+    share = probe_share(state) * jnp.where(state._watch.barren_stalls > 0, 1, 1 / 16)
+    near = jnp.abs(g) <= share * jnp.abs(y)
+    near &= (probe < _ZERO_PROBE) | (sizes(state, probe_share(state)) > jnp.abs(state.x))
+    no_gain = (y * jnp.sign(p) > 8 * jnp.abs(g)) & (jnp.sign(p) == -jnp.sign(g))
+    return jnp.where(probe > _ZERO_PROBE, no_gain, near)
+
+
+def _valley_doubts(state: State, p: Array, y: Array, singular: Array) -> tuple[Array, Array]:
+    """Any point on the floor of a narrow valley settles. Whether x may be one, and likely is.
+
+    The sign is a gradient that could still change f noticeably, though f is not zero to rounding.
+    """
+    share, level = probe_share(state), jnp.abs(state.f)
+    gain = dot(jnp.abs(state._projected_g), sizes(state, share))
+    zero = (4 * state._eps / share) ** 2 * dot(jnp.abs(y), jnp.abs(p))
+    possible = (gain > 1e-3 * level) & (level > zero)
+    return possible, singular & (gain > 0.1 * level) & (level > 30 * zero)
+
+
 def after_probe(old: State, state: State, trial: Trial) -> State:
     """Settle what the probe can, then end, probe again or restart."""
-    watch, g = old._watch, old._projected_g
+    watch, last_chance = old._watch, _last_chance(old)
     p, y = trial.point.x - old.x, trial.point.g - old.g
-    # While restarts still bring progress, ask for a digit more.
-    share = probe_share(old) * jnp.where(watch.barren_stalls > 0, 1, 1 / 16)
-    size = sizes(old, probe_share(old))
-    near = jnp.abs(g) <= share * jnp.abs(y)
-    near &= (watch.probe < _ZERO_PROBE) | (size > jnp.abs(old.x))
-    no_gain = (y * jnp.sign(p) > 8 * jnp.abs(g)) & (jnp.sign(p) == -jnp.sign(g))
-    settled = trial.finite & jnp.where(watch.probe > _ZERO_PROBE, no_gain, near)
-    unsettled = (watch.unsettled | (watch.probe == 1)) & (g != 0) & ~settled
+    unsettled = (watch.unsettled | (watch.probe == 1)) & (old._projected_g != 0)
+    unsettled &= ~(trial.finite & _settled(old, p, y))
+    all_settled = count(unsettled) == 0
+    singular = watch.singular | (state.B.inflation() * old._eps > 1e-3)
+    possible_valley, likely_valley = _valley_doubts(old, p, y, singular)
+    doubtful = possible_valley & ~last_chance
 
     restart = (watch.probe == SURVEY) | (state.accepted_steps > old.accepted_steps)
-    last_chance = _last_chance(old)
-    # A stall on the floor of a narrow valley settles too. If the gradient left could still change
-    # f noticeably, and f is not zero to rounding, only restarts that gain nothing are believed.
-    level = jnp.abs(old.f)
-    zero = (4 * old._eps / probe_share(old)) ** 2 * dot(jnp.abs(y), jnp.abs(p))
-    doubtful = (dot(jnp.abs(g), size) > 1e-3 * level) & (level > zero) & ~last_chance
-    all_settled = count(unsettled) == 0
     restart |= all_settled & doubtful & (watch.probe <= _FULL_PROBES)  # It doubles as a survey.
     at_floor = ~restart & all_settled & ~doubtful
     exhausted = watch.probe == jnp.where(last_chance, _ALL_PROBES, _ZERO_PROBE)
-    following = jnp.where(exhausted, SURVEY, watch.probe + 1)
     ended = at_floor | (exhausted & last_chance)
+    floor_status = Status.SUCCESS if old._gtol is None else Status.GTOL_UNREACHABLE
     status = first_status(
         (ended & ran_away(old), Status.UNBOUNDED),
-        (at_floor, Status.SUCCESS if old._gtol is None else Status.GTOL_UNREACHABLE),
+        (at_floor & ~likely_valley, floor_status),
         (ended, Status.STALLED),
     )
-    watch = watch._replace(
-        unsettled=unsettled, probe=jnp.where(restart | ended, NO_PROBE, following)
-    )
+
+    probe = jnp.where(restart | ended, NO_PROBE, jnp.where(exhausted, SURVEY, watch.probe + 1))
     frame = measured_frame(old.scale, state._projected_g, p, y, old._eps)
     return state._replace(
         B=state.B.reset(frame.stiffness, restart),
@@ -103,5 +116,5 @@ def after_probe(old: State, state: State, trial: Trial) -> State:
         delta=jnp.where(restart, frame.delta, old.delta),
         scale=jnp.where(restart, frame.scale, state.scale),
         status=status,
-        _watch=watch,
+        _watch=watch._replace(unsettled=unsettled, probe=probe, singular=singular),
     )

@@ -37,6 +37,7 @@ class Watch(NamedTuple):
     idle_steps: Array
     barren_stalls: Array
     next_survey: Array
+    singular: Array  # Whether B, at some stall, was singular to working precision.
     best: Progress
     last_stall: Progress
     start_f: Array
@@ -62,6 +63,7 @@ def start_watch(state: State) -> Watch:
         idle_steps=zero,
         barren_stalls=zero,
         next_survey=state.nit + min(200 + 50 * state.x.size, 2**30),
+        singular=jnp.zeros((), bool),
         best=Progress.at(state),
         last_stall=Progress(never, never),
         start_f=state.f,
@@ -103,9 +105,10 @@ def after_step(old: State, state: State, trial: Trial) -> Watch:
 
 
 def diverged(state: State) -> Array:
-    """Whether x has left every scale that the start could have suggested."""
+    """Whether x has left every scale that the start suggests, or f is about to overflow."""
     far = 1e20 if state.x.dtype == jnp.float64 else 1e15
-    return jnp.sum(jnp.abs(state.x)) / far > state._watch.start_size
+    bottom = jnp.minimum(-1e-3 * jnp.finfo(state.f.dtype).max, 1e3 * state._watch.start_f)
+    return (jnp.sum(jnp.abs(state.x)) / far > state._watch.start_size) | (state.f < bottom)
 
 
 def ran_away(state: State) -> Array:
