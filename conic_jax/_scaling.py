@@ -40,14 +40,17 @@ def first_frame(x: Array, g: Array) -> Frame:
     return Frame(scale, 1.01 * length, jnp.where(stiffness > 0, stiffness, 1))
 
 
-def measured_frame(old_scale: Array, g: Array, p: Array, y: Array, eps: float) -> Frame:
+def measured_frame(
+    old_scale: Array, g: Array, p: Array, y: Array, eps: float, stuck: Array
+) -> Frame:
     """Units in which the curvature is about 1, from the change y in g over a small move p."""
     by_secant = divide(jnp.sqrt(jnp.abs(p)), jnp.sqrt(jnp.abs(y) + eps * jnp.abs(g)))
     # A variable that has barely left zero got too short a move, so its y was made by the others.
-    # Then take the unit at which its share of the change in f would match theirs.
+    # Then take the unit at which its share of the change in f would match theirs. For a variable
+    # that really does not matter that unit is astronomical, so try it only when all else is stuck.
     typical_work = jnp.sqrt(jnp.mean(jnp.abs(y * p)))
     by_work = divide(typical_work, jnp.abs(y) + eps**0.25 * jnp.abs(g))
-    scale = jnp.where(jnp.abs(g) > jnp.abs(y), jnp.maximum(by_secant, by_work), by_secant)
+    scale = jnp.where(stuck & (jnp.abs(g) > jnp.abs(y)), jnp.maximum(by_secant, by_work), by_secant)
     measured = jnp.isfinite(scale) & (scale > 0)
     # A variable that showed nothing keeps its old unit, relative to the others.
     drift = jnp.log(jnp.where(measured, scale, old_scale)) - jnp.log(old_scale)

@@ -96,7 +96,8 @@ def after_probe(old: State, state: State, trial: Trial) -> State:
     possible_valley, likely_valley = _valley_doubts(old, p, y, singular)
     doubtful = possible_valley & ~last_chance
 
-    restart = (watch.probe == SURVEY) | (state.accepted_steps > old.accepted_steps)
+    descended = state.accepted_steps > old.accepted_steps
+    restart = (watch.probe == SURVEY) | descended
     restart |= all_settled & doubtful & (watch.probe <= _FULL_PROBES)  # It doubles as a survey.
     at_floor = ~restart & all_settled & ~doubtful
     exhausted = watch.probe == jnp.where(last_chance, _ALL_PROBES, _ZERO_PROBE)
@@ -109,7 +110,7 @@ def after_probe(old: State, state: State, trial: Trial) -> State:
     )
 
     probe = jnp.where(restart | ended, NO_PROBE, jnp.where(exhausted, SURVEY, watch.probe + 1))
-    frame = measured_frame(old.scale, state._projected_g, p, y, old._eps)
+    frame = measured_frame(old.scale, state._projected_g, p, y, old._eps, ~descended)
     return state._replace(
         B=state.B.reset(frame.stiffness, restart),
         a=jnp.where(restart, 0, state.a),
