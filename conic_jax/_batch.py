@@ -177,8 +177,8 @@ def minimize_batch(
     >>> import conic_jax as cj
     >>> fun = lambda x, p: jnp.exp(x) - p * x
     >>> results = cj.minimize_batch(fun, 0.0, jnp.array([1.0, 2.0, 3.0]), in_axes=(None, 0))
-    >>> print(jnp.exp(results.x).round(3))
-    [1. 2. 3.]
+    >>> [round(x, 3) for x in jnp.exp(results.x).tolist()]
+    [1.0, 2.0, 3.0]
     """
     settings = _call.read_settings(
         fun, x0, method, gtol, maxiter, jac, has_aux, history, callback, progress

@@ -70,8 +70,8 @@ def minimize(
     >>> def rosenbrock(x, b):
     ...     return (1 - x[0]) ** 2 + b * (x[1] - x[0] ** 2) ** 2
     >>> result = cj.minimize(rosenbrock, jnp.array([-1.2, 1.0]), args=100.0)
-    >>> print(result.success, result.x.round(3))
-    True [1. 1.]
+    >>> bool(result.success), [round(x, 3) for x in result.x.tolist()]
+    (True, [1.0, 1.0])
     """
     settings = _call.read_settings(
         fun, x0, method, gtol, maxiter, jac, has_aux, history, callback, progress

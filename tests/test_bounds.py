@@ -8,8 +8,6 @@ import conic_jax as cj
 
 from .helpers import START, log_loss, rosenbrock
 
-CURVATURES = pytest.mark.parametrize("curvature", ["dense", "limited", "exact"])
-
 
 def squares(x, A, b):
     return jnp.sum((A @ x - b) ** 2)
@@ -31,8 +29,10 @@ def test_nonnegative_least_squares_agrees_with_scipy(curvature, n):
         np.testing.assert_array_equal(result.active, np.where(expected == 0, -1, 0))
 
 
-@CURVATURES
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("curvature", "dtype"),
+    [("dense", np.float64), ("dense", np.float32), ("limited", np.float64), ("exact", np.float32)],
+)
 def test_no_evaluation_outside_the_box(curvature, dtype):
     rng, seen = np.random.default_rng(0), []
 

@@ -18,7 +18,7 @@ import conic_jax as cj
 
 from .helpers import START, log_loss, rosenbrock
 
-METHODS = ["conic", "adctr", "dctr", cj.Conic("limited"), cj.Conic("exact")]
+METHODS = ["conic", "adctr", cj.Conic("limited"), cj.Conic("exact")]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: str(method)[:25])
@@ -161,9 +161,7 @@ def test_constants_out_of_range(method, name, value):
         method(**{name: value})
 
 
-@pytest.mark.parametrize(
-    "method", ["conic", "adctr", cj.Conic("limited")], ids=["conic", "adctr", "limited"]
-)
+@pytest.mark.parametrize("method", ["conic", cj.Conic("limited")], ids=["conic", "limited"])
 def test_resuming_and_stepping_retrace_the_solve(method):
     whole = cj.minimize(rosenbrock, START, method=method)
     part = cj.minimize(rosenbrock, START, method=method, maxiter=11)

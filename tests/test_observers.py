@@ -39,7 +39,9 @@ def test_callback_sees_each_step_and_can_stop(by_exception):
             raise StopIteration
         return info.nit == 5
 
-    result = cj.minimize(lambda x: rosenbrock(x["w"]), {"w": START}, callback=callback)
+    result = cj.minimize(
+        lambda x: rosenbrock(x["w"]), {"w": START}, method="dctr", callback=callback
+    )
     assert result.status == cj.Status.STOPPED_BY_CALLBACK
     assert [nit for nit, _ in seen] == [1, 2, 3, 4, 5]
     np.testing.assert_array_equal(seen[-1][1], result.x["w"])
@@ -48,7 +50,7 @@ def test_callback_sees_each_step_and_can_stop(by_exception):
 @pytest.mark.parametrize("how", ["vmap", "pool"])
 def test_callback_skips_members_that_have_ended(how):
     seen, x0 = [], np.array([START, [0.9, 0.9], [1, 1]])
-    options = {"callback": lambda x, info: seen.append(1)}
+    options = {"callback": lambda x, info: seen.append(1), "method": "dctr"}
     if how == "vmap":
         results = jax.jit(jax.vmap(lambda x: cj.minimize(rosenbrock, x, **options)))(x0)
     else:

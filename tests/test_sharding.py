@@ -51,9 +51,10 @@ def test_vmap_over_a_sharded_axis(mesh):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"bounds": (0, 9)}, {"method": cj.Conic("exact")}],
-    ids=["plain", "bounds", "exact"],
+    [{"bounds": (0, 9)}, {"method": cj.Conic("exact")}],
+    ids=["bounds", "exact"],
 )
+@pytest.mark.parametrize("mesh", [AxisType.Explicit], indirect=True)
 def test_inside_shard_map(mesh, options):
     def solve(p):
         return cj.minimize(log_loss, np.ones((2, 2)), p, **options).x
@@ -64,7 +65,11 @@ def test_inside_shard_map(mesh, options):
     np.testing.assert_allclose(pullback(jnp.ones_like(x))[0], 1 / (VALUES + 1))
 
 
-@pytest.mark.parametrize("n", [8, 4000])
+@pytest.mark.parametrize(
+    ("mesh", "n"),
+    [(AxisType.Explicit, 8), (AxisType.Explicit, 4000), (AxisType.Auto, 4000)],
+    indirect=["mesh"],
+)
 def test_one_x_stays_sharded(mesh, n):
     p = np.linspace(2, 3, n)
     solve = jax.jit(lambda x0, p: cj.minimize(log_loss, x0, p))

@@ -52,43 +52,43 @@ def test_nist_certified_values(dtype, rtol):
     np.testing.assert_allclose(result.x, misra1a.CERTIFIED, rtol=rtol)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x: jnp.sum(x**2),
-        lambda x: jnp.sum(x**4),
-        lambda x: 1 + jnp.sum(jnp.cosh(x)),
-        lambda x: (x[0] - x[1]) ** 2,
-    ],
-    ids=["square", "quartic", "offset", "valley"],
-)
-def test_minimisers_at_zero_and_degenerate_ones_are_successes(fun, dtype):
-    result = cj.minimize(fun, np.array([1, -2], dtype))
+SHAPES = {
+    "square": lambda x: jnp.sum(x**2),
+    "quartic": lambda x: jnp.sum(x**4),
+    "offset": lambda x: 1 + jnp.sum(jnp.cosh(x)),
+    "level valley": lambda x: (x[0] + x[1]) ** 2,
+    "linear": jnp.sum,
+    "exponential": lambda x: -jnp.sum(jnp.exp(x)),
+    "cubic": lambda x: jnp.sum(x**3),
+    "falling valley": lambda x: (x[0] - x[1]) ** 2 - x[0] - x[1],
+    "fading": lambda x: jax.nn.softplus(-x[0]),
+}
+DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+def any_shape(x, index):
+    return jax.lax.switch(index, list(SHAPES.values()), x)
+
+
+def solve_shape(name, dtype):
+    """One compiled solver serves every shape."""
+    return cj.minimize(any_shape, np.array([1, 2], dtype), np.int32(list(SHAPES).index(name)))
+
+
+@DTYPES
+@pytest.mark.parametrize("name", list(SHAPES)[:4])
+def test_minimisers_at_zero_and_degenerate_ones_are_successes(name, dtype):
+    result = solve_shape(name, dtype)
     assert result.success and result.nit < 500
     assert np.linalg.norm(result.jac) < 1e-5
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x: jnp.sum(x),
-        lambda x: -jnp.sum(jnp.exp(x)),
-        lambda x: jnp.sum(x**3),
-        lambda x: (x[0] - x[1]) ** 2 - x[0] - x[1],
-    ],
-    ids=["linear", "exponential", "cubic", "valley"],
-)
-def test_unbounded_objectives(fun, dtype):
-    result = cj.minimize(fun, np.array([1, 2], dtype))
+@DTYPES
+@pytest.mark.parametrize("name", list(SHAPES)[4:])
+def test_objectives_without_a_minimum(name, dtype):
+    result = solve_shape(name, dtype)
     assert result.status == Status.UNBOUNDED and result.nit < 1000
     assert np.isfinite(result.x).all() and np.isfinite(result.fun)
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_an_infimum_that_is_never_reached_is_no_success(dtype):
-    assert not cj.minimize(lambda x: jax.nn.softplus(-x), dtype(0)).success
 
 
 def test_a_fit_too_badly_conditioned_for_float32_is_no_false_success():

@@ -55,8 +55,8 @@ def conic(method: str | Method = "conic") -> Any:
     ...         grad, state, params, value=value, grad=grad, value_fn=fun
     ...     )
     ...     params = optax.apply_updates(params, updates)
-    >>> print(params.round(3))
-    [3. 3.]
+    >>> bool(jnp.allclose(params, 3))
+    True
     """
     options: dict[str, Any] = {"method": method, "maxiter": np.iinfo(np.int32).max}
 

@@ -29,6 +29,11 @@ class _Carry(NamedTuple):
     small_steps: Array
 
 
+def _bound(fn: Callable[..., Any], args: Any) -> Callable[[Any], Any]:
+    """Optimistix has traced fn for these very args, so its Python floats must stay untraced."""
+    return lambda y: fn(y, args)
+
+
 def _jac(options: dict[str, Any]) -> str | None:
     if unknown := set(options) - {"autodiff_mode"}:
         raise ValueError(f"Unknown options {sorted(unknown)}. The only one is autodiff_mode.")
@@ -49,8 +54,8 @@ class ConicTrustRegion(optx.AbstractMinimiser):
     >>> from conic_jax.adapters.optimistix import ConicTrustRegion
     >>> solver = ConicTrustRegion(rtol=1e-5, atol=1e-5)
     >>> solution = optx.minimise(lambda y, p: jnp.sum((y - p) ** 2), solver, jnp.zeros(2), 3.0)
-    >>> print(solution.value.round(3))
-    [3. 3.]
+    >>> bool(jnp.allclose(solution.value, 3))
+    True
     """
 
     rtol: float
@@ -62,9 +67,8 @@ class ConicTrustRegion(optx.AbstractMinimiser):
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _Carry:
         state = init(
-            fn,
+            _bound(fn, args),
             y,
-            (args,),
             method=self.method,
             maxiter=np.iinfo(np.int32).max,
             jac=_jac(options),
@@ -76,7 +80,7 @@ class ConicTrustRegion(optx.AbstractMinimiser):
         self, fn: Any, y: Any, args: Any, options: Any, state: _Carry, tags: Any
     ) -> tuple[Any, _Carry, Any]:
         old = state.state
-        new, info = step(fn, old, (args,), jac=_jac(options))
+        new, info = step(_bound(fn, args), old, jac=_jac(options))
 
         def small(before: Any, after: Any) -> Array:
             def relative(u: Array, v: Array) -> Array:
@@ -114,7 +118,7 @@ class ConicTrustRegion(optx.AbstractMinimiser):
         # implicit derivative.
         final = state.state
         status = jnp.where(state.small_steps >= 2, Status.SUCCESS.value, final.status)
-        objective, _ = trace(fn, final.x, final._layout, (args,), _jac(options), True)
+        objective, _ = trace(_bound(fn, args), final.x, final._layout, (), _jac(options), True)
         x, _, aux = differentiable(objective, None, final._replace(status=status))
         stats = {"num_accepted_steps": final.accepted_steps, "status": status}
         return final._layout.unflatten(x), aux, stats

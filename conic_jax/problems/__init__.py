@@ -4,8 +4,8 @@
 >>> from conic_jax import problems
 >>> problem = problems.get("rosenbrock")
 >>> result = cj.minimize(problem.fun, problem.start(4))
->>> print(result.x.round(3))
-[1. 1. 1. 1.]
+>>> [round(x, 3) for x in result.x.tolist()]
+[1.0, 1.0, 1.0, 1.0]
 """
 
 from ._catalogue import PROBLEMS, Problem, get

@@ -32,8 +32,9 @@ def dogleg(g: ArrayLike, B: Any, delta: ArrayLike) -> Array:
 
     >>> import jax.numpy as jnp
     >>> from conic_jax import subproblem
-    >>> print(subproblem.dogleg(jnp.array([3.0, 4.0]), jnp.eye(2), 1.0).round(3))
-    [-0.6 -0.8]
+    >>> s = subproblem.dogleg(jnp.array([3.0, 4.0]), jnp.eye(2), 1.0)
+    >>> [round(v, 3) for v in s.tolist()]
+    [-0.6, -0.8]
     """
     return conic_dogleg(g, B, jnp.zeros(jnp.shape(g)), delta)
 
@@ -46,8 +47,8 @@ def conic_dogleg(g: ArrayLike, B: Any, a: ArrayLike, delta: ArrayLike, eps0: flo
     >>> import jax.numpy as jnp
     >>> from conic_jax import subproblem
     >>> g, a = jnp.array([1.0, 1.0]), jnp.array([-1.0, 0.0])
-    >>> print(subproblem.conic_dogleg(g, jnp.eye(2), a, 1.0).round(3))
-    [-0.5 -0.5]
+    >>> [round(v, 3) for v in subproblem.conic_dogleg(g, jnp.eye(2), a, 1.0).tolist()]
+    [-0.5, -0.5]
     """
     g, B, a = _read(g, B, a, eps0)
     return _dogleg.conic_dogleg(g, B, a, jnp.asarray(delta, g.dtype), eps0)
@@ -63,8 +64,8 @@ def alternating_direction(
     >>> import jax.numpy as jnp
     >>> from conic_jax import subproblem
     >>> g, a = jnp.array([1.0, 1.0]), jnp.array([-1.0, 0.0])
-    >>> print(subproblem.alternating_direction(g, jnp.eye(2), a, 1.0).round(3))
-    [-0.5 -0.5]
+    >>> [round(v, 3) for v in subproblem.alternating_direction(g, jnp.eye(2), a, 1.0).tolist()]
+    [-0.5, -0.5]
     """
     g, B, a = _read(g, B, a, eps0)
     a = jnp.where(jnp.sum(a * g) == 0, 0, a)

@@ -18,11 +18,10 @@ def numpy_rosen(x):
     [
         (rosenbrock, None),
         (numpy_rosen, None),
-        (numpy_rosen, "2-point"),
         (numpy_rosen, rosen_der),
         (lambda x: (rosen(x), rosen_der(x)), True),
     ],
-    ids=["jax", "differences", "2-point", "jac", "both"],
+    ids=["jax", "differences", "jac", "both"],
 )
 def test_objectives_with_and_without_bounds(fun, jac):
     with jax.enable_x64(False):

@@ -67,7 +67,7 @@ def test_limited_is_the_dense_matrix_of_its_pairs(count):
 @pytest.mark.parametrize("kind", ["dense", "limited"])
 def test_bad_pairs_are_skipped_and_a_reset_forgets(kind):
     x, one = jnp.zeros(N), jnp.array(1.0)
-    blank = Dense.identity(x, one, True) if kind == "dense" else Limited.identity(x, one, 3)
+    blank = Dense.identity(x, one, True) if kind == "dense" else Limited.identity(x, one, 6)
     learnt, v = learn(blank, pairs(5)), np.ones(N)
     for s, y, enabled in [(v, -v, True), (v, v * np.nan, True), (v, v, False)]:
         np.testing.assert_allclose(update(learnt, s, y, jnp.array(enabled)) @ v, learnt @ v)
