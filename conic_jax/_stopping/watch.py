@@ -124,5 +124,5 @@ def ran_away(state: State) -> Array:
 def faded(old: State, state: State) -> Array:
     """Whether g became zero only by underflow, with x still striding outward, as on exp(−x)."""
     limits = jnp.finfo(state.g.dtype)
-    outward = jnp.sum(jnp.abs(state.x)) > (1 + 1e-4) * jnp.sum(jnp.abs(old.x))
+    outward = jnp.sum(jnp.abs(state.x)) > (1 + state._eps**0.5) * jnp.sum(jnp.abs(old.x))
     return outward & (jnp.sum(jnp.abs(old._projected_g)) < float(limits.tiny / limits.eps))
