@@ -36,8 +36,8 @@ class _Plan(NamedTuple):
 
 
 def _member_bytes(settings: Settings, layout: Layout) -> int:
-    n = layout.size
-    curvature = 2 * n * (n if settings.method._has_matrix(n) else 10)
+    n, method = layout.size, settings.method
+    curvature = 2 * n * (n if method._has_matrix(n) else getattr(method, "memory", n))
     history = _observers.HISTORY_ROWS * (6 + n * (settings.history == "x")) * bool(settings.history)
     return (curvature + 8 * n + 16 + history) * layout.dtype.itemsize
 

@@ -12,6 +12,7 @@ from ._call import Data, Settings
 from ._control import cond
 from ._methods import Method
 from ._objective import Jac, trace
+from ._optional import require
 from ._result import Result
 from ._staging import run_staged
 from ._state import State, StepInfo
@@ -77,7 +78,7 @@ def minimize(
         fun, x0, method, gtol, maxiter, jac, has_aux, history, callback, progress
     )
     if progress:
-        _observers.require("tqdm", "progress")
+        require("tqdm", "progress")
         _observers.step_bar.close()
     result = run_staged(_driver.solve, settings, read_data(settings, x0, args, bounds))
     # JAX returns before the work is done, which would put the caller ahead of its callbacks.

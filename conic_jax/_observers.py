@@ -1,6 +1,5 @@
 """Seeing a solve: history, callback and progress bar. Unused, none adds to the program."""
 
-import importlib
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._optional import require
 from ._state import State, StepInfo
 from ._status import Status
 from ._trust_region import describe
@@ -76,18 +76,6 @@ def close_history(history: History | None) -> History | None:
     oldest = jnp.min(jnp.where(history.nit >= 0, history.nit, jnp.iinfo(jnp.int32).max))
     order = (oldest + jnp.arange(HISTORY_ROWS, dtype=jnp.int32)) % HISTORY_ROWS
     return jax.tree.map(lambda column: column[order], history)
-
-
-def require(module: str, extra: str) -> Any:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {module.partition('.')[0]}. Install it with "
-            f"`pip install {module.partition('.')[0]}`, or with `pip install '.[{extra}]'` in a "
-            f"checkout of conic_jax (the extra is conic_jax[{extra}])."
-        ) from error
 
 
 def progress_bar(**options: Any) -> Any:

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from ._call import read_args
-from ._observers import History, require
+from ._observers import History
+from ._optional import require
 from ._result import Result
 from ._status import StepKind
 
@@ -16,9 +17,8 @@ __all__ = ["convergence", "path"]
 
 def _history(result: Result, with_x: bool) -> History:
     if result.history is None or (with_x and result.history.x is None):
-        raise ValueError(
-            f"This plot needs a history. Solve with history={with_x and 'x' or True!r}."
-        )
+        wanted = "x" if with_x else True
+        raise ValueError(f"This plot needs a history. Solve with history={wanted!r}.")
     return jax.tree.map(np.asarray, result.history.trimmed())
 
 

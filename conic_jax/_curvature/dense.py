@@ -1,8 +1,11 @@
 """Dense BFGS in product form: B = JJᵀ and B⁻¹ = ZᵀZ, with Z = J⁻¹.
 
-One rank-one change of each factor is the BFGS update (Dennis and Schnabel, section 9.2). Rounding
-cannot make either product indefinite, and the factors have the square root of B's condition
-number, which is what lets float32 work.
+One rank-one change of each factor is the BFGS update: with v = Jᵀs/‖Jᵀs‖,
+
+    J₊ = J + (z/√(sᵀz) − Jv)vᵀ        Z₊ = Z + (v − Zz/√(sᵀz))sᵀ/√(sᵀz)
+
+Rounding cannot make either product indefinite, and the factors have the square root of B's
+condition number, which is what lets float32 work.
 """
 
 import dataclasses
@@ -73,7 +76,7 @@ class Dense(Curvature):
 
         factor = jnp.ones_like(sz)
         if self.self_scaling:
-            # BFGS is slow to correct a B that is too large (Al-Baali, 1998), so shrink all of it.
+            # BFGS is slow to correct a B that is too large, so shrink all of it.
             shrink = jnp.clip(jnp.sqrt(zHz) * p, _SMALLEST_FACTOR, 1)
             factor = jnp.where(enabled, jnp.where(self.fresh, jnp.sqrt(sz) * q, shrink), 1)
 

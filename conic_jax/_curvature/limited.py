@@ -1,4 +1,4 @@
-"""Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel (1994).
+"""Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel.
 
 S and Y hold the last m pairs as rows, each weighted to sᵀy = 1. Then, with B₀ = σI,
 

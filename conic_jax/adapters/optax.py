@@ -11,7 +11,7 @@ from .. import _minimize
 from .._control import cond, while_loop
 from .._linalg import norm
 from .._methods import Method
-from .._observers import require
+from .._optional import require
 from .._parameters import flatten
 from .._staging import run_staged
 from .._state import State

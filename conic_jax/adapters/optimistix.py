@@ -12,7 +12,7 @@ from .._implicit import differentiable
 from .._methods import Conic, Method
 from .._minimize import init, step
 from .._objective import trace
-from .._observers import require
+from .._optional import require
 from .._state import State
 from .._status import Status, StepKind
 

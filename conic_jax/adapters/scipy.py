@@ -13,7 +13,7 @@ from .. import _call
 from .._box import Box
 from .._methods import Conic, Method, read_method
 from .._minimize import init, step
-from .._observers import require
+from .._optional import require
 from .._parameters import layout_of
 from .._staging import run_staged
 from .._state import State

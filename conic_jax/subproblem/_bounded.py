@@ -1,6 +1,6 @@
 """The step within bounds: a projected Cauchy point, then conic steps on the free variables.
 
-This follows the outline of Lin and Moré's TRON (1999). Its loops evaluate only the model.
+This follows the outline of Lin and Moré's TRON. Its loops evaluate only the model.
 """
 
 from collections.abc import Callable

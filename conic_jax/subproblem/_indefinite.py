@@ -14,7 +14,7 @@ Product = Callable[[Array], Array]
 
 
 def eigen_step(g: Array, hessian: Array, delta: Array) -> Array:
-    """The global solution, −(H + λI)⁻¹g, hard case included (Nocedal and Wright, section 4.3)."""
+    """The global solution, −(H + λI)⁻¹g, hard case included."""
     eps = float(jnp.finfo(g.dtype).eps)
     values, vectors = jnp.linalg.eigh(hessian)
     # In units where Δ = 1 and no coefficient exceeds 1.
@@ -87,7 +87,7 @@ def negative_curvature(
     """A direction of negative curvature, or zero, and the products spent on the search.
 
     Conjugate gradients cannot converge on a generic right-hand side without meeting such a
-    direction, if there is one (Royer, O'Neill and Wright, 2020).
+    direction, if there is one.
     """
     b, _ = unit(jnp.where(free, scatter_like(x), 0))
     limit = min(2 * x.size, 500)
