@@ -22,7 +22,7 @@ from .._linalg import dot, length, matmul, outer
 from .base import Curvature, Products
 
 # The most that one update may shrink J as a whole. B shrinks by the square of this.
-_SMALLEST_FACTOR = 0.3
+_SMALLEST_FACTOR = 0.7
 
 
 @jax.tree_util.register_dataclass
@@ -77,7 +77,9 @@ class Dense(Curvature):
         factor = jnp.ones_like(sz)
         if self.self_scaling:
             # BFGS is slow to correct a B that is too large, so shrink all of it.
-            shrink = jnp.clip(jnp.sqrt(zHz) * p, _SMALLEST_FACTOR, 1)
+            # The factor on B is the geometric mean of sᵀz/sᵀBs, which does best for small n, and
+            # zᵀB⁻¹z/sᵀz, which does best for large n.
+            shrink = jnp.clip(jnp.sqrt(jnp.sqrt(zHz) * q), _SMALLEST_FACTOR, 1)
             factor = jnp.where(enabled, jnp.where(self.fresh, jnp.sqrt(sz) * q, shrink), 1)
 
         def masked(v: Array) -> Array:
