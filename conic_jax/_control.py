@@ -1,7 +1,7 @@
 """Control flow over pytrees that also type-checks under `shard_map` and on explicit meshes."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,3 +35,46 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) ->
     """`lax.while_loop`, whose carry may hold constants."""
     anchor = going(start)
     return lax.while_loop(going, lambda carry: tie(body(carry), anchor), tie(start, anchor))
+
+
+def rarely(needed: Array, function: Callable[..., T], operands: tuple, otherwise: T) -> T:
+    """`function(*operands)` if `needed`. Unlike `cond`, under `vmap` it runs only where needed.
+
+    `function` must not close over traced values, and cannot be differentiated.
+    """
+
+    def plain(needed: Array, operands: tuple, otherwise: T) -> T:
+        return cond(needed, lambda: function(*operands), lambda: otherwise)
+
+    if not jax.typeof(needed).sharding.mesh.empty:  # A sharded batch cannot be indexed.
+        return plain(needed, operands, otherwise)
+
+    def batched(size: int, mapped: list, needed: Array, operands: tuple, otherwise: T) -> Any:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
+        everywhere = jax.tree.map(lambda _: True, otherwise)
+        if not mapped[0]:
+            return jax.vmap(plain, axes)(needed, operands, otherwise), everywhere
+
+        def next_member(carry: tuple[Array, T]) -> tuple[Array, T]:
+            left, rows = carry
+            i = jnp.argmax(left)
+            row = function(*jax.tree.map(lambda v, m: v[i] if m else v, operands, mapped[1]))
+            return left.at[i].set(False), jax.tree.map(lambda r, v: r.at[i].set(v), rows, row)
+
+        rows = jax.vmap(lambda v: v, (axes[2],), axis_size=size)(otherwise)
+        return lax.while_loop(lambda c: jnp.any(c[0]), next_member, (needed, rows))[1], everywhere
+
+    choose = jax.custom_batching.custom_vmap(plain)
+    choose.def_vmap(batched)
+    return choose(needed, operands, otherwise)
+
+
+def in_turn(function: Callable[..., T], *operands: Any) -> T:
+    """`function(*operands)`, which on a CPU `vmap` runs member by member, and so in the cache.
+
+    The limits of `rarely` apply.
+    """
+    on_mesh = any(not jax.typeof(v).sharding.mesh.empty for v in jax.tree.leaves(operands))
+    if on_mesh or jax.default_backend() != "cpu":
+        return function(*operands)
+    return jax.custom_batching.sequential_vmap(function)(*operands)

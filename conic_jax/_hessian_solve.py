@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
-from ._control import cond, while_loop
+from ._control import cond, in_turn, rarely, while_loop
 from ._linalg import all_finite, count, divide, dot, matmul, norm, outer, scatter_like, unit
 from ._objective import Objective
 
 LARGEST_DIRECT = 512
+# Of a Hessian with unit diagonal: below this an eigenvalue may be a zero in disguise.
+_SMALL_EIGENVALUE = 1e-3
 
 Product = Callable[[Array], Array]
 
@@ -44,45 +47,52 @@ def solve_hessian(
     return lax.custom_linear_solve(hvp, b, solve, symmetric=True)
 
 
+def _free_hessian(objective: Objective, x: Array, free: Array) -> Array:
+    return jnp.where(outer(free, free), objective.hessian(x), 0)
+
+
 def _direct(
     objective: Objective, x: Array, free: Array, b: Array, generic: Array
 ) -> tuple[Array, Array]:
-    eps = objective.eps
-
-    def hessian(x: Array) -> Array:
-        return jnp.where(outer(free, free), objective.hessian(x), 0)
-
-    H = hessian(x)
+    """Cholesky where H is plainly positive definite, and eigenvectors elsewhere."""
+    H = in_turn(_free_hessian, objective, x, free)
     d = divide(1.0, jnp.sqrt(jnp.abs(jnp.diag(H))), 1.0)
+    balanced = outer(d, d) * H + jnp.diag((~free).astype(x.dtype))
+    eye = jnp.eye(x.size, dtype=x.dtype)
+    root = solve_triangular(jnp.linalg.cholesky(balanced), eye, lower=True)
+    u = d * matmul(matmul(root, d * b), root)
+    # The trace of the inverse bounds the smallest eigenvalue from below.
     finite = all_finite(H)
-    held = jnp.diag((~free).astype(x.dtype))
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, outer(d, d) * H, 0) + held)
+    delicate = finite & ~(dot(root, root) * _SMALL_EIGENVALUE < 1)
+    return rarely(delicate, _spectral, (objective, x, free, b, generic, d, balanced), (u, finite))
+
+
+def _spectral(
+    objective: Objective, x: Array, free: Array, b: Array, generic: Array, d: Array, balanced: Array
+) -> tuple[Array, Array]:
+    eps = objective.eps
+    values, vectors = jnp.linalg.eigh(balanced)
     size, basis = jnp.abs(values), d[:, None] * vectors
     largest = jnp.max(size)
     null = size <= 4 * eps * x.size**0.5 * largest
 
-    def vanishing() -> Array:
-        # Beside a curved valley of minimisers, a zero eigenvalue shows as one of the size of the
-        # error in x. Unlike a small true one, it collapses after a Newton correction.
-        slopes = matmul(jnp.where(free, objective.gradient(x), 0), basis)
-        correction = matmul(basis, jnp.where(size > 1e-3 * largest, slopes / values, 0))
-        corrected = jnp.sum(basis * matmul(hessian(x - correction), basis), axis=0)
-        return null | ((size <= 1e-3 * largest) & (jnp.abs(corrected) < 0.1 * size))
+    # Beside a curved valley of minimisers, a zero eigenvalue shows as one of the size of the
+    # error in x. Unlike a small true one, it collapses after a Newton correction.
+    small = size <= _SMALL_EIGENVALUE
+    slopes = matmul(jnp.where(free, objective.gradient(x), 0), basis)
+    nearer = x - matmul(basis, jnp.where(small, 0, slopes / values))
+    corrected = jnp.sum(basis * matmul(_free_hessian(objective, nearer, free), basis), axis=0)
+    null |= small & (jnp.abs(corrected) < 0.1 * size)
 
-    null = cond(jnp.min(size) <= 1e-3 * largest, vanishing, lambda: null)
-
-    def onto_null_space() -> Array:
-        directions = jnp.where(null[None, :], basis, 0)
-        directions *= divide(1.0, jnp.sqrt(jnp.sum(directions**2, axis=0)))[None, :]
-        gram = matmul(directions.T, directions) + jnp.diag((~null).astype(x.dtype))
-        return matmul(directions, jnp.linalg.solve(gram, directions.T))
-
-    projector = cond(count(null) > 0, onto_null_space, lambda: jnp.zeros_like(H))
+    directions = jnp.where(null[None, :], basis, 0)
+    directions *= divide(1.0, jnp.sqrt(jnp.sum(directions**2, axis=0)))[None, :]
+    gram = matmul(directions.T, directions) + jnp.diag((~null).astype(x.dtype))
+    projector = matmul(directions, jnp.linalg.solve(gram, directions.T))
     coefficients = matmul(b - matmul(projector, b), basis)
     u = matmul(basis, jnp.where(null, 0, coefficients / jnp.where(null, 1, values)))
     modes = matmul(generic, basis)
     consistent = norm(jnp.where(null, modes, 0)) <= eps**0.25 * norm(modes)
-    return u - matmul(projector, u), finite & (consistent | (count(null) == 0))
+    return u - matmul(projector, u), consistent | (count(null) == 0)
 
 
 class _Iterate(NamedTuple):

@@ -120,6 +120,14 @@ def test_singular_system_gives_the_minimum_norm(n):
     assert jax.grad(lambda p: solve(p)[0])(2.0) == pytest.approx(w[0] / (w @ w))
 
 
+def test_singular_and_regular_members_in_one_batch():
+    def solve(p, ridge):
+        return cj.minimize(lambda x: (x[0] + x[1] - p) ** 2 + ridge * x[1] ** 2, np.zeros(2)).x
+
+    slopes = jax.vmap(jax.jacrev(solve), (None, 0))(2.0, jnp.array([1.0, 0, 2, 0]))
+    np.testing.assert_allclose(slopes, [[1, 0], [0.5, 0.5]] * 2, atol=1e-9)
+
+
 def test_curved_valley_of_minimisers():
     def solve(p):
         return cj.minimize(lambda x: (x[0] * x[1] - p) ** 2, np.array([1.0, 4]), gtol=1e-7).x

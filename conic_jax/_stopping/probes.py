@@ -85,14 +85,18 @@ def _valley_doubts(state: State, p: Array, y: Array, singular: Array) -> tuple[A
     return possible, singular & (gain > 0.1 * level) & (level > 30 * zero)
 
 
-def after_probe(old: State, state: State, trial: Trial) -> State:
+def looks_singular(state: State) -> Array:
+    """Whether B, now or at an earlier stall, is singular to working precision."""
+    return state._watch.singular | (state.B.inflation() * state._eps > 1e-3)
+
+
+def after_probe(old: State, state: State, trial: Trial, singular: Array) -> State:
     """Settle what the probe can, then end, probe again or restart."""
     watch, last_chance = old._watch, _last_chance(old)
     p, y = trial.point.x - old.x, trial.point.g - old.g
     unsettled = (watch.unsettled | (watch.probe == 1)) & (old._projected_g != 0)
     unsettled &= ~(trial.finite & _settled(old, p, y))
     all_settled = count(unsettled) == 0
-    singular = watch.singular | (state.B.inflation() * old._eps > 1e-3)
     possible_valley, likely_valley = _valley_doubts(old, p, y, singular)
     doubtful = possible_valley & ~last_chance
 

@@ -61,7 +61,11 @@ class ProbingStop:
     def check(self, objective: Objective, old: State, state: State, trial: Trial) -> State:
         probed = self.probing(old)
         stepped = state._replace(_watch=after_step(old, state, trial))
-        state = cond(probed, lambda: probes.after_probe(old, state, trial), lambda: stepped)
+        # Apart, since XLA copies a matrix that one branch both reads and replaces.
+        singular = cond(probed, lambda: probes.looks_singular(state), lambda: probed)
+        state = cond(
+            probed, lambda: probes.after_probe(old, state, trial, singular), lambda: stepped
+        )
         passed = _gradient_test(state)
         status = first_status(
             (state._gtol is None and passed & faded(old, state), Status.UNBOUNDED),
