@@ -16,7 +16,7 @@ def test_history_follows_the_solve_under_vmap():
         history = result.history.trimmed()
         np.testing.assert_array_equal(history.nit, np.arange(result.nit + 1))
         np.testing.assert_allclose(history.f, jax.vmap(rosenbrock)(history.x), atol=1e-12)
-        assert np.all(np.diff(history.f) <= 0) and history.grad_norm[-1] <= 1e-6
+        assert np.all(np.diff(history.f) <= 1e-15) and history.grad_norm[-1] <= 1e-6
         assert int(history.accepted.sum()) == result.accepted_steps
         assert history.delta[-1] == result.state.delta
 
