@@ -6,13 +6,13 @@
 """
 
 from . import subproblem
-from ._batch import minimize_batch
-from ._methods import ADCTR, DCTR, Conic
-from ._minimize import init, minimize, step
-from ._observers import History
-from ._result import Result
-from ._state import State, StepInfo
-from ._status import Status, StepKind
+from ._api.batch import minimize_batch
+from ._api.minimize import init, minimize, step
+from ._iteration.methods import ADCTR, DCTR, Conic
+from ._iteration.state import State, StepInfo
+from ._iteration.status import Status, StepKind
+from ._solve.observers import History
+from ._solve.result import Result
 
 __version__ = "0.1.0"
 

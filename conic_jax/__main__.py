@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from . import ADCTR, DCTR, Conic, minimize, minimize_batch, problems
-from ._methods import BY_NAME, Method
+from ._iteration.methods import BY_NAME, Method
 from .problems import _misra1a as misra1a
 
 _METHODS: dict[str, Method] = {

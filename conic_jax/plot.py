@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._call import read_args
-from ._observers import History
-from ._optional import require
-from ._result import Result
-from ._status import StepKind
+from ._api.call import read_args
+from ._iteration.status import StepKind
+from ._numerics.optional import require
+from ._solve.observers import History
+from ._solve.result import Result
 
 __all__ = ["convergence", "path"]
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import dot
+from .._numerics.linalg import dot
 
 if TYPE_CHECKING:
-    from .._objective import Objective
-    from .._state import State
+    from .._iteration.state import State
+    from .._problem.objective import Objective
 
 
 class Products(NamedTuple):

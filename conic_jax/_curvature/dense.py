@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._control import cond
-from .._linalg import dot, length, matmul, outer
+from .._numerics.control import cond
+from .._numerics.linalg import dot, length, matmul, outer
 from .base import Curvature, Products
 
 # The most that one update may shrink J as a whole. B shrinks by the square of this.

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond
-from .._linalg import all_finite, divide, dot, matmul, outer
-from .._objective import Objective
-from .._state import State
+from .._iteration.state import State
+from .._numerics.control import cond
+from .._numerics.linalg import all_finite, divide, dot, matmul, outer
+from .._problem.objective import Objective
 from ..subproblem import _indefinite
 from .base import Curvature
 from .limited import InverseHessian, Limited

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 from jax.typing import ArrayLike
 
-from .._linalg import all_finite, dot, matmul
+from .._numerics.linalg import all_finite, dot, matmul
 from .base import Curvature, Products
 
 

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .. import _trust_region
-from .._box import Box
-from .._methods import Method
-from .._parameters import flatten
-from .._state import Point, State, Step
-from .._trust_region import Limits
+from .._iteration import loop as _trust_region
+from .._iteration.loop import Limits
+from .._iteration.methods import Method
+from .._iteration.state import Point, State, Step
+from .._problem.box import Box
+from .._problem.parameters import flatten
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 

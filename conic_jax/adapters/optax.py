@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _minimize
-from .._control import cond, while_loop
-from .._linalg import norm
-from .._methods import Method
-from .._optional import require
-from .._parameters import flatten
-from .._staging import run_staged
-from .._state import State
-from .._status import Status
+from .._api import minimize as _minimize
+from .._iteration.methods import Method
+from .._iteration.state import State
+from .._iteration.status import Status
+from .._numerics.control import cond, while_loop
+from .._numerics.linalg import norm
+from .._numerics.optional import require
+from .._problem.parameters import flatten
+from .._solve.staging import run_staged
 
 _optax = require("optax", "optax")
 

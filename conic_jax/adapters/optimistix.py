@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._implicit import differentiable
-from .._methods import Conic, Method
-from .._minimize import init, step
-from .._objective import trace
-from .._optional import require
-from .._state import State
-from .._status import Status, StepKind
+from .._api.minimize import init, step
+from .._iteration.methods import Conic, Method
+from .._iteration.state import State
+from .._iteration.status import Status, StepKind
+from .._numerics.optional import require
+from .._problem.objective import trace
+from .._solve.implicit import differentiable
 
 if TYPE_CHECKING:
     import optimistix as optx

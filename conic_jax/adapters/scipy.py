@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _call
-from .._box import Box
-from .._methods import Conic, Method, read_method
-from .._minimize import init, step
-from .._optional import require
-from .._parameters import layout_of
-from .._staging import run_staged
-from .._state import State
-from .._status import Status
+from .._api import call as _call
+from .._api.minimize import init, step
+from .._iteration.methods import Conic, Method, read_method
+from .._iteration.state import State
+from .._iteration.status import Status
+from .._numerics.optional import require
+from .._problem.box import Box
+from .._problem.parameters import layout_of
+from .._solve.staging import run_staged
 from ._host import differences, host_states
 
 _optimize = require("scipy.optimize", "scipy")

@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import tie
-from .._linalg import divide, dot, length, unit
+from .._numerics.control import tie
+from .._numerics.linalg import divide, dot, length, unit
 from ._dogleg import bent_path, ray_reduction
 
 

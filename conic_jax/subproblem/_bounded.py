@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import select, while_loop
-from .._linalg import count, divide, dot, norm, unit
-from .._model import predicted_reduction
-from .._state import Step
-from .._status import StepKind
+from .._iteration.horizon import predicted_reduction
+from .._iteration.state import Step
+from .._iteration.status import StepKind
+from .._numerics.control import select, while_loop
+from .._numerics.linalg import count, divide, dot, norm, unit
 from ._dogleg import ray_length
 from ._steps import HORIZON_MARGIN, better, make_step
 

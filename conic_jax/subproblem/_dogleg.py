@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import divide, dot, length, unit
+from .._numerics.linalg import divide, dot, length, unit
 
 
 def ray_length(slope: Array, curve: Array, ad: Array, delta: Array, eps0: float) -> Array:

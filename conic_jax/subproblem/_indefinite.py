@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import while_loop
-from .._linalg import divide, dot, matmul, norm, scatter_like, unit
+from .._numerics.control import while_loop
+from .._numerics.linalg import divide, dot, matmul, norm, scatter_like, unit
 from ._dogleg import distance_to_boundary
 
 Product = Callable[[Array], Array]

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .. import _model
 from .._curvature.dense import Dense
+from .._iteration import horizon as _model
 from . import _alternating, _dogleg
 
 

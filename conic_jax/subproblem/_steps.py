@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond, select
-from .._linalg import dot, length, unit
-from .._model import predicted_reduction
-from .._state import Step
-from .._status import StepKind
+from .._iteration.horizon import predicted_reduction
+from .._iteration.state import Step
+from .._iteration.status import StepKind
+from .._numerics.control import cond, select
+from .._numerics.linalg import dot, length, unit
 from ._alternating import alternating_direction
 from ._dogleg import bent_path, conic_dogleg, model_minimiser, ray_length, ray_reduction
 

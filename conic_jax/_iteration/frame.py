@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import count, divide, dot, norm
+from .._numerics.linalg import count, divide, dot, norm
 
 
 class Frame(NamedTuple):

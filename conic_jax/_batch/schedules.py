@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _driver
-from ._call import Settings
-from ._control import select
-from ._driver import Problem, Run
-from ._linalg import count
+from .._api.call import Settings
+from .._numerics.control import select
+from .._numerics.linalg import count
+from .._solve import driver as _driver
+from .._solve.driver import Problem, Run
 
 Member = Callable[[Array], Problem]
 

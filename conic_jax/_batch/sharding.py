@@ -10,8 +10,8 @@ import jax
 from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from ._members import Members
-from ._trees import extract, is_array
+from .._numerics.trees import extract, is_array
+from .members import Members
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._box import Box
-from ._control import cond, select, tie
-from ._linalg import all_finite, dot, norm
-from ._objective import Objective
-from ._parameters import Layout
-from ._state import Point, State, Step, StepInfo, Trial
-from ._status import Status, StepKind, first_status
-from .subproblem._bounded import box_step
-from .subproblem._steps import make_step
+from .._numerics.control import cond, select, tie
+from .._numerics.linalg import all_finite, dot, norm
+from .._problem.box import Box
+from .._problem.objective import Objective
+from .._problem.parameters import Layout
+from ..subproblem._bounded import box_step
+from ..subproblem._steps import make_step
+from .state import Point, State, Step, StepInfo, Trial
+from .status import Status, StepKind, first_status
 
 
 class Limits(NamedTuple):

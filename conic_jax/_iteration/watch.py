@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import select
-from .._linalg import count, dot
-from .._state import State, Trial
+from .._numerics.control import select
+from .._numerics.linalg import count, dot
+from .state import State, Trial
 
 # Values of `Watch.probe` besides the probes 1, 2, ... of a verdict.
 NO_PROBE, SURVEY = 0, -1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import count
+from .._numerics.linalg import count
 
 
 class Box(NamedTuple):

@@ -11,9 +11,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from ._control import cond, in_turn, rarely, while_loop
-from ._linalg import all_finite, count, divide, dot, matmul, norm, outer, scatter_like, unit
-from ._objective import Objective
+from .._numerics.control import cond, in_turn, rarely, while_loop
+from .._numerics.linalg import (
+    all_finite,
+    count,
+    divide,
+    dot,
+    matmul,
+    norm,
+    outer,
+    scatter_like,
+    unit,
+)
+from .._problem.objective import Objective
 
 LARGEST_DIRECT = 512
 # Of a Hessian with unit diagonal: below this an eigenvalue may be a zero in disguise.

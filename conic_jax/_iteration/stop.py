@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond
-from .._linalg import count, dot, norm
-from .._objective import Objective
-from .._state import State, Trial
-from .._status import Status, first_status
+from .._numerics.control import cond
+from .._numerics.linalg import count, dot, norm
+from .._problem.objective import Objective
 from . import probes
+from .state import State, Trial
+from .status import Status, first_status
 from .watch import NO_PROBE, after_step, diverged, faded, probe_share, sizes, start_watch
 
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._optional import require
-from ._state import State, StepInfo
-from ._status import Status
-from ._trust_region import describe
+from .._iteration.loop import describe
+from .._iteration.state import State, StepInfo
+from .._iteration.status import Status
+from .._numerics.optional import require
 
 HISTORY_ROWS = 1024
 

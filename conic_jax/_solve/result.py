@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._observers import History
-from ._state import State
-from ._status import Status
+from .._iteration.state import State
+from .._iteration.status import Status
+from .observers import History
 
 
 @jax.tree_util.register_dataclass

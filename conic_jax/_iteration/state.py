@@ -20,9 +20,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._box import Box
-from ._parameters import Layout
-from ._status import Status
+from .._problem.box import Box
+from .._problem.parameters import Layout
+from .status import Status
 
 
 class Point(NamedTuple):

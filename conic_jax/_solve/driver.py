@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _observers, _trust_region
-from ._box import Box
-from ._call import Data, Settings
-from ._control import while_loop
-from ._implicit import differentiable
-from ._linalg import replicate
-from ._objective import Objective, trace
-from ._observers import History
-from ._parameters import Layout, flatten
-from ._result import Result
-from ._state import State
+from .._api.call import Data, Settings
+from .._iteration import loop as _trust_region
+from .._iteration.state import State
+from .._numerics.control import while_loop
+from .._numerics.linalg import replicate
+from .._problem.box import Box
+from .._problem.objective import Objective, trace
+from .._problem.parameters import Layout, flatten
+from . import observers as _observers
+from .implicit import differentiable
+from .observers import History
+from .result import Result
 
 
 class Problem(NamedTuple):

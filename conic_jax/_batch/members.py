@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _call
-from ._call import Data
-from ._methods import Method
-from ._parameters import Layout, is_number
-from ._state import State
-from ._trees import extract, is_data
+from .._api import call as _call
+from .._api.call import Data
+from .._iteration.methods import Method
+from .._iteration.state import State
+from .._numerics.trees import extract, is_data
+from .._problem.parameters import Layout, is_number
 
 
 class Members(NamedTuple):

@@ -12,17 +12,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import _call, _driver, _observers, _sharding, _threads
-from ._call import Settings
-from ._members import Members, read_members
-from ._methods import Method
-from ._objective import Jac, Objective
-from ._parameters import Layout
-from ._result import Result
-from ._schedules import Span, lane_pool, one_by_one
-from ._staging import compile_staged, run_staged
-from ._state import StepInfo
-from ._trees import extract
+from .._batch import sharding as _sharding
+from .._batch import threads as _threads
+from .._batch.members import Members, read_members
+from .._batch.schedules import Span, lane_pool, one_by_one
+from .._iteration.methods import Method
+from .._iteration.state import StepInfo
+from .._numerics.trees import extract
+from .._problem.objective import Jac, Objective
+from .._problem.parameters import Layout
+from .._solve import driver as _driver
+from .._solve import observers as _observers
+from .._solve.result import Result
+from .._solve.staging import compile_staged, run_staged
+from . import call as _call
+from .call import Settings
 
 # What the states of a pool's lanes may take, and the results of a chunk.
 _POOL_BYTES, _CHUNK_BYTES = 2**28, 2**20

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ._trees import is_data
+from .._numerics.trees import is_data
 
 _CAPACITY = 256
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()

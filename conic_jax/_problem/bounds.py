@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._box import Box
-from ._parameters import Layout, is_number
-from ._trees import is_array
+from .._numerics.trees import is_array
+from .box import Box
+from .parameters import Layout, is_number
 
 
 class Sides(NamedTuple):

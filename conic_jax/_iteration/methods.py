@@ -9,15 +9,15 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._curvature.dense import Dense
-from ._curvature.exact import FullHessian, HessianProducts
-from ._curvature.limited import Limited
-from ._model import InterpolatingUpdate, PaperUpdate
-from ._radius import PaperRadius, Verdict, adaptive_radius
-from ._scaling import Frame, first_frame
-from ._state import State, Step, Trial
-from ._stopping.rules import GradientStop, ProbingStop
-from .subproblem._steps import AlternatingStep, ConicDoglegStep, best_step, exact_step
+from .._curvature.dense import Dense
+from .._curvature.exact import FullHessian, HessianProducts
+from .._curvature.limited import Limited
+from ..subproblem._steps import AlternatingStep, ConicDoglegStep, best_step, exact_step
+from .frame import Frame, first_frame
+from .horizon import InterpolatingUpdate, PaperUpdate
+from .radius import PaperRadius, Verdict, adaptive_radius
+from .state import State, Step, Trial
+from .stop import GradientStop, ProbingStop
 
 # Up to this n a dense step costs under a millisecond on a CPU, and saves evaluations.
 LARGEST_DENSE = 500

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import divide, length
-from ._state import State, Trial
+from .._numerics.linalg import divide, length
+from .state import State, Trial
 
 
 class Verdict(NamedTuple):

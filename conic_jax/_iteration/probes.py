@@ -12,10 +12,10 @@ variable, and the solve restarts in those units. Stalls without progress between
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import count, divide, dot, norm, scatter_like
-from .._scaling import measured_frame
-from .._state import State, Trial
-from .._status import Status, first_status
+from .._numerics.linalg import count, divide, dot, norm, scatter_like
+from .frame import measured_frame
+from .state import State, Trial
+from .status import Status, first_status
 from .watch import NO_PROBE, SURVEY, probe_share, ran_away, sizes
 
 # Probes 1 and 2 move every variable, and later ones those still unsettled. Probe 4 is for

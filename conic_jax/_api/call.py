@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._bounds import Sides, read_bounds
-from ._methods import Conic, Method, read_method
-from ._objective import Jac
-from ._parameters import Layout, as_arrays, layout_of
-from ._state import State
-from ._trees import is_array
-from ._trust_region import Limits
+from .._iteration.loop import Limits
+from .._iteration.methods import Conic, Method, read_method
+from .._iteration.state import State
+from .._numerics.trees import is_array
+from .._problem.bounds import Sides, read_bounds
+from .._problem.objective import Jac
+from .._problem.parameters import Layout, as_arrays, layout_of
 
 DEFAULT_MAXITER = 5000
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._linalg import replicate
-from ._trees import is_array
+from .._numerics.linalg import replicate
+from .._numerics.trees import is_array
 
 
 def is_number(leaf: Any) -> bool:

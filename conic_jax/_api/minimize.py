@@ -7,15 +7,18 @@ import jax
 from jax import lax
 from jax.typing import ArrayLike
 
-from . import _call, _driver, _observers, _trust_region
-from ._call import Data, Settings
-from ._control import cond
-from ._methods import Method
-from ._objective import Jac, trace
-from ._optional import require
-from ._result import Result
-from ._staging import run_staged
-from ._state import State, StepInfo
+from .._iteration import loop as _trust_region
+from .._iteration.methods import Method
+from .._iteration.state import State, StepInfo
+from .._numerics.control import cond
+from .._numerics.optional import require
+from .._problem.objective import Jac, trace
+from .._solve import driver as _driver
+from .._solve import observers as _observers
+from .._solve.result import Result
+from .._solve.staging import run_staged
+from . import call as _call
+from .call import Data, Settings
 
 
 def read_data(settings: Settings, x0: Any, args: Any, bounds: Any) -> Data:

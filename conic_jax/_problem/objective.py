@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._parameters import Layout, list_to_array
-from ._state import Point
-from ._trees import extract
+from .._iteration.state import Point
+from .._numerics.trees import extract
+from .parameters import Layout, list_to_array
 
 T = TypeVar("T")
 Jac = None | bool | str | Callable[..., Any]

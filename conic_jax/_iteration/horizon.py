@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._control import cond
-from ._linalg import divide, dot
-from ._state import State, Trial
+from .._numerics.control import cond
+from .._numerics.linalg import divide, dot
+from .state import State, Trial
 
 # Powell's damping keeps this share of the old curvature along s.
 _KEPT_CURVATURE = 0.2

@@ -17,13 +17,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._box import Box
-from ._hessian_solve import solve_hessian
-from ._linalg import dot, scatter_like
-from ._objective import Objective, second_order
-from ._state import State
-from ._status import Status
-from ._trees import extract
+from .._iteration.state import State
+from .._iteration.status import Status
+from .._numerics.linalg import dot, scatter_like
+from .._numerics.trees import extract
+from .._problem.box import Box
+from .._problem.objective import Objective, second_order
+from .hessian_solve import solve_hessian
 
 
 class _Solution(NamedTuple):

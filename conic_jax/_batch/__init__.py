@@ -1,0 +1,1 @@
+"""Many solves: members, schedules, threads and sharding."""

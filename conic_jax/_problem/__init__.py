@@ -1,0 +1,1 @@
+"""The user's function and parameters as one flat f(x), and the box."""

@@ -1,0 +1,1 @@
+"""One solve, from its settings to its result."""

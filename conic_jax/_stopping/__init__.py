@@ -1,1 +1,0 @@
-"""When to stop, and what to call the end."""
