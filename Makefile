@@ -16,6 +16,7 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb

@@ -10,9 +10,10 @@ from ._api.batch import minimize_batch
 from ._api.minimize import init, minimize, step
 from ._iteration.methods import ADCTR, DCTR, Conic
 from ._iteration.state import State, StepInfo
-from ._iteration.status import Status, StepKind
-from ._solve.observers import History
+from ._iteration.status import Status
+from ._solve.history import History
 from ._solve.result import Result
+from .subproblem._model import StepKind
 
 __version__ = "0.1.0"
 

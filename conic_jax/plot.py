@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from ._api.call import read_args
-from ._iteration.status import StepKind
 from ._numerics.optional import require
-from ._solve.observers import History
+from ._solve.history import History
 from ._solve.result import Result
+from .subproblem._model import StepKind
 
 __all__ = ["convergence", "path"]
 
@@ -59,8 +59,8 @@ def convergence(result: Result, *, ax: Any = None, label: str | None = None) -> 
 def path(fun: Callable[..., Any], result: Result, args: Any = (), *, ax: Any = None) -> Any:
     """Draw a solve in two variables over the contours of `fun`, with its trust regions.
 
-    Returns the axes. The solve needs `history="x"`. The regions are drawn in the units in which
-    it ended, and contours only inside its bounds.
+    Returns the axes. The solve needs `history="x"`. Each region is drawn as a ball of radius Δ in
+    the units in which it ended, and contours only inside its bounds.
 
     >>> from matplotlib.figure import Figure
     >>> import conic_jax as cj
@@ -94,7 +94,7 @@ def path(fun: Callable[..., Any], result: Result, args: Any = (), *, ax: Any = N
     ellipse = require("matplotlib.patches", "plot").Ellipse
     for centre, delta, kind in zip(points, history.delta, history.kind[1:], strict=False):
         if kind == StepKind.PROBE:
-            break
+            continue
         width, height = 2 * delta * np.asarray(state.scale)
         ax.add_patch(ellipse(centre, width, height, fill=False, color="C0", alpha=0.25, lw=0.8))
     ax.plot(*points.T, ".-", color="C1", label="path")

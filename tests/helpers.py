@@ -1,5 +1,8 @@
 """Objectives and inputs that several test files share."""
 
+import contextlib
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,3 +27,19 @@ def model(g, B, a, s):
     """The paper's φ(s), written plainly."""
     gamma = 1 - a @ s
     return g @ s / gamma + s @ B @ s / (2 * gamma**2)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each program compiled."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,6 +1,5 @@
-import signal
-import threading
-import time
+import subprocess
+import sys
 
 import chex
 import jax
@@ -90,23 +89,68 @@ def test_wrong_calls_name_the_cause(changes, words):
         cj.minimize_batch(**({"fun": log_loss, "x0": np.zeros(3), "args": np.ones(3)} | changes))
 
 
-def test_ctrl_c_ends_a_bare_call():
-    solved, main = [], threading.main_thread().ident
+INTERRUPTED = """
+import signal, threading, time, numpy as np, conic_jax as cj
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
+seen = []
 
-    def interrupt(x, info):
-        solved.append(1)
-        if len(solved) == 20:
-            signal.pthread_kill(main, signal.SIGINT)
-        time.sleep(0.001)
-        return True
+def interrupt(x, info):
+    seen.append(1)
+    if len(seen) == 20:
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    time.sleep(0.001)
 
-    before = set(threading.enumerate())
-    with pytest.raises(KeyboardInterrupt):
-        cj.minimize_batch(rosenbrock, np.zeros((100_000, 2)), callback=interrupt)
-    for worker in set(threading.enumerate()) - before:
-        if not worker.daemon:
-            worker.join()
-    assert len(solved) < 10_000
+try:
+    cj.minimize_batch(lambda x: (x - 3) ** 4, np.zeros(100_000), callback=interrupt, method="dctr")
+except KeyboardInterrupt:
+    count = len(seen)
+    time.sleep(0.05)
+    print(count == len(seen) < 1000)
+"""
+
+
+def test_ctrl_c_leaves_nothing_running():
+    run = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
+    assert (run.returncode, run.stdout.strip(), run.stderr) == (0, "True", "")
+
+
+def test_workers_and_callbacks_have_the_callers_settings():
+    seen = set()
+
+    def watch(x, info):
+        seen.add((x.dtype.name, jax.config.jax_default_matmul_precision))
+
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+            cj.minimize_batch(log_loss, np.zeros(4), np.full(4, 2.0), callback=watch, method="dctr")
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert seen == {("float64", "highest")}
+
+
+def test_keys_in_aux_and_the_committed_device_are_kept():
+    def fun(x, key):
+        return (x - jax.random.normal(key)) ** 2, key
+
+    device = jax.devices()[2]
+    keys = jax.device_put(jax.random.split(jax.random.key(0), 3), device)
+    results = cj.minimize_batch(fun, np.zeros(3), keys, has_aux=True, method="dctr")
+    assert np.all(results.aux == keys) and results.x.devices() == results.state.g.devices() == {
+        device
+    }
+    np.testing.assert_allclose(results.x, jax.vmap(jax.random.normal)(keys), atol=1e-5)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_an_export_for_an_accelerator_holds_the_lane_pool(platform):
+    def module(schedule):
+        options = {"in_axes": (None, 0), "schedule": schedule, "method": "dctr"}
+        solve = jax.jit(lambda p: cj.minimize_batch(log_loss, jnp.zeros(3), p, **options).x)
+        return jax.export.export(solve, platforms=[platform])(np.ones((5000, 3))).mlir_module()
+
+    lanes = "tensor<4096x3x3xf64>"
+    assert lanes in module("auto") and lanes not in module("sequential")
 
 
 def test_pool_lowers_for_accelerators_and_its_memory_follows_the_lanes():

@@ -1,11 +1,8 @@
 """The front doors: what they accept, what they refuse, and what they compile."""
 
-import gc
 import re
 import subprocess
 import sys
-import types
-import weakref
 
 import chex
 import equinox as eqx
@@ -32,44 +29,6 @@ def test_bare_and_under_jit_of_vmap(method):
     np.testing.assert_allclose(results.x[:2, 0], np.log(p[:2]), atol=2e-5)
     np.testing.assert_allclose(solve(p[1]).x, results.x[1], atol=1e-12)
     np.testing.assert_allclose((results.hess_inv @ jnp.ones(1))[:2, 0], 1 / p[:2], rtol=0.1)
-
-
-def test_second_call_neither_traces_nor_compiles(caplog):
-    chex.clear_trace_counter()
-    fun = chex.assert_max_traces(lambda x, p: log_loss(x, p), n=1)
-    cj.minimize(fun, np.zeros(2), 2.0, gtol=1e-6, maxiter=50)
-    with jax.log_compiles():
-        result = cj.minimize(fun, np.ones(2), 3.0, gtol=1e-9, maxiter=70)
-    assert not caplog.records
-    np.testing.assert_allclose(result.x, np.log(3))
-
-
-def test_cache_holds_methods_by_their_object_and_lets_them_die():
-    traces = []
-
-    class Model:
-        def loss(self, x):
-            traces.append(1)
-            return (x - 2) ** 2
-
-    model = Model()
-    for _ in range(2):
-        result = cj.minimize(model.loss, 0.0, method="dctr")
-    alive = weakref.ref(model)
-    del model
-    gc.collect()
-    assert len(traces) == 1 and alive() is None and result.success
-
-
-def test_changed_settings_object_is_not_served_stale():
-    def fun(x, settings, kind):
-        return (x - settings.centre) ** {"square": 2}[kind]
-
-    settings = types.SimpleNamespace(centre=1.0)
-    for settings.centre in (1.0, 5.0):
-        assert cj.minimize(fun, 0.0, (settings, "square"), method="dctr").x == pytest.approx(
-            settings.centre
-        )
 
 
 @pytest.mark.parametrize("x0", [[0, 1.5], np.zeros((2, 3)), (0, {"a": 1.0, "b": None})], ids=str)
@@ -195,15 +154,41 @@ def test_large_n_needs_no_matrix():
     "method", ["conic", "adctr", cj.Conic("limited")], ids=["conic", "adctr", "limited"]
 )
 def test_lowers_for_accelerators_at_full_precision(method):
-    solve = jax.jit(lambda x: cj.minimize(rosenbrock, x, method=method).x)
+    bounds = None if method == "adctr" else (-2, 2)
+    solve = jax.jit(lambda x: cj.minimize(rosenbrock, x, method=method, bounds=bounds).x)
     text = jax.export.export(solve, platforms=["cuda", "tpu"])(
-        np.zeros(30, np.float32)
+        np.zeros(100, np.float32)
     ).mlir_module()
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
-    assert "callback" not in text
-    if method != cj.Conic("limited"):
-        assert text.count("stablehlo.while") == 1 and "stablehlo.custom_call" not in text
+    assert "custom_call" not in text
+
+
+def test_solves_with_the_compilers_optimisations_on():
+    """The rest of the suite turns them off, to compile faster."""
+    code = """
+import jax.numpy as jnp, numpy as np, conic_jax as cj
+t = np.linspace(0, 3, 50, dtype=np.float32)
+truth = np.random.default_rng(0).uniform(1, 2, (200, 2)).astype(np.float32)
+fun = lambda p, y: jnp.sum((p[0] * jnp.exp(-p[1] * t) - y) ** 2)
+fits = cj.minimize_batch(fun, np.ones_like(truth), truth[:, :1] * np.exp(-truth[:, 1:] * t))
+assert fits.success.all() and np.allclose(fits.x, truth, atol=1e-4), fits
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_second_process_starts_from_the_persistent_cache(tmp_path):
+    code = f"""
+import jax, conic_jax as cj
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+cj.minimize(lambda x: (x - 3) ** 2, 1.0, gtol=1e-3)
+print(events.count("cache_misses"))
+"""
+    misses = [int(subprocess.check_output([sys.executable, "-c", code])) for _ in range(2)]
+    assert misses[0] > 0 and misses[1] == 0
 
 
 def test_result_prints_a_summary():

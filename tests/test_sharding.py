@@ -85,6 +85,29 @@ def test_one_x_stays_sharded(mesh, n):
     np.testing.assert_allclose(gradient, 1 / p)
 
 
+@pytest.mark.parametrize("options", [{}, {"lanes": 2}], ids=["auto", "pool"])
+@pytest.mark.parametrize("mesh", [AxisType.Explicit], indirect=True)
+def test_batch_inside_shard_map(mesh, options):
+    def solve(p):
+        return cj.minimize_batch(log_loss, np.zeros((2, 2)), p, method="dctr", **options).x
+
+    x = jax.jit(jax.shard_map(solve, in_specs=P("i"), out_specs=P("i")))(spread(VALUES, mesh))
+    np.testing.assert_allclose(x, np.log(VALUES), atol=1e-5)
+
+
+@pytest.mark.parametrize("sharded", [False, True], ids=["plain", "sharded"])
+def test_batch_closes_over_arrays_of_the_mesh(mesh, sharded):
+    weights = jax.device_put(np.ones(4), NamedSharding(mesh, P(None))) if sharded else jnp.ones(4)
+
+    def fun(x, p):
+        return log_loss(x, p * jnp.sum(weights))
+
+    results = cj.minimize_batch(
+        fun, np.zeros(2), spread(VALUES, mesh), in_axes=(None, 0), method="dctr"
+    )
+    np.testing.assert_allclose(results.x, np.log(4 * VALUES), atol=1e-5)
+
+
 WORKER = """
 import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)

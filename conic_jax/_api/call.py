@@ -1,9 +1,9 @@
 """A call to one of the front doors, checked and put in one form."""
 
+import functools
 import numbers
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,33 +12,15 @@ import numpy as np
 from .._iteration.loop import Limits
 from .._iteration.methods import Conic, Method, read_method
 from .._iteration.state import State
-from .._numerics.trees import is_array
-from .._problem.bounds import Sides, read_bounds
+from .._numerics.optional import require
+from .._numerics.trees import extract, is_array, is_data
+from .._problem.bounds import read_bounds
 from .._problem.objective import Jac
 from .._problem.parameters import Layout, as_arrays, layout_of
+from .._solve.posing import Functions
+from .._solve.settings import Data, Settings, Start
 
 DEFAULT_MAXITER = 5000
-
-
-class Data(NamedTuple):
-    """What may differ between the members of a batch. x0 is parameters or a `State`."""
-
-    x0: Any
-    args: tuple
-    sides: Sides | None
-
-
-class Settings(NamedTuple):
-    """What the members of a batch share."""
-
-    fun: Callable[..., Any]
-    jac: Jac
-    has_aux: bool
-    method: Method
-    limits: Limits
-    history: bool | str = False
-    callback: Callable[..., Any] | None = None
-    progress: bool = False
 
 
 def read_args(args: Any) -> tuple:
@@ -61,6 +43,8 @@ def read_jac(fun: Any, jac: Any) -> Jac:
 
 
 def _read_limit(value: Any, name: str, kinds: str, wanted: str) -> Any:
+    if (type(value) is int or (type(value) is float and "f" in kinds)) and value >= 0:
+        return value
     if isinstance(value, jax.core.Tracer):
         if value.shape == () and value.dtype.kind in kinds:
             return value
@@ -72,6 +56,13 @@ def _read_limit(value: Any, name: str, kinds: str, wanted: str) -> Any:
     raise ValueError(f"{name} must be None or {wanted}, zero or more, not {value!r}.")
 
 
+@functools.lru_cache(16)
+def _on_device(count: int) -> jax.Array:
+    """Moving even one number to the device is a tenth of a small solve's time."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.int32(count))
+
+
 def read_limits(gtol: Any, maxiter: Any, method: Method) -> Limits:
     gtol = method._default_gtol if gtol is None else _read_limit(gtol, "gtol", "fiu", "a number")
     if maxiter is None:
@@ -80,38 +71,58 @@ def read_limits(gtol: Any, maxiter: Any, method: Method) -> Limits:
     if isinstance(maxiter, jax.Array):
         maxiter = maxiter.astype(jnp.int32)
     else:
-        maxiter = np.int32(min(maxiter, np.iinfo(np.int32).max))
+        maxiter = min(int(maxiter), 2**31 - 1)
+        maxiter = (
+            _on_device(maxiter) if jax.sharding.get_abstract_mesh().empty else np.int32(maxiter)
+        )
     gtol = np.float64(gtol) if isinstance(gtol, int | float) else gtol
     return Limits(gtol, maxiter)
 
 
 def read_settings(
-    fun: Any,
-    x0: Any,
-    method: Any,
-    gtol: Any,
-    maxiter: Any,
-    jac: Any,
-    has_aux: Any,
-    history: Any = False,
-    callback: Any = None,
-    progress: Any = False,
+    x0: Any, method: Any, gtol: Any, maxiter: Any, has_aux: Any, history: Any = False
 ) -> Settings:
-    jac, method = read_jac(fun, jac), read_method(method)
-    for name, flag in (("has_aux", has_aux), ("progress", progress)):
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    method = read_method(method)
     if not (isinstance(history, bool) or (isinstance(history, str) and history == "x")):
         raise ValueError(f"history must be False, True or 'x', not {history!r}.")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be None or callable, not {type(callback).__name__}.")
     if isinstance(x0, State) and x0._method != method:
         raise ValueError(
             f"x0 is a state of another method. Pass method={x0._method} to go on with it, or "
             "start afresh from state.params."
         )
     limits = read_limits(gtol, maxiter, method)
-    return Settings(fun, jac, bool(has_aux), method, limits, history, callback, bool(progress))
+    return Settings(limits, None, method, read_flag(has_aux, "has_aux"), history)
+
+
+def read_flag(flag: Any, name: str) -> bool:
+    if not isinstance(flag, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    return bool(flag)
+
+
+def check_observers(callback: Any, progress: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be None or callable, not {type(callback).__name__}.")
+    if read_flag(progress, "progress"):
+        require("tqdm", "progress")
+
+
+def read_functions(
+    fun: Any, jac: Any, args: tuple, settings: Settings, layout: Layout
+) -> Functions:
+    whole_x = settings.method._has_matrix(layout.size)
+    return Functions.of(fun, jac, settings.has_aux, args, whole_x)
+
+
+def read_data(settings: Settings, x0: Any, args: tuple, bounds: Any) -> Data:
+    """The arrays of one problem."""
+    x0 = read_x0(x0)
+    if isinstance(x0, State) and x0.x.ndim != 1:
+        raise ValueError("x0 is the state of a batch. Go on with minimize_batch, or use jax.vmap.")
+    layout = layout_for(x0)
+    check_memory(settings.method, layout)
+    start = x0 if isinstance(x0, State) else Start(layout.moving(jax.tree.leaves(x0)), layout)
+    return Data(start, extract(args, is_data)[0], read_sides(bounds, layout, settings.method))
 
 
 def read_sides(bounds: Any, layout: Layout, method: Method, batch: int | None = None) -> Any:
@@ -142,9 +153,9 @@ def _available_bytes() -> float:
 
 def check_memory(method: Method, layout: Layout, members: int = 1) -> None:
     """Refuse dense curvature that cannot fit, before anything is allocated."""
-    # Two factors for each member's result, and two more while a step is taken.
-    n = layout.size
-    needed = (2 * members + 2) * n * n * layout.dtype.itemsize
+    # The matrices of each member's result, and as many again while a step is taken.
+    n, matrices = layout.size, 1 if isinstance(method, Conic) and method.curvature != "exact" else 2
+    needed = matrices * (members + 1) * n * n * layout.dtype.itemsize
     if method._has_matrix(n) and needed > 2**28 and needed > _available_bytes():
         batch = f" in a batch of {members}" if members > 1 else ""
         raise MemoryRefusal(

@@ -3,31 +3,28 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-from jax import lax
 from jax.typing import ArrayLike
 
-from .._iteration import loop as _trust_region
 from .._iteration.methods import Method
 from .._iteration.state import State, StepInfo
-from .._numerics.control import cond
-from .._numerics.optional import require
-from .._problem.objective import Jac, trace
-from .._solve import driver as _driver
-from .._solve import observers as _observers
+from .._numerics.trees import extract, is_data
+from .._problem.objective import Jac, Objective
+from .._solve import driver, single
+from .._solve.listener import listening, wait
+from .._solve.posing import Functions, objective_of
 from .._solve.result import Result
-from .._solve.staging import run_staged
-from . import call as _call
-from .call import Data, Settings
+from .._solve.settings import Data, Settings
+from .._solve.staging import compiled
+from . import call
 
 
-def read_data(settings: Settings, x0: Any, args: Any, bounds: Any) -> Data:
-    x0 = _call.read_x0(x0)
-    if isinstance(x0, State) and x0.x.ndim != 1:
-        raise ValueError("x0 is the state of a batch. Go on with minimize_batch, or use jax.vmap.")
-    layout = _call.layout_for(x0)
-    _call.check_memory(settings.method, layout)
-    return Data(x0, _call.read_args(args), _call.read_sides(bounds, layout, settings.method))
+def _read(
+    settings: Settings, fun: Any, x0: Any, args: Any, jac: Any, bounds: Any
+) -> tuple[Objective, Data]:
+    jac, args = call.read_jac(fun, jac), call.read_args(args)
+    data = call.read_data(settings, x0, args, bounds)
+    functions = call.read_functions(fun, jac, args, settings, data.layout)
+    return objective_of(Functions.trace, data.layout, functions, data), data
 
 
 def minimize(
@@ -77,19 +74,11 @@ def minimize(
     >>> bool(result.success), [round(x, 3) for x in result.x.tolist()]
     (True, [1.0, 1.0])
     """
-    settings = _call.read_settings(
-        fun, x0, method, gtol, maxiter, jac, has_aux, history, callback, progress
-    )
-    if progress:
-        require("tqdm", "progress")
-        _observers.step_bar.close()
-    result = run_staged(_driver.solve, settings, read_data(settings, x0, args, bounds))
-    # JAX returns before the work is done, which would put the caller ahead of its callbacks.
-    return jax.block_until_ready(result) if callback or progress else result
-
-
-def _init(settings: Settings, data: Data) -> State:
-    return _driver.begin(settings, lax.stop_gradient(_driver.pose(settings, data))).state
+    settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
+    call.check_observers(callback, progress)
+    objective, data = _read(settings, fun, x0, args, jac, bounds)
+    with listening(callback, progress) as (ticket, listener):
+        return wait(listener, single.solve(settings.heard_by(ticket), objective, data))
 
 
 def init(
@@ -111,18 +100,9 @@ def init(
     >>> float(state.f), int(state.nit)
     (4.0, 0)
     """
-    settings = _call.read_settings(fun, x0, method, gtol, maxiter, jac, has_aux)
-    return run_staged(_init, settings, read_data(settings, x0, args, bounds))
-
-
-def _step(fun: Callable[..., Any], jac: Jac, state: State, args: tuple) -> tuple[State, StepInfo]:
-    objective, _ = trace(fun, state.x, state._layout, args, jac, state._has_aux)
-    objective, state = lax.stop_gradient((objective, state))
-    return cond(
-        state.done,
-        lambda: (state, _trust_region.describe(state)),
-        lambda: _trust_region.advance(objective, state),
-    )
+    settings = call.read_settings(x0, method, gtol, maxiter, has_aux)
+    objective, data = _read(settings, fun, x0, args, jac, bounds)
+    return compiled(driver.first_state, objective.program)(settings, objective, data)
 
 
 def step(
@@ -143,4 +123,8 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"state must be a State, from init or result.state, not {type(state)}.")
-    return run_staged(_step, fun, _call.read_jac(fun, jac), state, _call.read_args(args))
+    args = call.read_args(args)
+    data = Data(state, extract(args, is_data)[0], None)
+    functions = Functions.of(fun, call.read_jac(fun, jac), state._has_aux, args, False)
+    objective = objective_of(Functions.trace, state._layout, functions, data)
+    return compiled(driver.next_state, objective.program)(objective, data)

@@ -7,58 +7,80 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._api.call import Settings
+from .._iteration.state import State
+from .._numerics.context import vary
 from .._numerics.control import select
 from .._numerics.linalg import count
-from .._solve import driver as _driver
-from .._solve.driver import Problem, Run
+from .._problem.objective import Objective
+from .._solve import driver, passes
+from .._solve.driver import Run
+from .._solve.posing import Problem
+from .._solve.result import Result
+from .._solve.settings import Settings
+from .members import Members
 
 Member = Callable[[Array], Problem]
 
 
 class Span(NamedTuple):
-    """Members `first` to `first + size − 1`, whose runs fill the front of `capacity` rows."""
+    """Members `first` to `first + size − 1`, whose results fill the front of `capacity` rows."""
 
     first: Array
     size: Array
     capacity: int
 
 
-def _rows(template: Any, capacity: int) -> Any:
-    return jax.tree.map(lambda v: jnp.zeros((capacity, *v.shape), v.dtype), template)
+def solve_span(
+    settings: Settings, objective: Objective, members: Members, lanes: int | None, span: Span
+) -> Result:
+    objective, members = lax.stop_gradient((objective, members))
+
+    def member(index: Array) -> Problem:
+        return driver.pose(settings, objective, members.pick(index))
+
+    if lanes is None:
+        return _one_by_one(settings, member, span, objective.varying)
+    return _lane_pool(settings, member, span, min(lanes, span.capacity), objective.varying)
 
 
-def one_by_one(settings: Settings, member: Member, span: Span) -> Run:
+def _rows(template: Any, capacity: int, axes: frozenset[str]) -> Any:
+    return jax.tree.map(lambda v: vary(jnp.zeros((capacity, *v.shape), v.dtype), axes), template)
+
+
+def _one_by_one(settings: Settings, member: Member, span: Span, axes: frozenset[str]) -> Result:
     """Each member runs its own loop, takes only its own branches and waits for no other."""
 
     @jax.jit
-    def solve(index: Array) -> Run:
-        return _driver.iterate(settings, member(index))
+    def solve(index: Array) -> Result:
+        return driver.plain_result(driver.iterate(settings, member(index)))
 
-    def body(i: Array, runs: Run) -> Run:
-        run = solve(span.first + i)
+    def body(i: Array, results: Result) -> Result:
+        result = solve(span.first + i)
         return jax.tree.map(
-            lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, i, 0), runs, run
+            lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, i, 0), results, result
         )
 
-    return lax.fori_loop(0, span.size, body, _rows(solve.eval_shape(span.first), span.capacity))
+    blank = _rows(solve.eval_shape(span.first), span.capacity, axes)
+    return lax.fori_loop(0, span.size, body, blank)
 
 
 class _Pool(NamedTuple):
     lanes: Run
-    row: Array  # Where each lane's run belongs; `capacity` for an empty lane.
+    row: Array  # Where each lane's result belongs; `capacity` for an empty lane.
     taken: Array
-    runs: Run
+    results: Result
 
 
-def lane_pool(settings: Settings, member: Member, span: Span, width: int) -> Run:
+def _lane_pool(
+    settings: Settings, member: Member, span: Span, width: int, axes: frozenset[str]
+) -> Result:
     """`width` lanes step in lockstep, and those that have ended take new members from a queue."""
 
     def problems(rows: Array) -> Problem:
         # An empty lane repeats a member, so that fun sees nothing that the user did not pass.
         return member(span.first + jnp.minimum(rows, jnp.maximum(span.size - 1, 0)))
 
-    begin = jax.jit(jax.vmap(lambda row: _driver.begin(settings, problems(row))))
+    begin = jax.jit(jax.vmap(lambda row: driver.begin(settings, problems(row))))
 
     def refill(pool: _Pool) -> _Pool:
         empty = pool.row == span.capacity
@@ -67,39 +89,55 @@ def lane_pool(settings: Settings, member: Member, span: Span, width: int) -> Run
         row = jnp.where(filled, queued, pool.row)
         first_round = empty & (pool.taken == 0)
         lanes = jax.vmap(select)(filled | first_round, begin(row), pool.lanes)
-        return _Pool(lanes, row, pool.taken + count(filled), pool.runs)
+        return _Pool(lanes, row, pool.taken + count(filled), pool.results)
 
     def drain(pool: _Pool) -> _Pool:
         occupied = pool.row < span.capacity
         # A refill evaluates every lane, so it waits until it can fill a quarter of them.
         enough = jnp.where(pool.taken < span.size, width - (width + 3) // 4, 0)
-        objective, axes = _lane_objectives(problems, pool.row)
+        objective, in_axes = _lane_objectives(problems, pool.row)
 
-        def advance(live: Array, objective: Any, run: Run) -> Run:
-            return select(live, _driver.advance(settings, objective, run, live), run)
+        def live(lanes: Run, going: Callable[[State], Array] = passes.running) -> Array:
+            return occupied & going(lanes.state)
 
-        def live(lanes: Run) -> Array:
-            return occupied & _driver.running(lanes)
+        def repeat(make: passes.Pass, wanted: Callable[[Run], Array], lanes: Run) -> Run:
+            def advance(live: Array, objective: Objective, run: Run) -> Run:
+                return select(live, driver.advance(settings, make, objective, run, live), run)
 
-        lanes = lax.while_loop(
-            lambda lanes: count(live(lanes)) > enough,
-            lambda lanes: jax.vmap(advance, (0, axes, 0))(live(lanes), objective, lanes),
-            pool.lanes,
-        )
-        ended = occupied & ~_driver.running(lanes)
+            def body(lanes: Run) -> Run:
+                return jax.vmap(advance, (0, in_axes, 0))(live(lanes), objective, lanes)
+
+            return lax.while_loop(
+                lambda lanes: (count(live(lanes)) > enough) & wanted(lanes), body, lanes
+            )
+
+        def any_audit(lanes: Run) -> Array:
+            return count(live(lanes) & ~live(lanes, passes.stepping)) > 0
+
+        if settings.limits.gtol is None or pool.lanes.state._watch is None:
+            lanes = repeat(passes.either, lambda _: jnp.ones((), bool), pool.lanes)
+        else:
+            # With a gtol audits are rare, so the lanes pay for their arithmetic only during one.
+            lanes = repeat(passes.step, lambda lanes: ~any_audit(lanes), pool.lanes)
+            lanes = repeat(passes.either, any_audit, lanes)
+        ended = occupied & lanes.state.done
         target = jnp.where(ended, pool.row, span.capacity)
-        runs = jax.tree.map(lambda rows, v: rows.at[target].set(v, mode="drop"), pool.runs, lanes)
-        return _Pool(lanes, jnp.where(ended, span.capacity, pool.row), pool.taken, runs)
+        ends = jax.vmap(driver.plain_result)(lanes)
+        results = jax.tree.map(
+            lambda rows, v: rows.at[target].set(v, mode="drop"), pool.results, ends
+        )
+        return _Pool(lanes, jnp.where(ended, span.capacity, pool.row), pool.taken, results)
 
     def unfinished(pool: _Pool) -> Array:
         return (pool.taken < span.size) | (count(pool.row < span.capacity) > 0)
 
-    nobody = jnp.full(width, span.capacity, jnp.int32)
+    nobody, none = vary(jnp.full(width, span.capacity, jnp.int32), axes), vary(jnp.int32(0), axes)
     one = jax.tree.map(
         lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), begin.eval_shape(nobody)
     )
-    start = _Pool(_rows(one, width), nobody, jnp.int32(0), _rows(one, span.capacity))
-    return lax.while_loop(unfinished, lambda pool: drain(refill(pool)), start).runs
+    results = _rows(jax.eval_shape(driver.plain_result, one), span.capacity, axes)
+    start = _Pool(_rows(one, width, axes), nobody, none, results)
+    return lax.while_loop(unfinished, lambda pool: drain(refill(pool)), start).results
 
 
 def _lane_objectives(problems: Member, rows: Array) -> tuple[Any, Any]:

@@ -10,10 +10,10 @@ import jax
 from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from .._numerics.trees import extract, is_array
 from .members import Members
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Placement:
     """The mesh, and those of its axes over which the members are spread."""
@@ -42,22 +42,34 @@ def placement(members: Members) -> Placement | None:
     return found
 
 
+def is_typed_by_mesh(arrays: list[Array]) -> bool:
+    return any(AxisType.Explicit in jax.typeof(v).sharding.mesh.axis_types for v in arrays)
+
+
+def spread_alike(columns: list[Array]) -> list[Array]:
+    """The columns, all split as the first that is split, which `vmap` asks of an explicit mesh."""
+    kinds = [jax.typeof(v).sharding for v in columns]
+    first = next((kind for kind in kinds if kind.spec and kind.spec[0]), None)
+    if first is None:
+        return columns
+    return jax.sharding.reshard(columns, first.update(spec=PartitionSpec(first.spec[0])))
+
+
 def shard_by_shard(
-    solve: Callable[..., Any], placement: Placement, settings: Any, members: Members, plan: Any
+    function: Callable[..., Any], placement: Placement, members: Members, *shared: Any
 ) -> Any:
-    """`solve(settings, members, plan)` on each shard."""
+    """`function(members, *shared)` on each shard, with its own members."""
     mesh, split = placement.mesh, PartitionSpec(placement.axes or None)
-    shards = math.prod(mesh.shape[axis] for axis in placement.axes)
-    arrays, replace = extract((members.data, settings))
-    flags = itertools.zip_longest(jax.tree.leaves((members.data, settings)), members.mapped)
-    specs = [split if mapped else PartitionSpec() for leaf, mapped in flags if is_array(leaf)]
+    size = members.size // math.prod(mesh.shape[axis] for axis in placement.axes)
+    arrays, treedef = jax.tree.flatten((members.data, shared))
+    flags = itertools.zip_longest(arrays, members.mapped)
+    specs = [split if mapped else PartitionSpec() for _, mapped in flags]
     if AxisType.Explicit in mesh.axis_types:
         arrays = jax.sharding.reshard(arrays, [NamedSharding(mesh, spec) for spec in specs])
 
     def on_shard(arrays: list[Array]) -> Any:
-        data, settings = replace(arrays)
-        return solve(settings, Members(data, members.mapped, members.size // shards), plan)
+        data, shared = jax.tree.unflatten(treedef, arrays)
+        return function(Members(data, members.mapped, size), *shared)
 
-    return jax.shard_map(on_shard, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(
-        arrays
-    )
+    mapped = jax.shard_map(on_shard, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
+    return mapped(arrays)

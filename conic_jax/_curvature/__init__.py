@@ -1,1 +1,1 @@
-"""The model's B. Every kind is a pytree with the methods of `base.Curvature`."""
+"""The model's B, as linear algebra. Each is a pytree, and `kinds` says what is asked of it."""

@@ -1,113 +1,137 @@
-"""Dense BFGS in product form: B = JJᵀ and B⁻¹ = ZᵀZ, with Z = J⁻¹.
+"""Dense BFGS on one factor, B⁻¹ = ZᵀZ. Its own coordinates are s = Zᵀw and lift(v) = Zv.
 
-One rank-one change of each factor is the BFGS update: with v = Jᵀs/‖Jᵀs‖,
+For the secant pair (s, z), with p = (sᵀz)^−½ and q = 1/‖w‖, the update is
 
-    J₊ = J + (z/√(sᵀz) − Jv)vᵀ        Z₊ = Z + (v − Zz/√(sᵀz))sᵀ/√(sᵀz)
+    Z₊ = Z + u sᵀ,    u = p (qw − p·Zz)
 
-Rounding cannot make either product indefinite, and the factors have the square root of B's
-condition number, which is what lets float32 work.
+Rounding cannot make ZᵀZ indefinite, and Z has the square root of B's condition number, which is
+what lets float32 work. To hold variable i still is to keep w orthogonal to column i of Z.
 """
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax import Array, lax
 
-from .._numerics.control import cond
-from .._numerics.linalg import dot, length, matmul, outer
-from .base import Curvature, Products
-
-# The most that one update may shrink J as a whole. B shrinks by the square of this.
-_SMALLEST_FACTOR = 0.7
+from .._numerics.control import while_loop
+from .._numerics.linalg import combine, count, divide, dot, matmul, outer, times, unit
+from .._numerics.trees import record
+from .._problem.box import Room
+from .kinds import Move
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Dense(Curvature):
-    """`fresh` says that B is still a guess. `self_scaling` lets an update rescale all of B."""
+def _first(mask: Array) -> Array:
+    """The mask with only its first true entry."""
+    index = lax.iota(jnp.int32, mask.size)
+    return index == jnp.min(jnp.where(mask, index, mask.size))
 
-    J: Array
+
+def _hold(Z: Array, at: Array, w: Array) -> tuple[Array, Array]:
+    """One step of Gram-Schmidt: the other columns, and w, orthogonal to the column `at`."""
+    q, _ = unit(jnp.sum(jnp.where(at[None, :], Z, 0), axis=1))
+    return Z - outer(q, jnp.where(at, 0, combine(q, Z))), w - dot(q, w) * q
+
+
+class _Path(NamedTuple):
     Z: Array
-    fresh: Array
-    self_scaling: bool = dataclasses.field(metadata={"static": True})
+    done: Move
+    rest: Move
+    stopped: Array
+
+
+@record
+class Dense:
+    Z: Array
 
     @classmethod
-    def identity(cls, x: Array, size: Array, self_scaling: bool) -> "Dense":
-        eye, root = jnp.eye(x.size, dtype=x.dtype), jnp.sqrt(size)
-        return cls(eye * root, eye * (1 / root), jnp.ones((), bool), self_scaling)
+    def diagonal(cls, scale: Array) -> "Dense":
+        """B⁻¹ = diag(scale²)."""
+        index = lax.iota(jnp.int32, scale.size)
+        return cls(jnp.where(index[:, None] == index[None, :], scale[None, :], 0))
 
-    @classmethod
-    def from_matrix(cls, B: Array) -> "Dense":
-        J = jnp.linalg.cholesky(B)
-        Z = solve_triangular(J, jnp.eye(len(B), dtype=B.dtype), lower=True)
-        return cls(J, Z, jnp.zeros((), bool), False)
+    def lift(self, v: Array) -> Array:
+        return times(self.Z, v)
 
-    def __matmul__(self, v: Array) -> Array:
-        return matmul(self.J, matmul(v, self.J))
+    def newton(self, r: Array) -> Move:
+        return Move(combine(r, self.Z), r)
 
-    def along(self, v: Array) -> Array:
-        Jv = matmul(v, self.J)
-        return dot(Jv, Jv)
+    def updated(
+        self, move: Move, z: Array, sz: Array, keep: Array, on: Array
+    ) -> tuple["Dense", Array]:
+        """If `on`, the update of keep·Z for the lifted secant z. Also gives u."""
+        p, q = lax.rsqrt(sz), lax.rsqrt(dot(move.w, move.w))
+        u = jnp.where(on, p * (q * move.w - p * keep * z), 0)
+        return Dense(keep * self.Z + outer(u, move.s)), u
+
+    def taught(self, move: Move, z: Array, enabled: Array) -> "Dense":
+        sz = dot(move.w, z)
+        # A larger rise in curvature would cancel Z to zero along s, for good.
+        share = jnp.minimum(dot(move.w, move.w) / (float(jnp.finfo(z.dtype).eps) * sz), 1)
+        return self.updated(move, share * z, share * sz, jnp.ones_like(sz), enabled)[0]
+
+    def parted(self, which: Array, w: Array) -> tuple["Dense", Array]:
+        """B without the couplings of the variables `which`, and w on the face that holds them.
+
+        B does not change on the others. Later updates on the face keep the two sets apart.
+        """
+
+        def part(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            Z, w, left = carry
+            at = _first(left)
+            return *_hold(Z, at, w), left & ~at
+
+        Z, w, _ = while_loop(lambda carry: count(carry[2]) > 0, part, (self.Z, w, which))
+        return Dense(Z), w
+
+    def on_face(self, r: Array, held: Array) -> Array:
+        """The held variables must have been parted from the others."""
+        shares = divide(combine(r, self.Z), jnp.sum(self.Z**2, axis=0))
+        return r - self.lift(jnp.where(held, shares, 0))
+
+    def confine(self, move: Move, room: Room) -> Move:
+        """Follow the move to the first bound, hold that variable, and go on along the face."""
+
+        def crossing(path: _Path) -> Array:
+            end = path.done.s + path.rest.s
+            return ~path.stopped & ((end < room.down) | (end > room.up))
+
+        def to_next_bound(path: _Path) -> _Path:
+            Z, done, rest, stopped = path
+            wall, out = jnp.where(rest.s > 0, room.up, room.down), crossing(path)
+            reach = jnp.where(out, jnp.fmin(jnp.abs((wall - done.s) / rest.s), 1), 2)
+            t = jnp.min(reach)
+            at = _first(reach <= t)
+            done = Move(jnp.where(at, wall, done.s + t * rest.s), done.w + t * rest.w)
+            Z, w = _hold(Z, at, (1 - t) * rest.w)
+            return _Path(Z, done, Move(jnp.where(stopped | at, 0, combine(w, Z)), w), stopped | at)
+
+        zero = jnp.zeros_like(move.s)
+        start = _Path(
+            self.Z, Move(zero, zero), Move(jnp.where(room.held, 0, move.s), move.w), room.held
+        )
+        _, done, rest, _ = while_loop(lambda path: count(crossing(path)) > 0, to_next_bound, start)
+        return Move(done.s + rest.s, done.w + rest.w)
+
+    # The loop needs none of what follows. Products with B itself cost a factorisation.
 
     def solve(self, v: Array) -> Array:
         return matmul(matmul(self.Z, v), self.Z)
 
+    def lower(self, r: Array) -> Array:
+        """The inverse of `lift`."""
+        return jnp.linalg.solve(self.Z, r)
+
+    def __matmul__(self, v: Array) -> Array:
+        return self.lower(jnp.linalg.solve(self.Z.T, v))
+
+    def along(self, v: Array) -> Array:
+        w = jnp.linalg.solve(self.Z.T, v)
+        return dot(w, w)
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(matmul(self.J, self.J.mT), dtype)
+        J = jnp.linalg.inv(self.Z)
+        return np.asarray(matmul(J, J.mT), dtype)
 
-    def inverse(self, scale: Array) -> Array:
-        factor = self.Z * scale[..., None, :]
-        return matmul(factor.mT, factor)
-
-    def inflation(self) -> Array:
-        return jnp.max(jnp.sum(self.J**2, axis=1) * jnp.sum(self.Z**2, axis=0))
-
-    def update(self, s: Array, z: Array, enabled: Array) -> "Dense":
-        Js, Zz = matmul(s, self.J), matmul(self.Z, z)
-        Bs = matmul(self.J, Js)
-        # Each of these has the units of f, so none overflows before f does.
-        sz, sBs, zHz = dot(s, z), dot(Js, Js), dot(Zz, Zz)
-        enabled &= (sz > 0) & (sBs > 0) & jnp.isfinite(sz + sBs + zHz)
-        p, q = 1 / jnp.sqrt(sz), 1 / jnp.sqrt(sBs)
-
-        factor = jnp.ones_like(sz)
-        if self.self_scaling:
-            # BFGS is slow to correct a B that is too large, so shrink all of it.
-            # The factor on B is the geometric mean of sᵀz/sᵀBs, which does best for small n, and
-            # zᵀB⁻¹z/sᵀz, which does best for large n.
-            shrink = jnp.clip(jnp.sqrt(jnp.sqrt(zHz) * q), _SMALLEST_FACTOR, 1)
-            factor = jnp.where(enabled, jnp.where(self.fresh, jnp.sqrt(sz) * q, shrink), 1)
-
-        def masked(v: Array) -> Array:
-            return jnp.where(enabled, v, 0)
-
-        v, inverse = masked(q * Js), 1 / factor
-        J = factor * self.J + outer(masked(p * z - factor * q * Bs), v)
-        Z = inverse * self.Z + outer(masked(v - inverse * p * Zz), masked(p * s))
-        updated = Dense(J, Z, self.fresh & ~enabled, self.self_scaling)
-        # J·Z = I makes this product sᵀz. If it is not, the factors have drifted apart.
-        drifted = enabled & ~(jnp.abs(dot(Js, Zz) - sz) < 0.1 * sz)
-        return cond(drifted, lambda: updated._blank(length(p * z) ** 2), lambda: updated)
-
-    def reset(self, size: Array, enabled: Array) -> "Dense":
-        return cond(enabled, lambda: self._blank(size), lambda: self)
-
-    def _blank(self, size: Array) -> "Dense":
-        limits = jnp.finfo(size.dtype)
-        return Dense.identity(
-            jnp.zeros_like(self.J[0]), jnp.clip(size, limits.tiny, limits.max), self.self_scaling
-        )
-
-    def restrict(self, free: Array) -> Products:
-        """B on the free variables, from a QR factorisation of their rows of J."""
-        rows = jnp.where(free[:, None], self.J, 0)
-        R = jnp.linalg.qr(jnp.concatenate([rows.T, jnp.diag((~free).astype(rows.dtype))]), "r")
-
-        def solve(v: Array) -> Array:
-            return jnp.where(free, solve_triangular(R, solve_triangular(R, v, trans="T")), 0)
-
-        return Products(lambda v: matmul(rows, matmul(v, rows)), solve)
+    def inverse(self) -> Array:
+        return matmul(self.Z.mT, self.Z)

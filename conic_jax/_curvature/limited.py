@@ -1,170 +1,171 @@
 """Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel.
 
-S and Y hold the last m pairs as rows, each weighted to sᵀy = 1. Then, with B₀ = σI,
+S and Y hold the last m pairs as rows, and B⁻¹ starts from θU, with U = diag(scale²). With D the
+diagonal of SYᵀ, and R its entries for an s that is no newer than its y,
 
-    B⁻¹ = I/σ + [S; Y/σ]ᵀ [[R⁻ᵀ(I + YYᵀ/σ)R⁻¹, −R⁻ᵀ], [−R⁻¹, 0]] [S; Y/σ]
-    B   = σI − [σS; Y]ᵀ [[σSSᵀ, L], [Lᵀ, −I]]⁻¹ [σS; Y]
+    B⁻¹v = θUv + Sᵀ R⁻ᵀ (Dr + θ (YUYᵀr − YUv)) − θ UYᵀr,    r = R⁻¹Sv
 
-where SYᵀ = L + R, and L holds the products of a newer s with an older y. A new pair overwrites
-the oldest in place: the formulas hold in any order of the slots.
+S and YU are stored, so that no scaled copy of a gradient is made. A new pair overwrites the oldest
+in place: the formula holds in any order of the slots. A `Metric`'s own coordinates are x / scale.
 """
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 from jax.typing import ArrayLike
 
-from .._numerics.linalg import all_finite, dot, matmul
-from .base import Curvature, Products
+from .._numerics.linalg import all_finite, combine, dot, matmul, times
+from .._numerics.trees import record
+from .._problem.box import Room
+from .kinds import Move
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Limited(Curvature):
-    """`pairs` stacks S on Y, before their `weights`. All else is zero in a slot not in use."""
+@record
+class Limited:
+    """The rows of `pairs` are s₀, Uy₀, s₁, Uy₁ and so on. A slot not in use has zeros in D and R⁻¹.
+
+    A *projection* of v is its products with the pairs, and *weights* multiply the pairs. Both
+    have the shape (m, 2).
+    """
 
     pairs: Array
-    weights: Array
-    SS: Array
-    YY: Array
-    L: Array
     R_inverse: Array
-    sigma: Array
+    YY: Array
+    D: Array
+    theta: Array
     slot: Array
+    scale: Array
 
     @classmethod
-    def identity(cls, x: Array, size: Array, memory: int) -> "Limited":
-        pairs = jnp.broadcast_to(jnp.zeros_like(x), (2 * memory, x.size))
-        empty = jnp.zeros((memory, memory), x.dtype)
-        return cls(pairs, empty[0], empty, empty, empty, empty, size, jnp.int32(0))
+    def diagonal(cls, scale: Array, memory: int) -> "Limited":
+        """B = I in x / scale."""
+        pairs = jnp.broadcast_to(jnp.zeros_like(scale), (2 * memory, scale.size))
+        empty = jnp.zeros((memory, memory), scale.dtype)
+        return cls(pairs, empty, empty, empty[0], jnp.ones((), scale.dtype), jnp.int32(0), scale)
 
-    def _project(self, v: Array) -> tuple[Array, Array]:
-        """Sv and Yv."""
-        used = self.weights > 0
-        Sv, Yv = jnp.split(matmul(self.pairs, v), 2)
-        return jnp.where(used, self.weights * Sv, 0), jnp.where(used, self.weights * Yv, 0)
+    def restarted(self, scale: Array, enabled: Array) -> "Limited":
+        """If `enabled`, `diagonal(scale)`, without a pass over the pairs."""
+        R_inverse, YY, D = (jnp.where(enabled, 0, v) for v in (self.R_inverse, self.YY, self.D))
+        theta, scale = jnp.where(enabled, 1, self.theta), jnp.where(enabled, scale, self.scale)
+        return Limited(self.pairs, R_inverse, YY, D, theta, self.slot, scale)
 
-    def _combine(self, of_S: Array, of_Y: Array) -> Array:
-        return matmul(jnp.concatenate([self.weights * of_S, self.weights * of_Y]), self.pairs)
+    def project(self, v: Array) -> Array:
+        """One pass over the pairs."""
+        return jnp.where(self.D[:, None] > 0, times(self.pairs, v).reshape(-1, 2), 0)
 
-    def _padded_corner(self) -> Array:
-        """σSSᵀ, with ones on the diagonal of the slots that are not in use."""
-        return self.sigma * self.SS + jnp.diag((self.weights == 0).astype(self.SS.dtype))
+    def weights(self, projection: Array) -> Array:
+        """The weights that give B⁻¹v − θUv."""
+        r = times(self.R_inverse, projection[:, 0])
+        inner = self.D * r + self.theta * (times(self.YY, r) - projection[:, 1])
+        return jnp.stack([combine(inner, self.R_inverse), -self.theta * r], axis=1)
 
-    def solve(self, v: Array) -> Array:
-        Sv, Yv = self._project(v)
-        p = matmul(self.R_inverse, Sv)
-        q = matmul(p + (matmul(self.YY, p) - Yv) / self.sigma, self.R_inverse)
-        return v / self.sigma + self._combine(q, -p / self.sigma)
+    def mix(self, weights: Array) -> Array:
+        """One pass over the pairs."""
+        return combine(weights.ravel(), self.pairs)
 
-    def _middle(self, Sv: Array, Yv: Array) -> tuple[Array, Array]:
-        """The coefficients of S and Y in σv − Bv."""
-        factor = jnp.linalg.cholesky(self._padded_corner() + matmul(self.L, self.L.T))
-        p = cho_solve((factor, True), self.sigma * Sv + matmul(self.L, Yv))
-        return self.sigma * p, matmul(p, self.L) - Yv
+    def weighted(self, u: Array, v: Array) -> Array:
+        """uᵀUv."""
+        return dot(self.scale * u, self.scale * v)
 
-    def __matmul__(self, v: Array) -> Array:
-        return self.sigma * v - self._combine(*self._middle(*self._project(v)))
-
-    def along(self, v: Array) -> Array:
-        Sv, Yv = self._project(v)
-        of_S, of_Y = self._middle(Sv, Yv)
-        plain = self.sigma * dot(v, v)
-        # Along a direction far flatter than σ the difference is all rounding, and may be negative.
-        floor = float(jnp.finfo(v.dtype).eps) * plain
-        return jnp.fmax(plain - dot(of_S, Sv) - dot(of_Y, Yv), floor)
-
-    def inverse(self, scale: Array) -> "InverseHessian":
-        return InverseHessian(self, scale)
-
-    def update(self, s: Array, z: Array, enabled: Array) -> "Limited":
-        memory, sz = len(self.L), dot(s, z)
-        enabled &= (sz > 0) & jnp.isfinite(sz)
-        # The oldest pair goes even if the new one is unusable: keeping it would cost a pass.
-        pairs = self.pairs
-        for row, v in ((self.slot, s), (self.slot + memory, z)):
-            pairs = lax.dynamic_update_index_in_dim(pairs, jnp.where(enabled, v, 0), row, 0)
-        here = jnp.arange(memory, dtype=jnp.int32) == self.slot
-        weight = jnp.where(enabled, lax.rsqrt(sz), 0)
-
-        # Reading the pairs only after the write lets XLA write in place.
-        grown = dataclasses.replace(
-            self, pairs=pairs, weights=jnp.where(here, weight, self.weights)
+    def at_slot(self, offset: int = 0) -> Array:
+        """Which slot the next pair will take, or with −1 which one the last pair took."""
+        return lax.iota(jnp.int32, self.D.size) == lax.rem(
+            self.slot + (offset + self.D.size), jnp.int32(self.D.size)
         )
-        Ss, Ys, Sz, Yz = (weight * v for v in (*grown._project(s), *grown._project(z)))
-        enabled &= all_finite(Ss + Ys + Sz + Yz) & (Yz[self.slot] > 0)
 
-        def cross(matrix: Array, row: Array, column: Array) -> Array:
-            matrix = jnp.where(here[:, None], jnp.where(enabled, row, 0)[None, :], matrix)
-            return jnp.where(here[None, :], jnp.where(enabled, column, 0)[:, None], matrix)
+    def updated(self, s: Array, z: Array, sz: Array, projection: Array, on: Array) -> "Limited":
+        """Drop the oldest pair and, if `on`, store (s, z), given the projection of z.
+
+        Keeping the oldest when the new one is of no use would cost a pass.
+        """
+        at, zz = self.at_slot(), self.weighted(z, z)
+        # The write depends on the projection, which read the pairs. Otherwise XLA copies them.
+        on &= all_finite(projection) & (sz > 0) & (zz > 0) & jnp.isfinite(sz + zz)
+        rows = jnp.where(on, jnp.stack([s, self.scale * self.scale * z]), 0)
+        pairs = lax.dynamic_update_slice_in_dim(self.pairs, rows, 2 * self.slot, 0)
 
         # Dropping the oldest pair drops a leading row and column of R, and so of its inverse.
-        zero = jnp.zeros_like(Ss)
-        R_inverse = cross(self.R_inverse, zero, zero)
-        return Limited(
-            pairs,
-            weights=jnp.where(here & ~enabled, 0, grown.weights),
-            SS=cross(self.SS, Ss, Ss),
-            YY=cross(self.YY, Yz, Yz),
-            L=cross(self.L, Ys, zero),
-            R_inverse=cross(R_inverse, zero, jnp.where(here, 1, -matmul(R_inverse, Sz))),
-            sigma=jnp.where(enabled, Yz[self.slot], self.sigma),
-            slot=jnp.where(enabled, (self.slot + 1) % memory, self.slot),
+        cross = at[:, None] | at[None, :]
+        R_inverse = jnp.where(cross, 0, self.R_inverse)
+        column = jnp.where(on, jnp.where(at, 1, -times(R_inverse, projection[:, 0])) / sz, 0)
+        row = jnp.where(on, jnp.where(at, zz, projection[:, 1]), 0)
+        return replace(
+            self,
+            pairs=pairs,
+            R_inverse=jnp.where(at[None, :], column[:, None], R_inverse),
+            YY=jnp.where(cross, jnp.where(at[None, :], row[:, None], row[None, :]), self.YY),
+            D=jnp.where(at, jnp.where(on, sz, 0), self.D),
+            theta=jnp.where(on, sz / zz, self.theta),
+            slot=lax.rem(self.slot + on.astype(jnp.int32), jnp.int32(at.size)),
         )
 
-    def reset(self, size: Array, enabled: Array) -> "Limited":
-        small = (self.weights, self.SS, self.YY, self.L, self.R_inverse)
-        weights, SS, YY, L, R_inverse = (jnp.where(enabled, 0, v) for v in small)
-        sigma = jnp.where(enabled, size, self.sigma)
-        return Limited(self.pairs, weights, SS, YY, L, R_inverse, sigma, self.slot)
+    def lift(self, v: Array) -> Array:
+        return self.scale * v
 
-    def restrict(self, free: Array) -> Products:
-        """B on the free variables, inverted by the Sherman-Morrison-Woodbury formula."""
-        root = jnp.sqrt(self.sigma)
-        weights = jnp.concatenate([self.weights * root, self.weights / root])
-        U = jnp.where(free[None, :], weights[:, None] * self.pairs, 0)
-        eye = jnp.eye(len(self.L), dtype=U.dtype)
-        middle = jnp.block([[self._padded_corner(), self.L], [self.L.T, -eye]])
-        factors = lu_factor(middle - matmul(U, U.T))
+    def on_face(self, r: Array, held: Array) -> Array:
+        return jnp.where(held, 0, r)
 
-        def solve(v: Array) -> Array:
-            return (v + matmul(lu_solve(factors, matmul(U, v)), U)) / self.sigma
+    def newton(self, r: Array) -> Move:
+        w = self.solve(r)
+        return Move(self.scale * w, w)
 
-        return Products(lambda v: jnp.where(free, self @ v, 0), solve)
+    def confine(self, move: Move, room: Room) -> Move:
+        s = jnp.where(room.held, 0, jnp.clip(move.s, room.down, room.up))
+        return Move(s, s / self.scale)
+
+    def taught(self, move: Move, z: Array, enabled: Array) -> "Limited":
+        y = z / self.scale
+        return self.updated(move.s, y, dot(move.w, z), self.project(y), enabled)
+
+    def solve(self, v: Array) -> Array:
+        """B⁻¹v in x / scale."""
+        return self.theta * v + self.mix(self.weights(self.project(v / self.scale))) / self.scale
+
+    def __matmul__(self, v: Array) -> Array:
+        """By the Woodbury formula, from B⁻¹ = θI + PᵀMP in x / scale. The loop does not need it."""
+        eye = jnp.eye(len(self.pairs), dtype=self.D.dtype)
+        M = jax.vmap(lambda e: self.weights(e.reshape(-1, 2)).ravel())(eye)
+        P = self.pairs / self.scale[None, :]
+        inner = self.theta * eye + matmul(M, matmul(P, P.T))
+        weights = jnp.linalg.solve(inner, self.weights(self.project(v / self.scale)).ravel())
+        return (v - self.mix(weights) / self.scale) / self.theta
+
+    def along(self, v: Array) -> Array:
+        return dot(v, self @ v)
+
+    def inverse(self) -> "InverseHessian":
+        return InverseHessian(self)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class InverseHessian:
     """`Result.hess_inv` for large n: `H @ v`, `H.matvec(v)`, `H.todense()` and `H.shape`."""
 
     _estimate: Limited
-    _scale: Array
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self._scale.shape, self._scale.shape[-1])
+        return (*self._estimate.scale.shape, self._estimate.scale.shape[-1])
 
     @property
     def dtype(self) -> Any:
-        return self._scale.dtype
+        return self._estimate.scale.dtype
 
     def matvec(self, v: ArrayLike) -> Array:
         """H·v. In a batch, v is one vector for all members or one for each."""
-        v = jnp.asarray(v, self.dtype)
+        v, scale = jnp.asarray(v, self.dtype), self._estimate.scale
         if v.shape[-1:] != self.shape[-1:]:
             raise ValueError(f"v must have length {self.shape[-1]}, but has shape {v.shape}.")
-        if self._scale.ndim > 1:
-            return jax.vmap(InverseHessian.matvec)(self, jnp.broadcast_to(v, self._scale.shape))
-        return self._scale * self._estimate.solve(self._scale * v)
+        if scale.ndim > 1:
+            return jax.vmap(InverseHessian.matvec)(self, jnp.broadcast_to(v, scale.shape))
+        return scale * self._estimate.solve(scale * v)
 
     def __matmul__(self, other: ArrayLike) -> Array:
-        if np.ndim(other) == 2 and self._scale.ndim == 1:
+        if np.ndim(other) == 2 and len(self.shape) == 2:
             return jax.vmap(self.matvec, 1, 1)(jnp.asarray(other))
         return self.matvec(other)
 

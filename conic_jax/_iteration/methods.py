@@ -1,37 +1,25 @@
 """The methods: which parts each gives to the loop, and with which constants."""
 
 import dataclasses
-import functools
 import numbers
-from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
-import jax.numpy as jnp
-from jax import Array
-
-from .._curvature.dense import Dense
-from .._curvature.exact import FullHessian, HessianProducts
-from .._curvature.limited import Limited
-from ..subproblem._steps import AlternatingStep, ConicDoglegStep, best_step, exact_step
-from .frame import Frame, first_frame
-from .horizon import InterpolatingUpdate, PaperUpdate
-from .radius import PaperRadius, Verdict, adaptive_radius
-from .state import State, Step, Trial
-from .stop import GradientStop, ProbingStop
+from .._problem.objective import Point
+from ..subproblem._paper import AlternatingStep, BallStep, ConicDoglegStep
+from .models.dense import DenseModel
+from .models.exact import ExactModel
+from .models.kinds import AuditedModel
+from .models.limited import LimitedModel
+from .models.paper import PaperModel, PaperRules
+from .radius import PaperRadius
+from .state import Stop
+from .stop import CheapStop, GradientStop
+from .trial import Terrain
 
 # Up to this n a dense step costs under a millisecond on a CPU, and saves evaluations.
 LARGEST_DENSE = 500
 # Up to this n a Hessian and its eigenvectors cost less than the products they replace.
 LARGEST_FULL_HESSIAN = 200
-
-
-class Parts(NamedTuple):
-    frame: Callable[[Array, Array], Frame]
-    curvature: Callable[[Array, Array], Any]
-    subproblem: Callable[[Array, Any, Array, Array], Step]
-    radius: Callable[[State, Trial], Verdict]
-    update: Callable[[State, Trial, Array], tuple[Array, Any]]
-    stopping: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +44,7 @@ class Conic:
     horizon: bool = True
 
     _default_gtol: ClassVar[float | None] = None
+    _stop: ClassVar[Stop] = CheapStop()
 
     def __post_init__(self) -> None:
         if self.curvature not in ("auto", "dense", "limited", "exact"):
@@ -72,25 +61,13 @@ class Conic:
         largest = {"auto": LARGEST_DENSE, "dense": n, "limited": 0, "exact": LARGEST_FULL_HESSIAN}
         return n <= largest[self.curvature]
 
-    def _curvature(self, x: Array, size: Array) -> Any:
-        exact = self.curvature == "exact"
-        if not self._has_matrix(x.size):
-            pairs = Limited.identity(x, size, self.memory)
-            return HessianProducts(pairs, jnp.zeros_like(x)) if exact else pairs
-        if exact:
-            return FullHessian(jnp.zeros((x.size, x.size), x.dtype))
-        return Dense.identity(x, size, self_scaling=True)
-
-    @property
-    def _parts(self) -> Parts:
-        return Parts(
-            frame=first_frame,
-            curvature=self._curvature,
-            subproblem=exact_step if self.curvature == "exact" else best_step,
-            radius=adaptive_radius,
-            update=InterpolatingUpdate(self.horizon),
-            stopping=ProbingStop(),
-        )
+    def _model(self, terrain: Terrain, point: Point) -> AuditedModel:
+        matrix = self._has_matrix(point.x.size)
+        if self.curvature == "exact":
+            return ExactModel.start(terrain, point, None if matrix else self.memory, self.horizon)
+        if matrix:
+            return DenseModel.start(terrain, point, self.horizon)
+        return LimitedModel.start(terrain, point, self.memory, self.horizon)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,6 +85,7 @@ class _PaperMethod:
     expand_inside: bool = False
 
     _default_gtol: ClassVar[float | None] = 1e-5
+    _stop: ClassVar[Stop] = GradientStop()
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -131,21 +109,12 @@ class _PaperMethod:
     def _has_matrix(self, n: int) -> bool:
         return True
 
-    def _frame(self, x: Array, g: Array) -> Frame:
-        return Frame(
-            jnp.ones_like(x), jnp.asarray(self.initial_radius, x.dtype), jnp.ones((), x.dtype)
+    def _model_with(self, point: Point, step: BallStep) -> PaperModel:
+        radius = PaperRadius(
+            self.eta1, self.eta2, self.delta1, self.delta2, self.max_radius, self.expand_inside
         )
-
-    def _parts_with(self, subproblem: Callable[[Array, Any, Array, Array], Step]) -> Parts:
-        return Parts(
-            frame=self._frame,
-            curvature=functools.partial(Dense.identity, self_scaling=False),
-            subproblem=subproblem,
-            radius=PaperRadius(
-                self.eta1, self.eta2, self.delta1, self.delta2, self.max_radius, self.expand_inside
-            ),
-            update=PaperUpdate(self.beta_threshold),
-            stopping=GradientStop(),
+        return PaperModel.start(
+            point, PaperRules(step, radius, self.initial_radius, self.beta_threshold)
         )
 
 
@@ -187,9 +156,8 @@ class ADCTR(_PaperMethod):
         }
         return cls(**(printed | constants))
 
-    @property
-    def _parts(self) -> Parts:
-        return self._parts_with(AlternatingStep(self.eps0, self.orthogonal_threshold))
+    def _model(self, terrain: Terrain, point: Point) -> PaperModel:
+        return self._model_with(point, AlternatingStep(self.eps0, self.orthogonal_threshold))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -203,9 +171,8 @@ class DCTR(_PaperMethod):
     3.0
     """
 
-    @property
-    def _parts(self) -> Parts:
-        return self._parts_with(ConicDoglegStep(self.eps0))
+    def _model(self, terrain: Terrain, point: Point) -> PaperModel:
+        return self._model_with(point, ConicDoglegStep(self.eps0))
 
 
 Method = Conic | ADCTR | DCTR

@@ -1,24 +1,17 @@
 """Judging a trial: the reduction ratio, acceptance and the next radius."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._numerics.linalg import divide, length
-from .state import State, Trial
-
-
-class Verdict(NamedTuple):
-    ratio: Array
-    accepted: Array
-    delta: Array
+from .._numerics.linalg import divide
+from .trial import Trial, Verdict
 
 
 def reduction_ratio(actual: Array, trial: Trial) -> Array:
     """actual / pred, or −∞ for a trial that is not finite or promised nothing. Never NaN."""
-    ratio = divide(actual, trial.step.pred, -jnp.inf)
+    ratio = divide(actual, trial.pred, -jnp.inf)
     return jnp.where(trial.finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
 
 
@@ -33,36 +26,32 @@ class PaperRadius:
     max_radius: float
     expand_inside: bool
 
-    def __call__(self, state: State, trial: Trial) -> Verdict:
-        ratio = reduction_ratio(state.f - trial.point.f, trial)
+    def __call__(self, trial: Trial, delta: Array, eps: float) -> Verdict:
+        ratio = reduction_ratio(trial.fall, trial)
         accepted, very_good = ratio > self.eta1, ratio >= self.eta2
         if not self.expand_inside:
-            on_boundary = length(trial.step.s) >= state.delta * (1 - 100 * state._eps)
-            very_good &= on_boundary
-        wider = jnp.minimum(self.expand * state.delta, self.max_radius)
-        delta = jnp.where(very_good, wider, state.delta)
-        return Verdict(ratio, accepted, jnp.where(accepted, delta, self.shrink * state.delta))
+            very_good &= trial.size >= delta * (1 - 100 * eps)
+        wider = jnp.where(very_good, jnp.minimum(self.expand * delta, self.max_radius), delta)
+        return Verdict(ratio, accepted, jnp.where(accepted, wider, self.shrink * delta))
 
 
-def adaptive_radius(state: State, trial: Trial) -> Verdict:
+def adaptive_radius(trial: Trial, delta: Array, eps: float) -> Verdict:
     """The default rule: the radius follows the length of the step, and has no cap."""
-    slope, end_slope, fall = trial.slope, trial.end_slope, state.f - trial.point.f
+    f, fall, slope, end_slope, _, size, finite = trial
 
     # Where f is too coarse to rank two points, the slopes still can, by the trapezoid rule. A
     # rise is put down to rounding only if the slope has flattened, which a wrong jac fails.
-    eps, noise = state._eps, state._eps**0.8
-    trapezoid = -(slope + end_slope) / 2
-    level = jnp.abs(state.f)
-    unresolved = (jnp.abs(fall) <= noise * level) | (
-        (jnp.abs(fall) <= eps**0.5 * level) & (jnp.abs(slope) <= noise * level)
-    )
-    believable = (fall >= 0) | (end_slope >= 0.9 * slope)
-    ratio = reduction_ratio(jnp.where(unresolved & believable, trapezoid, fall), trial)
+    level = jnp.abs(f)
+    blur = jnp.where(-slope <= eps**0.8 * level, eps**0.5, eps**0.8) * level
+    coarse = (jnp.abs(fall) <= blur) & ((fall >= 0) | (end_slope >= 0.9 * slope))
+    ratio = reduction_ratio(jnp.where(coarse, -(slope + end_slope) / 2, fall), trial)
 
-    accepted, size = ratio > 1e-4, length(trial.step.s)
+    # If f levelled off long before the end of the step, x is on a plateau with no way back.
+    stranded = (ratio < 0.25) & (jnp.abs(end_slope) < 1e-4 * fall)
+    accepted = (ratio > 1e-4) & ~stranded
     # The minimiser of the parabola through f, its slope and the trial value.
-    back = jnp.clip(divide(-slope / 2, -fall - slope), 0.1, 0.5)
-    back = jnp.where(trial.finite & (back > 0), back, 0.1)
-    delta = jnp.where(ratio >= 0.75, jnp.maximum(state.delta, 3 * size), state.delta)
+    back = jnp.where(stranded, 2 * ratio, slope / (2 * (fall + slope)))
+    back = jnp.where(finite & (back > 0.1), jnp.minimum(back, 0.5), 0.1)
+    delta = jnp.where(ratio >= 0.75, lax.max(delta, 3 * size), delta)
     delta = jnp.where(ratio < 0.25, jnp.where(accepted, 0.5, back) * size, delta)
     return Verdict(ratio, accepted, delta)

@@ -10,48 +10,46 @@ Glossary, with the paper's symbols:
     pred       the reduction that the model predicts for s
     ratio      r_k, the actual reduction over pred
 
-The model lives in the variables x / scale, and so do B, a, Δ and s. The paper has scale = 1.
+Each model keeps B, a and Δ in the form that makes its step cheapest. `State` works them out, in
+the variables x / scale, when it is asked. The paper has scale = 1.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem.box import Box
+from .._numerics.trees import record, static
+from .._problem.box import Box, free_gradient
+from .._problem.objective import Objective, Point
 from .._problem.parameters import Layout
+from .ledger import Ledger, Watch
+from .models.kinds import Curvature, Model
 from .status import Status
+from .trial import Terrain
 
 
-class Point(NamedTuple):
-    """One evaluation of the objective."""
+class Stop(Protocol):
+    """When to end, or to call the audit."""
 
-    x: Array
-    f: Array
-    g: Array
-    aux: Any
+    def start(self, point: Point) -> tuple[Watch | None, Ledger | None]: ...
 
-
-class Step(NamedTuple):
-    """A solution of the subproblem. `products` counts the Hessian-vector products it took."""
-
-    s: Array
-    pred: Array
-    kind: Array
-    products: Array
+    def check(self, terrain: Terrain, state: "State", move: Array | None, fall: Array) -> "State":
+        """Set the status after a trial of x + move, or with None at the start."""
 
 
-class Trial(NamedTuple):
-    """An evaluated step. `s` is the step really taken, after rounding; the slopes are along it."""
+class Parts(Protocol):
+    """A method, as the loop sees it."""
 
-    point: Point
-    step: Step
-    s: Array
-    slope: Array
-    end_slope: Array
-    finite: Array
+    def _model(self, terrain: Terrain, point: Point) -> Model: ...
+
+    def _has_matrix(self, n: int) -> bool: ...
+
+    @property
+    def _stop(self) -> Stop: ...
 
 
 class StepInfo(NamedTuple):
@@ -73,8 +71,7 @@ class StepInfo(NamedTuple):
     kind: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class State:
     """The solver between two trials: a pytree, and a warm start when passed as `x0`.
 
@@ -83,6 +80,8 @@ class State:
         aux: The objective's auxiliary output there.
         B, a, delta: The model's curvature, its horizon vector and the trust-region radius, in
             the variables `x / scale`. `B @ v` and `B.solve(v)` give products with B and B⁻¹.
+            The default method's region is an ellipsoid, and `delta` is how far it reaches towards
+            the model's minimiser.
         scale: The unit of each variable.
         status, nit, accepted_steps, nfev, nhev, nhvp: As in `Result`.
 
@@ -96,24 +95,20 @@ class State:
     f: Array
     g: Array
     aux: Any
-    B: Any
-    a: Array
-    delta: Array
-    scale: Array
     status: Array
     nit: Array
     accepted_steps: Array
-    nfev: Array
-    nhev: Array
-    nhvp: Array
+    _starts: Array
+    _model: Model
+    _watch: Watch | None
+    _ledger: Ledger | None
     _gtol: Array | None
     _last_step: Array
     _box: Box | None
-    _watch: Any
     _layout: Layout
-    _method: Any = dataclasses.field(metadata={"static": True})
-    _eps: float = dataclasses.field(metadata={"static": True})
-    _has_aux: bool = dataclasses.field(metadata={"static": True})
+    _method: Parts = static()
+    _eps: float = static()
+    _has_aux: bool = static()
 
     @property
     def params(self) -> Any:
@@ -126,18 +121,51 @@ class State:
         return self.status != Status.RUNNING.value
 
     @property
+    def B(self) -> Curvature:
+        return self._model.B
+
+    @property
+    def a(self) -> Array:
+        return self._for_each(lambda state: state._model.horizon(state._projected_g))
+
+    @property
+    def delta(self) -> Array:
+        return self._for_each(lambda state: state._model.delta(state._projected_g))
+
+    @property
+    def scale(self) -> Array:
+        return self._model.scale
+
+    @property
+    def nfev(self) -> Array:
+        return self.nit + self._starts
+
+    @property
+    def nhev(self) -> Array:
+        counts = self._model.counts
+        return jnp.zeros_like(self.nit) if counts is None else counts.nhev
+
+    @property
+    def nhvp(self) -> Array:
+        counts = self._model.counts
+        return jnp.zeros_like(self.nit) if counts is None else counts.nhvp
+
+    def _for_each(self, function: Callable[["State"], Array]) -> Array:
+        """`function` on this state, or on each of a stack of states."""
+        for _ in range(self.x.ndim - 1):
+            function = jax.vmap(function)
+        return function(self)
+
+    @property
     def _point(self) -> Point:
         return Point(self.x, self.f, self.g, self.aux)
 
     @property
-    def _free(self) -> Array | None:
-        """The variables that no bound holds, or None without bounds."""
-        return None if self._box is None else ~self._box.binding(self.x, self.g)
-
-    @property
     def _projected_g(self) -> Array:
-        free = self._free
-        return self.g if free is None else jnp.where(free, self.g, 0)
+        return free_gradient(self._box, self.x, self.g)
+
+    def _terrain(self, objective: Objective | None) -> Terrain:
+        return Terrain(objective, self._box, self._eps)
 
     def _replace(self, **changes: Any) -> "State":
         return dataclasses.replace(self, **changes)

@@ -52,12 +52,39 @@ _MESSAGES = {
         "x0, or the value or gradient there, is NaN or infinite. Check the data and x0."
     ),
     Status.UNBOUNDED: (
-        "fun kept falling as x ran away, so it seems to have no minimum. Check its sign, or add "
-        "bounds or a penalty."
+        "fun kept falling with no end in sight, so it seems to have no minimum. Check its sign, or "
+        "add bounds or a penalty."
     ),
     Status.INVALID_BOUNDS: "The bounds hold a NaN or leave no room. Make lower <= upper.",
     Status.INVALID_OPTION: "gtol or maxiter is negative or NaN. Make both zero or more.",
     Status.STOPPED_BY_CALLBACK: "The callback ended the solve. Pass result.state as x0 to go on.",
+}
+
+
+class Cause(enum.IntEnum):
+    """What the audit blames for a stall. A later one is the more specific."""
+
+    VALLEY = 0
+    EDGE = 1
+    JAC = 2
+    KINK = 3
+
+    @property
+    def message(self) -> str:
+        return f"Steps stopped helping short of a minimum. {_CAUSES[self]}"
+
+
+_CAUSES = {
+    Cause.VALLEY: (
+        "x seems to lie in a valley too narrow for the precision of fun. Use float64, centre and "
+        "scale the data, or remove a redundant parameter."
+    ),
+    Cause.EDGE: "fun seems to be NaN or infinite just downhill of x. Give bounds for its domain.",
+    Cause.JAC: (
+        "fun does not change as its gradient says, so jac, or a custom derivative or "
+        "stop_gradient in fun, is likely wrong."
+    ),
+    Cause.KINK: "The gradient jumps at x, so fun likely has a kink there. Make it smooth.",
 }
 
 
@@ -67,25 +94,3 @@ def first_status(*cases: tuple[Array | bool, Status | Array]) -> Array:
     for condition, value in reversed(cases):
         status = jnp.where(condition, value.value if isinstance(value, Status) else value, status)
     return status
-
-
-class StepKind(enum.IntEnum):
-    """Which rule gave a trial step, as recorded in `StepInfo.kind` and `History.kind`.
-
-    >>> import conic_jax as cj
-    >>> result = cj.minimize(lambda x: (x - 3) ** 2, 1.0, history=True)
-    >>> cj.StepKind(int(result.history.kind[1])).name
-    'NEWTON'
-    """
-
-    NONE = 0
-    NEWTON = 1
-    DOGLEG = 2
-    CONIC_DOGLEG = 3
-    ALTERNATING_P1 = 4
-    ALTERNATING_P2 = 5
-    ALTERNATING_P3 = 6
-    RAY = 7
-    EXACT = 8
-    PROJECTED = 9
-    PROBE = 10

@@ -1,25 +1,26 @@
-"""The stopping part of each method."""
+"""The stop of each method. It runs after every step, so it is a few comparisons."""
 
 import dataclasses
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.control import cond
-from .._numerics.linalg import count, dot, norm
-from .._problem.objective import Objective
-from . import probes
-from .state import State, Trial
+from .._numerics.control import both
+from .._numerics.linalg import count, dot
+from .._problem.objective import Point
+from .ledger import Ledger, Phase, Watch
+from .models.kinds import AuditedModel
+from .state import State
 from .status import Status, first_status
-from .watch import NO_PROBE, after_step, diverged, faded, probe_share, sizes, start_watch
+from .trial import Terrain
 
 
-def _gradient_test(state: State) -> Array:
-    """‖g‖ ≤ gtol, or without one g = 0. An overflow or underflow here gives the right answer."""
-    g = state._projected_g
+def meets_gtol(state: State) -> Array | bool:
+    """‖g‖ ≤ gtol. An overflow or underflow here gives the right answer."""
     if state._gtol is None:
-        return jnp.sum(jnp.abs(g)) == 0
-    relative = g * (1 / jnp.maximum(state._gtol, jnp.finfo(g.dtype).tiny))
+        return False
+    relative = state._projected_g * (1 / jnp.maximum(state._gtol, jnp.finfo(state.g.dtype).tiny))
     return dot(relative, relative) <= 1
 
 
@@ -27,58 +28,105 @@ def _gradient_test(state: State) -> Array:
 class GradientStop:
     """The paper's rule, and a status for the runs that it would never end."""
 
-    def start(self, state: State) -> None:
-        return None
+    def start(self, point: Point) -> tuple[None, None]:
+        return None, None
 
-    def probing(self, state: State) -> None:
-        return None
-
-    def first_check(self, objective: Objective, state: State) -> State:
-        return state._replace(status=first_status((_gradient_test(state), Status.SUCCESS)))
-
-    def check(self, objective: Objective, old: State, state: State, trial: Trial) -> State:
-        collapsed = (count(trial.s != 0) == 0) | ~(state.delta > 0)
-        cases = (_gradient_test(state), Status.SUCCESS), (collapsed, Status.STALLED)
+    def check(self, terrain: Terrain, state: State, move: Array | None, fall: Array) -> State:
+        collapsed = move is not None and (count(state.x + move != state.x) == 0) | ~(
+            state.delta > 0
+        )
+        cases = (meets_gtol(state), Status.SUCCESS), (collapsed, Status.STALLED)
         return state._replace(status=first_status(*cases))
 
 
 @dataclasses.dataclass(frozen=True)
-class ProbingStop:
-    """The default: go on until gtol is met or steps stop helping, then let probes decide."""
+class CheapStop:
+    """The default: end if gtol is met, and call the audit when steps can do no more."""
 
-    start = staticmethod(start_watch)
-    probe = staticmethod(probes.next_probe)
-    takes_probe = staticmethod(probes.shows_descent)
+    def start(self, point: Point) -> tuple[Watch, Ledger]:
+        x, f, g, _ = point
+        limits, size = jnp.finfo(x.dtype), jnp.abs(x)
+        level = jnp.abs(f) + dot(jnp.abs(g), size)
+        # An f that tends to zero would otherwise be followed until it underflows.
+        floor = float(limits.eps) ** 4 * jnp.where((level > 0) & (level < 1), level, 1)
+        floor = jnp.maximum(floor, 1e3 * float(limits.tiny))
+        zero, never = jnp.int32(0), jnp.full_like(f, jnp.inf)
+        return Watch(zero, zero, never, f, jnp.maximum(jnp.sum(size), 1), floor), Ledger.blank(x, f)
 
-    def probing(self, state: State) -> Array:
-        return state._watch.probe != NO_PROBE
+    def check(self, terrain: Terrain, state: State, move: Array | None, fall: Array) -> State:
+        model, watch = cast(AuditedModel, state._model), cast(Watch, state._watch)
+        if move is None:
+            stepping = watch.phase == Phase.STEP.value
+            due = stepping & (jnp.sum(jnp.abs(state._projected_g)) == 0)
+            diverged: Array | bool = False
+        else:
+            watch, due = _watched(state, watch, model, move, fall)
+            diverged = _diverged(state, watch, model.promise)
+        passed = meets_gtol(state)
+        model, saddle = model.inspected(terrain, state._point, passed, due)
+        status = first_status((passed & ~saddle, Status.SUCCESS), (diverged, Status.UNBOUNDED))
+        watch = watch._replace(phase=jnp.where(due & ~saddle, Phase.DUE.value, watch.phase))
+        return state._replace(status=status, _model=model, _watch=watch)
 
-    def first_check(self, objective: Objective, state: State) -> State:
-        passed = _gradient_test(state)
-        state, saddle = state.B.inspect(objective, state, passed)
-        return state._replace(status=first_status((passed & ~saddle, Status.SUCCESS)))
 
-    def check(self, objective: Objective, old: State, state: State, trial: Trial) -> State:
-        probed = self.probing(old)
-        stepped = state._replace(_watch=after_step(old, state, trial))
-        # Apart, since XLA copies a matrix that one branch both reads and replaces.
-        singular = cond(probed, lambda: probes.looks_singular(state), lambda: probed)
-        state = cond(
-            probed, lambda: probes.after_probe(old, state, trial, singular), lambda: stepped
+def _patience(in_float64: float, eps: float) -> float:
+    """A share of f for float64, moved to the same place between eps² and eps in a coarser dtype."""
+    return min(max(in_float64 * 1e12, 1) * eps**2, 1e-8) if eps > 1e-10 else in_float64
+
+
+def _watched(
+    state: State, watch: Watch, model: AuditedModel, move: Array, fall: Array
+) -> tuple[Watch, Array]:
+    """Count the steps that do not help, and say whether the audit is due."""
+    eps, promise, level = state._eps, model.promise, jnp.abs(state.f)
+    fell = fall > 4 * eps * level
+    helped = fell | (promise < watch.lowest_promise / 2)
+    idle_steps = jnp.where(helped, 0, watch.idle_steps + 1)
+
+    resolution, enough = state._layout.resolution(), jnp.zeros_like(level)
+    if state._gtol is None:
+        # A constant added to f says nothing about how near x is.
+        level = jnp.clip(watch.start_f - state.f, eps * level, level)
+        # Only the first audit is trusted with the last digits.
+        first = cast(Ledger, state._ledger).closing_f == jnp.inf
+        patience = jnp.where(first, _patience(model.patience, eps), _patience(1e-22, eps))
+        resolution, enough = (
+            jnp.maximum(resolution, 1e-13),
+            patience * level + watch.floor,
         )
-        passed = _gradient_test(state)
-        status = first_status(
-            (state._gtol is None and passed & faded(old, state), Status.UNBOUNDED),
-            (passed, Status.SUCCESS),
-            (diverged(state), Status.UNBOUNDED),
-            (state.done, state.status),
+    # Among very many variables, one in a hundred may rattle in its own noise.
+    n = state.x.size
+
+    def vanished() -> Array:
+        return count(jnp.abs(move) > resolution * jnp.abs(state.x)) <= n // 100
+
+    going = (
+        ~both(~fell | (n <= 1000), vanished, n)
+        & (promise > enough)
+        & (4 * idle_steps <= 80 + state.nit)
+    )
+    if state._gtol is None:
+        # Steps may crawl on for ever. Doubling the interval keeps the cost of looking small.
+        going &= (state.nit & (state.nit - 1) != 0) | (
+            state.nit < min(200 + 32 * state.x.size, 2000)
         )
-        # Negative curvature that no step could use is rounding, and does not count twice.
-        claimed = (status == Status.SUCCESS.value) & (state._watch.barren_stalls == 0)
-        state, saddle = state.B.inspect(objective, state, claimed)
-        reopened = probed & saddle
-        wide = norm(sizes(state, probe_share(state)) / state.scale) * probe_share(state)
-        return state._replace(
-            status=jnp.where(saddle, Status.RUNNING.value, status),
-            delta=jnp.where(reopened, jnp.maximum(state.delta, wide), state.delta),
-        )
+    lowest = jnp.where(helped, promise, watch.lowest_promise)
+    return watch._replace(idle_steps=idle_steps, lowest_promise=lowest), ~going
+
+
+def _diverged(state: State, watch: Watch, promise: Array) -> Array:
+    """Whether f still falls though x has left every scale of the start, or is about to overflow."""
+    far = 1e20 if state.x.dtype == jnp.float64 else 1e15
+    falling = (state.f < -jnp.abs(watch.start_f)) & (promise > 1e-4 * (watch.start_f - state.f))
+    bottom = jnp.minimum(-1e-3 * float(jnp.finfo(state.f.dtype).max), 1e3 * watch.start_f)
+    gone = both(falling, lambda: jnp.sum(jnp.abs(state.x)) / far > watch.start_size, state.x.size)
+    return gone | (state.f < bottom)
+
+
+def ran_away(state: State, watch: Watch) -> Array:
+    """At a stall: whether x or f has grown vast while f is still falling in proportion."""
+    vast = (jnp.sum(jnp.abs(state.x)) > 1e3 * watch.start_size) | (
+        state.f < -(float(jnp.finfo(state.f.dtype).max) ** 0.5)
+    )
+    steep = dot(jnp.abs(state._projected_g), jnp.abs(state.x)) > 0.01 * jnp.abs(state.f)
+    return vast & steep & (state.f < -1e3 * jnp.abs(watch.start_f))

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .context import on_mesh
+
 T = TypeVar("T")
 
 
@@ -15,12 +17,17 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), yes, no)
 
 
+def settled(value: T) -> T:
+    """`value`, computed once. Otherwise XLA repeats cheap arithmetic in each of its users."""
+    return lax.optimization_barrier(value)
+
+
 def tie(tree: T, anchor: Array) -> T:
     """Give constants the device variance and batch sharding of the scalar `anchor`.
 
     A loop carry or a branch result must have one type throughout. XLA removes the select.
     """
-    if jax.typeof(anchor).sharding.mesh.empty:
+    if not on_mesh(anchor):
         return tree
     flag = anchor.astype(bool)
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
@@ -31,8 +38,15 @@ def cond(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return lax.cond(condition, lambda: tie(yes(), condition), lambda: tie(no(), condition))
 
 
+def both(cheap: Array, dear: Callable[[], Array], size: int) -> Array:
+    """`cheap & dear()`. If `dear` passes over a long vector, it runs only when it matters."""
+    return cheap & dear() if size <= 1000 else cond(cheap, dear, lambda: cheap)
+
+
 def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, whose carry may hold constants."""
+    if not any(map(on_mesh, jax.tree.leaves(start))) and jax.sharding.get_abstract_mesh().empty:
+        return lax.while_loop(going, body, start)
     anchor = going(start)
     return lax.while_loop(going, lambda carry: tie(body(carry), anchor), tie(start, anchor))
 
@@ -46,7 +60,7 @@ def rarely(needed: Array, function: Callable[..., T], operands: tuple, otherwise
     def plain(needed: Array, operands: tuple, otherwise: T) -> T:
         return cond(needed, lambda: function(*operands), lambda: otherwise)
 
-    if not jax.typeof(needed).sharding.mesh.empty:  # A sharded batch cannot be indexed.
+    if on_mesh(needed):  # A sharded batch cannot be indexed.
         return plain(needed, operands, otherwise)
 
     def batched(size: int, mapped: list, needed: Array, operands: tuple, otherwise: T) -> Any:
@@ -74,7 +88,7 @@ def in_turn(function: Callable[..., T], *operands: Any) -> T:
 
     The limits of `rarely` apply.
     """
-    on_mesh = any(not jax.typeof(v).sharding.mesh.empty for v in jax.tree.leaves(operands))
-    if on_mesh or jax.default_backend() != "cpu":
+    if any(map(on_mesh, jax.tree.leaves(operands))):
         return function(*operands)
-    return jax.custom_batching.sequential_vmap(function)(*operands)
+    one_by_one = jax.custom_batching.sequential_vmap(function)
+    return lax.platform_dependent(*operands, cpu=one_by_one, default=function)

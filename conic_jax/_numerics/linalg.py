@@ -25,6 +25,20 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def times(matrix: Array, v: Array) -> Array:
+    """Mv. A small one is a sum, which XLA fuses with its neighbours."""
+    return jnp.sum(matrix * v[None, :], axis=1) if _is_small(matrix) else matmul(matrix, v)
+
+
+def combine(v: Array, matrix: Array) -> Array:
+    """Mᵀv: the rows of M, weighted by v."""
+    return jnp.sum(v[:, None] * matrix, axis=0) if _is_small(matrix) else matmul(v, matrix)
+
+
+def _is_small(matrix: Array) -> bool:
+    return matrix.size <= 1024
+
+
 def replicate(v: Array) -> Array:
     """v, whole on every device of an explicit mesh. Elsewhere the compiler decides."""
     sharding = jax.typeof(v).sharding

@@ -1,21 +1,37 @@
-"""Taking some leaves out of a pytree, and putting others back in their place."""
+"""Making pytrees, taking some leaves out of one, and putting others back in their place."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+T = TypeVar("T")
+_NUMPY = (np.ndarray, np.generic)
+
+
+def static() -> Any:
+    """A field of a `record` that is a setting, and no leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """A frozen dataclass that is a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
 
 def is_array(leaf: Any) -> bool:
     """Whether JAX can trace this leaf as an array."""
-    numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OUSMm"
-    return numpy or isinstance(leaf, jax.Array)
+    if isinstance(leaf, _NUMPY):
+        return leaf.dtype.kind not in "OUSMm"
+    return isinstance(leaf, jax.Array)
 
 
 def is_data(leaf: Any) -> bool:
     """Arrays and Python floats are traced. Integers, strings and the like are settings."""
-    return is_array(leaf) or isinstance(leaf, float | complex)
+    return is_array(leaf) or isinstance(leaf, (float, complex))
 
 
 def extract(

@@ -6,6 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.linalg import count
+from .objective import Point
+
+
+class Room(NamedTuple):
+    """down ≤ s ≤ up on a step from x. The variables that bounds hold back stay where they are."""
+
+    down: Array
+    up: Array
+    held: Array
 
 
 class Box(NamedTuple):
@@ -34,15 +43,36 @@ class Box(NamedTuple):
         outward = ((x <= self.lower) & (g > 0)) | ((x >= self.upper) & (g < 0))
         return outward | (self.lower == self.upper)
 
-    def room(self, x: Array, scale: Array) -> tuple[Array, Array]:
-        """The bounds on a scaled step from x."""
-        return (self.lower - x) / scale, (self.upper - x) / scale
+    def off_cliffs(self, x: Array, g: Array) -> Array:
+        """x, a little inside each bound on which its slope is NaN, or infinite and inward."""
+        cliff = self.touching(x) & ~jnp.isfinite(g) & ~self.binding(x, g)
+        step = 1e-4 * jnp.minimum(jnp.maximum(jnp.abs(x), 1), self.upper - self.lower)
+        return jnp.where(cliff, x + jnp.where(x <= self.lower, step, -step), x)
 
-    def move(self, x: Array, scale: Array, s: Array) -> Array:
-        """x + scale·s, landing exactly on each bound that s reaches."""
-        down, up = self.room(x, scale)
-        inside = self.project(x + scale * s)
-        # Compiled twice, the same division may round two ways.
+    def room(self, x: Array, g: Array) -> Room:
+        return Room(self.lower - x, self.upper - x, self.binding(x, g))
+
+    def move(self, x: Array, s: Array) -> Array:
+        """x + s, landing exactly on each bound that s reaches to within rounding."""
         nearly = 1 - 4 * float(jnp.finfo(x.dtype).eps)
-        inside = jnp.where((s <= down * nearly) & (s < 0), self.lower, inside)
-        return jnp.where((s >= up * nearly) & (s > 0), self.upper, inside)
+        inside = self.project(x + s)
+        inside = jnp.where((s <= (self.lower - x) * nearly) & (s < 0), self.lower, inside)
+        return jnp.where((s >= (self.upper - x) * nearly) & (s > 0), self.upper, inside)
+
+
+def free_gradient(box: Box | None, x: Array, g: Array) -> Array:
+    """The projected gradient: g without the variables that bounds hold back."""
+    return g if box is None else jnp.where(box.binding(x, g), 0, g)
+
+
+def face_gradients(box: Box | None, old: Point, new: Point) -> tuple[Array, Array]:
+    """The gradients at both ends of a step, on the face along which it moved.
+
+    A slope may be infinite on a bound that holds its variable back, as that of √x is at zero. It
+    tells nothing about curvature, so the old slope stands in.
+    """
+    if box is None:
+        return old.g, new.g
+    held = box.binding(old.x, old.g)
+    sheer = jnp.isinf(new.g) & box.binding(new.x, new.g)
+    return jnp.where(held, 0, old.g), jnp.where(held, 0, jnp.where(sheer, old.g, new.g))

@@ -2,22 +2,31 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._iteration.state import Point
-from .._numerics.trees import extract
+from .._numerics.context import vary, varying
+from .._numerics.trees import extract, record, static
 from .parameters import Layout, list_to_array
+from .program import Program
 
 T = TypeVar("T")
 Jac = None | bool | str | Callable[..., Any]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+class Point(NamedTuple):
+    """One evaluation of the objective."""
+
+    x: Array
+    f: Array
+    g: Array
+    aux: Any
+
+
+@record
 class Objective:
     """A pure function of x and of this pytree's leaves.
 
@@ -27,13 +36,14 @@ class Objective:
 
     captured: list[Array]
     inputs: list[Array]
-    jaxpr: Any = dataclasses.field(metadata={"static": True})
-    outputs: Any = dataclasses.field(metadata={"static": True})
-    mode: str = dataclasses.field(metadata={"static": True})
-    eps: float = dataclasses.field(metadata={"static": True})
+    program: Program = static()
+    outputs: Any = static()
+    mode: str = static()
+    eps: float = static()
+    varying: frozenset[str] = static()  # Under shard_map, the axes along which x must differ.
 
     def _run(self, x: Array) -> tuple[Array, tuple[Any, Array | None]]:
-        flat = jax.core.eval_jaxpr(self.jaxpr, self.captured, x, *self.inputs)
+        flat = self.program(self.captured, x, *self.inputs)
         return self.outputs.unflatten(flat)
 
     def value(self, x: Array) -> Array:
@@ -51,6 +61,8 @@ class Objective:
             try:
                 (f, (aux, _)), g = jax.value_and_grad(self._run, has_aux=True)(x)
             except ValueError as error:
+                if not any(word in str(error) for word in ("differentia", "JVP")):
+                    raise
                 raise ValueError(
                     "fun has no reverse-mode derivative. Pass jac='forward' if it holds a "
                     f"while_loop, or give the gradient with jac. JAX says: {error}"
@@ -75,7 +87,7 @@ class Objective:
         return matrix / 2 + matrix.T / 2
 
     def given(self, args: Any, layout: Layout) -> "Objective":
-        """The same function with other arguments of the same shapes."""
+        """The function on these arguments, which have the types that it was traced for."""
         return dataclasses.replace(self, inputs=extract((args, layout))[0])
 
 
@@ -132,8 +144,8 @@ def _flat_gradient(gradient: Any, layout: Layout) -> Array:
 
 def trace(
     fun: Callable[..., Any], x: Array, layout: Layout, args: tuple, jac: Jac, has_aux: bool
-) -> tuple[Objective, Array]:
-    """Trace `fun` and check what it returns. Also gives x, typed as the solve will carry it."""
+) -> Objective:
+    """Trace `fun` and check what it returns. The objective has yet to be `given` its arguments."""
     inputs, with_inputs = extract((args, layout))
     precision = [layout.eps]
 
@@ -160,20 +172,23 @@ def trace(
             "NumPy objective use conic_jax.adapters.scipy.conic."
         )
         raise
-    of_value, of_x = _varying(closed.out_avals[0]), _varying(jax.typeof(x))
+    of_value, of_x = varying(closed.out_avals[0]), varying(x)
     if of_x - of_value:
         raise ValueError(
             "Under shard_map x0 differs between shards, but fun gives them all one value. To "
             "solve for one sharded x, call minimize outside shard_map."
         )
-    if missing := of_value - of_x:
+    if of_value - of_x:
         # Under shard_map, each shard has its own problem and so needs its own x.
-        x = lax.pcast(x, tuple(missing), to="varying")
-        return trace(fun, x, layout, args, jac, has_aux)
-    outputs = jax.tree.structure(shapes)
+        return trace(fun, vary(x, of_value), layout, args, jac, has_aux)
     mode = "reverse" if jac is None else jac if isinstance(jac, str) else "supplied"
-    return Objective(list(closed.consts), inputs, closed.jaxpr, outputs, mode, max(precision)), x
+    captured, outputs = list(map(_on_device, closed.consts)), jax.tree.structure(shapes)
+    return Objective(captured, [], Program(closed.jaxpr), outputs, mode, max(precision), of_x)
 
 
-def _varying(aval: Any) -> frozenset:
-    return aval.manual_axis_type.varying
+def _on_device(constant: Any) -> Any:
+    """A NumPy constant moves to the device once, and not at each call."""
+    if isinstance(constant, Array) or not jax.sharding.get_abstract_mesh().empty:
+        return constant
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(constant)

@@ -1,6 +1,6 @@
 """Between parameters as users hold them and the one real vector that the solver moves."""
 
-import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.linalg import replicate
-from .._numerics.trees import is_array
+from .._numerics.trees import is_array, record, static
+
+# For these a call skips the slower tests of a dtype.
+_USUAL = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 def is_number(leaf: Any) -> bool:
@@ -45,7 +48,7 @@ class _Slot(NamedTuple):
 
     @property
     def is_complex(self) -> bool:
-        return bool(jnp.issubdtype(self.dtype, jnp.complexfloating))
+        return self.dtype.kind == "c"
 
     @property
     def size(self) -> int:
@@ -56,27 +59,31 @@ class _Fixed:
     """Marks an array leaf that the solver carries along unchanged."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class Layout:
     """Where each leaf of x0 sits in the flat vector. Each role is a slot, `_Fixed` or a value."""
 
     fixed: tuple[Array, ...]
-    treedef: Any = dataclasses.field(metadata={"static": True})
-    roles: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    treedef: Any = static()
+    roles: tuple[Any, ...] = static()
 
-    @property
+    @functools.cached_property
     def slots(self) -> list[_Slot]:
         return [role for role in self.roles if isinstance(role, _Slot)]
 
-    @property
+    @functools.cached_property
+    def constants(self) -> list[Any]:
+        """The leaves that are no arrays."""
+        return [role for role in self.roles if not isinstance(role, _Slot) and role is not _Fixed]
+
+    @functools.cached_property
     def size(self) -> int:
         return sum(slot.size for slot in self.slots)
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         """The solver's own: the widest among the leaves, and at least float32."""
-        wide = any(jnp.finfo(slot.dtype).bits == 64 for slot in self.slots)
+        wide = any(slot.dtype in (np.float64, np.complex128) for slot in self.slots)
         return np.dtype(np.float64 if wide else np.float32)
 
     @property
@@ -96,6 +103,10 @@ class Layout:
         """Out of one item for each leaf, those of the leaves that the solver moves."""
         pairs = zip(leaves, self.roles, strict=True)
         return [leaf for leaf, role in pairs if isinstance(role, _Slot)]
+
+    def carried(self, leaves: Sequence[Any]) -> list[Any]:
+        """Likewise, those of the arrays that it carries along."""
+        return [leaf for leaf, role in zip(leaves, self.roles, strict=True) if role is _Fixed]
 
     def join(self, leaves: Sequence[Array]) -> Array:
         """The flat vector of the moving leaves. A complex leaf gives real, then imaginary parts."""
@@ -151,6 +162,9 @@ def as_arrays(x0: Any) -> Any:
     An Equinox module keeps its Python numbers and integer arrays: there they are settings.
     """
 
+    if isinstance(x0, Array) and x0.dtype in _USUAL:
+        return x0
+
     def convert(leaf: Any) -> Any:
         if is_number(leaf) and not isinstance(leaf, np.generic):
             leaf = np.asarray(leaf, complex if isinstance(leaf, complex) else float)
@@ -161,12 +175,19 @@ def as_arrays(x0: Any) -> Any:
     return jax.tree.map(convert, list_to_array(x0), is_leaf=_is_module)
 
 
+@functools.lru_cache(256)
+def _array_layout(shape: tuple[int, ...], dtype: np.dtype) -> Layout:
+    return Layout((), jax.tree.structure(0), (_Slot(shape, dtype),))
+
+
 def layout_of(x0: Any) -> Layout:
     """The layout of x0, which has been through `as_arrays`."""
+    if isinstance(x0, Array) and x0.dtype in _USUAL and x0.size:
+        return _array_layout(x0.shape, jax.dtypes.canonicalize_dtype(x0.dtype))
     leaves, treedef = jax.tree.flatten(x0)
     roles: list[Any] = []
     for leaf in leaves:
-        if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact):
+        if is_array(leaf) and (leaf.dtype in _USUAL or jnp.issubdtype(leaf.dtype, jnp.inexact)):
             roles.append(_Slot(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)))
         else:
             roles.append(_Fixed if is_array(leaf) else leaf)

@@ -1,33 +1,24 @@
 """One solve from call to result: pose the problem, run the loop, attach the derivatives."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._api.call import Data, Settings
-from .._iteration import loop as _trust_region
-from .._iteration.state import State
-from .._numerics.control import while_loop
-from .._numerics.linalg import replicate
-from .._problem.box import Box
-from .._problem.objective import Objective, trace
-from .._problem.parameters import Layout, flatten
-from . import observers as _observers
+from .._iteration import loop
+from .._iteration.state import State, StepInfo
+from .._iteration.trial import Terrain
+from .._numerics.control import cond, while_loop
+from .._numerics.linalg import count
+from .._problem.objective import Objective, Point
+from . import history, listener, passes, posing
+from .history import History
 from .implicit import differentiable
-from .observers import History
+from .posing import Problem
 from .result import Result
-
-
-class Problem(NamedTuple):
-    """A call in the solver's terms. `warm` is the state to go on from, if one was given."""
-
-    objective: Objective
-    x: Array
-    layout: Layout
-    box: Box | None
-    warm: State | None
+from .settings import Data, Settings
 
 
 class Run(NamedTuple):
@@ -37,72 +28,115 @@ class Run(NamedTuple):
     history: History | None
 
 
-def pose(settings: Settings, data: Data, traced: Objective | None = None) -> Problem:
-    """Flatten the call. `traced` is the objective of another member, to save tracing it again."""
-    warm = data.x0 if isinstance(data.x0, State) else None
-    x, layout = flatten(data.x0) if warm is None else (warm.x, warm._layout)
-    if settings.method._has_matrix(x.size):
-        x = replicate(x)
-    box = None if warm is None else warm._box
-    if data.sides is not None:
-        box = data.sides.box(layout)
-    if box is not None:
-        x = jnp.where(box.valid(), box.project(x), x)
-    if traced is None:
-        objective, x = trace(settings.fun, x, layout, data.args, settings.jac, settings.has_aux)
-    else:
-        objective = traced.given(data.args, layout)
-    return Problem(objective, x, layout, box, warm)
+def pose(settings: Settings, objective: Objective, data: Data) -> Problem:
+    return posing.pose(objective, data, settings.method._has_matrix(data.layout.size))
 
 
 def begin(settings: Settings, problem: Problem) -> Run:
     objective, x, layout, box, warm = problem
     limits, has_aux = lax.stop_gradient(settings.limits), settings.has_aux
-    point = objective(x)
+    first = point = passes.evaluate(objective, x)
+    if box is not None:
+        inside = box.off_cliffs(x, first.g)
+        moved = count(jnp.abs(inside - x) > 0) > 0
+        point = cond(moved, lambda: passes.evaluate(objective, inside), lambda: first)
     if warm is None:
-        state = _trust_region.start(objective, point, layout, box, settings.method, limits, has_aux)
+        terrain = Terrain(objective, box, objective.eps)
+        state = loop.start(terrain, point, layout, settings.method, limits, has_aux)
     else:
-        warm = warm._replace(_box=box, _has_aux=has_aux)
-        state = _trust_region.resume(objective, warm, point, limits)
-    return Run(state, _observers.open_history(state, settings.history))
+        terrain = Terrain(objective, box, warm._eps)
+        state = loop.resume(terrain, warm._replace(_has_aux=has_aux), point, limits)
+    if box is not None:
+        state = state._replace(_starts=state._starts + moved.astype(jnp.int32))
+    return Run(state, history.open_history(state, settings.history))
 
 
-def running(run: Run) -> Array:
-    return ~run.state.done
+def advance(
+    settings: Settings, make: passes.Pass, objective: Objective, run: Run, live: Array
+) -> Run:
+    """One pass. `live` is false for a member that only keeps step with others."""
+    state, outcome = make(objective, run.state)
+    if settings.ticket is None and run.history is None:
+        return Run(state, None)
+    info = loop.describe(state, outcome)
+    state = listener.notify(settings.ticket, live, state, info)
+    return Run(state, history.record(run.history, state, info))
 
 
-def advance(settings: Settings, objective: Objective, run: Run, live: Array) -> Run:
-    """One trial. `live` is false for a member that only keeps step with others."""
-    state, info = _trust_region.advance(objective, run.state)
-    state = _observers.notify(settings.callback, settings.progress, live, state, info)
-    return Run(state, _observers.record(run.history, state, info))
+def _repeat(
+    settings: Settings,
+    objective: Objective,
+    make: passes.Pass,
+    going: Callable[[State], Array],
+    run: Run,
+) -> Run:
+    def body(run: Run) -> Run:
+        return advance(settings, make, objective, run, going(run.state))
+
+    return while_loop(lambda run: going(run.state), body, run)
+
+
+def take_steps(settings: Settings, objective: Objective, run: Run) -> Run:
+    """The hot loop, until the solve ends or an audit is due."""
+    return _repeat(settings, objective, passes.step, passes.stepping, run)
+
+
+def _audit(settings: Settings, objective: Objective, run: Run) -> Run:
+    """The audit that is due or under way, if there is one, to its verdict."""
+    terrain = run.state._terrain(objective)
+    run = run._replace(state=passes.open_if_due(terrain, run.state))
+    state, rows = _repeat(settings, objective, passes.probe, passes.probing, run)
+    state = passes.close_if_over(terrain, state)
+    return Run(state, history.amend(rows, state))
+
+
+def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
+    """The outer loop."""
+    # The host must see the verdict with the trial that brings it.
+    if start.state._watch is None or settings.ticket is not None:
+        return _repeat(settings, objective, passes.either, passes.running, start)
+    return while_loop(
+        lambda run: passes.running(run.state),
+        lambda run: _audit(settings, objective, take_steps(settings, objective, run)),
+        start,
+    )
 
 
 def iterate(settings: Settings, problem: Problem) -> Run:
-    """The outer loop. Derivatives never pass through it."""
+    """From the start to the end. Derivatives never pass through this."""
     problem = lax.stop_gradient(problem)
-
-    def body(run: Run) -> Run:
-        return advance(settings, problem.objective, run, running(run))
-
-    return while_loop(running, body, begin(settings, problem))
-
-
-def _result(run: Run, x: Array, f: Array, aux: Any) -> Result:
-    state, layout = run.state, run.state._layout
-    jac = jax.tree.map(jnp.conj, layout.split(state.g))
-    return Result(layout.split(x), f, jac, aux, _observers.close_history(run.history), state)
+    return go_on(settings, problem.objective, begin(settings, problem))
 
 
 def plain_result(run: Run) -> Result:
-    """The result of a solve that nobody can differentiate."""
-    return _result(run, run.state.x, run.state.f, run.state.aux)
+    """The result of a solve, without its derivatives."""
+    return Result.of(run.state, history.close_history(run.history))
 
 
-def finish(problem: Problem, run: Run) -> Result:
-    return _result(run, *differentiable(problem.objective, problem.box, run.state))
+def finish(problem: Problem, result: Result) -> Result:
+    """Attach the derivatives."""
+    layout = problem.layout
+    point = Point(layout.join(result._x), result.fun, layout.join(result._jac), result.aux)
+    x, f, aux = differentiable(problem.objective, problem.box, point, result.status)
+    return replace(result, _x=layout.split(x), fun=f, aux=aux)
 
 
-def solve(settings: Settings, data: Data) -> Result:
-    problem = pose(settings, data)
-    return finish(problem, iterate(settings, problem))
+def solve(settings: Settings, objective: Objective, data: Data) -> Result:
+    problem = pose(settings, objective, data)
+    return finish(problem, plain_result(iterate(settings, problem)))
+
+
+def first_state(settings: Settings, objective: Objective, data: Data) -> State:
+    return begin(settings, lax.stop_gradient(pose(settings, objective, data))).state
+
+
+def next_state(objective: Objective, data: Data) -> tuple[State, StepInfo]:
+    """One pass from the state `data.x0`, unless it is done."""
+    objective, state = lax.stop_gradient((objective.given(data.args, data.layout), data.x0))
+    assert isinstance(state, State)
+
+    def one_pass() -> tuple[State, StepInfo]:
+        new, outcome = passes.either(objective, state)
+        return new, loop.describe(new, outcome)
+
+    return cond(state.done, lambda: (state, loop.describe(state)), one_pass)

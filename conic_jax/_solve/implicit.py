@@ -17,12 +17,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._iteration.state import State
 from .._iteration.status import Status
 from .._numerics.linalg import dot, scatter_like
 from .._numerics.trees import extract
 from .._problem.box import Box
-from .._problem.objective import Objective, second_order
+from .._problem.objective import Objective, Point, second_order
 from .hessian_solve import solve_hessian
 
 
@@ -40,16 +39,17 @@ class _Solution(NamedTuple):
 _Inputs = tuple[Objective, Box | None]
 
 
-def differentiable(objective: Objective, box: Box | None, state: State) -> tuple[Array, Array, Any]:
-    """x, f and aux of a final state, with their derivatives."""
+def differentiable(
+    objective: Objective, box: Box | None, end: Point, status: Array
+) -> tuple[Array, Array, Any]:
+    """x, f and aux at the end of a solve, with their derivatives."""
     side = None
     if box is not None:
         final = lax.stop_gradient(box)
-        side = jnp.where(final.binding(state.x, state.g), final.side(state.x, state.g), 0)
-    at_floor = state.status == Status.GTOL_UNREACHABLE.value
-    converged = (state.status == Status.SUCCESS.value) | at_floor
-    inputs, solution = (objective, box), _Solution(state.x, state.f, state.aux, side, converged)
-    aux = _aux(inputs, solution) if jax.tree.leaves(state.aux) else state.aux
+        side = jnp.where(final.binding(end.x, end.g), final.side(end.x, end.g), 0)
+    converged = (status == Status.SUCCESS.value) | (status == Status.GTOL_UNREACHABLE.value)
+    inputs, solution = (objective, box), _Solution(end.x, end.f, end.aux, side, converged)
+    aux = _aux(inputs, solution) if jax.tree.leaves(end.aux) else end.aux
     return _argmin(inputs, solution), _minimum(inputs, solution), aux
 
 

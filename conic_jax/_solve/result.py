@@ -1,15 +1,42 @@
 """What a solve returns."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._iteration.state import State
-from .._iteration.status import Status
-from .observers import History
+from .._iteration.status import Cause, Status
+from .._numerics.packing import Packed
+from .._problem.parameters import Layout
+from .history import History
+
+
+def message(state: State) -> Any:
+    """The status in words, and for a stall what the audit blames."""
+    texts = [Status(code).message for code in range(-1, len(Status) - 1)]
+    index = np.asarray(state.status) + 1
+    if state._ledger is not None:
+        stalled = index == Status.STALLED + 1
+        index = np.where(stalled, len(texts) + np.asarray(state._ledger.cause), index)
+    return np.array(texts + [cause.message for cause in Cause], object)[index]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _count(packed: Packed[State], name: str) -> Array:
+    return getattr(packed.unpack(), name)
+
+
+@jax.jit
+def _sides(packed: Packed[State]) -> list[Array] | None:
+    state = packed.unpack()
+    if state._box is None:
+        return None
+    return state._layout.split(state._box.side(state.x, state.g), cast=False)
 
 
 @jax.tree_util.register_dataclass
@@ -23,8 +50,9 @@ class Result:
     Attributes:
         fun: The value at `x`.
         aux: The objective's second output at `x` if `has_aux`, else None.
+        status: An integer that compares with `Status`.
+        nit: The number of trials, accepted or not.
         history: A `History` if one was asked for, else None.
-        state: The final `State`. Pass it as `x0` to go on.
 
     >>> import conic_jax as cj
     >>> result = cj.minimize(lambda x: (x - 3) ** 2 + 1, 1.0)
@@ -36,23 +64,33 @@ class Result:
     fun: Array
     _jac: list[Array]
     aux: Any
+    status: Array
+    nit: Array
     history: History | None
-    state: State
+    _layout: Layout
+    _state: Packed[State]
+
+    @classmethod
+    def of(cls, state: State, history: History | None) -> "Result":
+        layout = state._layout
+        x, jac = layout.split(state.x), [jnp.conj(leaf) for leaf in layout.split(state.g)]
+        fields = state.aux, state.status, state.nit, history, layout
+        return cls(x, state.f, jac, *fields, Packed.of(state))
+
+    @property
+    def state(self) -> State:
+        """The final `State`. Pass it as `x0` to go on."""
+        return self._state.opened()
 
     @property
     def x(self) -> Any:
         """The solution, in the structure and dtypes of `x0`."""
-        return self.state._layout.assemble(self._x)
+        return self._layout.assemble(self._x)
 
     @property
     def jac(self) -> Any:
         """The gradient at `x`, as `jax.grad` gives it. Leaves that were not optimised are None."""
-        return self.state._layout.assemble(self._jac, others=False)
-
-    @property
-    def status(self) -> Array:
-        """An integer that compares with `Status`."""
-        return self.state.status
+        return self._layout.assemble(self._jac, others=False)
 
     @property
     def success(self) -> Array:
@@ -64,38 +102,32 @@ class Result:
         """The status in words, with what to try: a string, or for a batch an array of them."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
-        messages = np.array([Status(code).message for code in range(-1, len(Status) - 1)], object)
-        return messages[np.asarray(self.status) + 1]
-
-    @property
-    def nit(self) -> Array:
-        """The number of trial steps, accepted or not."""
-        return self.state.nit
+        return message(self._state.on_host())
 
     @property
     def accepted_steps(self) -> Array:
         """The number of accepted steps."""
-        return self.state.accepted_steps
+        return _count(self._state, "accepted_steps")
 
     @property
     def nfev(self) -> Array:
         """The number of evaluations of the value."""
-        return self.state.nfev
+        return _count(self._state, "nfev")
 
     @property
     def njev(self) -> Array:
         """The number of evaluations of the gradient, which is taken with every value."""
-        return self.state.nfev
+        return self.nfev
 
     @property
     def nhev(self) -> Array:
         """The number of full Hessians that exact curvature evaluated."""
-        return self.state.nhev
+        return _count(self._state, "nhev")
 
     @property
     def nhvp(self) -> Array:
         """The number of Hessian-vector products that exact curvature evaluated."""
-        return self.state.nhvp
+        return _count(self._state, "nhvp")
 
     @property
     def hess_inv(self) -> Any:
@@ -104,16 +136,13 @@ class Result:
         It is a matrix for dense curvature and a full Hessian. Otherwise it is an operator with
         `@`, `matvec`, `todense` and `shape`. A quasi-Newton estimate is too rough for error bars.
         """
-        return self.state.B.inverse(self.state.scale)
+        return self.state.B.inverse()
 
     @property
     def active(self) -> Any:
         """Like `x`: −1 on a lower bound, +1 on an upper bound, else 0. None without bounds."""
-        state = self.state
-        if state._box is None:
-            return None
-        sides = state._layout.split(state._box.side(state.x, state.g), cast=False)
-        return state._layout.assemble(sides, others=False)
+        sides = _sides(self._state)
+        return None if sides is None else self._layout.assemble(sides, others=False)
 
     def __repr__(self) -> str:
         status = self.status
@@ -128,15 +157,16 @@ class Result:
         status = Status(int(self.status))
         with np.printoptions(threshold=10, edgeitems=3):
             shown = jax.tree.map(lambda v: _Shown(np.asarray(v)), self._x)
-            x = str(self.state._layout.assemble(shown, others=False))
-        g_norm = np.hypot.reduce(np.asarray(self.state._projected_g, float), initial=0.0)
+            x = str(self._layout.assemble(shown, others=False))
+        state = self._state.on_host()
+        g_norm = np.hypot.reduce(np.asarray(state._projected_g, float), initial=0.0)
         return (
-            f"Result: {status.name}. {status.message}\n"
+            f"Result: {status.name}. {self.message}\n"
             f"  x      {x if len(x) <= 400 else x[:400] + ' ...'}\n"
             f"  fun    {float(self.fun):.10g}\n"
             f"  |jac|  {g_norm:.3g}\n"
-            f"  steps  {int(self.nit)} ({int(self.accepted_steps)} accepted), "
-            f"{int(self.nfev)} evaluations"
+            f"  steps  {int(self.nit)} ({int(state.accepted_steps)} accepted), "
+            f"{int(state.nfev)} evaluations"
         )
 
     def _describe_batch(self) -> str:

@@ -1,150 +1,103 @@
-"""`jax.jit` for calls that mix arrays with functions and other objects.
+"""Tracing the user's functions no more often than `jax.jit` would, and never less.
 
-A second call with the same functions, settings and shapes reuses the compiled program. The cache
-holds functions weakly, and a program goes when any function in it does.
+A call has two stages. The first traces `fun` to an `Objective`. It is cached only when everything
+but its arrays is a function or a value that cannot change. The second compiles the solver, and is
+looked up by what the objective computes, so that a new trace of the same thing compiles nothing.
 """
 
-import collections
-import contextlib
+import enum
 import functools
 import inspect
-import threading
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, Generic, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.trees import is_data
+from .._problem.program import Program
 
+T = TypeVar("T")
+
+_VALUES = (bool, int, str, bytes, enum.Enum, np.dtype, type(Ellipsis), range)
+_FUNCTIONS = (
+    type(jax.jit(abs)),
+    jax.custom_jvp,
+    jax.custom_vjp,
+    type(jnp.float32),
+    jnp.ufunc,
+    functools.partial,
+)
+_QUICK = {"xla_backend_optimization_level": 0}
 _CAPACITY = 256
-_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_lock = threading.RLock()
+_tracers: dict[Hashable, Callable[..., Any]] = {}
 
 
-class _Uncacheable(Exception):
-    """A leaf may have changed since the last call without our knowing."""
+@jax.tree_util.register_static
+class _Traced(Generic[T]):
+    """Carries what was traced out of `jit`, whose cache then holds it."""
+
+    def __init__(self, value: T) -> None:
+        self.value = value
 
 
-def _owners(leaf: Any) -> tuple[Any, ...]:
-    """The objects that identify a callable. A bound method is made anew at each access."""
-    return (leaf.__self__, leaf.__func__) if inspect.ismethod(leaf) else (leaf,)
+def _is_function(leaf: Any) -> bool:
+    return inspect.isfunction(leaf) or isinstance(leaf, _FUNCTIONS)
 
 
-def _by_identity(leaf: Any) -> bool:
-    if not callable(leaf):
-        return False
-    try:
-        for owner in _owners(leaf):
-            weakref.ref(owner)
-    except TypeError:
-        return False
-    return True
+def is_settled(leaf: Any) -> bool:
+    """Whether a trace made with this leaf holds as long as one of `jax.jit` would."""
+    return _is_function(leaf) or isinstance(leaf, _VALUES) or is_data(leaf)
 
 
-def _contents(item: Any, depth: int = 0) -> Any:
-    """A key that changes when a plain object, such as a namespace of settings, is changed."""
-    if isinstance(item, np.ndarray):
-        return item.shape, item.dtype, hash(item.tobytes())
-    if isinstance(item, jax.Array) or callable(item) or inspect.ismodule(item):
-        return _Same(item)
-    if depth > 8:
-        raise _Uncacheable
-    if isinstance(item, dict):
-        return tuple((key, _contents(value, depth + 1)) for key, value in item.items())
-    if isinstance(item, list | tuple | set):
-        return type(item), tuple(_contents(value, depth + 1) for value in item)
-    mutable = type(item).__hash__ in (None, object.__hash__)
-    if mutable and hasattr(item, "__dict__"):
-        return type(item), _contents(vars(item), depth + 1)
-    try:
-        return type(item), hash(item), item
-    except TypeError:
-        raise _Uncacheable from None
-
-
-class _Same:
-    """Compares by identity, and holds its object so that the identity is not reused."""
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-
-    def __hash__(self) -> int:
-        return id(self.item)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.item is self.item
-
-
-def _key(leaf: Any) -> Any:
-    if is_data(leaf):
-        return None
-    if type(leaf) in (bool, int, str):
-        return type(leaf), leaf
-    return tuple(map(id, _owners(leaf))) if _by_identity(leaf) else _contents(leaf)
-
-
-def _hold(leaf: Any, forget: Callable[[Any], None]) -> Callable[[], Any] | None:
-    if is_data(leaf):
-        return None
-    if not _by_identity(leaf):
-        return lambda: leaf
-    return (weakref.WeakMethod if inspect.ismethod(leaf) else weakref.ref)(leaf, forget)
-
-
-class _Program(NamedTuple):
-    jitted: Any
-    executables: dict[Hashable, Any]
-
-
-def _stage(function: Callable[..., Any], *arguments: Any) -> tuple[_Program, list[Any]]:
-    """The jitted `function` and the arrays to call it with. Further arrays may follow them."""
+def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
+    """`trace(*arguments)`, run on the types of their arrays. It must not return any of those."""
     leaves, treedef = jax.tree.flatten(arguments)
-    arrays = [leaf for leaf in leaves if is_data(leaf)]
-    try:
-        key: Hashable = (function, treedef, tuple(map(_key, leaves)))
-        hash(key)
-    except (_Uncacheable, TypeError):
-        key = None
+    arrays: list[Any] = []
+    names: list[Any] = []
+    for leaf in leaves:
+        if is_data(leaf):
+            arrays.append(leaf)
+            names.append(None)
+        else:
+            cached = cached and is_settled(leaf)
+            names.append(id(leaf) if _is_function(leaf) else (type(leaf), leaf))
+    key = (trace, treedef, *names) if cached else None
+    if tracer := _tracers.get(key):
+        return tracer(arrays).value
 
-    with _lock:
-        if key in _programs:
-            _programs.move_to_end(key)
-            return _programs[key], arrays
+    def hold(leaf: Any) -> Callable[[], Any]:
+        if cached and _is_function(leaf):
+            return weakref.ref(leaf, lambda _, entries=_tracers: entries.pop(key, None))  # type: ignore[misc]
+        return lambda: leaf
 
-        def forget(_: Any) -> None:
-            with contextlib.suppress(KeyError):
-                del _programs[key]
+    held = [None if is_data(leaf) else hold(leaf) for leaf in leaves]
 
-        held = [_hold(leaf, forget) for leaf in leaves]
+    def objective(arrays: list[Any]) -> _Traced[T]:
+        given = iter(arrays)
+        filled = [next(given) if get is None else get() for get in held]
+        return _Traced(trace(*jax.tree.unflatten(treedef, filled)))
 
-        def program(arrays: list[Any], *more: Any) -> Any:
-            given = iter(arrays)
-            filled = [next(given) if get is None else get() for get in held]
-            return function(*jax.tree.unflatten(treedef, filled), *more)
-
-        program.__name__ = function.__name__.strip("_")
-        compiled = _Program(jax.jit(program), {})
-        if key is not None:
-            _programs[key] = compiled
-            if len(_programs) > _CAPACITY:
-                _programs.popitem(last=False)
-    return compiled, arrays
-
-
-def run_staged(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, compiled."""
-    program, arrays = _stage(function, *arguments)
-    return program.jitted(arrays)
+    if not cached:
+        with jax.log_compiles(False):  # Nothing is compiled.
+            return jax.eval_shape(objective, arrays).value
+    for oldest in list(_tracers)[:-_CAPACITY]:
+        _tracers.pop(oldest, None)
+    tracer = _tracers[key] = jax.jit(objective)
+    return tracer(arrays).value
 
 
-def compile_staged(function: Callable[..., Any], *arguments: Any, last: np.ndarray) -> Any:
-    """`function(*arguments, ·)` as an executable, which no thread's JAX settings can change."""
-    program, arrays = _stage(function, *arguments)
-    arrays = [v if isinstance(v, jax.Array) else jax.device_put(v) for v in arrays]
-    traced = program.jitted.trace(arrays, last)
-    key = (_Same(traced.jaxpr), *(v.sharding for v in arrays))
-    if key not in program.executables:
-        program.executables[key] = traced.lower().compile()
-    return functools.partial(program.executables[key], arrays)
+@functools.lru_cache(_CAPACITY)
+def compiled(function: Callable[..., T], program: Program, quick: bool = False) -> Callable[..., T]:
+    """`jax.jit(function)`, for calls on one program. The oldest go, with their executables.
+
+    `quick` leaves the machine code unoptimised. Only a bare call may ask for that.
+    """
+
+    @functools.wraps(function)
+    def own(*arguments: Any) -> T:
+        return function(*arguments)
+
+    return jax.jit(own, compiler_options=_QUICK if quick else None)

@@ -1,34 +1,48 @@
 """`conic`, which takes the place of `optax.lbfgs()`."""
 
+import functools
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._api import minimize as _minimize
+from .._api import call, minimize
 from .._iteration.methods import Method
 from .._iteration.state import State
 from .._iteration.status import Status
 from .._numerics.control import cond, while_loop
 from .._numerics.linalg import norm
 from .._numerics.optional import require
+from .._problem.objective import Objective
 from .._problem.parameters import flatten
-from .._solve.staging import run_staged
+from .._problem.program import Program
+from .._solve import driver, passes
+from .._solve.posing import Functions
+from .._solve.settings import Data, Settings
+from .._solve.staging import compiled, traced
 
 _optax = require("optax", "optax")
 
 __all__ = ["conic"]
 
+_NO_LIMIT = 2**31 - 1
+
 
 class ConicState(NamedTuple):
-    """`value` and `grad` hold at the updated parameters, for `value_and_grad_from_state`."""
+    """`value` and `grad` hold at the updated parameters, for `value_and_grad_from_state`.
+
+    `digest` tells the objective and its data from any other.
+    """
 
     count: Array  # type: ignore[assignment]
     value: Array
     grad: Any
     solver: State
+    digest: Array
 
 
 def _placeholder(params: Any) -> Array:
@@ -58,16 +72,12 @@ def conic(method: str | Method = "conic") -> Any:
     >>> bool(jnp.allclose(params, 3))
     True
     """
-    options: dict[str, Any] = {"method": method, "maxiter": np.iinfo(np.int32).max}
-
-    def wrap(count: Array, value: Array, solver: State) -> ConicState:
-        grad = [jnp.conj(leaf) for leaf in solver._layout.split(solver.g)]
-        return ConicState(count, value, solver._layout.assemble(grad, others=False), solver)
+    settings = call.read_settings(None, method, None, _NO_LIMIT, False)
 
     def init(params: Any) -> ConicState:
-        blank = _minimize.init(_placeholder, params, **options)
+        blank = minimize.init(_placeholder, params, method=method, maxiter=_NO_LIMIT)
         blank = blank._replace(status=jnp.full_like(blank.status, Status.RUNNING.value))
-        return wrap(jnp.int32(0), jnp.full_like(blank.f, jnp.inf), blank)
+        return _wrap(jnp.int32(0), jnp.full_like(blank.f, jnp.inf), blank, jnp.uint32(0))
 
     def update(
         updates: Any,
@@ -81,39 +91,72 @@ def conic(method: str | Method = "conic") -> Any:
     ) -> tuple[Any, ConicState]:
         if params is None:
             raise ValueError("conic needs the parameters: call update(grad, state, params, ...).")
-        new = run_staged(_accepted_step, value_fn, extra, options, state, params, value)
-        change = new._layout.split(new.x - flatten(params)[0])
-        return new._layout.assemble(change, others=False), wrap(state.count + 1, new.f, new)
+
+        def fun(params: Any, extra: dict[str, Any]) -> Array:
+            # The state was made before any objective was known, so its precision is that of params.
+            return value_fn(params, **extra).astype(state.solver.f.dtype)
+
+        data = call.read_data(settings, params, (extra,), None)
+        functions = call.read_functions(fun, None, (extra,), settings, data.layout)
+        # Users of Optax expect value_fn to be read anew at each update.
+        objective = traced(Functions.trace, (functions, data), cached=False)
+        return compiled(_update, objective.program)(settings, objective, data, state, value)
 
     return _optax.GradientTransformationExtraArgs(init, update)
 
 
-def _accepted_step(
-    value_fn: Callable[..., Array],
-    extra: dict[str, Any],
-    options: dict[str, Any],
-    state: ConicState,
-    params: Any,
-    value: Array,
-) -> State:
-    def fun(params: Any) -> Array:
-        # The state was made before any objective was known, so its precision is that of params.
-        return value_fn(params, **extra).astype(old.f.dtype)
+def _wrap(count: Array, value: Array, solver: State, digest: Array) -> ConicState:
+    grad = [jnp.conj(leaf) for leaf in solver._layout.split(solver.g)]
+    return ConicState(count, value, solver._layout.assemble(grad, others=False), solver, digest)
 
-    old, x = state.solver, flatten(params)[0]
+
+@functools.lru_cache(16)
+def _text_digest(program: Program) -> np.uint32:
+    return np.uint32(zlib.crc32(str(program.jaxpr).encode()))
+
+
+def _words(v: Array) -> Array:
+    """The bits of an array, as integers."""
+    if jnp.issubdtype(v.dtype, jax.dtypes.prng_key):
+        v = jax.random.key_data(v)
+    if jnp.iscomplexobj(v):
+        v = jnp.stack([v.real, v.imag])
+    if jnp.issubdtype(v.dtype, jnp.floating) or v.dtype.itemsize > 4:
+        v = lax.bitcast_convert_type(v, f"uint{8 * min(v.dtype.itemsize, 4)}")
+    return v.astype(jnp.uint32)
+
+
+def _digest(objective: Objective) -> Array:
+    """A checksum, which costs less than the evaluation that would show a change."""
+    total, odd = jnp.asarray(_text_digest(objective.program)), jnp.uint32(0x9E3779B1)
+    for words in map(_words, (*objective.captured, *objective.inputs)):
+        places = lax.iota(jnp.uint32, words.size).reshape(words.shape)
+        mixed = (words ^ (places * odd)) * odd
+        total = total * odd + jnp.sum((mixed ^ (mixed >> 15)) * odd, dtype=jnp.uint32)
+    return total
+
+
+def _update(
+    settings: Settings, objective: Objective, data: Data, state: ConicState, value: Array
+) -> tuple[Any, ConicState]:
+    problem = lax.stop_gradient(driver.pose(settings, objective, data))
+    old, x, digest = state.solver, problem.x, _digest(problem.objective)
     # Adding an update to the parameters rounds, and `value` may come from another program.
     followed = norm(x - old.x) <= 4 * old._eps * norm(jnp.maximum(jnp.abs(x), jnp.abs(old.x)))
     followed &= jnp.abs(jnp.asarray(value, old.f.dtype) - old.f) <= 100 * old._eps * jnp.abs(old.f)
+    followed &= (digest == state.digest) & (state.count > 0)
 
-    def moved_by_caller() -> State:
-        # A warm start keeps B only after a success or an interruption.
+    def changed_by_caller() -> State:
+        # A warm start keeps B unless the last solve failed.
         status = jnp.where(state.count == 0, Status.STALLED.value, Status.SUCCESS.value)
         warm = old._replace(x=x, status=status.astype(old.status.dtype))
-        return _minimize.init(fun, warm, **options)
+        return driver.begin(settings, problem._replace(warm=warm)).state
 
-    first = cond(followed & (state.count > 0), lambda: old._replace(x=x), moved_by_caller)
+    first = cond(followed, lambda: old._replace(x=x), changed_by_caller)
 
     def rejected(solver: State) -> Array:
         return ~solver.done & (solver.accepted_steps == first.accepted_steps)
 
-    return while_loop(rejected, lambda solver: _minimize.step(fun, solver)[0], first)
+    new = while_loop(rejected, lambda solver: passes.either(problem.objective, solver)[0], first)
+    change = data.layout.assemble(data.layout.split(new.x - x), others=False)
+    return change, _wrap(state.count + 1, new.f, new, digest)

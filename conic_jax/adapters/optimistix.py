@@ -11,10 +11,14 @@ from jax import Array
 from .._api.minimize import init, step
 from .._iteration.methods import Conic, Method
 from .._iteration.state import State
-from .._iteration.status import Status, StepKind
+from .._iteration.status import Status
+from .._numerics.control import cond, while_loop
 from .._numerics.optional import require
 from .._problem.objective import trace
+from .._solve import passes
+from .._solve.audit import course
 from .._solve.implicit import differentiable
+from ..subproblem._model import StepKind
 
 if TYPE_CHECKING:
     import optimistix as optx
@@ -25,8 +29,11 @@ __all__ = ["ConicTrustRegion"]
 
 
 class _Carry(NamedTuple):
+    """`shown` says that a step has begun at the final point, and so shown it to any wrapper."""
+
     state: State
     small_steps: Array
+    shown: Array
 
 
 def _bound(fn: Callable[..., Any], args: Any) -> Callable[[Any], Any]:
@@ -46,8 +53,9 @@ def _jac(options: dict[str, Any]) -> str | None:
 class ConicTrustRegion(optx.AbstractMinimiser):
     """Ends when two steps running change y and f by under `atol + rtol·|value|` in `norm`.
 
-    Steps that the trust region cut short do not count, so a collapsing region is no success. It
-    also ends where `method` would. `options` may hold `autodiff_mode`, "fwd" or "bwd".
+    Steps that the trust region cut short do not count, so a collapsing region is no success. Nor
+    is a point from which the audit of `Conic` can still move by more. It also ends where `method`
+    would. `options` may hold `autodiff_mode`, "fwd" or "bwd".
 
     >>> import jax.numpy as jnp
     >>> import optimistix as optx
@@ -74,23 +82,35 @@ class ConicTrustRegion(optx.AbstractMinimiser):
             jac=_jac(options),
             has_aux=True,
         )
-        return _Carry(state, jnp.int32(0))
+        return _Carry(state, jnp.int32(0), jnp.zeros((), bool))
 
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: _Carry, tags: Any
     ) -> tuple[Any, _Carry, Any]:
-        old = state.state
-        new, info = step(_bound(fn, args), old, jac=_jac(options))
+        old, fun, jac = state.state, _bound(fn, args), _jac(options)
 
-        def small(before: Any, after: Any) -> Array:
+        def small(before: State, after: State) -> Array:
             def relative(u: Array, v: Array) -> Array:
                 return jnp.abs(v - u) / (self.atol + self.rtol * jnp.abs(u))
 
-            return self.norm(jax.tree.map(relative, before, after)) < 1
+            changes = (
+                jax.tree.map(relative, before.params, after.params),
+                relative(before.f, after.f),
+            )
+            return (self.norm(changes[0]) < 1) & (self.norm(changes[1]) < 1)
 
-        free_step = (info.kind == StepKind.NEWTON.value) & info.accepted
-        counts = free_step & small(old.params, new.params) & small(old.f, new.f)
-        return new.params, _Carry(new, jnp.where(counts, state.small_steps + 1, 0)), old.aux
+        new, info = step(fun, old, jac=jac)
+        counts = (info.kind == StepKind.NEWTON.value) & info.accepted & small(old, new)
+        small_steps = jnp.where(counts, state.small_steps + 1, 0)
+        met = ~new.done & (small_steps >= 2)
+        if new._watch is not None:
+            # A whole audit is one step here, so that it does not eat into max_steps.
+            asked = cond(met, lambda: course.request(new), lambda: new)
+            new = while_loop(passes.auditing, lambda state: step(fun, state, jac=jac)[0], asked)
+            allowed = self.atol + self.rtol * jnp.abs(new.f)
+            met &= ~new.done & small(asked, new) & course.found_less_than(new, allowed)
+        new = new._replace(status=jnp.where(met, Status.SUCCESS.value, new.status))
+        return new.params, _Carry(new, small_steps % 2, old.done), old.aux
 
     def terminate(
         self, fn: Any, y: Any, args: Any, options: Any, state: _Carry, tags: Any
@@ -99,9 +119,8 @@ class ConicTrustRegion(optx.AbstractMinimiser):
         failure = results.where(
             status == Status.NONFINITE_START.value, results.nonfinite, results.nonlinear_divergence
         )
-        failed = status > Status.SUCCESS.value
-        done = state.state.done | (state.small_steps >= 2)
-        return done, results.where(failed, failure, results.successful)
+        failed = state.shown & (status > Status.SUCCESS.value)
+        return state.shown, results.where(failed, failure, results.successful)
 
     def postprocess(
         self,
@@ -117,8 +136,8 @@ class ConicTrustRegion(optx.AbstractMinimiser):
         # An adjoint that differentiates the steps would find them constant, so give it the
         # implicit derivative.
         final = state.state
-        status = jnp.where(state.small_steps >= 2, Status.SUCCESS.value, final.status)
-        objective, _ = trace(_bound(fn, args), final.x, final._layout, (), _jac(options), True)
-        x, _, aux = differentiable(objective, None, final._replace(status=status))
-        stats = {"num_accepted_steps": final.accepted_steps, "status": status}
+        objective = trace(_bound(fn, args), final.x, final._layout, (), _jac(options), True)
+        objective = objective.given((), final._layout)
+        x, _, aux = differentiable(objective, None, final._point, final.status)
+        stats = {"num_accepted_steps": final.accepted_steps, "status": final.status}
         return final._layout.unflatten(x), aux, stats

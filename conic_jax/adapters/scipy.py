@@ -1,15 +1,17 @@
 """`conic`, a `method=` for `scipy.optimize.minimize` and `basinhopping`."""
 
 import inspect
+import math
+import numbers
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._api import call as _call
+from .._api import call
 from .._api.minimize import init, step
 from .._iteration.methods import Conic, Method, read_method
 from .._iteration.state import State
@@ -17,49 +19,38 @@ from .._iteration.status import Status
 from .._numerics.optional import require
 from .._problem.box import Box
 from .._problem.parameters import layout_of
-from .._solve.staging import run_staged
-from ._host import differences, host_states
+from .._solve.result import message as describe
+from ._gradients import Autodiff, Differences, keeps_nothing
+from ._host import host_states
 
 _optimize = require("scipy.optimize", "scipy")
 
 __all__ = ["conic"]
+
+# Above this n differences are so dear that plain arithmetic is tried with autodiff too.
+_LARGEST_UNTRIED = 50
 
 
 def _box(bounds: Any, x0: np.ndarray, method: Method) -> Box | None:
     if bounds is None:
         return None
     if not isinstance(bounds, _optimize.Bounds):
-        if len(bounds) not in (1, x0.size) or any(len(pair) != 2 for pair in bounds):
+        pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
+        if len(pairs) not in (1, x0.size) or any(len(pair) != 2 for pair in pairs):
             raise ValueError(f"bounds must be {x0.size} (min, max) pairs, or a Bounds.")
-        bounds = tuple([pair[side] for pair in bounds] for side in (0, 1))
-    sides = _call.read_sides(bounds, layout_of(x0), method)
+        bounds = tuple(
+            np.array([missing if v is None else np.asarray(v).item() for v in side], float)
+            for side, missing in zip(zip(*pairs, strict=True), (-np.inf, np.inf), strict=True)
+        )
+    sides = call.read_sides(bounds, layout_of(x0), method)
     return Box(*(np.broadcast_to(side[0], x0.shape) for side in sides))  # type: ignore[arg-type]
 
 
-def _call_once(fun: Callable[..., Any], x: Any, args: tuple) -> Any:
-    return fun(x, *args)
-
-
-def _traceable(
-    fun: Callable[..., Any], x: np.ndarray, args: tuple, value: Any
-) -> Callable[..., Any] | None:
-    """fun, if JAX can trace it to a program that gives `value`, its value on the host."""
-    # SciPy code often changes a global between calls, which a cached trace would miss.
-    for candidate in (fun, lambda x, *args: fun(x, *args)):
-        try:
-            traced = run_staged(_call_once, candidate, x, args)
-        except Exception:  # NumPy code fails on a tracer in every imaginable way.
-            return None
-        if value is None or np.allclose(traced, value, rtol=1e-6, atol=0, equal_nan=True):
-            return candidate
-    return None
-
-
-def _traced_states(fun: Callable[..., Any], state: State, args: tuple) -> Iterator[State]:
-    yield state
-    while int(state.status) < 0:
-        state, _ = step(fun, state, args)
-        yield state
+def _whole(maxiter: Any) -> Any:
+    """SciPy only compares with maxiter, so any real number will do."""
+    if not isinstance(maxiter, numbers.Real) or maxiter != maxiter:
+        return maxiter
+    return math.ceil(min(max(float(maxiter), 0), 2**31 - 1))
 
 
 class _Source:
@@ -67,48 +58,78 @@ class _Source:
 
     def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple) -> None:
         self.fun, self.jac, self.args = fun, jac, args
-        self.calls, self.traced = 0, False
+        self.calls, self.compiled, self._as_input = 0, False, np.array
 
-    def _raw(self, x: np.ndarray) -> Any:
+    def _raw(self, x: Any) -> Any:
         self.calls += 1
         return self.fun(x, *self.args)
 
     def _value(self, x: np.ndarray) -> float:
-        value = np.asarray(self._raw(x))
+        value = np.asarray(self._raw(self._as_input(x)))
         if value.size != 1:
             raise ValueError(f"fun must return a scalar, but it returned shape {value.shape}.")
         return float(value.item())
 
-    def _with_jac(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        f, g = self._value(x.copy()), np.ravel(self.jac(x, *self.args))
+    def _given(self, x: np.ndarray, f: float) -> np.ndarray:
+        g = np.ravel(self.jac(x, *self.args))
         if g.shape != x.shape:
             raise ValueError(f"jac must return {x.size} numbers, but it returned {g.size}.")
-        return f, g
+        return g
+
+    def _first_value(self, x: np.ndarray) -> Any:
+        try:
+            return self._raw(x.copy())
+        except AttributeError as error:
+            if not isinstance(error.obj, np.ndarray | np.generic):
+                raise
+        self._as_input = jnp.array  # type: ignore[assignment]
+        return self._raw(self._as_input(x))  # It needs a JAX array, for x.at or the like.
+
+    def _exact_states(self, x0: np.ndarray, **options: Any) -> Iterator[State]:
+        def fun(x: jax.Array) -> Any:  # A new function, and so a new trace, for each solve.
+            return self.fun(x, *self.args)
+
+        try:
+            if callable(self.jac) or not keeps_nothing(self._raw, x0):
+                raise TypeError(
+                    "fun has a jac, runs only on NumPy arrays, or stores what it computes."
+                )
+            state = init(fun, x0, **options)
+        except TypeError as error:
+            raise ValueError(
+                "curvature='exact' needs no jac, and a fun written in JAX that stores nothing."
+            ) from error
+        self.compiled = True
+        yield state
+        while int(state.status) < 0:
+            state, _ = step(fun, state)
+            yield state
 
     def states(
         self, x0: np.ndarray, method: Method, box: Box | None, gtol: Any, maxiter: Any
     ) -> Iterator[State]:
-        eps = float(np.finfo(float).eps)
+        x0 = x0 if box is None else np.clip(x0, *box)
+        if isinstance(method, Conic) and method.curvature == "exact":
+            bounds = None if box is None else tuple(box)
+            return self._exact_states(x0, method=method, gtol=gtol, maxiter=maxiter, bounds=bounds)
+        call.check_memory(method, layout_of(x0))
+        limits, eps = call.read_limits(gtol, maxiter, method), float(np.finfo(float).eps)
+        gradient = self._given
         if not callable(self.jac):
-            inside = x0 if box is None else np.clip(x0, *box)
-            try:
-                value = self._raw(inside.copy())
-            except AttributeError:  # It needs a JAX array, for x.at or the like.
-                value = None
-            if fun := _traceable(self.fun, inside, self.args, value):
-                self.traced = True
-                bounds = None if box is None else tuple(box)
-                first = init(
-                    fun, x0, self.args, method=method, gtol=gtol, maxiter=maxiter, bounds=bounds
-                )
-                return _traced_states(fun, first, self.args)
+            value = self._first_value(x0)
             if getattr(value, "dtype", None) == np.float32:
                 eps = float(np.finfo(np.float32).eps)
-        if isinstance(method, Conic) and method.curvature == "exact":
-            raise ValueError("curvature='exact' needs an objective written in JAX, and no jac.")
-        _call.check_memory(method, layout_of(x0))
-        evaluate = self._with_jac if callable(self.jac) else differences(self._value, x0, box, eps)
-        return host_states(evaluate, x0, method, box, _call.read_limits(gtol, maxiter, method), eps)
+            source: Autodiff | Differences = Differences(self._value, x0, box, eps)
+            worth_trying = isinstance(value, jax.Array) or x0.size > _LARGEST_UNTRIED
+            if worth_trying and keeps_nothing(self._raw, x0):
+                source = Autodiff.attempt(self._raw, x0, Differences(self._value, x0, box, eps))
+            gradient = source.gradient
+
+        def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+            f = self._value(x)
+            return f, gradient(x, f) if math.isfinite(f) else np.full_like(x, np.nan)
+
+        return host_states(evaluate, x0, method, box, limits, eps)
 
 
 def _notifier(callback: Callable[..., Any]) -> Callable[[State], Any]:
@@ -128,7 +149,7 @@ def _notifier(callback: Callable[..., Any]) -> Callable[[State], Any]:
 
 
 def _hess_inv(state: State) -> Any:
-    estimate = state.B.inverse(state.scale)
+    estimate = state.B.inverse()
     if isinstance(estimate, jax.Array):
         return np.array(estimate)
 
@@ -160,8 +181,8 @@ def conic(
 ) -> Any:
     """Minimise in float64, by SciPy's conventions, and return an `OptimizeResult`.
 
-    A given `jac` is used. Without one, an objective that JAX can trace gets autodiff, and any
-    other gets central differences. Constraints are refused.
+    A given `jac` is used. Without one, an objective written in JAX gets autodiff, and any other
+    gets central differences, as does one on which autodiff fails. Constraints are refused.
 
     SciPy's `options` may hold `gtol` (which overrides `tol`), `maxiter`, `disp`, and `solver`,
     which is the `method` of `conic_jax.minimize`. `status` is a `Status` code, or SciPy's 99 if
@@ -173,7 +194,7 @@ def conic(
     >>> print(result.success, result.x.round(6))
     True [1. 1.]
     """
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+    if constraints is not None and not (isinstance(constraints, Sized) and len(constraints) == 0):
         raise ValueError("conic takes bounds but no constraints. Use SLSQP or trust-constr.")
     if hess is not None or hessp is not None:
         warnings.warn("conic does not use hess or hessp.", RuntimeWarning, stacklevel=3)
@@ -181,12 +202,13 @@ def conic(
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, _optimize.OptimizeWarning, stacklevel=3)
 
+    args = tuple(args) if isinstance(args, tuple) else (args,)
     x0, method = np.array(x0, float).ravel(), read_method(solver)
-    source, interrupted = _Source(fun, jac, _call.read_args(args)), False
+    source, interrupted = _Source(fun, jac, args), False
     notify = None if callback is None else _notifier(callback)
     with jax.enable_x64(True):
         box = _box(bounds, x0, method)
-        states = source.states(x0, method, box, tol if gtol is None else gtol, maxiter)
+        states = source.states(x0, method, box, tol if gtol is None else gtol, _whole(maxiter))
         for nit, state in enumerate(states):
             try:
                 if nit and notify:
@@ -202,9 +224,9 @@ def conic(
             hess_inv=_hess_inv(state),
             success=status == Status.SUCCESS and not interrupted,
             status=99 if interrupted else status.value,
-            message="`callback` raised `StopIteration`." if interrupted else status.message,
+            message="`callback` raised `StopIteration`." if interrupted else describe(state),
             nit=int(state.nit),
-            nfev=source.calls + evaluations * source.traced,
+            nfev=source.calls + evaluations * source.compiled,
             njev=evaluations,
         )
     if disp:

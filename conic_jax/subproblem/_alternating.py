@@ -4,18 +4,17 @@ The paper writes the first move as τa. Here it is t·u with u = a/‖a‖, so t
 and no power of ‖a‖ can overflow.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._curvature.kinds import Definite
 from .._numerics.control import tie
 from .._numerics.linalg import divide, dot, length, unit
 from ._dogleg import bent_path, ray_reduction
 
 
 def move_along_horizon(
-    gu: Array, uBu: Array, a_norm: Array, delta: Array, eps0: float, far_side: bool
+    gu: Array, uBu: Array, a_norm: Array, delta: Array, eps0: float
 ) -> tuple[Array, Array]:
     """t* of Theorems 2.2 to 2.5, and the case: 0, 1 or 2 for P1, P2 or P3."""
     a_tau = uBu - a_norm * gu
@@ -41,26 +40,22 @@ def move_along_horizon(
         return jnp.where(a_tau < 0, beyond, near_side(t_d))
 
     reach = delta * a_norm
-    case = (reach > 1 - eps0).astype(jnp.int32)
-    if far_side:
-        case += (reach >= 1 + eps0).astype(jnp.int32)
-    branches = (p1, p2, p3) if far_side else (p1, p2)
-    return lax.switch(case, [lambda p=p: tie(p(), case) for p in branches]), case
+    case = (reach > 1 - eps0).astype(jnp.int32) + (reach >= 1 + eps0).astype(jnp.int32)
+    return lax.switch(case, [lambda p=p: tie(p(), case) for p in (p1, p2, p3)]), case
 
 
 def alternating_direction(
-    g: Array, B: Any, a: Array, delta: Array, eps0: float, newton: Array, far_side: bool = True
+    g: Array, B: Definite, a: Array, delta: Array, eps0: float
 ) -> tuple[Array, Array, Array]:
-    """The step, its predicted reduction and its case. `newton` is −B⁻¹g.
+    """The step, its predicted reduction and its case.
 
     The paper's basis Q of the plane across a is replaced by the projector P = I − uuᵀ, and the
-    reduced Newton point comes from B⁻¹ by a rank-one correction, so nothing is factorised. With
-    `far_side=False` the step does not cross the horizon.
+    reduced Newton point comes from B⁻¹ by a rank-one correction, so nothing is factorised.
     """
     u, a_norm = unit(a, length)
     Bu, Hu = B @ u, B.solve(u)
     gu, uBu = dot(g, u), dot(u, Bu)
-    t, case = move_along_horizon(gu, uBu, a_norm, delta, eps0, far_side)
+    t, case = move_along_horizon(gu, uBu, a_norm, delta, eps0)
     t = jnp.where(a_norm > 0, t, 0)
     gamma = 1 - t * a_norm
     w = t / gamma
@@ -71,7 +66,7 @@ def alternating_direction(
     # The reduced model has gradient P(g + wBu)/γ and curvature PBP/γ². A second projection
     # removes what cancellation leaves along u.
     down, steepness = unit(across(g + w * Bu - (gu + w * uBu) * u) * (-1 / gamma))
-    free = newton - w * u
+    free = -B.solve(g) - w * u
     reduced_newton = gamma * across(free - Hu * divide(dot(u, free), dot(u, Hu)))
     room = delta * jnp.sqrt(jnp.maximum(1 - divide(t, delta) ** 2, 0))
     curve, flat = B.along(down) / gamma**2, jnp.zeros_like(a)

@@ -1,23 +1,18 @@
-"""The step within bounds: a projected Cauchy point, then conic steps on the free variables.
+"""The exact step within bounds: a projected Cauchy point, then steps on the free variables.
 
 This follows the outline of Lin and Moré's TRON. Its loops evaluate only the model.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._iteration.horizon import predicted_reduction
-from .._iteration.state import Step
-from .._iteration.status import StepKind
 from .._numerics.control import select, while_loop
 from .._numerics.linalg import count, divide, dot, norm, unit
 from ._dogleg import ray_length
-from ._steps import HORIZON_MARGIN, better, make_step
-
-Solver = Callable[[Array, Any, Array, Array], Step]
+from ._exact import ConicHessian, exact_step
+from ._model import HORIZON_MARGIN, Step, StepKind, better, make_step, predicted_reduction
 
 _MAX_HALVINGS = 30
 # Each face costs a reduced solve; later ones rarely change the step.
@@ -28,7 +23,7 @@ class _Problem(NamedTuple):
     """Minimise φ(s) over ‖s‖ ≤ delta and lower ≤ s ≤ upper."""
 
     g: Array
-    B: Any
+    B: ConicHessian
     a: Array
     delta: Array
     lower: Array
@@ -64,9 +59,7 @@ def _cauchy_point(p: _Problem) -> tuple[Step, Array]:
     return step, tries + 1
 
 
-def box_step(
-    solve: Solver, g: Array, B: Any, a: Array, delta: Array, lower: Array, upper: Array
-) -> Step:
+def box_step(g: Array, B: ConicHessian, a: Array, delta: Array, lower: Array, upper: Array) -> Step:
     """Improve on the Cauchy point face by face, fixing the variables that reach a bound."""
     p = _Problem(g, B, a, delta, lower, upper)
     cauchy, products = _cauchy_point(p)
@@ -76,9 +69,9 @@ def box_step(
         fixed = jnp.where(held, best.s, 0)
         shift = norm(fixed)
         # Away from s = 0 a face of the conic model is not conic, so the quadratic leads there.
-        inner = solve(
+        inner = exact_step(
             jnp.where(held, 0, g + B @ fixed),
-            B.restrict(~held),
+            B._replace(free=~held),
             jnp.where(held | (shift > 0), 0, a),
             delta * jnp.sqrt(jnp.maximum(1 - divide(shift, delta) ** 2, 0)),
         )
@@ -95,8 +88,8 @@ def box_step(
         best = select(rival.pred >= best.pred, rival, best)
         newly_held = p.pressed(best.s, move) & ~held
         faces = jnp.where(blocked & (count(newly_held) > 0), faces + 1, _MAX_FACES)
-        return best, held | newly_held, faces, products + inner.products + 3 * B.product_cost
+        return best, held | newly_held, faces, products + inner.products + 3 * B.hessian.cost
 
-    start = (cauchy, p.pressed(cauchy.s, -g), jnp.zeros_like(products), products * B.product_cost)
+    start = (cauchy, p.pressed(cauchy.s, -g), jnp.zeros_like(products), products * B.hessian.cost)
     best, _, _, products = while_loop(lambda carry: carry[2] < _MAX_FACES, next_face, start)
     return best._replace(products=products)

@@ -4,11 +4,10 @@ In w = s/(1 − aᵀs) the conic model is the quadratic gᵀw + wᵀBw/2, and th
 straight. So one path serves both: a = 0 gives Algorithm 1.1.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
+from .._curvature.kinds import Definite
 from .._numerics.linalg import divide, dot, length, unit
 
 
@@ -74,7 +73,7 @@ def model_minimiser(newton: Array, a: Array, delta: Array, eps0: float) -> tuple
     return newton * (1 / denominator), inside
 
 
-def conic_dogleg(g: Array, B: Any, a: Array, delta: Array, eps0: float) -> Array:
+def conic_dogleg(g: Array, B: Definite, a: Array, delta: Array, eps0: float) -> Array:
     newton = -B.solve(g)
     down, steepness = unit(-g)
     minimiser, inside = model_minimiser(newton, a, delta, eps0)

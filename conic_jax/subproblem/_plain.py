@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._curvature.dense import Dense
-from .._iteration import horizon as _model
-from . import _alternating, _dogleg
+from .._curvature.twin import Twin
+from . import _alternating, _dogleg, _model
 
 
 def _read(g: ArrayLike, B: Any, a: ArrayLike, eps0: float = 0.5) -> tuple[Array, Any, Array]:
@@ -23,7 +22,7 @@ def _read(g: ArrayLike, B: Any, a: ArrayLike, eps0: float = 0.5) -> tuple[Array,
         B = jnp.asarray(B, g.dtype)
         if B.shape != 2 * g.shape:
             raise ValueError(f"B must have shape {2 * g.shape} to match g, not {B.shape}.")
-        B = Dense.from_matrix(B)
+        B = Twin.from_matrix(B)
     return g, B, a
 
 
@@ -70,7 +69,7 @@ def alternating_direction(
     g, B, a = _read(g, B, a, eps0)
     a = jnp.where(jnp.sum(a * g) == 0, 0, a)
     radius = jnp.asarray(delta, g.dtype)
-    return _alternating.alternating_direction(g, B, a, radius, eps0, -B.solve(g))[0]
+    return _alternating.alternating_direction(g, B, a, radius, eps0)[0]
 
 
 def predicted_reduction(g: ArrayLike, B: Any, a: ArrayLike, s: ArrayLike) -> Array:

@@ -46,3 +46,23 @@ def test_follows_new_arguments_and_moved_parameters():
             )
             params = optax.apply_updates(params, updates)
         np.testing.assert_allclose(params, np.log(p))
+
+
+@pytest.mark.parametrize("through", ["closure", "keyword"])
+def test_a_solve_that_has_ended_follows_a_change_that_leaves_its_value(through):
+    pull = [0.0]
+
+    def fun(params, b=None):
+        return jnp.sum(params**2 - 2 * (pull[0] if b is None else b) * params)
+
+    optimiser, params = conic(), jnp.zeros(2)
+    state = optimiser.init(params)
+    for pull[0] in (0.0, 2.0):
+        extra = {"b": pull[0]} if through == "keyword" else {}
+        for _ in range(6):
+            value, grad = optax.value_and_grad_from_state(fun)(params, state=state, **extra)
+            updates, state = optimiser.update(
+                grad, state, params, value=value, grad=grad, value_fn=fun, **extra
+            )
+            params = optax.apply_updates(params, updates)
+        np.testing.assert_allclose(params, pull[0])

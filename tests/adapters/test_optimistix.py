@@ -7,6 +7,7 @@ import pytest
 from conic_jax.adapters.optimistix import ConicTrustRegion
 
 from ..helpers import START, log_loss, rosenbrock
+from ..user_fits import FITS, line, line_minimiser
 
 pytestmark = pytest.mark.usefixtures("lenient")
 SOLVER = ConicTrustRegion(rtol=1e-8, atol=1e-8)
@@ -38,3 +39,18 @@ def test_failures_are_reported():
 
     assert solve(jnp.nan).result == optx.RESULTS.nonfinite
     assert solve(1.0).result == optx.RESULTS.nonlinear_divergence
+
+
+def test_a_wrapper_sees_the_last_point_and_its_aux():
+    def fun(y, args):
+        return jnp.sum((y - 3) ** 2), y + 1
+
+    for start in (1.0, 3.0):
+        best = optx.minimise(fun, optx.BestSoFarMinimiser(SOLVER), jnp.full(2, start), has_aux=True)
+        np.testing.assert_allclose([best.value, best.aux], [[3, 3], [4, 4]])
+
+
+def test_tolerances_do_not_end_a_solve_in_a_valley():
+    t, y = FITS["unix_time"].data(np.random.default_rng(0))
+    solution = optx.minimise(lambda b, _: line(b, t, y), ConicTrustRegion(1e-4, 1e-4), jnp.zeros(2))
+    np.testing.assert_allclose(solution.value, line_minimiser(t, y), rtol=1e-3)

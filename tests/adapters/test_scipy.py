@@ -1,4 +1,7 @@
+import collections
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, OptimizeWarning, basinhopping, minimize, rosen, rosen_der
@@ -58,14 +61,80 @@ def test_both_callback_forms():
     assert result.status == 99 and not result.success and 0.01 < result.fun < 1
 
 
-def test_objective_that_reads_changing_state():
-    centre = [1.0]
+@pytest.mark.parametrize("library", [np, jnp])
+def test_objective_that_reads_changing_state(library):
+    weight = [0.0]
+
+    def fun(x):  # Its value at the start does not change.
+        return library.sum((x - 1) ** 2) + weight[0] * library.sum(x**2)
+
+    for weight[0] in (0.0, 9.0):
+        np.testing.assert_allclose(
+            minimize(fun, [0, 0], method=conic).x, 1 / (1 + weight[0]), rtol=1e-7
+        )
+
+
+@pytest.mark.parametrize("library", [np, jnp])
+def test_objective_that_logs_sees_every_call_and_no_tracer(library):
+    log = []
 
     def fun(x):
-        return (x[0] - centre[0]) ** 2
+        log.append(library.sum((x - 1) ** 2) + x[0] ** 4)
+        return log[-1]
 
-    for centre[0] in (1.0, 4.0):
-        assert minimize(fun, [0.0], method=conic).x[0] == pytest.approx(centre[0])
+    result = minimize(fun, [0, 0], method=conic)
+    assert result.success and len(log) == result.nfev
+    assert not any(isinstance(value, jax.core.Tracer) for value in log)
+
+
+def test_jax_objective_gets_autodiff():
+    result = minimize(lambda x: jnp.sum((x.at[0].add(1) - 3) ** 2), np.zeros(2), method=conic)
+    assert result.x == pytest.approx([2, 3]) and result.nfev < result.njev + 8
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: jnp.linalg.norm(x) * jnp.sum(x**2) / 50,
+        lambda x: jax.lax.stop_gradient(jnp.sum(x)),
+        lambda x: jax.lax.while_loop(lambda v: v < 0, lambda v: v + 1, jnp.sum(x**2)),
+        lambda x: jnp.sum(x**2) if x[0] > -1 else 0.0,
+    ],
+    ids=["NaN at the start", "wrong", "no reverse mode", "branches"],
+)
+def test_differences_take_over_where_autodiff_fails(term):
+    def fun(x):
+        return jnp.sum((x - 3) ** 2) + term(x)
+
+    result = minimize(fun, [0, 0], method=conic)
+    assert result.success
+    np.testing.assert_allclose(result.x, minimize(fun, [0, 0]).x, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"args": collections.namedtuple("Args", "centre")(1.0)},
+        {"bounds": zip([0, np.array([0.0])], [None, 2], strict=True)},
+        {"bounds": np.array([[0, 2]])},
+        {"options": {"maxiter": np.inf}},
+        {"options": {"maxiter": 99.5}},
+        {"constraints": {}},
+    ],
+    ids=lambda changes: next(iter(changes)),
+)
+def test_takes_what_lbfgsb_takes(changes):
+    result = minimize(
+        lambda x, centre=1.0: np.sum((x - centre) ** 2), [0, 0], method=conic, **changes
+    )
+    np.testing.assert_allclose(result.x, 1)
+
+
+def test_exact_curvature_needs_jax():
+    options = {"solver": cj.Conic("exact")}
+    np.testing.assert_allclose(minimize(rosenbrock, START, method=conic, options=options).x, 1)
+    with pytest.raises(ValueError, match="written in JAX"):
+        minimize(numpy_rosen, START, method=conic, options=options)
 
 
 def test_basinhopping_compiles_once(caplog):

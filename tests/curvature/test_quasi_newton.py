@@ -1,4 +1,4 @@
-"""Dense and limited curvature against the textbook BFGS formula."""
+"""Each quasi-Newton curvature against the textbook BFGS formula."""
 
 import dataclasses
 
@@ -8,12 +8,23 @@ import numpy as np
 import pytest
 
 from conic_jax._curvature.dense import Dense
+from conic_jax._curvature.kinds import Move
 from conic_jax._curvature.limited import Limited
+from conic_jax._curvature.twin import Twin
+from conic_jax._problem.box import Room
 
 from ..helpers import random_spd
 
 N, YES = 7, jnp.array(True)
-update = jax.jit(lambda B, s, y, enabled=YES: B.update(s, y, enabled))
+SCALE = np.linspace(0.5, 2, N)
+
+
+@jax.jit
+def update(B, s, y, enabled=YES):
+    if isinstance(B, Twin):
+        return B.update(s, y, enabled)
+    w = jnp.linalg.solve(B.Z.T, s) if isinstance(B, Dense) else s / B.scale
+    return B.taught(Move(s, w), B.lift(y), enabled)
 
 
 def pairs(count):
@@ -36,45 +47,72 @@ def learn(B, history):
 
 def assert_acts_as(curvature, B):
     v = np.random.default_rng(1).normal(size=N)
-    np.testing.assert_allclose(curvature @ v, B @ v, rtol=1e-9)
-    np.testing.assert_allclose(curvature.along(v), v @ B @ v, rtol=1e-9)
-    np.testing.assert_allclose(curvature.solve(v), np.linalg.solve(B, v), rtol=1e-9)
-    free = np.arange(N) % 3 > 0
-    face, inner = curvature.restrict(jnp.array(free)), B[np.ix_(free, free)]
-    np.testing.assert_allclose((face @ (v * free))[free], inner @ v[free], rtol=1e-9)
-    np.testing.assert_allclose(
-        face.solve(v * free)[free], np.linalg.solve(inner, v[free]), rtol=1e-8
-    )
+    products = jax.jit(lambda B: (B @ v, B.along(v), B.solve(v)))(curvature)
+    for found, wanted in zip(products, (B @ v, v @ B @ v, np.linalg.solve(B, v)), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-9)
 
 
-def test_dense_is_bfgs():
-    curvature = learn(Dense.identity(jnp.zeros(N), jnp.array(2.0), False), pairs(12))
-    assert_acts_as(curvature, bfgs(2 * np.eye(N), pairs(12)))
-    np.testing.assert_allclose(np.asarray(curvature), bfgs(2 * np.eye(N), pairs(12)), atol=1e-10)
+BLANKS = {
+    "dense": lambda: Dense.diagonal(jnp.full(N, 0.5)),
+    "twin": lambda: Twin.identity(jnp.zeros(N), jnp.array(4.0)),
+    "limited": lambda: Limited.diagonal(jnp.array(SCALE), 6),
+}
 
 
-@pytest.mark.parametrize("count", [1, 4, 11])
-def test_limited_is_the_dense_matrix_of_its_pairs(count):
-    curvature = learn(Limited.identity(jnp.zeros(N), jnp.array(2.0), 4), pairs(count))
-    s, y = pairs(count)[-1]
-    B = bfgs(y @ y / (s @ y) * np.eye(N), pairs(count)[-4:])
+@pytest.mark.parametrize("kind", ["dense", "twin"])
+def test_factors_are_bfgs(kind):
+    curvature, B = learn(BLANKS[kind](), pairs(12)), bfgs(4 * np.eye(N), pairs(12))
     assert_acts_as(curvature, B)
-    np.testing.assert_allclose(
-        curvature.inverse(jnp.ones(N)).todense(), np.linalg.inv(B), atol=1e-9
-    )
+    np.testing.assert_allclose(np.asarray(curvature), B, atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", ["dense", "limited"])
-def test_bad_pairs_are_skipped_and_a_reset_forgets(kind):
-    x, one = jnp.zeros(N), jnp.array(1.0)
-    blank = Dense.identity(x, one, True) if kind == "dense" else Limited.identity(x, one, 6)
-    learnt, v = learn(blank, pairs(5)), np.ones(N)
+@pytest.mark.parametrize("count", [1, 6, 14])
+def test_limited_is_the_dense_matrix_of_its_pairs(count):
+    curvature = learn(BLANKS["limited"](), pairs(count))
+    scaled = [(s / SCALE, y * SCALE) for s, y in pairs(count)[-6:]]
+    s, y = scaled[-1]
+    B = bfgs(y @ y / (s @ y) * np.eye(N), scaled)
+    assert_acts_as(curvature, B)
+    inverse = np.outer(SCALE, SCALE) * np.linalg.inv(B)
+    np.testing.assert_allclose(curvature.inverse().todense(), inverse, atol=1e-9)
+    assert_acts_as(curvature.restarted(jnp.ones(N), YES), np.eye(N))
+
+
+@pytest.mark.parametrize("kind", ["twin", "limited"])
+def test_bad_pairs_are_skipped(kind):
+    learnt, v = learn(BLANKS[kind](), pairs(5)), np.ones(N)
     for s, y, enabled in [(v, -v, True), (v, v * np.nan, True), (v, v, False)]:
-        np.testing.assert_allclose(update(learnt, s, y, jnp.array(enabled)) @ v, learnt @ v)
-    assert_acts_as(learnt.reset(jnp.array(3.0), YES), 3 * np.eye(N))
+        np.testing.assert_allclose(
+            update(learnt, s, y, jnp.array(enabled)).solve(v), learnt.solve(v)
+        )
 
 
-def test_factors_that_have_drifted_apart_are_mended():
-    learnt = learn(Dense.identity(jnp.zeros(N), jnp.array(1.0), False), pairs(3))
+def test_the_papers_factors_are_mended_when_they_drift_apart():
+    learnt = learn(BLANKS["twin"](), pairs(3))
     mended = update(dataclasses.replace(learnt, Z=2 * learnt.Z), *pairs(4)[0])
     np.testing.assert_allclose(mended.J @ mended.Z, np.eye(N), atol=1e-12)
+
+
+def test_parting_variables_keeps_b_on_the_others():
+    learnt, held = learn(BLANKS["dense"](), pairs(9)), np.arange(N) % 3 == 0
+    B, parted = np.asarray(learnt), np.asarray(learnt.parted(jnp.array(held), jnp.zeros(N))[0])
+    np.testing.assert_allclose(parted[np.ix_(~held, ~held)], B[np.ix_(~held, ~held)])
+    np.testing.assert_allclose(parted[np.ix_(held, ~held)], 0, atol=1e-12)
+
+
+def test_confined_newton_step_minimises_on_the_face_that_it_ends_on():
+    learnt, rng = learn(BLANKS["dense"](), pairs(9)), np.random.default_rng(0)
+    room = Room(jnp.full(N, -0.3), jnp.full(N, 0.4), jnp.zeros(N, bool))
+    confined, B = (
+        jax.jit(lambda g: learnt.confine(learnt.newton(-learnt.lift(g)), room)),
+        np.asarray(learnt),
+    )
+    stopped = 0
+    for g in rng.normal(size=(30, N)):
+        s, w = map(np.asarray, confined(g))
+        free = (s > -0.3) & (s < 0.4)
+        assert np.all((s >= -0.3) & (s <= 0.4)) and g @ s + s @ B @ s / 2 < 0
+        np.testing.assert_allclose((g + B @ s)[free], 0, atol=1e-12)
+        np.testing.assert_allclose(w @ learnt.Z, s, atol=1e-12)
+        stopped += np.sum(~free)
+    assert stopped > 30

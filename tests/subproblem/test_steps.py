@@ -9,9 +9,9 @@ import pytest
 import scipy.linalg
 
 from conic_jax import StepKind, subproblem
-from conic_jax._curvature.dense import Dense
 from conic_jax.subproblem._alternating import move_along_horizon
-from conic_jax.subproblem._steps import HORIZON_MARGIN, best_step
+from conic_jax.subproblem._metric import metric_step
+from conic_jax.subproblem._model import HORIZON_MARGIN
 
 from ..helpers import model, random_spd
 
@@ -87,7 +87,7 @@ conic_dogleg = functools.partial(subproblem.conic_dogleg, eps0=EPS0)
 def test_tau_beats_a_grid_in_every_branch():
     def move(g, B, a, delta):
         size = jnp.linalg.norm(a)
-        t, case = move_along_horizon(g @ a / size, a @ B @ a / size**2, size, delta, EPS0, True)
+        t, case = move_along_horizon(g @ a / size, a @ B @ a / size**2, size, delta, EPS0)
         return t / size, case
 
     branches = set()
@@ -158,17 +158,24 @@ def test_horizon_across_the_gradient_gives_the_plain_dogleg():
     np.testing.assert_allclose(s, plain_dogleg(g, B, 0.6))
 
 
-def test_default_step_reports_its_model_value_and_beats_the_dogleg():
-    steps = solve_all(lambda g, B, a, delta: best_step(g, Dense.from_matrix(B), a, delta), 5)
-    doglegs = solve_all(functools.partial(subproblem.conic_dogleg, eps0=HORIZON_MARGIN), 5)
-    rows = zip(cases(5), *map(np.asarray, (steps.s, steps.pred, doglegs)), strict=True)
-    for (g, B, a, delta), s, pred, dogleg in rows:
-        assert pred == pytest.approx(-model(g, B, a, s), rel=1e-8)
-        assert pred >= -model(g, B, a, dogleg) * (1 - 1e-8)
+def test_default_step_reports_its_model_value_and_matches_the_plain_steps():
+    """In the metric of B the model has B = I."""
+    eye = np.eye(5)
+    mixes = solve_all(lambda g, B, a, delta: metric_step(g @ g, g @ a, a @ a, delta), 5)
+    doglegs = solve_all(
+        lambda g, B, a, delta: subproblem.conic_dogleg(g, eye, a, delta, HORIZON_MARGIN), 5
+    )
+    rows = zip(cases(5), *map(np.asarray, (*mixes, doglegs)), strict=True)
+    for (g, _, a, delta), of_g, of_a, pred, kind, dogleg in rows:
+        s = of_g * g + of_a * a
+        assert pred == pytest.approx(-model(g, eye, a, s), rel=1e-8)
+        assert pred >= -model(g, eye, a, dogleg) * (1 - 1e-8)
         assert np.linalg.norm(s) <= delta * (1 + 1e-10)
         assert 1 - a @ s >= HORIZON_MARGIN * (1 - 1e-8)
-    winners = {StepKind(kind).name for kind in np.asarray(steps.kind)}
-    assert winners == {"NEWTON", "RAY", "CONIC_DOGLEG", "ALTERNATING_P1", "ALTERNATING_P2"}
+        if kind == StepKind.ALTERNATING_P1:
+            np.testing.assert_allclose(s, plain_alternating(g, eye, a, delta), atol=1e-7 * delta)
+    winners = {StepKind(kind).name for kind in np.asarray(mixes.kind)}
+    assert winners == {"NEWTON", "RAY", "ALTERNATING_P1", "ALTERNATING_P2"}
 
 
 def test_wrong_shapes_are_named():

@@ -1,0 +1,109 @@
+"""Reading the arguments that only a batch has: `in_axes`, `schedule` and `lanes`."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._batch.members import Members
+from .._batch.plan import Plan
+from .._iteration.methods import Method
+from .._iteration.state import State
+from .._numerics.trees import extract, is_array, is_data
+from .._problem.parameters import Layout, is_number
+from .._solve.settings import Data, Settings, Start
+from . import call
+
+
+def _leaf_axes(in_axes: Any, inputs: tuple) -> list[int | None]:
+    if isinstance(in_axes, list):
+        in_axes = tuple(in_axes)
+    if isinstance(in_axes, tuple) and len(in_axes) != len(inputs):
+        raise ValueError(
+            f"in_axes has {len(in_axes)} entries, but (x0, *args) has {len(inputs)}. Give one "
+            "for x0 and one for each argument."
+        )
+    axes: list[Any] = []
+
+    def spread(axis: Any, part: Any) -> None:
+        axes.extend([axis] * len(jax.tree.leaves(part)))
+
+    try:
+        jax.tree.map(spread, in_axes, inputs, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(f"in_axes must be a prefix of (x0, *args): {error}") from error
+    if not all(axis is None or (is_number(axis) and axis == int(axis)) for axis in axes):
+        raise TypeError(f"in_axes must hold integers and None, not {in_axes!r}.")
+    return axes
+
+
+def _member_layout(x0: Any, mapped: list[bool]) -> Layout:
+    if isinstance(x0, State):
+        return x0._layout
+    leaves = jax.tree.leaves(x0)
+    moving = [
+        m and is_array(v) and jnp.issubdtype(v.dtype, jnp.inexact)
+        for v, m in zip(leaves, mapped, strict=False)
+    ]
+    columns, replace = extract(x0, moving)
+    return call.layout_for(replace(np.broadcast_to(v.dtype.type(0), v.shape[1:]) for v in columns))
+
+
+def read_members(x0: Any, args: tuple, in_axes: Any, bounds: Any, method: Method) -> Members:
+    """Move each mapped axis to the front, and check that all have one length."""
+    inputs = (call.read_x0(x0), *args)
+    named, treedef = jax.tree.flatten_with_path(inputs)
+    leaves, sizes = [], {}
+    mapped: list[bool] = []
+    for (path, leaf), axis in zip(named, _leaf_axes(in_axes, inputs), strict=True):
+        mapped.append(axis is not None and is_data(leaf))
+        if axis is not None and is_data(leaf):
+            place = path[0].idx
+            name = ("x0" if place == 0 else f"args[{place - 1}]") + jax.tree_util.keystr(path[1:])
+            if not -np.ndim(leaf) <= axis < np.ndim(leaf):
+                raise ValueError(
+                    f"in_axes maps axis {axis} of {name}, which has shape {np.shape(leaf)}. If "
+                    "all members share it, give None for it in in_axes."
+                )
+            leaf = leaf if axis == 0 else jnp.moveaxis(leaf, axis, 0)
+            sizes[name] = len(leaf)
+        leaves.append(leaf)
+    if not sizes:
+        raise ValueError("in_axes maps nothing. Give x0 or an argument a batch axis.")
+    if len(set(sizes.values())) > 1:
+        listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise ValueError(
+            f"The batch sizes differ: {listed}. Give None in in_axes for what all members share."
+        )
+
+    size = next(iter(sizes.values()))
+    x0, *rest = jax.tree.unflatten(treedef, leaves)
+    layout = _member_layout(x0, mapped)
+    of_x0 = len(jax.tree.leaves(x0))
+    of_args = [
+        flag for leaf, flag in zip(leaves[of_x0:], mapped[of_x0:], strict=True) if is_data(leaf)
+    ]
+    start, flags = x0, mapped[:of_x0]
+    if not isinstance(x0, State):
+        start = Start(layout.moving(leaves[:of_x0]), layout)
+        flags = layout.moving(flags) + layout.carried(flags)
+    flags += of_args
+    sides = call.read_sides(bounds, layout, method, size)
+    for side in sides or ():
+        flags += [v.ndim > len(slot.shape) for v, slot in zip(side, layout.slots, strict=True)]
+    data = Data(start, extract(rest, is_data)[0], sides)
+    return Members(data, tuple(flags), size).varying_alike()
+
+
+def read_plan(schedule: Any, lanes: Any, settings: Settings, layout: Layout) -> Plan:
+    if schedule not in ("auto", "sequential", "pool"):
+        raise ValueError(f"schedule must be 'auto', 'sequential' or 'pool', not {schedule!r}.")
+    if lanes is None:
+        return Plan.named(schedule, settings, layout)
+    if isinstance(lanes, bool) or not isinstance(lanes, numbers.Integral) or lanes < 1:
+        raise ValueError(f"lanes must be None or a whole number, 1 or more, not {lanes!r}.")
+    if schedule == "sequential":
+        raise ValueError("lanes has no meaning for schedule='sequential'. Use 'pool'.")
+    return Plan(int(lanes), int(lanes))

@@ -1,0 +1,39 @@
+"""How many members are stepped side by side."""
+
+import dataclasses
+
+import jax
+
+from .._problem.parameters import Layout
+from .._solve.history import HISTORY_ROWS
+from .._solve.settings import Settings
+
+# What the states of a pool's lanes may take.
+_POOL_BYTES = 2**28
+
+
+def member_bytes(settings: Settings, layout: Layout) -> int:
+    """Roughly, the size of one member's result."""
+    n, method = layout.size, settings.method
+    curvature = n * (n if method._has_matrix(n) else 2 * getattr(method, "memory", n))
+    history = HISTORY_ROWS * (6 + n * (settings.history == "x")) * bool(settings.history)
+    return (curvature + 10 * n + 32 + history) * layout.dtype.itemsize
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The number of lanes on a CPU and on an accelerator. None solves one member at a time."""
+
+    cpu: int | None
+    accelerator: int | None
+
+    @classmethod
+    def named(cls, schedule: str, settings: Settings, layout: Layout) -> "Plan":
+        if schedule == "sequential":
+            return cls(None, None)
+        room = max(_POOL_BYTES // member_bytes(settings, layout), 1)
+        # Before 0.11 XLA runs each operation of a small loop as a task of its own, and lockstep
+        # shares that cost out.
+        slow_loops = jax.__version_info__ < (0, 11) and layout.size <= 32 and not settings.history
+        return cls(min(64, room) if schedule == "pool" or slow_loops else None, min(4096, room))

@@ -1,0 +1,149 @@
+"""The default model on exact curvature, in a ball in x / scale."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curvature.exact import FullHessian, HessianProducts
+from ..._curvature.kinds import Metric, Move
+from ..._numerics.linalg import dot, length, norm
+from ..._numerics.trees import record, static
+from ..._problem.box import face_gradients, free_gradient
+from ..._problem.objective import Objective, Point
+from ...subproblem._bounded import box_step
+from ...subproblem._exact import ConicHessian, exact_step
+from ..frame import guessed_frame, measured_scale
+from ..horizon import lesson
+from ..radius import adaptive_radius
+from ..trial import Proposal, Terrain, Trial, Verdict
+from .kinds import Counts
+
+
+def _objective(terrain: Terrain) -> Objective:
+    assert terrain.objective is not None
+    return terrain.objective
+
+
+def _free(terrain: Terrain, point: Point) -> Array:
+    box = terrain.box
+    return jnp.ones_like(point.x, bool) if box is None else ~box.binding(point.x, point.g)
+
+
+@record
+class ExactModel:
+    """`promise` is that of the last step, and `inspected_f` the value at the last stall."""
+
+    B: FullHessian | HessianProducts
+    a: Array
+    radius: Array
+    scale: Array
+    promise: Array
+    inspected_f: Array
+    counts: Counts
+    conic: bool = static()
+
+    # The step after such a promise has been taken already.
+    patience = 1e-14
+
+    @classmethod
+    def start(cls, terrain: Terrain, point: Point, memory: int | None, conic: bool) -> "ExactModel":
+        """With a `memory`, B is known only by its products."""
+        scale, zero = jnp.ones_like(point.x), jnp.zeros_like(point.f)
+        B = FullHessian.blank(scale) if memory is None else HessianProducts.blank(scale, memory)
+        blank = cls(B, scale, zero, scale, zero, zero, Counts(jnp.int32(0), jnp.int32(0)), conic)
+        return blank.restarted(terrain, point, jnp.zeros((), bool))
+
+    def restarted(self, terrain: Terrain, point: Point, keep: Array) -> "ExactModel":
+        scale, radius = guessed_frame(point.x, free_gradient(terrain.box, point.x, point.g))
+        model = replace(self, inspected_f=jnp.full_like(point.f, jnp.inf))
+        return model._afresh(terrain, point, scale, radius)
+
+    def _afresh(self, terrain: Terrain, point: Point, scale: Array, radius: Array) -> "ExactModel":
+        a, promise = jnp.zeros_like(scale), jnp.full_like(point.f, jnp.inf)
+        model = replace(self, a=a, radius=radius, scale=scale, promise=promise)
+        return model._moved_to(terrain, point.x, jnp.ones((), bool))
+
+    def _moved_to(self, terrain: Terrain, x: Array, moved: Array) -> "ExactModel":
+        B, stretch = self.B.moved_to(_objective(terrain), x, self.scale, moved)
+        evaluated = (moved & isinstance(B, FullHessian)).astype(jnp.int32)
+        counts = self.counts._replace(nhev=self.counts.nhev + evaluated)
+        return replace(self, B=B, a=stretch * self.a, scale=stretch * self.scale, counts=counts)
+
+    def _with_products(self, products: Array) -> "ExactModel":
+        return replace(self, counts=self.counts._replace(nhvp=self.counts.nhvp + products))
+
+    def propose(self, terrain: Terrain, point: Point) -> Proposal:
+        # A slope may be infinite where a bound holds its variable.
+        g, box = self.scale * jnp.where(jnp.isinf(point.g), 0, point.g), terrain.box
+        hessian = self.B.scaled(_objective(terrain), point.x, self.scale)
+        B = ConicHessian(hessian, g, self.a, jnp.ones_like(g, bool))
+        if box is None:
+            w, pred, kind, products = exact_step(g, B, self.a, self.radius)
+        else:
+            room = box.room(point.x, point.g)
+            sides = (jnp.where(jnp.isinf(point.g), 0, v / self.scale) for v in room[:2])
+            w, pred, kind, products = box_step(g, B, self.a, self.radius, *sides)
+        w = jnp.where(jnp.isfinite(w), w, 0)
+        return Proposal(Move(self.scale * w, w), pred, dot(g, w), length(w), kind, products)
+
+    def learn(
+        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+    ) -> tuple["ExactModel", Verdict]:
+        g, g_new = face_gradients(terrain.box, point, trial)
+        scalars = Trial.of(point.f, trial.f, step, dot(g_new, step.move.s))
+        verdict = adaptive_radius(scalars, self.radius, terrain.eps)
+        taught = lesson(scalars, verdict.accepted, -step.slope, terrain.eps, self.conic)
+        model = replace(
+            self,
+            B=self.B.followed(step.move, taught.new * g_new + taught.old * g, taught.useful),
+            a=taught.horizon * self.scale * g,
+            radius=verdict.radius,
+            promise=step.pred,
+        )
+        x = jnp.where(verdict.accepted, trial.x, point.x)
+        return model._with_products(step.products)._moved_to(terrain, x, verdict.accepted), verdict
+
+    def inspected(
+        self, terrain: Terrain, point: Point, passed: Array | bool, stalled: Array
+    ) -> tuple["ExactModel", Array]:
+        # Negative curvature that no step could use is rounding, and does not count twice.
+        lower = point.f + 4 * terrain.eps * jnp.abs(point.f) < self.inspected_f
+        enabled = jnp.where(stalled, lower, passed)
+        free = _free(terrain, point)
+        B, saddle, products = self.B.inspected(
+            _objective(terrain), point.x, self.scale, free, enabled
+        )
+        wide = terrain.eps**0.25 * norm(point.x / self.scale)
+        model = replace(
+            self,
+            B=B,
+            radius=jnp.where(saddle, jnp.maximum(self.radius, wide), self.radius),
+            inspected_f=jnp.where(stalled, point.f, self.inspected_f),
+        )
+        return model._with_products(products), saddle
+
+    @property
+    def metric(self) -> Metric:
+        return self.B.estimate
+
+    def with_metric(self, metric: Any) -> "ExactModel":
+        return replace(self, B=replace(self.B, estimate=metric))
+
+    def paused(self, terrain: Terrain, point: Point, suspect: Array) -> "ExactModel":
+        return replace(self, B=self.B.for_audit(self.scale, _free(terrain, point)))
+
+    def resumed(self, terrain: Terrain, point: Point, units: Array, moved: Array) -> "ExactModel":
+        scale, _ = measured_scale(self.scale, units)
+        g = free_gradient(terrain.box, point.x, point.g)
+        radius = 1.01 * jnp.maximum(
+            norm(moved / scale), norm(self.metric.newton(self.metric.lift(g)).s / scale)
+        )
+        return self._afresh(terrain, point, scale, radius)
+
+    def horizon(self, g: Array) -> Array:
+        return self.a
+
+    def delta(self, g: Array) -> Array:
+        return self.radius

@@ -1,0 +1,204 @@
+"""The default model on limited memory: two passes over the pairs a step.
+
+One pass forms the step, and one projects the new gradient. All other products come from stored
+projections. The horizon needs no vector of its own: it is a mix of g and the last secant z, whose
+image B⁻¹z is the last step.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curvature.kinds import Move
+from ..._curvature.limited import Limited
+from ..._numerics.control import select
+from ..._numerics.linalg import combine, count, divide, dot, norm
+from ..._numerics.trees import record, static
+from ..._problem.box import Box, face_gradients, free_gradient
+from ..._problem.objective import Point
+from ...subproblem._metric import metric_step
+from ...subproblem._model import StepKind
+from ..frame import guessed_frame, measured_scale
+from ..horizon import lesson
+from ..radius import adaptive_radius
+from ..trial import Proposal, Terrain, Trial, Verdict
+
+
+@record
+class LimitedModel:
+    """a = a_of_g·g + a_of_z·z, and `radius` bounds √(sᵀBs).
+
+    `projection` is that of g, `weights` give B⁻¹g, and `gg` is gᵀB⁻¹g.
+    """
+
+    B: Limited
+    projection: Array
+    weights: Array
+    gg: Array
+    a_of_g: Array
+    a_of_z: Array
+    radius: Array
+    conic: bool = static()
+
+    counts = None
+    # The promise of a few pairs is far too low if f is badly conditioned.
+    patience = 1e-22
+
+    @classmethod
+    def start(cls, terrain: Terrain, point: Point, memory: int, conic: bool) -> "LimitedModel":
+        g = free_gradient(terrain.box, point.x, point.g)
+        scale, radius = guessed_frame(point.x, g)
+        zeros, zero = jnp.zeros((memory, 2), g.dtype), jnp.zeros_like(radius)
+        model = cls(Limited.diagonal(scale, memory), zeros, zeros, zero, zero, zero, radius, conic)
+        g, drift = model._gradient(terrain.box, point)
+        return replace(model, gg=model.B.weighted(g, g) + drift)
+
+    def restarted(self, terrain: Terrain, point: Point, keep: Array) -> "LimitedModel":
+        g = free_gradient(terrain.box, point.x, point.g)
+        scale, radius = guessed_frame(point.x, g)
+        model = self._afresh(terrain.box, point, self.B.restarted(scale, ~keep))
+        # An old B may be far too flat for a new objective, so go no further than a new one would.
+        reach = radius * norm(scale * scale * g / model.scale) / norm(scale * g)
+        return replace(model, radius=model.radius * jnp.fmin(reach / model.delta(g), 1))
+
+    def _afresh(self, box: Box | None, point: Point, B: Limited) -> "LimitedModel":
+        """The quadratic model of B, with its minimiser just inside the region."""
+        zero = jnp.zeros_like(self.gg)
+        model = replace(self, B=B, a_of_g=zero, a_of_z=zero)._about(box, point)
+        return replace(model, radius=1.01 * jnp.sqrt(model.gg))
+
+    def _about(self, box: Box | None, point: Point) -> "LimitedModel":
+        g, drift = self._gradient(box, point)
+        return self._with_gradient(self.B.project(g), self.B.weighted(g, g), drift)
+
+    def _with_gradient(self, projection: Array, g2: Array, drift: Array | float) -> "LimitedModel":
+        weights, plain = self.B.weights(projection), self.B.theta * g2
+        # Along a direction far stiffer than θ says, the sum is all rounding and may be negative.
+        gg = jnp.fmax(plain + dot(weights, projection), float(jnp.finfo(g2.dtype).eps) * plain)
+        return replace(self, projection=projection, weights=weights, gg=gg + drift)
+
+    def _near_bounds(self, box: Box, point: Point) -> tuple[Array, Array]:
+        """Bertsekas's set: the variables that the step −θg takes to a bound, and their distances.
+
+        They take that step, and B⁻¹ serves only the others. So no bound that is almost reached
+        turns the step uphill.
+        """
+        gap = jnp.where(point.g > 0, point.x - box.lower, box.upper - point.x)
+        return (gap <= self.B.theta * self.scale**2 * jnp.abs(point.g)) & (point.g != 0), gap
+
+    def _gradient(self, box: Box | None, point: Point) -> tuple[Array, Array | float]:
+        """The gradient that B⁻¹ serves, and the fall in f that the rest promise."""
+        if box is None:
+            return point.g, 0.0
+        near, gap = self._near_bounds(box, point)
+        drift = jnp.sum(jnp.where(near & (gap > 0), gap * jnp.abs(point.g), 0))
+        return jnp.where(near | (box.lower == box.upper), 0, point.g), drift
+
+    def propose(self, terrain: Terrain, point: Point) -> Proposal:
+        B, box, gg, last = self.B, terrain.box, self.gg, self.B.at_slot(-1)
+        sg, sz = (
+            jnp.sum(jnp.where(last, self.projection[:, 0], 0)),
+            jnp.sum(jnp.where(last, B.D, 0)),
+        )
+        ga, az = self.a_of_g * gg + self.a_of_z * sg, self.a_of_g * sg + self.a_of_z * sz
+        aa = self.a_of_g * ga + self.a_of_z * az
+        of_g, of_a, pred, kind = metric_step(gg, ga, aa, self.radius)
+        slope = of_g * gg + of_a * ga
+        size = jnp.sqrt(of_g * slope + of_a * (of_g * ga + of_a * aa))
+
+        of_g += of_a * self.a_of_g
+        last_step = last[:, None] & jnp.array([[True, False]])
+        weights = of_g * self.weights + jnp.where(last_step, of_a * self.a_of_z, 0)
+        s = (of_g * B.theta) * B.scale * (B.scale * self._gradient(box, point)[0]) + B.mix(weights)
+        move = Move(s, s / B.scale)
+        if box is not None:
+            near, room = self._near_bounds(box, point)[0], box.room(point.x, point.g)
+            whole = jnp.where(near, -jnp.abs(of_g) * B.theta * B.scale**2 * point.g, move.s)
+            move = B.confine(Move(whole, move.w), room)
+            # B is not known along the bent step, so take it to be a share of the straight one.
+            share = dot(jnp.where(room.held, 0, point.g), move.s) / slope
+            pred, slope = share * pred, share * slope
+            size *= jnp.sqrt(jnp.where(share > 0, jnp.minimum(share, 1), 1))
+            kind = jnp.where(
+                count(~room.held & (move.s != whole)) > 0, StepKind.PROJECTED.value, kind
+            )
+        return Proposal(move, pred, slope, size, kind, jnp.int32(0))
+
+    def learn(
+        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+    ) -> tuple["LimitedModel", Verdict]:
+        B, box, s = self.B, terrain.box, step.move.s
+        g, g_new = face_gradients(box, point, trial)
+        scalars = Trial.of(point.f, trial.f, step, dot(s, g_new))
+        verdict = adaptive_radius(scalars, self.radius, terrain.eps)
+        accepted = verdict.accepted
+        useful, new, old, sz, horizon = lesson(
+            scalars, accepted, step.size**2, terrain.eps, self.conic
+        )
+
+        z, at = new * g_new + old * g, B.at_slot()
+        if box is None:
+            projection = B.project(g_new)
+            B = B.updated(s, z, sz, new * projection + old * self.projection, useful)
+        else:
+            B = B.updated(s, z, sz, B.project(z), useful)
+        stored = jnp.sum(jnp.where(at, B.D, 0)) > 0
+        # The horizon lies along the old g, which after an accepted step is (z − new·g₊) / old.
+        horizon = jnp.where(stored, horizon, 0)
+        a_of_z = jnp.where(stored & accepted, horizon / old, 0)
+        model = replace(
+            self,
+            B=B,
+            a_of_g=jnp.where(stored & accepted, -new * a_of_z, horizon),
+            a_of_z=a_of_z,
+            # The update changes the length of s to √(sᵀz).
+            radius=verdict.radius * jnp.where(stored, jnp.sqrt(sz) / step.size, 1),
+        )
+        if box is not None:
+            return model._about(box, select(accepted, trial, point)), verdict
+
+        # The same select gives the state its gradient, so it costs no pass.
+        g = jnp.where(accepted, g_new, g)
+        newest = jnp.stack(
+            [jnp.where(accepted, scalars.end_slope, scalars.slope), B.weighted(z, g)]
+        )
+        projection = jnp.where(accepted, projection, self.projection)
+        projection = jnp.where(at[:, None], jnp.where(stored, newest, 0)[None, :], projection)
+        return model._with_gradient(projection, B.weighted(g, g), 0.0), verdict
+
+    @property
+    def promise(self) -> Array:
+        return self.gg / 2
+
+    def inspected(
+        self, terrain: Terrain, point: Point, passed: Array | bool, stalled: Array
+    ) -> tuple["LimitedModel", Array]:
+        return self, jnp.zeros((), bool)
+
+    @property
+    def metric(self) -> Limited:
+        return self.B
+
+    def with_metric(self, metric: Limited) -> "LimitedModel":
+        return replace(self, B=metric)
+
+    def paused(self, terrain: Terrain, point: Point, suspect: Array) -> "LimitedModel":
+        return replace(self, a_of_g=jnp.zeros_like(self.gg), a_of_z=jnp.zeros_like(self.gg))
+
+    def resumed(self, terrain: Terrain, point: Point, units: Array, moved: Array) -> "LimitedModel":
+        scale, changed = measured_scale(self.scale, units)
+        return self._afresh(terrain.box, point, self.B.restarted(scale, changed))
+
+    @property
+    def scale(self) -> Array:
+        return self.B.scale
+
+    def horizon(self, g: Array) -> Array:
+        last_secant = self.B.at_slot(-1)[:, None] & jnp.array([[False, True]])
+        z = combine(last_secant.ravel().astype(g.dtype), self.B.pairs)
+        return self.a_of_g * self.B.lift(g) + self.a_of_z * z / self.scale
+
+    def delta(self, g: Array) -> Array:
+        newton = self.B.theta * self.B.lift(g) + self.B.mix(self.weights) / self.scale
+        return self.radius * divide(norm(newton), jnp.sqrt(self.gg), jnp.sqrt(self.B.theta))

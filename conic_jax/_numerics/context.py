@@ -1,0 +1,86 @@
+"""What JAX is doing on this thread."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+# The settings that a `with` block can change for one thread.
+_SETTINGS = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "debug_nans",
+    "debug_infs",
+    "disable_jit",
+    "log_compiles",
+)
+
+
+def setting(name: str) -> object:
+    """The value in this thread of the JAX option `jax_<name>`."""
+    return getattr(jax.config, f"jax_{name}")
+
+
+def callers_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """A context in which another thread has this one's JAX settings."""
+    values = [(getattr(jax, name), setting(name)) for name in _SETTINGS]
+
+    @contextlib.contextmanager
+    def entered() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for setting, value in values:
+                stack.enter_context(setting(value))
+            yield
+
+    return entered
+
+
+def is_staging() -> bool:
+    """Whether JAX is recording operations, as under `jit`, and not running them."""
+    return isinstance(_nothing(), jax.core.Tracer)
+
+
+def is_bare(inputs: Any) -> bool:
+    """Whether no transformation is watching and one device holds all, so that Python may lead."""
+    for leaf in jax.tree.leaves(inputs):
+        if isinstance(leaf, jax.Array) and (
+            isinstance(leaf, jax.core.Tracer) or leaf.sharding.num_devices > 1
+        ):
+            return False
+    return not setting("disable_jit") and not is_staging()
+
+
+@jax.jit
+def _nothing() -> jax.Array:
+    return jnp.zeros((), bool)
+
+
+def on_mesh(value: Any) -> bool:
+    """Whether this array's type names a mesh."""
+    return not jax.typeof(value).sharding.mesh.empty
+
+
+def varying(value: Any) -> frozenset[str]:
+    """The axes of a `shard_map` along which an array, or a type, differs between shards."""
+    kind = getattr(value, "manual_axis_type", None) or jax.typeof(value).manual_axis_type
+    return frozenset(kind.varying)
+
+
+def vary(value: Any, axes: frozenset[str]) -> Any:
+    """`value`, typed as differing along these axes."""
+    missing = axes and axes - varying(value)
+    return jax.lax.pcast(value, tuple(missing), to="varying") if missing else value
+
+
+def on_present_mesh(value: jax.Array) -> jax.Array:
+    """`value` with the mesh in its type, without which what is traced on it cannot be mapped."""
+    if on_mesh(value) or not jax.sharding.get_abstract_mesh().explicit_axes:
+        return value
+    return jax.sharding.reshard(value, jax.sharding.PartitionSpec())

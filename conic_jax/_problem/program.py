@@ -1,0 +1,119 @@
+"""A traced function that compares by what it computes, so that JAX's caches can find it again."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+
+class _Same:
+    """Compares by identity, and holds its object so that the identity is not reused."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.item is self.item
+
+
+class _Reader:
+    """Turns jaxprs into nested tuples. `has_rules` says whether it left a derivative rule out."""
+
+    def __init__(self) -> None:
+        self.has_rules = False
+
+    def jaxpr(self, jaxpr: Any) -> Hashable:
+        names: dict[Any, int] = {}
+
+        def define(var: Any) -> Hashable:
+            names[var] = len(names)
+            return var.aval
+
+        def use(atom: Any) -> Hashable:
+            return (
+                (atom.aval, self.value(atom.val)) if isinstance(atom, core.Literal) else names[atom]
+            )
+
+        lines: list[Hashable] = [tuple(map(define, (*jaxpr.constvars, *jaxpr.invars)))]
+        for eqn in jaxpr.eqns:
+            params = eqn.params
+            if eqn.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
+                # Its rules are closures, made anew at each trace.
+                params = {name: params[name] for name in ("call_jaxpr", "num_consts")}
+                self.has_rules = True
+            inputs = tuple(map(use, eqn.invars))
+            lines.append((eqn.primitive, self.value(params), inputs, *map(define, eqn.outvars)))
+        return *lines, tuple(map(use, jaxpr.outvars))
+
+    def value(self, item: Any) -> Hashable:
+        if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+            consts = tuple(map(self.value, getattr(item, "consts", ())))
+            return self.jaxpr(getattr(item, "jaxpr", item)), consts
+        if isinstance(item, dict):
+            return tuple((name, self.value(item[name])) for name in sorted(item))
+        if type(item) in (tuple, list):
+            return tuple(map(self.value, item))
+        if isinstance(item, np.ndarray | np.generic | float | complex):
+            array = np.asarray(item)
+            return array.shape, array.dtype, array.tobytes()
+        try:
+            hash(item)
+        except TypeError:
+            return _Same(item)
+        return id(type(item)), item
+
+
+def _work(jaxpr: Any) -> float:
+    """Roughly, the elements that its operations touch, or infinity if a loop hides their number."""
+    total = 0.0
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name in ("while", "scan"):
+            return math.inf
+        inner = list(core.jaxprs_in_params(eqn.params))
+        sizes = (getattr(var.aval, "size", 0) for var in (*eqn.invars, *eqn.outvars))
+        total += sum(map(_work, inner)) if inner else max(sizes, default=0)
+    return total
+
+
+class Program:
+    """A jaxpr without its constants. Its first input is x, and its first output f."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.jaxpr, reader = jaxpr, _Reader()
+        self._key = reader.jaxpr(jaxpr)
+        if reader.has_rules:
+            self._key = self._key, self._derivative_key(reader)
+        self._hash, self.work = hash(self._key), _work(jaxpr)
+
+    def _derivative_key(self, reader: _Reader) -> Hashable:
+        """Custom rules show what they compute once they are applied."""
+        first = len(self.jaxpr.constvars)
+
+        def value(*inputs: Array) -> Array:
+            return self(list(inputs[:first]), *inputs[first:])[0]
+
+        avals = [var.aval for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+        for derivative in (jax.grad, jax.jacfwd):
+            try:
+                return reader.value(jax.make_jaxpr(derivative(value, first))(*avals))
+            except (TypeError, ValueError, NotImplementedError):
+                continue
+        return None
+
+    def __call__(self, captured: list[Array], *inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, captured, *inputs)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
+        return isinstance(other, Program) and self._hash == other._hash and self._key == other._key

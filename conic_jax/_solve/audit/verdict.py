@@ -1,0 +1,126 @@
+"""What an audit's findings mean."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._iteration.state import State
+from ..._iteration.status import Cause, Status, first_status
+from ..._iteration.stop import meets_gtol, ran_away
+from ..._numerics.linalg import dot
+from .measures import SIGNIFICANT, blur, measures_all, noise_at, parts
+
+# A fall by less than this share of f is no progress.
+_NEGLIGIBLE = 1e-8
+# Gradients see below the noise in f, so noise excuses a promise of at most this share of f.
+_EXCUSED = 3e-4
+# Where rounding x changes f by this share of itself, a gain can hide behind that.
+_UNRESOLVED = 3e-4
+# A model that runs in float32, or a gradient from differences, blurs x by this share of itself.
+_COARSE = 3e-6
+# An f below this passes for small in any units.
+_SMALL = 0.01
+
+
+def _is_zero(state: State, rho2: Array) -> Array:
+    """Whether f is within rounding of zero, and is small or could reach zero by its gradient."""
+    _, watch, ledger = parts(state)
+    level = jnp.abs(state.f)
+    removable = (level < 4 * ledger.promise) & ~ledger.exhausted
+    return (level <= 4 * rho2 + SIGNIFICANT * watch.floor) & ((level < _SMALL) | removable)
+
+
+def _nothing_to_gain(state: State, rho2: Array, noise: Array, barren: Array) -> Array:
+    model, watch, ledger = parts(state)
+    level, gain = jnp.abs(state.f), ledger.opening_f - state.f
+    zero = 16 * rho2 + 4 * SIGNIFICANT * watch.floor
+    excused = jnp.minimum(
+        SIGNIFICANT * noise, jnp.where(_is_zero(state, rho2), zero, _EXCUSED * level)
+    )
+    if not (measures_all(state) and state._method._has_matrix(state.x.size)):
+        # Directions were left out or forgotten, so the promise may be far too low.
+        strict = (
+            state._eps * level
+            + rho2 / 2
+            + jnp.minimum(ledger.noise, 1e-6 * level)
+            + jnp.where(_is_zero(state, rho2), zero, 0)
+        )
+        excused = jnp.where(ledger.exhausted, jnp.minimum(excused, strict), excused)
+    # The loop leaves the last digits to the first audit, whose jump must then deliver them.
+    delivered = (ledger.closing_f == jnp.inf) & (gain > ledger.promise / 4)
+    excused += jnp.where(delivered, 100 * model.patience * level, 0)
+    at_stake = jnp.maximum(ledger.promise, gain - noise)
+    # An infimum at infinity always has a little more to give.
+    petered_out = (barren >= 2) & (at_stake <= _NEGLIGIBLE / 100 * level)
+    return ((at_stake <= excused) & (ledger.search.fall == 0)) | petered_out
+
+
+def _could_see(state: State, rho2: Array, noise: Array, barren: Array) -> Array:
+    """Whether a gain would have shown."""
+    ledger, level = parts(state)[2], jnp.abs(state.f)
+    # No B explains the generic vector while a hidden direction is still coming to light, nor in a
+    # valley that bends within the length of a probe.
+    double = state._eps < 1e-10
+    noisy, promising = (3e-11, 5e-11) if double else (1e-5, 3e-6)
+    bent = (noise - (ledger.noise if double else 0) > noisy * level) & (
+        ledger.promise + rho2 > promising * level
+    )
+    bent |= (
+        ledger.exhausted
+        & (dot(ledger.generic, ledger.generic) > 1)
+        & (ledger.promise > 3e-8 * level)
+    )
+    usual = state.x.size if double else 2 * state.x.size + 1
+    laboured = ledger.exhausted | (ledger.directions > jnp.where(ledger.flat, state.x.size, usual))
+    unexplained = measures_all(state) & ((laboured & bent) | (ledger.exhausted & (barren == 0)))
+    unmeasured = ledger.flat | ledger.exhausted
+    hidden = unmeasured & (rho2 > max(_UNRESOLVED, 10 * state._eps) * level)
+    if double:
+        # Terms of size ρ²/eps² cancel to an f that is not zero, and leave it under four digits.
+        cancels = (ledger.noise < 100 * rho2 / state._eps) & (level > SIGNIFICANT * ledger.noise)
+        hidden |= cancels & (ledger.noise > 1e-4 * level)
+    return ~(unexplained | hidden) | _is_zero(state, rho2)
+
+
+def _fits_exactly(state: State, rho2: Array, barren: Array) -> Array:
+    """Whether f tends to zero, and has come as near as its own errors allow."""
+    _, watch, ledger = parts(state)
+    level, eps = jnp.abs(state.f), state._eps
+    exact = (ledger.closing_f < jnp.inf) & (level < eps**1.5 * jnp.minimum(watch.start_f, 1))
+    if eps > 1e-10:
+        return exact
+    reach = jnp.minimum(rho2 * (_COARSE / eps) ** 2, jnp.minimum(1e-6 * watch.start_f, _SMALL))
+    return exact | (
+        (barren >= 2) & ~ledger.flat & (state.f >= 0) & (level + ledger.promise <= reach)
+    )
+
+
+def progress(state: State) -> Array:
+    """The least fall in f that counts."""
+    return _NEGLIGIBLE * jnp.abs(state.f) + SIGNIFICANT * noise_at(state, state.x)
+
+
+def verdict(state: State) -> tuple[Array, Array]:
+    """The status after an audit's jump, and how many audits in a row have seen no progress."""
+    _, watch, ledger = parts(state)
+    rho2, noise = blur(state, state.x) ** 2, noise_at(state, state.x)
+    barren = jnp.where(ledger.closing_f - state.f > progress(state), 0, ledger.barren + 1)
+
+    smooth = ~ledger.rough & (ledger.cause != Cause.KINK.value) & (ledger.cause != Cause.EDGE.value)
+    at_floor = (
+        smooth
+        & _nothing_to_gain(state, rho2, noise, barren)
+        & _could_see(state, rho2, noise, barren)
+    )
+    at_floor |= _fits_exactly(state, rho2, barren)
+    if state._gtol is not None:
+        # Steps on the measured curvature get a chance first, unless they would drift on a flat f.
+        at_floor &= (barren > 0) | ledger.flat
+    ended = at_floor | (barren >= 2)
+    status = first_status(
+        (meets_gtol(state), Status.SUCCESS),
+        (ended & ran_away(state, watch), Status.UNBOUNDED),
+        (at_floor, Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE),
+        (ended, Status.STALLED),
+        (state.done, state.status),
+    )
+    return status, barren

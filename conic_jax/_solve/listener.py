@@ -1,0 +1,143 @@
+"""Showing each trial to the host: the callback and the progress bar.
+
+The compiled solver knows its listener only by a ticket. So it holds no reference to the callback,
+and a new callback compiles nothing.
+"""
+
+import contextlib
+import itertools
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._iteration.state import State, StepInfo
+from .._iteration.status import Status
+from .._numerics.context import callers_settings, is_staging
+from .._numerics.optional import require
+
+_listeners: "weakref.WeakValueDictionary[int, Listener]" = weakref.WeakValueDictionary()
+_tickets = itertools.count()
+
+
+def progress_bar(**options: Any) -> Any:
+    return require("tqdm.auto", "progress").tqdm(**options)
+
+
+class Listener:
+    def __init__(self, callback: Callable[..., Any] | None, progress: bool) -> None:
+        self._callback, self._progress, self._bar = callback, progress, None
+        self._settings, self._cancelled = callers_settings(), False
+        self._number = next(_tickets) % 2**31
+        _listeners[self._number] = self
+
+    def ticket(self) -> Any:
+        return np.int32(self._number)
+
+    def cancel(self) -> None:
+        """End the solve at its next trial, without showing it."""
+        self._cancelled = True
+
+    def hear(self, x: Any, info: StepInfo, done: bool) -> bool:
+        """Whether to stop."""
+        stop = self._cancelled
+        if self._callback is not None and not stop:
+            try:
+                with self._settings():
+                    answer = self._callback(x, info)
+                stop = answer is not None and bool(answer)
+            except StopIteration:
+                stop = True
+        if self._progress:
+            bar = self._bar = (
+                progress_bar(desc="minimize", unit="step") if self._bar is None else self._bar
+            )
+            bar.set_postfix_str(f"f={info.f:.6g}, |g|={info.grad_norm:.2g}", refresh=False)
+            bar.update()
+            if done or stop:
+                self.close()
+        return stop
+
+    def close(self) -> None:
+        bar, self._bar = self._bar, None
+        if bar is not None:
+            bar.close()
+
+
+@contextlib.contextmanager
+def listening(
+    callback: Callable[..., Any] | None, progress: bool
+) -> Iterator[tuple[Any, Listener | None]]:
+    """The ticket and its listener. Before it leaves, the caller must `wait` for its result."""
+    if callback is None and not progress:
+        yield None, None
+        return
+    listener = Listener(callback, progress)
+    if is_staging():
+        # The program that is being recorded holds this function, and with it the listener.
+        yield jax.pure_callback(listener.ticket, jax.ShapeDtypeStruct((), jnp.int32)), listener
+        return
+    try:
+        yield listener.ticket(), listener
+    finally:
+        listener.cancel()
+        listener.close()
+
+
+def wait(listener: Listener | None, result: Any) -> Any:
+    """JAX returns before the work is done, which would put the caller ahead of its callbacks."""
+    if listener is None:
+        return result
+    # The tracers of an eager transformation pass this call on to their values.
+    status = result.status
+    try:
+        getattr(status, "block_until_ready", lambda: None)()
+    except KeyboardInterrupt:
+        listener.cancel()
+        jax.block_until_ready(status)
+        raise
+    jax.effects_barrier()
+    return result
+
+
+def _as_words(v: Array) -> Array:
+    """A thread without `jax_enable_x64` would narrow a 64-bit operand on its way to the host."""
+    if jnp.issubdtype(v.dtype, jax.dtypes.prng_key) or v.dtype.itemsize < 8:
+        return v
+    return lax.bitcast_convert_type(
+        jnp.stack([v.real, v.imag], -1) if jnp.iscomplexobj(v) else v, jnp.uint32
+    )
+
+
+def _from_words(words: Any, like: Any) -> Any:
+    if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+        return words
+    return np.array(words).reshape(-1).view(like.dtype).reshape(like.shape)
+
+
+def notify(ticket: Array | None, live: Array, state: State, info: StepInfo) -> State:
+    """Show a trial to the host, and end the solve if the callback asks."""
+    if ticket is None:
+        return state
+    arrays, treedef = jax.tree.flatten((info, state._layout.split(state.x), state._layout))
+    types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in arrays]
+
+    def on_host(ticket: Any, live: Any, done: Any, words: list[Any]) -> Any:
+        listener = _listeners.get(int(ticket))
+        # Under vmap the members that have ended are stepped along too.
+        if listener is None or not live:
+            return np.bool_(listener is None)
+        info, leaves, layout = jax.tree.unflatten(treedef, map(_from_words, words, types))
+        info = jax.tree.map(lambda v: v[()], info)
+        return np.bool_(listener.hear(layout.assemble(leaves), info, bool(done)))
+
+    operands = ticket, live, state.done, list(map(_as_words, arrays))
+    flag = jax.ShapeDtypeStruct((), bool)
+    # Unlike io_callback this may sit in a vmapped loop, and using its answer keeps it there.
+    stop = jax.pure_callback(on_host, flag, *operands, vmap_method="sequential")
+    status = jnp.where(stop & ~state.done, Status.STOPPED_BY_CALLBACK.value, state.status)
+    return state._replace(status=status)

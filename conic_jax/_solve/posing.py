@@ -1,0 +1,75 @@
+"""From a call's arrays and the user's functions to a problem in the solver's terms."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._iteration.state import State
+from .._numerics.context import on_present_mesh, vary
+from .._numerics.linalg import replicate
+from .._numerics.trees import extract, is_data
+from .._problem.box import Box
+from .._problem.objective import Jac, Objective, trace
+from .._problem.parameters import Layout
+from .settings import Data
+from .staging import is_settled, traced
+
+
+class _Place(enum.Enum):
+    ARRAY = enum.auto()
+
+
+class Functions(NamedTuple):
+    """All that goes into the objective but arrays. `args` has a mark in the place of each."""
+
+    fun: Callable[..., Any]
+    jac: Jac
+    has_aux: bool
+    args: tuple
+    whole_x: bool  # Whether the curvature needs all of x on each device.
+
+    @classmethod
+    def of(
+        cls, fun: Callable[..., Any], jac: Jac, has_aux: bool, args: tuple, whole_x: bool
+    ) -> "Functions":
+        marked = args and jax.tree.map(lambda leaf: _Place.ARRAY if is_data(leaf) else leaf, args)
+        return cls(fun, jac, has_aux, marked, whole_x)
+
+    def trace(self, data: Data) -> Objective:
+        x, _ = _flat_start(data, self.whole_x)
+        args = extract(self.args, lambda leaf: leaf is _Place.ARRAY)[1](data.args)
+        return trace(self.fun, x, data.layout, args, self.jac, self.has_aux)
+
+
+def objective_of(trace: Callable[..., Objective], layout: Layout, *arguments: Any) -> Objective:
+    """`trace(*arguments)`, from the cache if that is safe."""
+    return traced(trace, arguments, all(map(is_settled, layout.constants)))
+
+
+class Problem(NamedTuple):
+    """`warm` is the state to go on from, if one was given."""
+
+    objective: Objective
+    x: Array
+    layout: Layout
+    box: Box | None
+    warm: State | None
+
+
+def _flat_start(data: Data, whole: bool) -> tuple[Array, Box | None]:
+    x0 = data.x0
+    x, box = (x0.x, x0._box) if isinstance(x0, State) else (x0.layout.join(x0.leaves), None)
+    x = on_present_mesh(replicate(x) if whole else x)
+    box = box if data.sides is None else data.sides.box(data.layout)
+    return x if box is None else jnp.where(box.valid(), box.project(x), x), box
+
+
+def pose(objective: Objective, data: Data, whole_x: bool) -> Problem:
+    x, box = _flat_start(data, whole_x)
+    warm = data.x0 if isinstance(data.x0, State) else None
+    given = objective.given(data.args, data.layout)
+    return Problem(given, vary(x, objective.varying), data.layout, box, warm)
