@@ -1,5 +1,6 @@
 """Each solver of the CUTEst benchmark, as a function of (task, start) to an `Outcome`."""
 
+import collections
 import functools
 import time
 import warnings
@@ -11,6 +12,8 @@ import numpy as np
 import scipy.optimize
 
 import conic_jax as cj
+from conic_jax._api.call import read_limits
+from conic_jax.adapters._host import host_states
 from conic_jax.adapters.scipy import conic
 
 GTOL, BUDGET = 1e-5, 3000
@@ -101,6 +104,34 @@ def scipy_lbfgsb(task, x0):
     return through_scipy(task, x0, "L-BFGS-B", options)
 
 
+def scipy_to_the_floor(task, x0):
+    """BFGS and L-BFGS-B, each until it can do no more."""
+    tight = {"gtol": 1e-12, "maxiter": 1000}
+    return through_scipy(task, x0, "BFGS", tight), through_scipy(
+        task, x0, "L-BFGS-B", tight | {"ftol": 0}
+    )
+
+
+def ours_by_default(task, x0):
+    """The default stop, in the dtype that JAX is set to. The solver compiles once for each n."""
+    dtype = jnp.result_type(float)
+    limits = read_limits(None, None, cj.Conic())
+    states = host_states(
+        task.evaluate, x0.astype(dtype), cj.Conic(), None, limits, float(jnp.finfo(dtype).eps)
+    )
+    (state,) = collections.deque(states, maxlen=1)
+    return Outcome(np.asarray(state.x), int(state.nfev), bool(state.status == cj.Status.SUCCESS))
+
+
+def optimistix_by_its_own_stop(task, x0):
+    import optimistix as optx
+
+    tolerance = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+    solver = optx.BFGS(rtol=tolerance, atol=tolerance)
+    end = optx.minimise(lambda x, _: task.fun(x), solver, x0, max_steps=5000, throw=False)
+    return end.value, end.stats["num_steps"], end.result == optx.RESULTS.successful
+
+
 def scipy_second_order(method):
     def solve(task, x0):
         if method not in task.compiled:
@@ -132,10 +163,10 @@ def compiled(solve):
     return run
 
 
-def ours_compiled(method, gtol=GTOL):
+def ours_compiled(method):
     def solve(task, x0):
         result = cj.minimize(
-            task.fun, x0, method=method, gtol=gtol, maxiter=BUDGET - 1, bounds=task.bounds
+            task.fun, x0, method=method, gtol=GTOL, maxiter=BUDGET - 1, bounds=task.bounds
         )
         return result.x, result.nfev, result.success
 
@@ -156,12 +187,14 @@ SOLVERS = {
     "Conic, horizon=False": ours(cj.Conic(horizon=False)),
     "Conic, limited": ours(cj.Conic("limited")),
     "Conic, compiled": ours_compiled(cj.Conic()),
-    "Conic, gtol=None": ours_compiled(cj.Conic(), None),
+    "Conic, gtol=None": ours_by_default,
     "Conic, exact": ours_compiled(cj.Conic("exact")),
     "ADCTR": ours(cj.ADCTR()),
     "ADCTR as printed": ours(cj.ADCTR.as_printed()),
     "DCTR": ours(cj.DCTR()),
     "SciPy BFGS": scipy_bfgs,
+    "SciPy BFGS, default": functools.partial(through_scipy, method="BFGS", options={}),
+    "Optimistix BFGS, own stop": compiled(optimistix_by_its_own_stop),
     "SciPy L-BFGS-B": scipy_lbfgsb,
     "SciPy trust-exact": scipy_second_order("trust-exact"),
     "SciPy trust-krylov": scipy_second_order("trust-krylov"),

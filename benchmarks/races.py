@@ -19,6 +19,8 @@ from . import peers, workloads
 CAP = 1000
 PEERS = {"Optimistix": peers.optimistix_bfgs, "Optax": peers.optax_lbfgs}
 MAPPINGS = {"lax.map": None, "blocks of 64": 64, "vmap": "all"}
+# For `dose_response`: a floor on the baseline, and a box on the other three parameters.
+DOSE_BOUNDS = np.array([0.0, 0, -1, -2]), np.array([np.inf, 2.5, 1, 2])
 
 
 class Race(NamedTuple):
@@ -88,9 +90,8 @@ def batch(workload, scale=1.0, mappings=tuple(MAPPINGS), **options):
 
 
 def bounded():
-    """`dose_response` with a floor on the baseline and a box on the other three parameters."""
     fun, x0, args, _, gtol = workloads.dose_response()
-    bounds, axes = (jnp.array([0.0, 0, -1, -2]), jnp.array([jnp.inf, 2.5, 1, 2])), (0, 0)
+    bounds, axes = tuple(map(jnp.array, DOSE_BOUNDS)), (0, 0)
     solvers = {"JAXopt": functools.partial(peers.jaxopt_lbfgsb, bounds=bounds)}
 
     def ours():
@@ -138,8 +139,3 @@ def _single(fun, x0, args, gtol, peer, curvature):
 def smoothing(n, peer="Optax", curvature="auto"):
     fun, x0, args, _, gtol = workloads.smoothing(n)
     return _single(fun, x0, args, gtol, peer, curvature)
-
-
-def first_call():
-    fun, x0, args, _, gtol = workloads.multistart()
-    return _single(fun, np.asarray(x0)[0], args, gtol, "Optimistix", "auto")

@@ -5,8 +5,9 @@ import functools
 import os
 import time
 
-BATCHES = ("dose_response", "multistart", "bootstrap_logistic")
-NAMES = (*BATCHES, "pool", "bounded", "gradient", "dense", "n=1e4", "n=1e6", "first_call")
+BATCHES = ("dose_response", "multistart", "bootstrap_logistic", "peaks")
+COSTS = ("bounded_step", "default_stop", "first_call")
+NAMES = (*BATCHES, "pool", "bounded", "gradient", "dense", "n=1e4", "n=1e6", *COSTS)
 
 
 def timed(contestant):
@@ -36,9 +37,8 @@ def run(name, race, rounds):
             f"  {label:26}{best[label]:10.4f} s warm{first[label]:8.2f} s first"
             f"{solved[label]:7} of {race.size} solved"
         )
-    times = first if name == "first_call" else best
-    rival = min(race.rivals, key=times.get)
-    print(f"{name}: {times[rival] / times['conic_jax']:.2f}x the speed of {rival}\n", flush=True)
+    rival = min(race.rivals, key=best.get)
+    print(f"{name}: {best[rival] / best['conic_jax']:.2f}x the speed of {rival}\n", flush=True)
 
 
 def main():
@@ -54,7 +54,7 @@ def main():
 
     import jax
 
-    from . import races
+    from . import costs, races
 
     jax.config.update("jax_enable_x64", True)
     makers = {name: functools.partial(races.batch, name) for name in BATCHES} | {
@@ -64,10 +64,12 @@ def main():
         "dense": lambda: races.smoothing(2000, "Optimistix", "dense"),
         "n=1e4": lambda: races.smoothing(10**4),
         "n=1e6": lambda: races.smoothing(10**6),
-        "first_call": races.first_call,
     }
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, float64\n")
     for name in options.races:
+        if name in COSTS:
+            getattr(costs, name)(options.rounds)
+            continue
         race = makers[name]()
         slow = name in ("pool", "dense", "n=1e6", "bounded", "bootstrap_logistic")
         run(name, race, min(options.rounds, 3) if slow else options.rounds)
