@@ -83,9 +83,13 @@ def test_an_inflection_is_no_minimum():
     assert result.success and result.x == pytest.approx(-0.75)
 
 
-def test_infimum_at_infinity_is_a_success_and_an_unused_variable_stays_near():
+def test_infimum_at_infinity_is_a_success_and_an_unused_variable_stays():
     result = cj.minimize(lambda x: 3 + jax.nn.softplus(-x[0]), np.array([1.0, 2]))
-    assert result.success and result.fun == pytest.approx(3, abs=1e-12) and abs(result.x[1]) < 100
+    assert (
+        result.success
+        and result.fun == pytest.approx(3, abs=1e-12)
+        and result.x[1] == pytest.approx(2, abs=1e-9)
+    )
 
 
 def test_redundant_parameters_do_not_drift():
