@@ -7,12 +7,14 @@
 
 from . import subproblem
 from ._api.batch import minimize_batch
+from ._api.least_squares import least_squares, least_squares_batch
 from ._api.minimize import init, minimize, step
 from ._iteration.methods import ADCTR, DCTR, Conic
 from ._iteration.state import State, StepInfo
 from ._iteration.status import Status
 from ._solve.history import History
 from ._solve.result import Result
+from ._solve.squares import LeastSquaresResult
 from .subproblem._model import StepKind
 
 __version__ = "0.1.0"
@@ -22,12 +24,15 @@ __all__ = [
     "DCTR",
     "Conic",
     "History",
+    "LeastSquaresResult",
     "Result",
     "State",
     "Status",
     "StepInfo",
     "StepKind",
     "init",
+    "least_squares",
+    "least_squares_batch",
     "minimize",
     "minimize_batch",
     "step",

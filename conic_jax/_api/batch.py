@@ -11,6 +11,7 @@ from .._iteration.state import StepInfo
 from .._problem.objective import Jac
 from .._solve.listener import listening, wait
 from .._solve.result import Result
+from .._solve.settings import Settings
 from . import call
 from .members import read_members, read_plan
 
@@ -60,13 +61,31 @@ def minimize_batch(
     [1.0, 2.0, 3.0]
     """
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
+    inputs = fun, x0, args, in_axes, jac, bounds
+    return solve_many(settings, *inputs, callback, progress, schedule, lanes)
+
+
+def solve_many(
+    settings: Settings,
+    fun: Any,
+    x0: Any,
+    args: Any,
+    in_axes: Any = 0,
+    jac: Any = None,
+    bounds: Any = None,
+    callback: Any = None,
+    progress: Any = False,
+    schedule: Any = "auto",
+    lanes: Any = None,
+) -> Any:
     call.check_observers(callback, progress)
     jac, args = call.read_jac(fun, jac), call.read_args(args)
     members = read_members(x0, args, in_axes, bounds, settings.method)
     layout = members.data.layout
     call.check_memory(settings.method, layout, members.size)
-    plan = read_plan(schedule, lanes, settings, layout)
     functions = call.read_functions(fun, jac, args, settings, layout)
+    objective = running.objective_for(functions, members)
+    plan = read_plan(schedule, lanes, settings, objective, layout)
     with listening(callback, False) as (ticket, listener):
-        settings = settings.heard_by(ticket)
-        return wait(listener, running.solve(settings, functions, members, plan, progress, listener))
+        inputs = settings.heard_by(ticket), functions, objective, members
+        return wait(listener, running.solve(*inputs, plan, progress, listener))

@@ -91,7 +91,7 @@ def read_settings(
             "start afresh from state.params."
         )
     limits = read_limits(gtol, maxiter, method)
-    return Settings(limits, None, method, read_flag(has_aux, "has_aux"), history)
+    return Settings(limits, None, method, read_flag(has_aux, "has_aux"), history, None)
 
 
 def read_flag(flag: Any, name: str) -> bool:

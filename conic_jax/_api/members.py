@@ -12,6 +12,7 @@ from .._batch.plan import Plan
 from .._iteration.methods import Method
 from .._iteration.state import State
 from .._numerics.trees import extract, is_array, is_data
+from .._problem.objective import Objective
 from .._problem.parameters import Layout, is_number
 from .._solve.settings import Data, Settings, Start
 from . import call
@@ -97,11 +98,13 @@ def read_members(x0: Any, args: tuple, in_axes: Any, bounds: Any, method: Method
     return Members(data, tuple(flags), size).varying_alike()
 
 
-def read_plan(schedule: Any, lanes: Any, settings: Settings, layout: Layout) -> Plan:
+def read_plan(
+    schedule: Any, lanes: Any, settings: Settings, objective: Objective, layout: Layout
+) -> Plan:
     if schedule not in ("auto", "sequential", "pool"):
         raise ValueError(f"schedule must be 'auto', 'sequential' or 'pool', not {schedule!r}.")
     if lanes is None:
-        return Plan.named(schedule, settings, layout)
+        return Plan.named(schedule, settings, objective, layout)
     if isinstance(lanes, bool) or not isinstance(lanes, numbers.Integral) or lanes < 1:
         raise ValueError(f"lanes must be None or a whole number, 1 or more, not {lanes!r}.")
     if schedule == "sequential":

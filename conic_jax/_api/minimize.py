@@ -18,7 +18,7 @@ from .._solve.staging import compiled
 from . import call
 
 
-def _read(
+def read_problem(
     settings: Settings, fun: Any, x0: Any, args: Any, jac: Any, bounds: Any
 ) -> tuple[Objective, Data]:
     jac, args = call.read_jac(fun, jac), call.read_args(args)
@@ -75,8 +75,21 @@ def minimize(
     (True, [1.0, 1.0])
     """
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
+    return solve_one(settings, fun, x0, args, jac, bounds, callback, progress)
+
+
+def solve_one(
+    settings: Settings,
+    fun: Any,
+    x0: Any,
+    args: Any,
+    jac: Any = None,
+    bounds: Any = None,
+    callback: Any = None,
+    progress: Any = False,
+) -> Any:
     call.check_observers(callback, progress)
-    objective, data = _read(settings, fun, x0, args, jac, bounds)
+    objective, data = read_problem(settings, fun, x0, args, jac, bounds)
     with listening(callback, progress) as (ticket, listener):
         return wait(listener, single.solve(settings.heard_by(ticket), objective, data))
 
@@ -101,7 +114,7 @@ def init(
     (4.0, 0)
     """
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux)
-    objective, data = _read(settings, fun, x0, args, jac, bounds)
+    objective, data = read_problem(settings, fun, x0, args, jac, bounds)
     return compiled(driver.first_state, objective.program)(settings, objective, data)
 
 

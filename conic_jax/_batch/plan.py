@@ -4,7 +4,9 @@ import dataclasses
 
 import jax
 
+from .._problem.objective import Objective
 from .._problem.parameters import Layout
+from .._problem.squares import SumOfTerms
 from .._solve.history import HISTORY_ROWS
 from .._solve.settings import Settings
 
@@ -12,11 +14,13 @@ from .._solve.settings import Settings
 _POOL_BYTES = 2**28
 
 
-def member_bytes(settings: Settings, layout: Layout) -> int:
+def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> int:
     """Roughly, the size of one member's result."""
     n, method = layout.size, settings.method
     curvature = n * (n if method._has_matrix(n) else 2 * getattr(method, "memory", n))
     history = HISTORY_ROWS * (6 + n * (settings.history == "x")) * bool(settings.history)
+    if isinstance(objective, SumOfTerms):
+        curvature += objective.size * (1 + n * objective.has_jacobian)
     return (curvature + 10 * n + 32 + history) * layout.dtype.itemsize
 
 
@@ -29,10 +33,12 @@ class Plan:
     accelerator: int | None
 
     @classmethod
-    def named(cls, schedule: str, settings: Settings, layout: Layout) -> "Plan":
+    def named(
+        cls, schedule: str, settings: Settings, objective: Objective, layout: Layout
+    ) -> "Plan":
         if schedule == "sequential":
             return cls(None, None)
-        room = max(_POOL_BYTES // member_bytes(settings, layout), 1)
+        room = max(_POOL_BYTES // member_bytes(settings, objective, layout), 1)
         # Before 0.11 XLA runs each operation of a small loop as a task of its own, and lockstep
         # shares that cost out.
         slow_loops = jax.__version_info__ < (0, 11) and layout.size <= 32 and not settings.history

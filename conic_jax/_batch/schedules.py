@@ -32,29 +32,35 @@ class Span(NamedTuple):
 
 def solve_span(
     settings: Settings, objective: Objective, members: Members, lanes: int | None, span: Span
-) -> Result:
+) -> Any:
     objective, members = lax.stop_gradient((objective, members))
+    axes = objective.varying
 
     def member(index: Array) -> Problem:
         return driver.pose(settings, objective, members.pick(index))
 
+    def reviewed(index: Array, result: Result) -> Any:
+        return driver.reviewed(settings, objective, members.pick(index), result)
+
+    def solve(index: Array) -> Any:
+        return reviewed(index, driver.plain_result(driver.iterate(settings, member(index))))
+
     if lanes is None:
-        return _one_by_one(settings, member, span, objective.varying)
-    return _lane_pool(settings, member, span, min(lanes, span.capacity), objective.varying)
+        return _one_by_one(solve, span, axes)
+    width = min(lanes, span.capacity)
+    results = _lane_pool(settings, member, span, width, axes)
+    return results if settings.review is None else _in_blocks(reviewed, results, span, width, axes)
 
 
 def _rows(template: Any, capacity: int, axes: frozenset[str]) -> Any:
     return jax.tree.map(lambda v: vary(jnp.zeros((capacity, *v.shape), v.dtype), axes), template)
 
 
-def _one_by_one(settings: Settings, member: Member, span: Span, axes: frozenset[str]) -> Result:
+def _one_by_one(function: Callable[[Array], Any], span: Span, axes: frozenset[str]) -> Any:
     """Each member runs its own loop, takes only its own branches and waits for no other."""
+    solve = jax.jit(function)
 
-    @jax.jit
-    def solve(index: Array) -> Result:
-        return driver.plain_result(driver.iterate(settings, member(index)))
-
-    def body(i: Array, results: Result) -> Result:
+    def body(i: Array, results: Any) -> Any:
         result = solve(span.first + i)
         return jax.tree.map(
             lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, i, 0), results, result
@@ -62,6 +68,24 @@ def _one_by_one(settings: Settings, member: Member, span: Span, axes: frozenset[
 
     blank = _rows(solve.eval_shape(span.first), span.capacity, axes)
     return lax.fori_loop(0, span.size, body, blank)
+
+
+def _in_blocks(
+    function: Callable[[Array, Result], Any],
+    results: Result,
+    span: Span,
+    width: int,
+    axes: frozenset[str],
+) -> Any:
+    """`function(index, result)` for `width` members at a time."""
+    one = jax.jit(lambda row: function(span.first + row, jax.tree.map(lambda v: v[row], results)))
+
+    def body(k: Array, outputs: Any) -> Any:
+        rows = jnp.minimum(k * width + lax.iota(jnp.int32, width), span.size - 1)
+        return jax.tree.map(lambda out, v: out.at[rows].set(v), outputs, jax.vmap(one)(rows))
+
+    blank = _rows(one.eval_shape(span.first), span.capacity, axes)
+    return lax.fori_loop(jnp.int32(0), (span.size + width - 1) // width, body, blank)
 
 
 class _Pool(NamedTuple):
@@ -91,13 +115,17 @@ def _lane_pool(
         lanes = jax.vmap(select)(filled | first_round, begin(row), pool.lanes)
         return _Pool(lanes, row, pool.taken + count(filled), pool.results)
 
+    def unwaiting(state: State) -> Array:
+        """Vouching costs a Hessian in every lane, so those that ask for it wait for a refill."""
+        return ~state.done & ~passes.due(state) if passes.can_vouch(state) else ~state.done
+
     def drain(pool: _Pool) -> _Pool:
         occupied = pool.row < span.capacity
         # A refill evaluates every lane, so it waits until it can fill a quarter of them.
         enough = jnp.where(pool.taken < span.size, width - (width + 3) // 4, 0)
         objective, in_axes = _lane_objectives(problems, pool.row)
 
-        def live(lanes: Run, going: Callable[[State], Array] = passes.running) -> Array:
+        def live(lanes: Run, going: Callable[[State], Array] = unwaiting) -> Array:
             return occupied & going(lanes.state)
 
         def repeat(make: passes.Pass, wanted: Callable[[Run], Array], lanes: Run) -> Run:
@@ -114,12 +142,16 @@ def _lane_pool(
         def any_audit(lanes: Run) -> Array:
             return count(live(lanes) & ~live(lanes, passes.stepping)) > 0
 
-        if settings.limits.gtol is None or pool.lanes.state._watch is None:
-            lanes = repeat(passes.either, lambda _: jnp.ones((), bool), pool.lanes)
+        state = pool.lanes.state
+        if state._watch is None or (state._gtol is None and not passes.can_vouch(state)):
+            lanes = repeat(passes.step_or_probe, lambda _: jnp.ones((), bool), pool.lanes)
         else:
-            # With a gtol audits are rare, so the lanes pay for their arithmetic only during one.
+            # Audits are rare here, so the lanes pay for their arithmetic only during one.
             lanes = repeat(passes.step, lambda lanes: ~any_audit(lanes), pool.lanes)
-            lanes = repeat(passes.either, any_audit, lanes)
+            lanes = repeat(passes.step_or_probe, any_audit, lanes)
+        if passes.can_vouch(state):
+            state = jax.vmap(passes.vouch_or_open, (in_axes, 0))(objective, lanes.state)
+            lanes = lanes._replace(state=state)
         ended = occupied & lanes.state.done
         target = jnp.where(ended, pool.row, span.capacity)
         ends = jax.vmap(driver.plain_result)(lanes)

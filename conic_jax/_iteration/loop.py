@@ -67,7 +67,7 @@ def resume(terrain: Terrain, state: State, point: Point, limits: Limits) -> Stat
     if (state._box is None) == (terrain.box is None):
         parts = select(same & unfinished, (state._model, state._watch, state._ledger), parts)
     model, watch, ledger = parts
-    state = state._replace(**point._asdict(), _starts=state._starts + 1, _box=terrain.box)
+    state = state._at(point)._replace(_starts=state._starts + 1, _box=terrain.box)
     return _open(terrain, state._replace(_model=model, _watch=watch, _ledger=ledger), limits)
 
 
@@ -108,8 +108,7 @@ def conclude(terrain: Terrain, state: State, step: Proposal, trial: Point) -> tu
 
 
 def after_trial(state: State, trial: Point, accepted: Array) -> State:
-    return state._replace(
-        **select(accepted, trial, state._point)._asdict(),
+    return state._at(select(accepted, trial, state._point))._replace(
         nit=state.nit + 1,
         accepted_steps=state.accepted_steps + accepted.astype(jnp.int32),
     )

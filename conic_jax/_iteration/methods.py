@@ -5,9 +5,11 @@ import numbers
 from typing import Any, ClassVar, Literal
 
 from .._problem.objective import Point
+from .._problem.squares import LARGEST_FACTORED
 from ..subproblem._paper import AlternatingStep, BallStep, ConicDoglegStep
 from .models.dense import DenseModel
 from .models.exact import ExactModel
+from .models.gauss_newton import GaussNewtonModel
 from .models.kinds import AuditedModel
 from .models.limited import LimitedModel
 from .models.paper import PaperModel, PaperRules
@@ -68,6 +70,21 @@ class Conic:
         if matrix:
             return DenseModel.start(terrain, point, self.horizon)
         return LimitedModel.start(terrain, point, self.memory, self.horizon)
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussNewton(Conic):
+    """The method of `least_squares`. Its objective is a `SumOfTerms`."""
+
+    horizon: bool = False
+
+    def _has_matrix(self, n: int) -> bool:
+        return n <= LARGEST_FACTORED
+
+    def _model(self, terrain: Terrain, point: Point) -> AuditedModel:
+        if point.factor is None:
+            return ExactModel.start(terrain, point, self.memory, self.horizon)
+        return GaussNewtonModel.start(terrain, point, self.horizon)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ the variables x / scale, when it is asked. The paper has scale = 1.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +95,7 @@ class State:
     f: Array
     g: Array
     aux: Any
+    _factor: Array | None
     status: Array
     nit: Array
     accepted_steps: Array
@@ -122,7 +123,7 @@ class State:
 
     @property
     def B(self) -> Curvature:
-        return self._model.B
+        return cast(Curvature, self._model.B)
 
     @property
     def a(self) -> Array:
@@ -158,7 +159,7 @@ class State:
 
     @property
     def _point(self) -> Point:
-        return Point(self.x, self.f, self.g, self.aux)
+        return Point(self.x, self.f, self.g, self.aux, self._factor)
 
     @property
     def _projected_g(self) -> Array:
@@ -166,6 +167,9 @@ class State:
 
     def _terrain(self, objective: Objective | None) -> Terrain:
         return Terrain(objective, self._box, self._eps)
+
+    def _at(self, point: Point) -> "State":
+        return self._replace(x=point.x, f=point.f, g=point.g, aux=point.aux, _factor=point.factor)
 
     def _replace(self, **changes: Any) -> "State":
         return dataclasses.replace(self, **changes)

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 6
     INVALID_OPTION = 7
     STOPPED_BY_CALLBACK = 8
+    TOO_FEW_POINTS = 9
 
     @property
     def message(self) -> str:
@@ -38,7 +39,7 @@ _MESSAGES = {
     Status.RUNNING: "The solve has not ended: take more steps.",
     Status.SUCCESS: "Converged.",
     Status.MAX_ITERATIONS: (
-        "maxiter steps were used up. Raise maxiter, or pass result.state as x0 to go on."
+        "maxiter steps were used up. Raise maxiter, or go on from where it ended."
     ),
     Status.STALLED: (
         "Steps stopped helping where the gradient is not zero. Check that fun is smooth and "
@@ -57,7 +58,8 @@ _MESSAGES = {
     ),
     Status.INVALID_BOUNDS: "The bounds hold a NaN or leave no room. Make lower <= upper.",
     Status.INVALID_OPTION: "gtol or maxiter is negative or NaN. Make both zero or more.",
-    Status.STOPPED_BY_CALLBACK: "The callback ended the solve. Pass result.state as x0 to go on.",
+    Status.STOPPED_BY_CALLBACK: "The callback ended the solve. You can go on from there.",
+    Status.TOO_FEW_POINTS: "There are fewer points than parameters. Fix some by equal bounds.",
 }
 
 

@@ -44,7 +44,7 @@ class CheapStop:
     """The default: end if gtol is met, and call the audit when steps can do no more."""
 
     def start(self, point: Point) -> tuple[Watch, Ledger]:
-        x, f, g, _ = point
+        x, f, g = point[:3]
         limits, size = jnp.finfo(x.dtype), jnp.abs(x)
         level = jnp.abs(f) + dot(jnp.abs(g), size)
         # An f that tends to zero would otherwise be followed until it underflows.

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from .._curvature.kinds import Move
 from .._problem.box import Box
-from .._problem.objective import Objective
+from .._problem.objective import Objective, Point
 
 
 class Terrain(NamedTuple):
@@ -15,6 +16,11 @@ class Terrain(NamedTuple):
     objective: Objective | None
     box: Box | None
     eps: float
+
+    def free(self, point: Point) -> Array:
+        """The variables that no bound holds."""
+        box = self.box
+        return jnp.ones_like(point.x, bool) if box is None else ~box.binding(point.x, point.g)
 
 
 class Proposal(NamedTuple):

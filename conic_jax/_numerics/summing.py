@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from .context import on_mesh
+from .interpreting import bind, interpret
 
 T = TypeVar("T")
 _LANES, _SHORTEST, _LONGEST = 8, 24, 2048
@@ -41,6 +41,12 @@ def _is_short_sum(eqn: Any) -> bool:
     return _gains(eqn.invars[0].aval.shape, eqn.invars[0].aval.dtype)
 
 
+def _apply(eqn: Any, inputs: list[Any]) -> Any:
+    if _is_short_sum(eqn):
+        return lax.platform_dependent(*inputs, cpu=_lane_sum, default=jnp.sum)
+    return bind(eqn, inputs)
+
+
 def with_lane_sums(function: Callable[[Array], T], x: Array) -> T:
     """`function(x)`, with the short sums of its outermost level in lanes."""
     # Before 0.11 each further operation in a loop costs more than the lanes save.
@@ -49,18 +55,5 @@ def with_lane_sums(function: Callable[[Array], T], x: Array) -> T:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     jaxpr = closed.jaxpr
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, x), strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-    for eqn in jaxpr.eqns:
-        inputs, primitive = list(map(read, eqn.invars)), eqn.primitive
-        with eqn.ctx.manager:
-            if _is_short_sum(eqn):
-                outputs = lax.platform_dependent(*inputs, cpu=_lane_sum, default=jnp.sum)
-            else:
-                outputs = primitive.bind(*inputs, **primitive.get_bind_params(eqn.params))
-        values.update(
-            zip(eqn.outvars, outputs if primitive.multiple_results else [outputs], strict=True)
-        )
-    return jax.tree.unflatten(jax.tree.structure(shapes), map(read, jaxpr.outvars))
+    outputs = interpret(jaxpr.eqns, values, jaxpr.outvars, _apply)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

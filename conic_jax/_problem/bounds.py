@@ -62,14 +62,14 @@ def _is_pair(item: Any) -> bool:
     return is_sequence and all(v is None or is_number(v) or np.shape(v) == () for v in item)
 
 
-def _two_sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+def two_sides(bounds: Any, size: int) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy stores a scalar side with shape (1,).
         return tuple(np.squeeze(v) if np.size(v) == 1 else v for v in (bounds.lb, bounds.ub))
     if not (isinstance(bounds, tuple | list) or (is_array(bounds) and bounds.ndim > 0)):
         raise TypeError(f"bounds must be (lower, upper), not {type(bounds).__name__}.")
     if len(bounds) and all(map(_is_pair, bounds)):
-        tuples = any(type(item) is tuple for item in bounds) and layout.size == 2
+        tuples = any(type(item) is tuple for item in bounds) and size == 2
         if len(bounds) != 2 or not isinstance(bounds, tuple) or tuples:
             raise ValueError(_PAIRS)
     if len(bounds) != 2:
@@ -127,7 +127,7 @@ def read_bounds(bounds: Any, layout: Layout, batch: int | None = None) -> Sides:
         raise TypeError(
             "bounds cannot order complex parameters. Optimise the real and imaginary parts."
         )
-    lower, upper = _two_sides(bounds, layout)
+    lower, upper = two_sides(bounds, layout.size)
     sides = Sides(
         _per_leaf(lower, "lower", layout, -np.inf), _per_leaf(upper, "upper", layout, np.inf)
     )

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+_RULES = {"custom_jvp_call", "custom_vjp_call"}
+
 
 class _Same:
     """Compares by identity, and holds its object so that the identity is not reused."""
@@ -24,10 +26,10 @@ class _Same:
 
 
 class _Reader:
-    """Turns jaxprs into nested tuples. `has_rules` says whether it left a derivative rule out."""
+    """Turns jaxprs into nested tuples, and notes the names of their operations."""
 
     def __init__(self) -> None:
-        self.has_rules = False
+        self.names: set[str] = set()
 
     def jaxpr(self, jaxpr: Any) -> Hashable:
         names: dict[Any, int] = {}
@@ -44,10 +46,10 @@ class _Reader:
         lines: list[Hashable] = [tuple(map(define, (*jaxpr.constvars, *jaxpr.invars)))]
         for eqn in jaxpr.eqns:
             params = eqn.params
-            if eqn.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
+            self.names.add(eqn.primitive.name)
+            if eqn.primitive.name in _RULES:
                 # Its rules are closures, made anew at each trace.
                 params = {name: params[name] for name in ("call_jaxpr", "num_consts")}
-                self.has_rules = True
             inputs = tuple(map(use, eqn.invars))
             lines.append((eqn.primitive, self.value(params), inputs, *map(define, eqn.outvars)))
         return *lines, tuple(map(use, jaxpr.outvars))
@@ -88,7 +90,12 @@ class Program:
     def __init__(self, jaxpr: Any) -> None:
         self.jaxpr, reader = jaxpr, _Reader()
         self._key = reader.jaxpr(jaxpr)
-        if reader.has_rules:
+        self.reverse_only = "custom_vjp_call" in reader.names
+        # Whether its derivatives may be other than those of its values.
+        self.overruled = bool(reader.names & {*_RULES, "stop_gradient"})
+        # Whether a slope may be infinite where the value is not.
+        self.sheer = bool(reader.names & {"sqrt", "cbrt", "pow", "log", "asin", "acos"})
+        if reader.names & _RULES:
             self._key = self._key, self._derivative_key(reader)
         self._hash, self.work = hash(self._key), _work(jaxpr)
 

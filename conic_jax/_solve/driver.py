@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -83,10 +83,9 @@ def take_steps(settings: Settings, objective: Objective, run: Run) -> Run:
 
 def _audit(settings: Settings, objective: Objective, run: Run) -> Run:
     """The audit that is due or under way, if there is one, to its verdict."""
-    terrain = run.state._terrain(objective)
-    run = run._replace(state=passes.open_if_due(terrain, run.state))
+    run = run._replace(state=passes.vouch_or_open(objective, run.state))
     state, rows = _repeat(settings, objective, passes.probe, passes.probing, run)
-    state = passes.close_if_over(terrain, state)
+    state = passes.close_if_over(state._terrain(objective), state)
     return Run(state, history.amend(rows, state))
 
 
@@ -121,9 +120,17 @@ def finish(problem: Problem, result: Result) -> Result:
     return replace(result, _x=layout.split(x), fun=f, aux=aux)
 
 
-def solve(settings: Settings, objective: Objective, data: Data) -> Result:
+def reviewed(settings: Settings, objective: Objective, data: Data, result: Result) -> Any:
+    """What the caller gets for this result."""
+    if settings.review is None:
+        return result
+    return settings.review(pose(settings, objective, data), data, result)
+
+
+def solve(settings: Settings, objective: Objective, data: Data) -> Any:
     problem = pose(settings, objective, data)
-    return finish(problem, plain_result(iterate(settings, problem)))
+    result = finish(problem, plain_result(iterate(settings, problem)))
+    return reviewed(settings, objective, data, result)
 
 
 def first_state(settings: Settings, objective: Objective, data: Data) -> State:

@@ -77,23 +77,28 @@ def _direct(
     return rarely(delicate, _spectral, (objective, x, free, b, generic, d, balanced), (u, finite))
 
 
-def _spectral(
-    objective: Objective, x: Array, free: Array, b: Array, generic: Array, d: Array, balanced: Array
-) -> tuple[Array, Array]:
-    eps = objective.eps
+def spectrum(
+    objective: Objective, x: Array, g: Array, free: Array, d: Array, balanced: Array
+) -> tuple[Array, Array, Array]:
+    """The eigenvalues of the Hessian in the units d, their directions in x, and which are null."""
     values, vectors = jnp.linalg.eigh(balanced)
     size, basis = jnp.abs(values), d[:, None] * vectors
     largest = jnp.max(size)
-    null = size <= 4 * eps * x.size**0.5 * largest
+    null = size <= 4 * objective.eps * x.size**0.5 * largest
 
     # Beside a curved valley of minimisers, a zero eigenvalue shows as one of the size of the
     # error in x. Unlike a small true one, it collapses after a Newton correction.
     small = size <= _SMALL_EIGENVALUE
-    slopes = matmul(jnp.where(free, objective.gradient(x), 0), basis)
+    slopes = matmul(jnp.where(free, g, 0), basis)
     nearer = x - matmul(basis, jnp.where(small, 0, slopes / values))
     corrected = jnp.sum(basis * matmul(_free_hessian(objective, nearer, free), basis), axis=0)
-    null |= small & (jnp.abs(corrected) < 0.1 * size)
+    return values, basis, null | (small & (jnp.abs(corrected) < 0.1 * size))
 
+
+def _spectral(
+    objective: Objective, x: Array, free: Array, b: Array, generic: Array, d: Array, balanced: Array
+) -> tuple[Array, Array]:
+    values, basis, null = spectrum(objective, x, objective.gradient(x), free, d, balanced)
     directions = jnp.where(null[None, :], basis, 0)
     directions *= divide(1.0, jnp.sqrt(jnp.sum(directions**2, axis=0)))[None, :]
     gram = matmul(directions.T, directions) + jnp.diag((~null).astype(x.dtype))
@@ -101,7 +106,7 @@ def _spectral(
     coefficients = matmul(b - matmul(projector, b), basis)
     u = matmul(basis, jnp.where(null, 0, coefficients / jnp.where(null, 1, values)))
     modes = matmul(generic, basis)
-    consistent = norm(jnp.where(null, modes, 0)) <= eps**0.25 * norm(modes)
+    consistent = norm(jnp.where(null, modes, 0)) <= objective.eps**0.25 * norm(modes)
     return u - matmul(projector, u), consistent | (count(null) == 0)
 
 

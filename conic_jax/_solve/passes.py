@@ -1,12 +1,16 @@
 """One pass of a solve, with one evaluation: a step of the loop, or a probe of its audit."""
 
 from collections.abc import Callable
+from typing import cast
 
+import jax.numpy as jnp
 from jax import Array
 
 from .._iteration import loop
 from .._iteration.ledger import Phase
+from .._iteration.models.kinds import Vouching
 from .._iteration.state import State
+from .._iteration.status import Status
 from .._iteration.trial import Outcome, Proposal, Terrain
 from .._numerics.control import cond
 from .._numerics.summing import with_lane_sums
@@ -44,9 +48,30 @@ def probing(state: State) -> Array:
     return ~state.done & _in(state, Phase.PROBE, Phase.JUMP)
 
 
+def due(state: State) -> Array:
+    return ~state.done & _in(state, Phase.DUE)
+
+
+def can_vouch(state: State) -> bool:
+    return state._gtol is None and isinstance(state._model, Vouching)
+
+
+def end_if_vouched(terrain: Terrain, state: State) -> State:
+    """Succeed without the audit that is due, if the model vouches for the point."""
+    if not can_vouch(state):
+        return state
+    model, asked = cast(Vouching, state._model), due(state)
+    vouched = cond(asked, lambda: model.vouches(terrain, state._point), lambda: asked)
+    return state._replace(status=jnp.where(vouched, Status.SUCCESS.value, state.status))
+
+
 def open_if_due(terrain: Terrain, state: State) -> State:
-    due = ~state.done & _in(state, Phase.DUE)
-    return cond(due, lambda: course.open_audit(terrain, state), lambda: state)
+    return cond(due(state), lambda: course.open_audit(terrain, state), lambda: state)
+
+
+def vouch_or_open(objective: Objective, state: State) -> State:
+    terrain = state._terrain(objective)
+    return open_if_due(terrain, end_if_vouched(terrain, state))
 
 
 def close_if_over(terrain: Terrain, state: State) -> State:
@@ -95,8 +120,14 @@ def tell(terrain: Terrain, state: State, proposal: Proposal, trial: Point) -> tu
     return close_if_over(terrain, state), outcome
 
 
-def either(objective: Objective, state: State) -> tuple[State, Outcome]:
-    """Whichever pass is next. Under `vmap`, steps and probes share the one evaluation."""
+def step_or_probe(objective: Objective, state: State) -> tuple[State, Outcome]:
+    """Under `vmap`, steps and probes share the one evaluation."""
     terrain = state._terrain(objective)
     state, proposal, x = ask(terrain, state)
     return tell(terrain, state, proposal, evaluate(objective, x))
+
+
+def either(objective: Objective, state: State) -> tuple[State, Outcome]:
+    """Whichever pass is next, with any verdict that it brings."""
+    state, outcome = step_or_probe(objective, state)
+    return end_if_vouched(state._terrain(objective), state), outcome

@@ -13,8 +13,9 @@ from .._numerics.context import on_present_mesh, vary
 from .._numerics.linalg import replicate
 from .._numerics.trees import extract, is_data
 from .._problem.box import Box
-from .._problem.objective import Jac, Objective, trace
+from .._problem.objective import Jac, Objective
 from .._problem.parameters import Layout
+from .._problem.tracing import trace
 from .settings import Data
 from .staging import is_settled, traced
 
@@ -71,5 +72,5 @@ def _flat_start(data: Data, whole: bool) -> tuple[Array, Box | None]:
 def pose(objective: Objective, data: Data, whole_x: bool) -> Problem:
     x, box = _flat_start(data, whole_x)
     warm = data.x0 if isinstance(data.x0, State) else None
-    given = objective.given(data.args, data.layout)
+    given, box = jax.tree.map(on_present_mesh, (objective.given(data.args, data.layout), box))
     return Problem(given, vary(x, objective.varying), data.layout, box, warm)

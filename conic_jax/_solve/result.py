@@ -2,18 +2,25 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._iteration.models.kinds import Counts
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
 from .._numerics.packing import Packed
 from .._problem.parameters import Layout
 from .history import History
+
+
+class _Tally(NamedTuple):
+    """What is left of the model in a lean result."""
+
+    counts: Counts | None
 
 
 def message(state: State) -> Any:
@@ -77,6 +84,14 @@ class Result:
         fields = state.aux, state.status, state.nit, history, layout
         return cls(x, state.f, jac, *fields, Packed.of(state))
 
+    def _lean(self, status: Array) -> "Result":
+        """Without what only the loop needs, which is most of a small result."""
+        state: Any = self._state.unpack()
+        ledger = jax.tree.map(lambda _: None, state._ledger)._replace(cause=state._ledger.cause)
+        state = state._replace(status=status, aux=None, _factor=None, _watch=None, _ledger=ledger)
+        state = state._replace(_model=_Tally(state._model.counts))
+        return dataclasses.replace(self, status=status, _state=Packed.of(state))
+
     @property
     def state(self) -> State:
         """The final `State`. Pass it as `x0` to go on."""
@@ -134,7 +149,7 @@ class Result:
         """The solver's estimate of the inverse Hessian, over the flat vector `state.x`.
 
         It is a matrix for dense curvature and a full Hessian. Otherwise it is an operator with
-        `@`, `matvec`, `todense` and `shape`. A quasi-Newton estimate is too rough for error bars.
+        `@`, `matvec`, `todense` and `shape`. It is too rough for error bars: use `uncertainty`.
         """
         return self.state.B.inverse()
 

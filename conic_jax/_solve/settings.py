@@ -1,7 +1,8 @@
 """A call, checked and put in one form. The user's functions are no part of it."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -34,13 +35,18 @@ class Data(NamedTuple):
 
 @record
 class Settings:
-    """What the members of a batch share. `ticket` names the host's listener, if there is one."""
+    """What the members of a batch share.
+
+    `ticket` names the host's listener, if there is one. `review(problem, data, result)` makes what
+    is returned in place of each `Result`, while its data are still in the cache.
+    """
 
     limits: Limits
     ticket: Array | None
     method: Method = static()
     has_aux: bool = static()
     history: bool | str = static()
+    review: Callable[..., Any] | None = static()
 
     def heard_by(self, ticket: Array | None) -> "Settings":
         return self if ticket is None else replace(self, ticket=ticket)

@@ -1,14 +1,16 @@
 """Running one solve. A bare one compiles no more than it needs."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
-from .._iteration.methods import Conic
+from .._iteration.methods import Conic, GaussNewton
 from .._iteration.state import State
 from .._numerics.context import is_bare
 from .._numerics.packing import Packed
 from .._problem.objective import Objective
-from . import driver
+from . import driver, passes
 from .driver import Run
 from .result import Result
 from .settings import Data, Settings
@@ -21,8 +23,8 @@ _TINY_STEP = 2500
 
 def _steps(settings: Settings, objective: Objective, data: Data) -> Result:
     problem = driver.pose(settings, objective, data)
-    run = driver.begin(settings, problem)
-    return driver.plain_result(driver.take_steps(settings, problem.objective, run))
+    state = driver.take_steps(settings, problem.objective, driver.begin(settings, problem)).state
+    return Result.of(passes.end_if_vouched(state._terrain(problem.objective), state), None)
 
 
 def _rest(settings: Settings, objective: Objective, data: Data, state: Packed[State]) -> Result:
@@ -30,16 +32,21 @@ def _rest(settings: Settings, objective: Objective, data: Data, state: Packed[St
     return driver.plain_result(driver.go_on(settings, objective, Run(state.unpack(), None)))
 
 
-def solve(settings: Settings, objective: Objective, data: Data) -> Result:
+def solve(settings: Settings, objective: Objective, data: Data) -> Any:
     inputs, program, n = (settings, objective, data), objective.program, data.layout.size
     if not is_bare(inputs):
         return compiled(driver.solve, program)(*inputs)
-    quick = program.work + 10 * n * n <= _TINY_STEP and jax.default_backend() == "cpu"
+    squares = isinstance(settings.method, GaussNewton)
+    work = program.work * (n if squares else 1) + 10 * n * n
+    quick = work <= _TINY_STEP and jax.default_backend() == "cpu"
     watched = settings.history or settings.ticket is not None
-    if settings.limits.gtol is None or watched or not isinstance(settings.method, Conic):
+    seldom_audited = squares or settings.limits.gtol is not None
+    if not seldom_audited or watched or not isinstance(settings.method, Conic):
         return compiled(driver.solve, program, quick)(*inputs)
-    # With a gtol only a stall calls the audit, so it is compiled when there is one.
+    # The audit is compiled when one is due.
     result = compiled(_steps, program, quick)(*inputs)
-    if np.asarray(result.status) >= 0:
+    if np.asarray(result.status) < 0:
+        result = compiled(_rest, program, quick)(*inputs, result._state)
+    if settings.review is None:
         return result
-    return compiled(_rest, program, quick)(*inputs, result._state)
+    return compiled(driver.reviewed, program, quick)(*inputs, result)

@@ -11,8 +11,9 @@ from jax import Array
 
 from .._numerics.linalg import scatter_like
 from .._problem.box import Box
-from .._problem.objective import Objective, trace
+from .._problem.objective import Objective
 from .._problem.parameters import layout_of
+from .._problem.tracing import trace
 from .._solve.staging import compiled, traced
 
 Value = Callable[[np.ndarray], float]

@@ -14,7 +14,7 @@ from .._iteration.state import State
 from .._iteration.status import Status
 from .._numerics.control import cond, while_loop
 from .._numerics.optional import require
-from .._problem.objective import trace
+from .._problem.tracing import trace
 from .._solve import passes
 from .._solve.audit import course
 from .._solve.implicit import differentiable

@@ -26,11 +26,6 @@ def _objective(terrain: Terrain) -> Objective:
     return terrain.objective
 
 
-def _free(terrain: Terrain, point: Point) -> Array:
-    box = terrain.box
-    return jnp.ones_like(point.x, bool) if box is None else ~box.binding(point.x, point.g)
-
-
 @record
 class ExactModel:
     """`promise` is that of the last step, and `inspected_f` the value at the last stall."""
@@ -111,7 +106,7 @@ class ExactModel:
         # Negative curvature that no step could use is rounding, and does not count twice.
         lower = point.f + 4 * terrain.eps * jnp.abs(point.f) < self.inspected_f
         enabled = jnp.where(stalled, lower, passed)
-        free = _free(terrain, point)
+        free = terrain.free(point)
         B, saddle, products = self.B.inspected(
             _objective(terrain), point.x, self.scale, free, enabled
         )
@@ -132,7 +127,7 @@ class ExactModel:
         return replace(self, B=replace(self.B, estimate=metric))
 
     def paused(self, terrain: Terrain, point: Point, suspect: Array) -> "ExactModel":
-        return replace(self, B=self.B.for_audit(self.scale, _free(terrain, point)))
+        return replace(self, B=self.B.for_audit(self.scale, terrain.free(point)))
 
     def resumed(self, terrain: Terrain, point: Point, units: Array, moved: Array) -> "ExactModel":
         scale, _ = measured_scale(self.scale, units)

@@ -1,6 +1,6 @@
 """What the loop and the audit may ask of a model."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 from jax import Array
 
@@ -42,7 +42,7 @@ class Model(Protocol):
     # What `State` shows. The loop never asks for these.
 
     @property
-    def B(self) -> Curvature: ...
+    def B(self) -> Curvature | None: ...
 
     @property
     def scale(self) -> Array: ...
@@ -91,3 +91,10 @@ class AuditedModel(Model, Protocol):
 
         `units` holds the length of unit curvature along each variable, or 0 if that is not known.
         """
+
+
+@runtime_checkable
+class Vouching(Protocol):
+    """A model that knows enough of the curvature to spare a plain minimum its audit."""
+
+    def vouches(self, terrain: Terrain, point: Point) -> Array: ...

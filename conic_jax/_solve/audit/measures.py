@@ -5,6 +5,7 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
+from ..._curvature.dense import Dense
 from ..._iteration.ledger import Ledger, Watch
 from ..._iteration.models.kinds import AuditedModel
 from ..._iteration.state import State
@@ -37,9 +38,14 @@ def noise_at(state: State, x: Array) -> Array:
     return ledger.noise + 2 * state._eps * level + rho * (jnp.sqrt(level) + rho) / 4 + watch.floor
 
 
+def remembers_all(state: State) -> bool:
+    """Whether B keeps every pair that it is taught."""
+    return isinstance(parts(state)[0].metric, Dense)
+
+
 def most_directions(state: State) -> int:
     n = state.x.size
-    return min(2 * n + _SPARE, _MOST_DENSE if state._method._has_matrix(n) else _MOST_LIMITED)
+    return min(2 * n + _SPARE, _MOST_DENSE if remembers_all(state) else _MOST_LIMITED)
 
 
 def measures_all(state: State) -> bool:

@@ -7,7 +7,7 @@ from ..._iteration.state import State
 from ..._iteration.status import Cause, Status, first_status
 from ..._iteration.stop import meets_gtol, ran_away
 from ..._numerics.linalg import dot
-from .measures import SIGNIFICANT, blur, measures_all, noise_at, parts
+from .measures import SIGNIFICANT, blur, measures_all, noise_at, parts, remembers_all
 
 # A fall by less than this share of f is no progress.
 _NEGLIGIBLE = 1e-8
@@ -36,7 +36,7 @@ def _nothing_to_gain(state: State, rho2: Array, noise: Array, barren: Array) -> 
     excused = jnp.minimum(
         SIGNIFICANT * noise, jnp.where(_is_zero(state, rho2), zero, _EXCUSED * level)
     )
-    if not (measures_all(state) and state._method._has_matrix(state.x.size)):
+    if not (measures_all(state) and remembers_all(state)):
         # Directions were left out or forgotten, so the promise may be far too low.
         strict = (
             state._eps * level

@@ -1,0 +1,86 @@
+"""Reading what only a sum of squares has: its residuals, its loss and its Jacobian."""
+
+import contextlib
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.trees import is_array
+from .._problem import losses
+
+
+def read_loss(loss: Any, f_scale: Any, *others: str) -> Any:
+    """Check both, and give `f_scale` as data."""
+    names = ("linear", *losses.ROBUST, *others)
+    if not isinstance(loss, str) or loss not in names:
+        raise ValueError(f"loss must be one of {', '.join(map(repr, names))}, not {loss!r}.")
+    if isinstance(f_scale, jax.core.Tracer) and f_scale.shape == ():
+        return f_scale
+    if f_scale is None or not _is_scalar(f_scale) or not 0 < float(f_scale) < np.inf:
+        raise ValueError(f"f_scale must be a positive number, not {f_scale!r}.")
+    if loss in others and float(f_scale) != 1:
+        raise ValueError(f"f_scale has no effect with loss={loss!r}. Choose a robust loss.")
+    return float(f_scale)
+
+
+def read_jacobian(jac: Any) -> Callable[..., Any] | None:
+    if callable(jac):
+        return jac
+    # Autodiff gives what SciPy's differences estimate.
+    if jac is None or (isinstance(jac, str) and jac in ("2-point", "3-point", "cs")):
+        return None
+    raise ValueError(f"jac must be None or a callable that returns the Jacobian, not {jac!r}.")
+
+
+def _is_scalar(item: Any) -> bool:
+    return item is None or isinstance(item, numbers.Real) or (is_array(item) and item.ndim == 0)
+
+
+def as_sides(bounds: Any) -> Any:
+    """SciPy's fitters take (lower, upper), so here a pair of pairs has one meaning."""
+    if type(bounds) not in (tuple, list) or len(bounds) != 2:
+        return bounds
+    return tuple(
+        list(side) if type(side) is tuple and all(map(_is_scalar, side)) else side
+        for side in bounds
+    )
+
+
+@contextlib.contextmanager
+def needing_jax(name: str) -> Iterator[None]:
+    errors = jax.errors
+    try:
+        yield
+    except (
+        errors.TracerArrayConversionError,
+        errors.ConcretizationTypeError,
+        errors.NonConcreteBooleanIndexError,
+    ) as error:
+        raise TypeError(
+            f"{name} is traced by JAX, so it cannot call NumPy or math on its arguments or branch "
+            "on them. Write it with jax.numpy (jnp.exp for np.exp), and branch with jnp.where."
+        ) from error
+
+
+def flat_residuals(output: Any) -> Array:
+    """Any pytree of arrays as one real vector."""
+    leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
+    parts = [part for v in leaves for part in ((v.real, v.imag) if jnp.iscomplexobj(v) else (v,))]
+    kinds = [v.dtype for v in parts if v.size and jnp.issubdtype(v.dtype, jnp.floating)]
+    if not kinds:
+        raise TypeError(f"residuals must return floating-point arrays, but it returned {output!r}.")
+    widest = max(kinds, key=lambda kind: kind.itemsize)
+    return jnp.concatenate([v.astype(widest) for v in parts])
+
+
+def read_matrix(jacobian: Any, m: int, n: int) -> Array:
+    """What the user's `jac` returned, as a matrix."""
+    matrix = jnp.asarray(jacobian)
+    if matrix.size != m * n or (matrix.ndim == 2 and matrix.shape != (m, n)):
+        raise ValueError(f"jac must return shape {(m, n)}, but it returned {matrix.shape}.")
+    return matrix.reshape(m, n)

@@ -1,0 +1,243 @@
+"""The model of a sum of squares: B = JᵀJ = RᵀR, in a ball in x / scale. R comes with each point.
+
+Where the residuals stay large, JᵀJ misses much of the curvature. So a rival factor follows the
+steps by BFGS, and leads for as long as it predicts the curvature along them better. A step that the
+region cuts short is bent to follow its valley (geodesic acceleration: Transtrum and Sethna, 2012).
+"""
+
+from dataclasses import replace
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._curvature.dense import Dense
+from ..._curvature.kinds import Move
+from ..._numerics.control import cond
+from ..._numerics.factoring import column_lengths, inverse_factor
+from ..._numerics.linalg import (
+    combine,
+    count,
+    divide,
+    dot,
+    length,
+    matmul,
+    norm,
+    outer,
+    scatter_like,
+    times,
+)
+from ..._numerics.trees import record, static
+from ..._problem.box import face_gradients, free_gradient
+from ..._problem.objective import Point
+from ..._problem.squares import SumOfTerms
+from ...subproblem._damped import damped_factor, least_damping
+from ...subproblem._dogleg import ray_length, ray_reduction
+from ...subproblem._model import HORIZON_MARGIN, StepKind
+from ..horizon import lesson
+from ..radius import adaptive_radius
+from ..trial import Proposal, Terrain, Trial, Verdict
+from .kinds import Counts
+
+# Old lengths of the columns fade, so that no variable is let loose at once when its column shrinks.
+_FADE = 0.7
+# Residuals count as large once f falls by less than this share, if JᵀJ is off by the second.
+_SETTLING, _MISS = 0.2, 0.2
+# To move a variable by its own size counts as at least this share of the residuals' length.
+_LEAST_WEIGHT = 0.3
+# A step is refused if it leaves a column this share of its length against the residuals, for its
+# variable would be stranded on a plateau. Some minima lie there, so only so many times.
+_VANISHED, _MOST_REFUSALS = 0.15, 8
+
+
+def _factor(point: Point) -> Array:
+    assert point.factor is not None
+    return point.factor
+
+
+def _lengths(point: Point, sizes: Array) -> Array:
+    least = _LEAST_WEIGHT * jnp.sqrt(2 * jnp.abs(point.f)) / jnp.maximum(sizes, jnp.abs(point.x))
+    return jnp.maximum(column_lengths(_factor(point)), least)
+
+
+@record
+class GaussNewtonModel:
+    """`rival` is the factor of BFGS, or during an audit the audit's Z.
+
+    `lengths` are about those of J's columns, and `sizes` those of the start, where it has any.
+    `promise` is the last step's, if nothing cut that short.
+    """
+
+    rival: Array
+    rival_leads: Array
+    lengths: Array
+    sizes: Array
+    a: Array | None
+    radius: Array
+    promise: Array
+    refusals: Array
+    counts: Counts
+    conic: bool = static()
+
+    B = None
+    # The step after such a promise has been taken already.
+    patience = 1e-14
+
+    @classmethod
+    def start(cls, terrain: Terrain, point: Point, conic: bool) -> "GaussNewtonModel":
+        never, none = jnp.full_like(point.f, jnp.inf), jnp.int32(0)
+        sizes = jnp.where(point.x == 0, jnp.inf, jnp.abs(point.x))
+        lengths, a = _lengths(point, sizes), jnp.zeros_like(point.x) if conic else None
+        # The first step may be as long as x, or from zero as long as it takes to remove f.
+        size = norm(lengths * point.x)
+        radius = jnp.where(size > 0, size, jnp.sqrt(2 * jnp.abs(point.f)))
+        rival = _factor(point), jnp.zeros((), bool)
+        return cls(*rival, lengths, sizes, a, radius, never, none, Counts(none, none), conic)
+
+    def restarted(self, terrain: Terrain, point: Point, keep: Array) -> "GaussNewtonModel":
+        return self.start(terrain, point, self.conic)
+
+    def propose(self, terrain: Terrain, point: Point) -> Proposal:
+        R = jnp.where(self.rival_leads, self.rival, _factor(point))
+        units = jnp.where(terrain.free(point), divide(1.0, self.lengths), 0)
+        g = free_gradient(terrain.box, point.x, point.g)
+        Z, undamped = damped_factor(R * units[None, :], units * g, self.radius)
+        B = Dense(Z * units[None, :])
+        move = B.newton(-B.lift(g))
+        kind = jnp.where(undamped, StepKind.NEWTON.value, StepKind.EXACT.value).astype(jnp.int32)
+        if terrain.box is not None:
+            whole, move = move, B.confine(move, terrain.box.room(point.x, point.g))
+            kind = jnp.where(count(move.w != whole.w) > 0, StepKind.PROJECTED.value, kind)
+        s, Rs = move.s, times(R, move.s)
+        slope, curve = dot(g, s), dot(Rs, Rs)
+        pred = -slope - curve / 2
+        if self.a is not None:
+            # The conic model with f's curvature at s = 0 sets the length, as for exact curvature.
+            ad = dot(self.a, s)
+            curve -= 2 * ad * slope
+            longest = jnp.where(kind == StepKind.NEWTON.value, 2, jnp.ones_like(ad))
+            t = ray_length(slope, curve, ad, longest, HORIZON_MARGIN)
+            s, slope, pred = t * s, t * slope, ray_reduction(t, slope, curve, ad)
+        size, bent = length(self.lengths * s), (kind == StepKind.EXACT.value) & ~self.rival_leads
+
+        def bend() -> Array:
+            c = -B.solve(cast(SumOfTerms, terrain.objective).bend(point.x, s)) / 2
+            return jnp.where(length(self.lengths * c) <= size / 2, c, 0)
+
+        c = cond(bent, bend, lambda: jnp.zeros_like(s))
+        # w is the direction in which the bent step ends.
+        return Proposal(Move(s + c, s + 2 * c), pred, slope, size, kind, bent.astype(jnp.int32))
+
+    def learn(
+        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+    ) -> tuple["GaussNewtonModel", Verdict]:
+        s, (g, g_new) = step.move.s, face_gradients(terrain.box, point, trial)
+        scalars = Trial.of(point.f, trial.f, step, dot(g_new, step.move.w))
+        verdict = adaptive_radius(scalars, self.radius, terrain.eps)
+        least = _VANISHED * jnp.sqrt(trial.f / point.f) * column_lengths(_factor(point))
+        refused = count(column_lengths(_factor(trial)) < least) > 0
+        refused &= verdict.accepted & (self.refusals < _MOST_REFUSALS)
+        radius = jnp.where(refused, 0.3 * step.size, verdict.radius)
+        accepted, sy = verdict.accepted & ~refused, dot(g_new - g, s)
+
+        own, rivals = times(_factor(point), s), times(self.rival, s)
+        miss, rivals_miss = jnp.abs(dot(own, own) - sy), jnp.abs(dot(rivals, rivals) - sy)
+        # While f falls fast the residuals are not large, and J changes faster than BFGS learns. Far
+        # up a wall there is nothing to learn.
+        settling = (scalars.fall < _SETTLING * jnp.abs(point.f)) & (scalars.fall > 10 * step.slope)
+        large = settling & (sy > 0) & (miss > _MISS * sy)
+        base, image = jnp.where(large, self.rival, _factor(point)), jnp.where(large, rivals, own)
+        v = image * lax.rsqrt(dot(image, image))
+        rival = base + outer(v, (g_new - g) * lax.rsqrt(sy) - combine(v, base))
+
+        a = self.a
+        if a is not None:
+            a = lesson(scalars, accepted, -step.slope, terrain.eps, True).horizon * g
+        unhindered = (step.kind == StepKind.NEWTON.value) | ~(step.pred > 0)
+        lengths = jnp.maximum(_FADE * self.lengths, _lengths(trial, self.sizes))
+        model = replace(
+            self,
+            rival=jnp.where(jnp.isfinite(jnp.sum(rival)), rival, _factor(point)),
+            rival_leads=large & (rivals_miss < miss),
+            lengths=jnp.where(accepted, lengths, self.lengths),
+            a=a,
+            radius=radius,
+            promise=jnp.where(unhindered, step.pred, jnp.maximum(step.pred, self.promise)),
+            refusals=self.refusals + refused.astype(jnp.int32),
+            counts=self.counts._replace(nhvp=self.counts.nhvp + step.products),
+        )
+        return model, Verdict(verdict.ratio, accepted, radius)
+
+    def _inverse(self, terrain: Terrain, point: Point, damping: float) -> Array:
+        """Z for JᵀJ, damped in units in which J's columns have length 1.
+
+        A variable that a bound holds, or that J does not see, stands apart, with its old length.
+        """
+        R = _factor(point)
+        columns = column_lengths(R)
+        units, seen = divide(1.0, columns, self.scale), terrain.free(point) & (columns > 0)
+        Z = inverse_factor(R * jnp.where(seen, units, 0)[None, :], jnp.asarray(damping, R.dtype))
+        return Z * jnp.where(seen, units, damping * units)[None, :]
+
+    def vouches(self, terrain: Terrain, point: Point) -> Array:
+        """Whether J has full rank, promises nothing, and is close to the true Hessian."""
+        objective, free, level = terrain.objective, terrain.free(point), jnp.abs(point.f)
+        assert objective is not None
+        Z = jnp.where(free[None, :], self._inverse(terrain, point, least_damping(point.x.dtype)), 0)
+        try:
+            HZ = jax.vmap(lambda v: jnp.where(free, objective.hvp(point.x, v), 0))(Z)
+        except TypeError:  # It has no second derivative.
+            return jnp.zeros((), bool)
+        error = matmul(Z, HZ.T) - jnp.diag(free.astype(Z.dtype))
+        lifted = times(Z, jnp.where(free, point.g, 0))
+        blur = terrain.eps * column_lengths(_factor(point)) * point.x
+        rounding = jnp.minimum(dot(blur, blur), 1e-4 * level + 1e-20)
+        sound = (dot(error, error) < 0.8) & (
+            dot(lifted, lifted) <= max(1e-12, terrain.eps) * level + rounding
+        )
+        if objective.program.overruled or objective.mode == "supplied":
+            # Only f itself can bear out a derivative that was given: it must rise to both sides.
+            s = combine(scatter_like(point.x), Z) * (terrain.eps**0.25 * jnp.sqrt(level))
+            ends = point.x[None, :] + jnp.stack([s, -s])
+            ends = ends if terrain.box is None else jax.vmap(terrain.box.project)(ends)
+            sound &= jnp.min(jax.vmap(objective.value)(ends)) > point.f
+        return sound
+
+    def inspected(
+        self, terrain: Terrain, point: Point, passed: Array | bool, stalled: Array
+    ) -> tuple["GaussNewtonModel", Array]:
+        return self, jnp.zeros((), bool)
+
+    @property
+    def metric(self) -> Dense:
+        return Dense(self.rival)
+
+    def with_metric(self, metric: Dense) -> "GaussNewtonModel":
+        return replace(self, rival=metric.Z)
+
+    def paused(self, terrain: Terrain, point: Point, suspect: Array) -> "GaussNewtonModel":
+        # Along a direction that J barely sees, the audit finds the length for itself.
+        return replace(self, rival=self._inverse(terrain, point, terrain.eps**0.5))
+
+    def resumed(
+        self, terrain: Terrain, point: Point, units: Array, moved: Array
+    ) -> "GaussNewtonModel":
+        return replace(
+            self,
+            rival=_factor(point),
+            rival_leads=jnp.zeros_like(self.rival_leads),
+            lengths=jnp.maximum(_lengths(point, self.sizes), _FADE * self.lengths),
+            promise=jnp.full_like(self.promise, jnp.inf),
+            radius=jnp.maximum(self.radius, norm(self.lengths * moved)),
+        )
+
+    @property
+    def scale(self) -> Array:
+        return divide(1.0, self.lengths, 1.0)
+
+    def horizon(self, g: Array) -> Array:
+        return jnp.zeros_like(g) if self.a is None else self.scale * self.a
+
+    def delta(self, g: Array) -> Array:
+        return self.radius

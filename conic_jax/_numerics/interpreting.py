@@ -1,0 +1,30 @@
+"""Running the equations of a jaxpr, with some of them left out or replaced."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend import core
+
+
+def bind(eqn: Any, inputs: list[Any]) -> Any:
+    return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+
+
+def interpret(
+    eqns: Sequence[Any],
+    given: dict[Any, Any],
+    wanted: Sequence[Any],
+    apply: Callable[[Any, list[Any]], Any] = bind,
+) -> list[Any]:
+    """The values of the `wanted` variables, from those that are `given`."""
+    values = dict(given)
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for eqn in eqns:
+        with eqn.ctx.manager:
+            outputs = apply(eqn, list(map(read, eqn.invars)))
+        outputs = outputs if eqn.primitive.multiple_results else [outputs]
+        values.update(zip(eqn.outvars, outputs, strict=True))
+    return list(map(read, wanted))

@@ -1,0 +1,113 @@
+"""Tracing the user's function to an `Objective`, and checking what it returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.context import vary, varying
+from .._numerics.trees import extract
+from .objective import Jac, Objective
+from .parameters import Layout, list_to_array
+from .program import Program
+from .squares import SumOfTerms, Terms
+
+
+def pair(output: Any, expected: str) -> tuple[Any, Any]:
+    if not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError(f"{expected}, but it returned {jax.tree.structure(output)}.")
+    return output[0], output[1]
+
+
+def _scalar(value: Any) -> Array:
+    if isinstance(value, tuple | list | dict) or value is None:
+        raise TypeError(
+            f"fun must return a real scalar, but it returned a {type(value).__name__}. Pass "
+            "has_aux=True for (value, aux), or jac=True for (value, gradient)."
+        )
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise ValueError(
+            f"fun must return a scalar, but it returned shape {value.shape}. Sum it (for "
+            "residuals, their squares), or use minimize_batch for many problems."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"fun must return a real floating-point scalar, but it returned {value.dtype}. "
+            "For a complex value, take jnp.real or jnp.abs."
+        )
+    return value.reshape(())
+
+
+def _flat_gradient(gradient: Any, layout: Layout) -> Array:
+    leaves = jax.tree.leaves(gradient)
+    if len(leaves) == len(layout.roles):
+        leaves = layout.moving(leaves)
+    elif len(layout.slots) == 1 and isinstance(gradient, list | tuple):
+        leaves = [jnp.asarray(list_to_array(gradient))]
+    found, wanted = [jnp.shape(leaf) for leaf in leaves], [slot.shape for slot in layout.slots]
+    if found != wanted:
+        raise ValueError(f"jac must give a gradient shaped like x0, {wanted}, but gave {found}.")
+    # JAX's gradient at a complex point is the conjugate of the direction of steepest ascent.
+    return layout.join([jnp.conj(leaf) for leaf in leaves])
+
+
+def trace(
+    fun: Callable[..., Any], x: Array, layout: Layout, args: tuple, jac: Jac, has_aux: bool
+) -> Objective:
+    """Trace `fun` and check what it returns. The objective has yet to be `given` its arguments."""
+    inputs, with_inputs = extract((args, layout))
+    precision = [layout.eps]
+
+    def flat_fun(x: Array, *arrays: Array) -> tuple[Array, tuple[Any, Any]]:
+        args, layout = with_inputs(arrays)
+        params = layout.unflatten(x)
+        g: Any = None
+        output, aux = fun(params, *args), None
+        if jac is True:
+            output, gradient = pair(output, "With jac=True, fun must return (value, gradient)")
+            g = _flat_gradient(gradient, layout)
+        elif callable(jac):
+            g = _flat_gradient(jac(params, *args), layout)
+        if has_aux:
+            output, aux = pair(output, "With has_aux=True, fun must return (value, aux)")
+        if isinstance(output, Terms):
+            precision.append(output.eps)
+            output, g = output.value, jax.tree.map(lambda v: v.astype(x.dtype), output)
+        value = _scalar(output)
+        precision.append(float(jnp.finfo(value.dtype).eps))
+        return value.astype(x.dtype), (aux, g)
+
+    try:
+        closed, shapes = jax.make_jaxpr(flat_fun, return_shape=True)(x, *inputs)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            "conic_jax traces fun: write it with jax.numpy, and branch with jnp.where. For a "
+            "NumPy objective use conic_jax.adapters.scipy.conic."
+        )
+        raise
+    of_value, of_x = varying(closed.out_avals[0]), varying(x)
+    if of_x - of_value:
+        raise ValueError(
+            "Under shard_map x0 differs between shards, but fun gives them all one value. To "
+            "solve for one sharded x, call minimize outside shard_map."
+        )
+    if of_value - of_x:
+        # Under shard_map, each shard has its own problem and so needs its own x.
+        return trace(fun, vary(x, of_value), layout, args, jac, has_aux)
+    mode = "reverse" if jac is None else jac if isinstance(jac, str) else "supplied"
+    captured, outputs = list(map(_on_device, closed.consts)), jax.tree.structure(shapes)
+    kind = Objective
+    if isinstance(terms := shapes[1][1], Terms):
+        kind, mode = SumOfTerms, mode if terms.jacobian is None else "supplied"
+    return kind(captured, [], Program(closed.jaxpr), outputs, mode, max(precision), of_x)
+
+
+def _on_device(constant: Any) -> Any:
+    """A NumPy constant moves to the device once, and not at each call."""
+    if isinstance(constant, Array) or not jax.sharding.get_abstract_mesh().empty:
+        return constant
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(constant)

@@ -1,0 +1,83 @@
+"""What a least-squares solve returns."""
+
+import dataclasses
+from typing import Any, cast
+
+import jax
+from jax import Array
+
+from .._problem.squares import SumOfTerms
+from .posing import Problem
+from .result import Result
+from .settings import Data
+
+# The Jacobians of a batch are kept up to this size in all.
+_JACOBIAN_BYTES = 2**28
+
+
+def forwarded(name: str) -> Any:
+    """A property that hands on that of `self._result`."""
+    return property(lambda self: getattr(self._result, name), doc=f"As `Result.{name}`.")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LeastSquaresResult:
+    """A `Result` under SciPy's names for least squares, as a pytree.
+
+    `x`, `cost`, `fun`, `jac` and `aux` are differentiable.
+
+    >>> import conic_jax as cj
+    >>> result = cj.least_squares(lambda x: (x - 1, x - 3), 0.0)
+    >>> float(result.x), float(result.cost), result.fun.tolist()
+    (2.0, 1.0, [1.0, -1.0])
+    """
+
+    _result: Result
+    _residuals: Array
+    _jacobian: Array | None
+
+    @property
+    def cost(self) -> Array:
+        """The value that was minimised: for the linear loss, half the sum of squares."""
+        return self._result.fun
+
+    @property
+    def fun(self) -> Array:
+        """The residuals at `x`, as one vector."""
+        return self._residuals
+
+    @property
+    def grad(self) -> Any:
+        """The gradient of `cost`, like `x`."""
+        return self._result.jac
+
+    @property
+    def jac(self) -> Array:
+        """The Jacobian of `fun` in the flat x. No robust loss changes it."""
+        if self._jacobian is None:
+            raise AttributeError(
+                "jac was too large to keep. Take jax.jacfwd of the residuals at x."
+            )
+        return self._jacobian
+
+    x, aux, success, status, message = map(forwarded, ("x", "aux", "success", "status", "message"))
+    nit, accepted_steps, nfev, njev = map(forwarded, ("nit", "accepted_steps", "nfev", "njev"))
+    nhvp, active, history = map(forwarded, ("nhvp", "active", "history"))
+
+    def __repr__(self) -> str:
+        return repr(self._result).replace("  fun   ", "  cost  ").replace("|jac| ", "|grad|")
+
+
+@dataclasses.dataclass(frozen=True)
+class Linearise:
+    """The review that adds the residuals to a result, and the Jacobian if there is room."""
+
+    members: int
+
+    def __call__(self, problem: Problem, data: Data, result: Result) -> LeastSquaresResult:
+        objective, x = cast(SumOfTerms, problem.objective), problem.layout.join(result._x)
+        size = self.members * objective.size * x.size * x.dtype.itemsize
+        kept = objective.has_jacobian and (self.members == 1 or size <= _JACOBIAN_BYTES)
+        jacobian = objective.rows(x).T if kept else None
+        return LeastSquaresResult(result._lean(result.status), objective.residuals(x), jacobian)

@@ -1,0 +1,35 @@
+"""The Levenberg-Marquardt step: the trust-region step of B = RᵀR in a ball."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.control import while_loop
+from .._numerics.factoring import inverse_factor
+from .._numerics.linalg import combine, dot, times
+
+_MOST_TRIES = 12
+
+
+def least_damping(dtype: jnp.dtype) -> float:
+    """For columns of length 1 at most: a direction that is flatter than this is rounding."""
+    return 32 * float(jnp.finfo(dtype).eps)
+
+
+def damped_factor(R: Array, g: Array, delta: Array) -> tuple[Array, Array]:
+    """Z with ZᵀZ = (B + μI)⁻¹, for the least μ that keeps ‖ZᵀZg‖ near Δ, and whether that is zero.
+
+    Newton's method on 1/‖s(μ)‖, which is nearly linear, rises to μ from below (Moré, 1978).
+    """
+
+    def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        _, mu, _, tries = carry
+        Z = inverse_factor(R, jnp.sqrt(mu))
+        s = combine(times(Z, g), Z)
+        size = jnp.sqrt(dot(s, s))
+        turn = times(Z, s * (1 / size))
+        return Z, mu + (size / delta - 1) / dot(turn, turn), size > 1.1 * delta, tries + 1
+
+    least = jnp.full_like(delta, least_damping(R.dtype) ** 2)
+    start = jnp.zeros_like(R), least, jnp.ones((), bool), jnp.int32(0)
+    Z, _, _, tries = while_loop(lambda carry: carry[2] & (carry[3] < _MOST_TRIES), refine, start)
+    return Z, tries == 1
