@@ -9,6 +9,12 @@ from . import subproblem
 from ._api.batch import minimize_batch
 from ._api.least_squares import least_squares, least_squares_batch
 from ._api.minimize import init, minimize, step
+from ._api.multistart import multistart
+from ._batch.minima import Minima, MultistartResult
+from ._fitting.curve_fit import curve_fit, curve_fit_batch
+from ._fitting.fit import Fit
+from ._fitting.intervals import Intervals, profile_intervals
+from ._fitting.uncertainty import Uncertainty, uncertainty
 from ._iteration.methods import ADCTR, DCTR, Conic
 from ._iteration.state import State, StepInfo
 from ._iteration.status import Status
@@ -23,18 +29,28 @@ __all__ = [
     "ADCTR",
     "DCTR",
     "Conic",
+    "Fit",
     "History",
+    "Intervals",
     "LeastSquaresResult",
+    "Minima",
+    "MultistartResult",
     "Result",
     "State",
     "Status",
     "StepInfo",
     "StepKind",
+    "Uncertainty",
+    "curve_fit",
+    "curve_fit_batch",
     "init",
     "least_squares",
     "least_squares_batch",
     "minimize",
     "minimize_batch",
+    "multistart",
+    "profile_intervals",
     "step",
     "subproblem",
+    "uncertainty",
 ]

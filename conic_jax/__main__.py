@@ -4,11 +4,12 @@ import argparse
 import sys
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
-from . import ADCTR, DCTR, Conic, minimize, minimize_batch, problems
+from . import ADCTR, DCTR, Conic, curve_fit, curve_fit_batch, minimize, problems
 from ._iteration.methods import BY_NAME, Method
 from .problems import _misra1a as misra1a
 
@@ -21,30 +22,38 @@ _METHODS: dict[str, Method] = {
 }
 
 
+def _table(**columns: Any) -> None:
+    print(f"\n{'':4}" + "".join(f"{title.replace('_', ' '):>19}" for title in columns))
+    for name, *values in zip(("b1", "b2"), *columns.values(), strict=True):
+        print(f"{name:4}" + "".join(f"{value:19.11g}" for value in values))
+
+
 def _demo(options: argparse.Namespace) -> int:
     data = (misra1a.PRESSURE, misra1a.VOLUME)
-    fit = minimize(misra1a.squared_error, misra1a.START, data)
-    print("NIST Misra1a: y = b1 (1 - exp(-b2 x)), 14 points, from (500, 1e-4)")
-    print(f"{fit.message} {int(fit.nit)} steps.\n")
-    print(f"{'':4}{'fitted':>20}{'certified':>20}")
-    for name, ours, theirs in zip(("b1", "b2"), fit.x, misra1a.CERTIFIED, strict=True):
-        print(f"{name:4}{ours:20.11g}{theirs:20.11g}")
+    fit = curve_fit(misra1a.model, *data, misra1a.START)
+    print("NIST Misra1a: y = b1 (1 - exp(-b2 x)), from (500, 1e-4)")
+    print(fit.report())
+    _table(
+        fitted=fit.params,
+        certified=misra1a.CERTIFIED,
+        error=fit.stderr,
+        certified_error=misra1a.CERTIFIED_DEVIATION,
+    )
 
     size = 10_000
     picks = np.random.default_rng(0).integers(14, size=(size, 14))
-    resamples = tuple(column[picks] for column in data)
+    x, y = (column[picks] for column in data)
     seconds = []
     for _ in range(2):
         began = time.perf_counter()
-        fits = minimize_batch(misra1a.squared_error, fit.x, resamples, in_axes=(None, 0, 0))
+        fits = curve_fit_batch(misra1a.model, x, y, fit.params)
         converged = np.asarray(fits.success)
         seconds.append(time.perf_counter() - began)
-    errors = np.std(np.asarray(fits.x)[converged], axis=0, ddof=1)
-    print(f"\n{size:,} bootstrap resamples of the points")
-    print(f"{'':4}{'standard error':>20}{'NIST, linearised':>20}")
-    for name, ours, theirs in zip(("b1", "b2"), errors, misra1a.CERTIFIED_DEVIATION, strict=True):
-        print(f"{name:4}{ours:20.4g}{theirs:20.4g}")
-    print(f"\nconverged: {converged.mean():.2%}")
+    spread = np.std(np.asarray(fits.params)[converged], axis=0, ddof=1)
+    print(
+        f"\n{size:,} bootstrap resamples of the points: spread {spread[0]:.3g} and {spread[1]:.3g}"
+    )
+    print(f"converged: {converged.mean():.2%}")
     print(
         f"{size / seconds[1]:,.0f} fits per second on the {jax.default_backend().upper()} "
         f"(the first call, which compiles, took {seconds[0]:.1f} s)"

@@ -1,4 +1,4 @@
-"""Pictures of a solve, drawn with matplotlib from its history."""
+"""Pictures of a solve, of a fit and of a profile, drawn with matplotlib."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from ._api.call import read_args
+from ._fitting import drawing
+from ._fitting.fit import Fit
 from ._numerics.optional import require
 from ._solve.history import History
 from ._solve.result import Result
 from .subproblem._model import StepKind
 
-__all__ = ["convergence", "path"]
+__all__ = ["convergence", "fit", "path", "profile"]
 
 
 def _history(result: Result, with_x: bool) -> History:
@@ -103,4 +105,72 @@ def path(fun: Callable[..., Any], result: Result, args: Any = (), *, ax: Any = N
     ax.plot([], [], color="C0", alpha=0.5, lw=0.8, label="trust regions")
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x[0]", ylabel="x[1]")
     ax.legend()
+    return ax
+
+
+def fit(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Draw the data, the curve and its confidence band, over a panel of residuals.
+
+    Returns the upper axes. With several independent variables the points are drawn in order.
+
+    >>> from matplotlib.figure import Figure
+    >>> import conic_jax as cj
+    >>> from conic_jax import plot
+    >>> line = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
+    >>> plot.fit(line, ax=Figure().subplots()).get_ylabel()
+    'y'
+    """
+    seen, ax = drawing.of_fit(fit, level), _axes(ax)
+    below = require("mpl_toolkits.axes_grid1", "plot").make_axes_locatable(ax)
+    below = below.append_axes("bottom", size="33%", pad=0.1, sharex=ax)
+    style = {"fmt": "o", "color": "0.2", "markersize": 3.5, "elinewidth": 0.8}
+    ax.errorbar(seen.x, seen.y, seen.sigma, label="data", **style)
+    ax.plot(seen.grid, seen.curve, color="C0", label="fit" if fit.success else "fit (failed)")
+    ax.set_ylim(ax.get_ylim())  # The band may be far taller than the data.
+    band = np.clip(seen.band, *ax.get_ylim())
+    label = f"{100 * level:g}% confidence band"
+    ax.fill_between(seen.grid, *band, color="C0", alpha=0.25, linewidth=0, label=label)
+    ax.set_ylabel("y")
+    ax.tick_params(labelbottom=False)
+    ax.legend()
+    below.axhline(0, color="C0", linewidth=1)
+    below.errorbar(seen.x, seen.residuals, seen.sigma, **style)
+    below.set(xlabel=seen.label, ylabel="residual")
+    return ax
+
+
+def profile(
+    nll: Callable[..., Any] | Fit,
+    x: Any = None,
+    args: Any = (),
+    level: float = 0.95,
+    *,
+    bounds: Any = None,
+    which: int | str = 0,
+    ax: Any = None,
+) -> Any:
+    """Draw one parameter's profile and interval, beside the parabola of its standard error.
+
+    Returns the axes. The arguments are those of `profile_intervals`. A `Fit` stands for `nll`, `x`,
+    `args` and `bounds`.
+
+    >>> from matplotlib.figure import Figure
+    >>> import jax.numpy as jnp
+    >>> from conic_jax import plot
+    >>> nll = lambda p: p["rate"] - 3 * jnp.log(p["rate"])
+    >>> plot.profile(nll, {"rate": 3.0}, ax=Figure().subplots()).get_xlabel()
+    'rate'
+    """
+    (label, seen), ax = drawing.of_profile(nll, x, args, level, bounds, which), _axes(ax)
+    ax.plot(seen.values, seen.rises, color="C0", label="profile")
+    if 0 < seen.stderr < np.inf:
+        parabola = ((seen.values - seen.centre) / seen.stderr) ** 2 / 2
+        ax.plot(seen.values, parabola, "--", color="0.5", label="from the standard error")
+    ax.axhline(seen.height, color="C1", linewidth=1)
+    ends = np.clip(seen.ends, seen.values[0], seen.values[-1])
+    name = f"{100 * level:g}%: {seen.ends[0]:.4g} to {seen.ends[1]:.4g}"
+    ax.axvspan(*ends, color="C1", alpha=0.12, linewidth=0, label=name)
+    floor = min(np.nanmin(seen.rises), 0) - 0.05 * seen.height
+    ax.set(xlabel=label, ylabel="rise in −log likelihood", ylim=(floor, 2 * seen.height))
+    ax.legend(loc="upper center")
     return ax

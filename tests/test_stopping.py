@@ -12,6 +12,10 @@ from conic_jax.problems import _misra1a as misra1a
 from .helpers import START, random_spd, rosenbrock
 
 
+def misra1a_error(b, pressure, volume):
+    return jnp.sum((misra1a.model(pressure, *b) - volume) ** 2)
+
+
 def random_objective(x, A, centre, units, factor, offset, mix):
     """Smooth, not always convex, and stationary only at x = units·centre."""
     z = A @ (x / units - centre)
@@ -47,7 +51,7 @@ def test_random_objectives_in_random_units(curvature, dtype, digits, start):
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 def test_nist_certified_values(dtype, rtol):
     x0, *data = (v.astype(dtype) for v in (misra1a.START, misra1a.PRESSURE, misra1a.VOLUME))
-    result = cj.minimize(misra1a.squared_error, x0, tuple(data))
+    result = cj.minimize(misra1a_error, x0, tuple(data))
     assert result.success
     np.testing.assert_allclose(result.x, misra1a.CERTIFIED, rtol=rtol)
 
@@ -117,7 +121,7 @@ def test_a_kink_short_of_the_minimum_is_no_success():
 
 def test_gtol_below_the_floor_has_its_own_status():
     data = (misra1a.PRESSURE, misra1a.VOLUME)
-    result = cj.minimize(misra1a.squared_error, misra1a.START, data, gtol=1e-20)
+    result = cj.minimize(misra1a_error, misra1a.START, data, gtol=1e-20)
     assert result.status == Status.GTOL_UNREACHABLE and result.nit < 300
     np.testing.assert_allclose(result.x, misra1a.CERTIFIED, rtol=1e-9)
 

@@ -17,5 +17,5 @@ CERTIFIED = np.array([238.94212918, 5.5015643181e-4])
 CERTIFIED_DEVIATION = np.array([2.7070075241, 7.2668688436e-6])
 
 
-def squared_error(b: Array, pressure: Array, volume: Array) -> Array:
-    return jnp.sum((volume + b[0] * jnp.expm1(-b[1] * pressure)) ** 2)
+def model(pressure: Array, b1: Array, b2: Array) -> Array:
+    return -b1 * jnp.expm1(-b2 * pressure)

@@ -1,0 +1,115 @@
+"""The front door for many starts on one problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._batch import minima
+from .._batch.minima import MultistartResult
+from .._iteration.methods import Method
+from .._numerics.trees import extract, is_array
+from .._problem.bounds import read_bounds, two_sides
+from .._problem.objective import Jac
+from .._problem.parameters import as_arrays, layout_of, list_to_array
+from .._solve.staging import compiled
+from . import call
+from . import starts as filling
+from .batch import solve_many
+from .minimize import read_problem
+
+
+def _template(lower: Any, upper: Any) -> Any:
+    """An x0 of the form that the bounds have."""
+    sides = [as_arrays(side) for side in (lower, upper)]
+    if jax.tree_util.all_leaves(sides[:1]):
+        sides.reverse()
+
+    def leaf(first: Any, second: Any) -> Any:
+        shape = np.broadcast_shapes(np.shape(first), np.shape(second))
+        return np.zeros(shape, jnp.result_type(first.dtype.type(0) + second.dtype.type(0)))
+
+    try:
+        return jax.tree.map(lambda u, part: jax.tree.map(lambda v: leaf(u, v), part), *sides[::-1])
+    except ValueError as error:
+        raise ValueError(
+            f"The two sides of bounds must have one form, that of x: {error}"
+        ) from None
+
+
+def _drawn(bounds: Any, count: int, key: Any) -> Any:
+    sides = (None, None) if bounds is None else two_sides(bounds, size=2)
+    sides = tuple(map(list_to_array, sides))
+    open_side = any(v is None for v in jax.tree.leaves(sides, is_leaf=lambda v: v is None))
+    filling.finite_box(
+        None
+        if open_side
+        else [
+            np.asarray(v, float) if isinstance(v, np.ndarray) else v for v in jax.tree.leaves(sides)
+        ]
+    )
+    layout = layout_of(_template(*sides))
+    box = read_bounds(bounds, layout).box(layout)
+    return layout.unflatten(
+        filling.place(filling.unit_points(count, layout.size, key, layout.dtype), *box)
+    )
+
+
+def _given(starts: Any) -> Any:
+    if type(starts) is list and starts and type(list_to_array(starts)) is list:
+        starts = jax.tree.map(
+            lambda *v: jnp.stack(list(map(jnp.asarray, v))), *map(as_arrays, starts)
+        )
+    starts = as_arrays(starts)
+    sizes = {v.shape[:1] for v in jax.tree.leaves(starts) if is_array(v)}
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        raise ValueError("starts must be a count, or points: like x, with an axis in front.")
+    return starts
+
+
+def multistart(
+    fun: Callable[..., Any],
+    bounds: Any,
+    args: Any = (),
+    starts: Any = 64,
+    key: Any = None,
+    *,
+    method: str | Method = "conic",
+    gtol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    jac: Jac = None,
+    has_aux: bool = False,
+    progress: bool = False,
+) -> MultistartResult:
+    """Minimise from many starts, as one batch. The other arguments are those of `minimize`.
+
+    Args:
+        bounds: `(lower, upper)`, in the form of x. The solves stay inside.
+        starts: How many to spread over the box, evenly, or evenly in the logarithm where a
+            positive range spans more than three decades. Or your own, with an axis in front: then
+            `bounds` may be infinite or None.
+        key: A JAX key or an integer, which decides the starts. None is 0.
+
+    Returns:
+        The `Result` of the lowest success, or else of the lowest failure, with `minima`.
+
+    >>> import jax.numpy as jnp
+    >>> import conic_jax as cj
+    >>> best = cj.multistart(lambda x: (x**2 - 1) ** 2 + x / 2, (-2.0, 2.0), starts=8)
+    >>> [round(float(minimum.x), 2) for minimum in best.minima]
+    [-1.06, 0.93]
+    """
+    x0 = _drawn(bounds, starts, key) if filling.is_count(starts, key) else _given(starts)
+    args = call.read_args(args)
+    settings = call.read_settings(x0, method, gtol, maxiter, has_aux)
+    axes = (0, *(None,) * len(args))
+    results = solve_many(settings, fun, x0, args, axes, jac, bounds, progress=progress)
+    columns, rebuild = extract(x0)
+    objective, data = read_problem(settings, fun, rebuild(v[0] for v in columns), args, jac, None)
+    flat = data.layout.moving(jax.tree.leaves(x0))
+    best = compiled(minima.summarise, objective.program)(objective, data, flat, results)
+    return dataclasses.replace(best, minima=best.minima._trimmed())

@@ -1,0 +1,69 @@
+"""Starts that fill a box."""
+
+import functools
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# A positive range whose ends differ by more than this factor is filled evenly in the logarithm.
+_DECADES = 1e3
+# In more dimensions than this, a few points of Roberts's sequence fall on lines.
+_MOST_EVEN = 6
+
+
+def is_count(starts: Any, key: Any) -> bool:
+    """Whether starts are to be drawn, and are not the user's own."""
+    if not isinstance(starts, numbers.Number):
+        if key is not None:
+            raise ValueError("key only draws starts, and these are given. Drop key.")
+        return False
+    if isinstance(starts, bool) or not isinstance(starts, numbers.Integral) or starts < 1:
+        raise ValueError(f"starts must be a whole number, 1 or more, or points, not {starts!r}.")
+    return True
+
+
+def finite_box(sides: Any) -> Any:
+    known = [v for v in jax.tree.leaves(sides) if not isinstance(v, jax.core.Tracer)]
+    if sides is None or not all(np.isfinite(v).all() for v in known):
+        raise ValueError(
+            "Starts cannot fill an infinite box. Give finite bounds on both sides of every "
+            "parameter, or pass your own points as starts."
+        )
+    return sides
+
+
+def unit_points(count: int, n: int, key: Any, dtype: Any) -> Array:
+    """A Latin hypercube: along each axis, each of `count` cells of (0, 1) holds one point."""
+    if key is None or (isinstance(key, numbers.Integral) and not isinstance(key, bool)):
+        key = jax.random.key(int(key or 0))
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"key must be a jax.random.key, an integer or None, not {key!r}.")
+    return _unit_points(key, int(count), n, np.dtype(dtype))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _unit_points(key: Array, count: int, n: int, dtype: np.dtype) -> Array:
+    order, within = jax.random.uniform(key, (2, count, n), dtype)
+    if n <= _MOST_EVEN:
+        # The cells are paired as in Roberts's sequence, whose steps are powers of this root.
+        root = 2.0
+        for _ in range(50):
+            root = (1 + root) ** (1 / (n + 1))
+        steps = np.outer(np.arange(count), root ** -np.arange(1.0, n + 1)) % 1
+        order = (order[:1] + steps.astype(dtype)) % 1
+    cells = jnp.argsort(jnp.argsort(order, axis=0), axis=0).astype(dtype)
+    return (cells + within) / max(count, 1)
+
+
+@jax.jit
+def place(unit: Array, lower: Array, upper: Array) -> Array:
+    """Points of the unit cube, moved into the box."""
+    sides = (jax.lax.stop_gradient(side).astype(unit.dtype) for side in (lower, upper))
+    unit, lower, upper = jnp.broadcast_arrays(unit, *sides)
+    wide = (lower > 0) & (upper > _DECADES * lower)
+    geometric = jnp.exp((1 - unit) * jnp.log(lower) + unit * jnp.log(upper))
+    return jnp.where(wide, geometric, (1 - unit) * lower + unit * upper)

@@ -1,0 +1,1 @@
+"""Fits to data, and how sure they are."""

@@ -1,0 +1,110 @@
+"""The numbers that the pictures of a fit and of a profile show."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._solve.staging import compiled
+from . import errors, inference, intervals, profile, uncertainty
+from .fit import Fit
+from .intervals import Request
+
+
+class FitPicture(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    sigma: np.ndarray | None
+    residuals: np.ndarray
+    label: str
+    grid: np.ndarray
+    curve: np.ndarray
+    band: np.ndarray
+
+
+def _check_single(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must come from curve_fit, and is a {type(fit).__name__}.")
+    if fit.status.ndim:
+        raise ValueError("This is a batch. Pick a row: jax.tree.map(lambda v: v[i], fits).")
+
+
+def _sigma(fit: Fit) -> np.ndarray | None:
+    (y, sigma, _, _), rules = fit._points, fit._held.model.rules
+    if sigma is None:
+        return np.sqrt(np.ravel(y)) if rules.loss == "poisson" else None
+    if rules.correlated:
+        return np.linalg.norm(np.linalg.inv(sigma), axis=1)
+    return np.abs(np.broadcast_to(sigma, y.shape).ravel())
+
+
+def of_fit(fit: Fit, level: float) -> FitPicture:
+    _check_single(fit)
+    x, y = fit._points.x, np.ravel(fit._points.y)
+
+    def curve(x: Any) -> np.ndarray:
+        return np.ravel(fit._held.model(jax.tree.map(jnp.asarray, x), fit._result.x))
+
+    if np.ndim(fit._points.y) == 1 and getattr(x, "shape", None) == y.shape:
+        place, label = np.asarray(x), "x"
+        # Between the points, as densely as they lie, in case the axis is made logarithmic.
+        known = np.unique(place)
+        at = grid = np.interp(np.linspace(0, known.size - 1, 400), np.arange(known.size), known)
+    else:
+        at, place, label = x, np.arange(y.size), "point"
+        grid = place
+    lines = curve(at), *map(np.ravel, fit.band(None if at is x else at, level))
+    line, *band = (np.broadcast_to(v, grid.shape) for v in lines)
+    return FitPicture(place, y, _sigma(fit), y - curve(x), label, grid, line, np.array(band))
+
+
+class ProfilePicture(NamedTuple):
+    values: Any
+    rises: Any
+    ends: Any
+    height: Any
+    centre: Any
+    stderr: Any
+
+
+def _picture(likelihood: profile.Likelihood, request: Request) -> ProfilePicture:
+    (j,) = request.chosen
+    values, rises, found = profile.outline(likelihood, j)
+    ends, height = jnp.stack([found.lower[j], found.upper[j]]), likelihood.sigmas**2 / 2
+    estimate = likelihood.problem.x[j], errors.stderr(likelihood.errors)[j]
+    return ProfilePicture(values, rises, ends, height, *estimate)
+
+
+def _of_nll(objective: Any, data: Any, request: Request) -> ProfilePicture:
+    return _picture(intervals.likelihood_of(objective, data, request), request)
+
+
+def _of_fit(objective: Any, data: Any, request: Request, *fit: Any) -> ProfilePicture:
+    return _picture(inference.likelihood_of(objective, data, request, *fit), request)
+
+
+def of_profile(
+    nll: Any, x: Any, args: Any, level: float, bounds: Any, which: Any
+) -> tuple[str, ProfilePicture]:
+    """The parameter's name, and its profile."""
+    draw: Callable[..., ProfilePicture]
+    if isinstance(nll, Fit):
+        _check_single(nll)
+        if x is not None or bounds is not None or jax.tree.leaves(args):
+            raise TypeError("A fit brings its own x, args and bounds. Choose a parameter by which.")
+        objective, data = inference.read(nll._assessment, nll._points, nll._held.model)
+        draw, labels, rest = (
+            _of_fit,
+            nll._parameters.labels,
+            [nll._assessment, nll._held.model.rules],
+        )
+    else:
+        objective, data = uncertainty.read(nll, x, args, bounds)
+        draw, labels, rest = _of_nll, intervals.labels_of(data.layout), []
+    request = Request.read(level, which, labels)
+    if len(request.chosen) != 1:
+        raise ValueError(f"which must choose one parameter, out of {labels[:12]}.")
+    picture = compiled(draw, objective.program)(objective, data, request, *rest)
+    return labels[request.chosen[0]], jax.tree.map(np.asarray, picture)

@@ -1,0 +1,139 @@
+"""Errors from curvature: from a Jacobian or from a Hessian to one root of the covariance.
+
+Both first scale the curvature to a unit diagonal, so that units do not decide its rank.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.control import cond
+from .._numerics.factoring import column_lengths, inverse_factor, square_factor
+from .._numerics.linalg import count, divide, matmul, outer
+from .._problem.box import Box
+from .._problem.objective import Objective
+from .._solve.hessian_solve import spectrum
+
+# A parameter is undetermined if flat directions bring this share of its variance.
+_LOOSE = 0.1
+# It is also if the problem is far from linear within this share of its error.
+PROBED = 1e-4
+
+
+class Errors(NamedTuple):
+    """The covariance is rootᵀroot, but for the parameters that are `undetermined`."""
+
+    root: Array
+    undetermined: Array
+
+
+@jax.jit
+def stderr(errors: Errors) -> Array:
+    root = jnp.where(errors.undetermined[..., None, :], 1, errors.root)
+    size = lax.stop_gradient(jnp.sum(jnp.abs(root), axis=-2))
+    # The inner select keeps the derivative of a fixed parameter's zero from being NaN.
+    scaled = jnp.where(size[..., None, :] > 0, root * divide(1.0, size)[..., None, :], 1)
+    return jnp.where(errors.undetermined, jnp.inf, size * jnp.sqrt(jnp.sum(scaled**2, axis=-2)))
+
+
+def _gram(root: Array, apart: Array, diagonal: float) -> Array:
+    root = jnp.where(apart[..., None, :], 0, root)
+    eye = jnp.eye(root.shape[-1], dtype=bool).reshape((1,) * (root.ndim - 2) + root.shape[-2:])
+    return jnp.where(eye & apart[..., None, :], diagonal, matmul(root.mT, root))
+
+
+@jax.jit
+def covariance(errors: Errors) -> Array:
+    return _gram(*errors, jnp.inf)
+
+
+@jax.jit
+def correlation(errors: Errors) -> Array:
+    sizes = stderr(errors)
+    apart = errors.undetermined | (sizes == 0)
+    return _gram(errors.root / jnp.where(apart, 1, sizes)[..., None, :], apart, 1.0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _following(of_rows: bool, root: Array, curvature: Array) -> Array:
+    """`root`, changing as a root of the inverse of `curvature` does, or of its rows' products."""
+    return root
+
+
+@_following.defjvp
+def _following_jvp(of_rows: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root, change = _following(of_rows, *primals), tangents[1]
+    other = matmul(root, primals[1]) if of_rows else root / 2
+    half = matmul(matmul(root, change), other.T)
+    return root, -matmul(half + half.T, root) / 2
+
+
+def unseen(
+    is_linear: Callable[[Array, Array], Array], x: Array, steps: Array, box: Box | None
+) -> Array:
+    """The parameters whose curvature is only a remnant, as on a plateau or beside a zero factor.
+
+    `steps` are the least that would show. `is_linear(point, move)` judges one of them.
+    """
+    suspect = (steps > 0.01 * jnp.abs(x)) & (steps < jnp.inf)
+    if box is not None:
+        steps = jnp.where(box.upper - x >= x - box.lower, steps, -steps)
+
+    def linear(move: Array) -> Array:
+        return is_linear(x + move if box is None else box.project(x + move), move)
+
+    def probed() -> Array:
+        return suspect & ~jax.vmap(linear)(jnp.diag(jnp.where(suspect, steps, 0)))
+
+    return ~(jnp.abs(steps) < jnp.inf) | cond(count(suspect) > 0, probed, lambda: suspect)
+
+
+def from_rows(rows: Array, free: Array, lost: Array, eps: float) -> tuple[Errors, Array]:
+    """The inverse of rows·rowsᵀ on the parameters that are `free` and not `lost`, and its rank.
+
+    It is damped at the level of rounding. A variance that rests on the damping is no variance.
+    """
+    seen, damping = free & ~lost, eps**0.75
+    R = square_factor(lax.stop_gradient(rows))
+    lengths = column_lengths(R)
+    units = jnp.where(seen, divide(1.0, lengths), 0)
+    Z = inverse_factor(R * units[None, :], jnp.asarray(damping, R.dtype))
+    damped = jnp.where(outer(seen, seen), matmul(damping * Z.T, damping * Z), 0)
+    loose = jnp.sum(damped**2, axis=0) > _LOOSE * jnp.diag(damped)
+    rank = count(seen) - jnp.round(jnp.trace(damped)).astype(jnp.int32)
+    root = _following(True, Z * units[None, :], jnp.where(seen[:, None], rows, 0))
+    # A lost parameter may matter away from the data, and then it widens the band.
+    floor = float(jnp.finfo(R.dtype).tiny) ** 0.25
+    root += jnp.diag(jnp.where(free & lost, 1 / jnp.maximum(lengths, floor), 0))
+    return Errors(root, free & (lost | loose)), rank
+
+
+class Bowl(NamedTuple):
+    """What a Hessian says. `promise` is the fall in f that it expects."""
+
+    errors: Errors
+    falls: Array
+    promise: Array
+
+
+def from_hessian(objective: Objective, x: Array, g: Array, H: Array, free: Array) -> Bowl:
+    """The inverse of H on the `free` parameters, along the directions in which f rises."""
+    H = jnp.where(outer(free, free), H, 0)
+    fixed, g = lax.stop_gradient((objective, x, H)), jnp.where(free, lax.stop_gradient(g), 0)
+    units = divide(1.0, jnp.sqrt(jnp.abs(jnp.diag(fixed[2]))), 1.0)
+    balanced = outer(units, units) * fixed[2] + jnp.diag((~free).astype(x.dtype))
+    values, basis, null = spectrum(*fixed[:2], g, free, units, balanced)
+    basis, rises = jnp.where(free[:, None], basis, 0), (values > 0) & ~null
+    # Directions are known only so well, and the worse the farther a null one is from zero.
+    blur = jnp.maximum(objective.eps**0.5, jnp.where(null, jnp.abs(values), 0))
+    per_root = lax.rsqrt(jnp.where(rises, values, blur))
+    directions = per_root[:, None] * basis.T
+    root = jnp.where(rises[:, None], directions, 0)
+    shares = (directions / units[None, :]) ** 2
+    kept, rest = (jnp.sum(jnp.where(m[:, None], shares, 0), axis=0) for m in (rises, ~rises))
+    errors = Errors(_following(False, root, H), free & ~(rest < _LOOSE * kept))
+    return Bowl(errors, count(~rises & ~null) > 0, jnp.sum(matmul(directions, g) ** 2) / 2)

@@ -1,0 +1,202 @@
+"""What a curve fit returns."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._batch import sharding
+from .._batch.members import Members
+from .._numerics.trees import extract, is_data, static
+from .._solve.result import Result
+from .._solve.squares import forwarded
+from . import errors, inference, intervals, points, quantiles, report
+from .arrays import in_dtype
+from .curve import Assessment, Model, Points
+from .intervals import Intervals, Request
+from .parameters import Parameters
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Held:
+    """A model as a setting. It need not be hashable."""
+
+    model: Model
+
+    def __hash__(self) -> int:
+        return hash(self.model.rules)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Held):
+            return False
+        pairs = zip(self.model, other.model, strict=True)
+        return all(ours is theirs or (ours == theirs) is True for ours, theirs in pairs)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted curve, as a pytree. It unpacks as SciPy's `popt, pcov`.
+
+    From a batch every array has a leading axis, and `jax.tree.map(lambda v: v[i], fits)` is the fit
+    of row i. `params`, `chisqr` and the errors are differentiable. `success`, `status`, `message`,
+    `nit` and `history` are those of a `Result`.
+
+    >>> import conic_jax as cj
+    >>> fit = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
+    >>> print(fit.report())
+    Fit of 4 points: Converged.
+      a  1.09 ± 0.17
+      b  1.940 ± 0.091
+      χ² 0.082 on 2 degrees of freedom
+    """
+
+    _assessment: Assessment
+    _points: Points
+    _held: _Held = static()
+
+    @classmethod
+    def _of(cls, assessment: Assessment, model: Model, data: Points, axes: Points | None) -> "Fit":
+        def spread(axis: int | None, part: Any) -> Any:
+            """What rows share gets their axis too, so that one can be picked. It is not copied."""
+
+            def one(leaf: Any) -> Any:
+                xp = jnp if isinstance(leaf, jax.core.Tracer) else np
+                return (
+                    xp.broadcast_to(leaf, (len(data.y), *np.shape(leaf))) if is_data(leaf) else leaf
+                )
+
+            return part if axis == 0 else jax.tree.map(one, part)
+
+        if axes is not None:
+            data = jax.tree.map(spread, axes, data, is_leaf=lambda axis: axis is None)
+        return cls(assessment, data, _Held(model))
+
+    @property
+    def _result(self) -> Result:
+        return self._assessment.result
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self._held.model.rules.parameters
+
+    success, status, message = map(forwarded, ("success", "status", "message"))
+    nit, history = map(forwarded, ("nit", "history"))
+
+    @property
+    def params(self) -> Any:
+        """The fitted parameters: an array, or a dict if `p0` was one."""
+        return self._parameters.shown(self._result.x)
+
+    @property
+    def stderr(self) -> Any:
+        """Their standard errors, like `params`: infinite if undetermined, and zero if fixed."""
+        return self._parameters.shown(errors.stderr(self._assessment.errors))
+
+    @property
+    def covariance(self) -> Array:
+        """In the order of `p0`. An undetermined parameter has zeros off the diagonal."""
+        return errors.covariance(self._assessment.errors)
+
+    @property
+    def correlation(self) -> Array:
+        """The covariance, scaled to a unit diagonal."""
+        return errors.correlation(self._assessment.errors)
+
+    @property
+    def chisqr(self) -> Array:
+        """The weighted sum of squares; or twice a robust loss; or the Poisson deviance."""
+        return 2 * self._result.fun
+
+    @property
+    def dof(self) -> Array:
+        """The number of points, less that of the combinations of parameters they determine."""
+        return self._assessment.dof
+
+    @property
+    def nfev(self) -> Array:
+        """The number of evaluations of the model with its Jacobian, from all starts."""
+        return self._assessment.nfev
+
+    @property
+    def active(self) -> Any:
+        """Like `params`: −1 on a lower bound, +1 on an upper bound, else 0. None without bounds."""
+        sides = self._result.active
+        return None if sides is None else self._parameters.shown(sides)
+
+    def _for_each(self, function: Callable[[Assessment, Points, Model], Any]) -> Any:
+        def one(arrays: list[Any]) -> Any:
+            assessment, data = with_arrays(arrays)
+            return function(assessment, data, self._held.model)
+
+        arrays, with_arrays = extract((self._assessment, self._points), is_data)
+        for _ in range(self.status.ndim):
+            one = jax.vmap(one)
+        if self.status.ndim:
+            rows = Members(arrays, (True,) * len(arrays), len(self.status))  # type: ignore[arg-type]
+            if placement := sharding.placement(rows):
+                shards = functools.partial(sharding.shard_by_shard, lambda own: one(own.data))
+                return jax.jit(shards)(placement, rows)
+        return one(arrays)
+
+    def band(self, x: Any = None, level: float = 0.95) -> tuple[Array, Array]:
+        """`(lower, upper)`: where the true curve lies at each x, by linear propagation of errors.
+
+        The fits of a batch share `x`. None stands for each fit's own `xdata`.
+
+        >>> import conic_jax as cj
+        >>> fit = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
+        >>> [round(float(side), 2) for side in fit.band(1.5)]
+        [3.56, 4.44]
+        """
+        level = quantiles.read_level(level)
+        at = None if x is None else in_dtype(points.read_x(x, "x"), self._result.x.dtype)
+        return self._for_each(
+            lambda fit, data, model: inference.band(fit, data.x if x is None else at, model, level)
+        )
+
+    def profile_intervals(self, level: float = 0.95, *, which: Any = None) -> Intervals:
+        """`conic_jax.profile_intervals` for this fit, in the form of `params`.
+
+        Unless the errors are absolute, the test is the F test.
+
+        >>> import conic_jax as cj
+        >>> fit = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
+        >>> [round(float(side[1]), 2) for side in fit.profile_intervals(which="b")]
+        [1.55, 2.33]
+        """
+        request = Request.read(level, which, self._parameters.labels)
+        found = self._for_each(functools.partial(inference.profiled, request=request))
+        return intervals.shown(found, self._parameters.shown)
+
+    def report(self) -> str:
+        """The values, errors and χ², and what to beware of. For a batch, a summary."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("A report is text, so ask for it outside jit and vmap.")
+        return report.describe(self._assessment, self._points, self._held.model.rules)
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.status, Array | np.ndarray | np.generic)
+        shown = concrete and not isinstance(self.status, jax.core.Tracer)
+        return self.report() if shown else f"Fit(status={self.status})"
+
+    def __iter__(self) -> Iterator[Any]:
+        # SciPy raises here, so its users never look at a status.
+        status = self.status
+        if not isinstance(status, jax.core.Tracer) and status.ndim == 0 and not self.success:
+            warnings.warn(f"The fit failed. {self.message}", RuntimeWarning, stacklevel=2)
+        return iter((self.params, self.covariance))
+
+    def __getitem__(self, index: Any) -> Any:
+        """`fit[0]` is `popt`, as in SciPy."""
+        if isinstance(index, int) and not -2 <= index < 2:
+            raise IndexError(
+                "A fit indexes as (popt, pcov). Pick a row by jax.tree.map(lambda v: v[i], fits)."
+            )
+        return tuple(self)[index]

@@ -1,0 +1,149 @@
+"""Profile intervals: their front door, and what it returns."""
+
+import dataclasses
+import numbers
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._problem.objective import Objective
+from .._problem.parameters import Layout
+from .._solve.settings import Data
+from .._solve.staging import compiled
+from . import profile, quantiles, uncertainty
+from .arrays import known
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Intervals:
+    """Likelihood-ratio intervals, as a pytree that unpacks as `lower, upper`.
+
+    Attributes:
+        lower, upper: Each like x. An open side is infinite, and a side that meets a bound ends on
+            it. A parameter that was not chosen has NaN, and so has an end that was not found.
+        success: Whether each end was found, and no lower minimum.
+        found_lower: Whether a profile fell below the given minimum.
+        best: The lowest point seen, from which to minimise again if so.
+
+    >>> import conic_jax as cj
+    >>> intervals = cj.profile_intervals(lambda x: (x - 3) ** 2 / 2, 3.0)
+    >>> round(float(intervals.upper), 2), bool(intervals.success)
+    (4.96, True)
+    """
+
+    lower: Any
+    upper: Any
+    success: Array
+    found_lower: Array
+    best: Any
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.lower, self.upper))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The level, and the places of the chosen parameters in the flat vector."""
+
+    level: float
+    chosen: tuple[int, ...]
+
+    @classmethod
+    def read(cls, level: Any, which: Any, labels: Sequence[str]) -> "Request":
+        level, n = quantiles.read_level(level), len(labels)
+        if which is None:
+            return cls(level, tuple(range(n)))
+        chosen: list[int] = []
+        for item in [which] if isinstance(which, str | numbers.Integral) else which:
+            if isinstance(item, str):
+                starts = item + "[", item + "."
+                found = [i for i, v in enumerate(labels) if v == item or v.startswith(starts)]
+            else:
+                index = isinstance(item, numbers.Integral) and not isinstance(item, bool)
+                found = [int(item) % n] if index and -n <= int(item) < n else []
+            if not found:
+                raise ValueError(
+                    f"which holds {item!r}. Give indices below {n}, or names from {labels[:12]}."
+                )
+            chosen += found
+        if not chosen:
+            raise ValueError("which is empty. Choose a parameter, or give None for all.")
+        return cls(level, tuple(sorted(set(chosen))))
+
+
+def search(likelihood: profile.Likelihood, request: Request) -> Intervals:
+    """The intervals of the flat parameters."""
+    lower, upper, found_lower, best = profile.ends(likelihood, request.chosen)
+    complete = jnp.sum(lower <= upper) == len(request.chosen)
+    return Intervals(lower, upper, complete & ~found_lower, found_lower, best)
+
+
+def shown(intervals: Intervals, form: Callable[[Array], Any]) -> Intervals:
+    """The intervals in the user's form, with a warning for what went wrong."""
+    lower, upper, success, found_lower, best = vars(intervals).values()
+    if not isinstance(success, jax.core.Tracer) and not np.all(success):
+        trouble = (
+            "A profile found a lower minimum. Minimise again from the intervals' `best`."
+            if known(np.asarray(found_lower))
+            else "A solve along a profile failed, so an end is NaN. Give bounds for the domain."
+        )
+        share = f" ({np.sum(~success)} of {success.size} fits)" if success.ndim else ""
+        warnings.warn(trouble + share, RuntimeWarning, stacklevel=3)
+    return Intervals(form(lower), form(upper), success, found_lower, form(best))
+
+
+def labels_of(layout: Layout) -> list[str]:
+    """A name for each entry of the flat x."""
+    numbered = layout.treedef.unflatten(range(len(layout.roles)))
+    paths = layout.moving([path for path, _ in jax.tree.leaves_with_path(numbered)])
+    names = (jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path in paths)
+    pairs = zip(names, layout.slots, strict=True)
+    return [name + (str(list(i)) if i else "") for name, s in pairs for i in np.ndindex(s.shape)]
+
+
+def likelihood_of(objective: Objective, data: Data, request: Request) -> profile.Likelihood:
+    problem = uncertainty.problem_of(objective, data)
+    f, errors, _ = uncertainty.inspect(problem)
+    z = jnp.full_like(f, quantiles.normal(request.level))
+    return profile.Likelihood(problem, f, errors, jnp.ones_like(f), z)
+
+
+def _intervals(objective: Objective, data: Data, request: Request) -> Intervals:
+    return search(likelihood_of(objective, data, request), request)
+
+
+def profile_intervals(
+    nll: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    level: float = 0.95,
+    *,
+    bounds: Any = None,
+    which: Any = None,
+) -> Intervals:
+    """For each parameter, the values that a likelihood-ratio test at this level does not reject.
+
+    It works under `jit` and `vmap`, where the result's flags stand in for its warnings.
+
+    Args:
+        nll, x, args, bounds: As in `uncertainty`.
+        which: The parameters to profile, by name or by index in the flat x. None is all.
+
+    >>> import jax.numpy as jnp
+    >>> import conic_jax as cj
+    >>> nll = lambda rate, count: rate - count * jnp.log(rate)
+    >>> lower, upper = cj.profile_intervals(nll, 3.0, args=3.0)
+    >>> round(float(lower), 2), round(float(upper), 2)
+    (0.75, 7.78)
+    """
+    objective, data = uncertainty.read(nll, x, args, bounds)
+    request = Request.read(level, which, labels_of(data.layout))
+    found = compiled(_intervals, objective.program)(objective, data, request)
+    return shown(found, lambda flat: uncertainty.like_x(data.layout, flat))

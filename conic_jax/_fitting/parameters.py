@@ -1,0 +1,157 @@
+"""A model's parameters: their names, their start and their bounds, as one flat vector."""
+
+import dataclasses
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .arrays import as_numbers, library
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameters:
+    """Those of a dict `p0` are `named`: they go by keyword, and may be arrays."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    named: bool
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def labels(self) -> list[str]:
+        """One for each entry of the flat vector."""
+        pairs = zip(self.names, self.shapes, strict=True)
+        return [name + (str(list(i)) if i else "") for name, s in pairs for i in np.ndindex(s)]
+
+    def pieces(self, flat: Array) -> list[Array]:
+        ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        pairs = zip(ends, self.shapes, strict=True)
+        return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in pairs]
+
+    def call(self, function: Callable[..., Any], x: Any, flat: Array) -> Any:
+        if self.named:
+            return function(x, **dict(zip(self.names, self.pieces(flat), strict=True)))
+        return function(x, *self.pieces(flat))
+
+    def shown(self, flat: Array) -> Any:
+        """In the form of `p0`."""
+        return dict(zip(self.names, _pieces(self, flat), strict=True)) if self.named else flat
+
+
+_pieces = jax.jit(Parameters.pieces, static_argnums=0)
+
+
+def _signature(model: Callable[..., Any]) -> inspect.Signature | None:
+    try:
+        return inspect.signature(model)
+    except (TypeError, ValueError):
+        return None
+
+
+def _positional(signature: inspect.Signature | None) -> tuple[str, ...]:
+    """The names that follow x."""
+    found = signature.parameters.values() if signature else ()
+    return tuple(p.name for p in found if p.kind <= p.POSITIONAL_OR_KEYWORD)[1:]
+
+
+def _join(values: list[Any], shapes: tuple, rows: int | None, name: str) -> Any:
+    """One value for each parameter, as a flat vector, or as one for each row if any differs."""
+    xp, pairs = library(*values), list(zip(values, shapes, strict=True))
+    own = [v.shape == (rows, *shape) for v, shape in pairs]
+    for (v, shape), flag in zip(pairs, own, strict=True):
+        if not flag and v.shape not in ((), shape):
+            hint = "" if rows is None else f", or {(rows, *shape)} to differ by row"
+            raise ValueError(f"An entry of {name} has shape {v.shape}. Give shape {shape}{hint}.")
+    lead = (rows,) if any(own) else ()
+    flat = [xp.broadcast_to(v, lead + s).reshape(*lead, math.prod(s)) for v, s in pairs]
+    return xp.concatenate(flat, axis=-1)
+
+
+def _vector(given: Any, name: str, rows: int | None, missing: float = np.nan) -> Any:
+    """A sequence may mix numbers with arrays that hold one for each row."""
+    if type(given) in (list, tuple) and given and not any(type(v) in (list, tuple) for v in given):
+        values = [as_numbers(missing if v is None else v, name) for v in given]
+        # A list of whole rows is read as an array.
+        if not (len(values) == rows and all(v.ndim == 1 and len(v) != rows for v in values)):
+            return _join(values, ((),) * len(values), rows, name)
+    return as_numbers(missing if given is None else given, name)
+
+
+def read_p0(model: Callable[..., Any], p0: Any, rows: int | None) -> tuple[Parameters, Any]:
+    """The parameters, and the flat start if one is given."""
+    signature = _signature(model)
+    names, start = _positional(signature), None
+    if isinstance(p0, Mapping) and p0:
+        values = [as_numbers(v, f"p0[{name!r}]") for name, v in p0.items()]
+        shapes = tuple(v.shape[v.shape[:1] == (rows,) :] for v in values)
+        parameters, start = Parameters(tuple(p0), shapes, True), _join(values, shapes, rows, "p0")
+    elif p0 is None:
+        if not names:
+            raise ValueError("model's signature does not show how many parameters it has. Give p0.")
+        parameters = Parameters(names, ((),) * len(names), False)
+    else:
+        start = _vector(p0, "p0", rows)
+        start = start.reshape(1) if start.ndim == 0 else start
+        if start.shape[:-1] not in ((), (rows,)) or start.shape[-1] == 0:
+            hint = "" if rows is None else f", or {rows} rows of them"
+            raise ValueError(f"p0 has shape {start.shape}. Give one number a parameter{hint}.")
+        n = start.shape[-1]
+        names = (*names[:n], *(f"p[{i}]" for i in range(len(names), n)))
+        parameters = Parameters(names, ((),) * n, False)
+    if signature is not None:
+        try:
+            parameters.call(signature.bind, None, np.zeros(parameters.size))  # type: ignore[arg-type]
+        except TypeError as error:
+            raise TypeError(
+                f"p0 does not suit model{signature}, which is called as model(x, *p0), or for a "
+                f"dict as model(x, **p0): {error}."
+            ) from None
+    return parameters, start
+
+
+def _side(side: Any, missing: float, parameters: Parameters, rows: int | None) -> Any:
+    if isinstance(side, Mapping):
+        if unknown := set(side) - set(parameters.names):
+            raise ValueError(f"bounds names {unknown}, but the parameters are {parameters.names}.")
+        given = (side.get(name) for name in parameters.names)
+        values = [as_numbers(missing if v is None else v, "bounds") for v in given]
+        return _join(values, parameters.shapes, rows, "bounds")
+    flat, n = _vector(side, "bounds", rows, missing), parameters.size
+    if flat.shape not in ((), (1,), (n,), (rows, n)):
+        raise ValueError(
+            f"A side of bounds has shape {flat.shape}, but there are {n} parameters. Give "
+            "(lower, upper), each a number or one number a parameter."
+        )
+    return flat if flat.ndim == 2 else library(flat).broadcast_to(flat, (n,))
+
+
+def read_bounds(bounds: Any, parameters: Parameters, rows: int | None) -> tuple[Any, Any] | None:
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = bounds.lb, bounds.ub
+    if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be (lower, upper). Each side is a number, one number a parameter, or a "
+            "dict by name."
+        )
+    return _side(bounds[0], -np.inf, parameters, rows), _side(bounds[1], np.inf, parameters, rows)
+
+
+def default_start(size: int, bounds: tuple[Any, Any] | None) -> Any:
+    """SciPy's: the middle of a finite range, one inside a single bound, and otherwise one."""
+    if bounds is None:
+        return np.ones(size)
+    xp = library(*bounds)
+    low, high = (xp.isfinite(side) for side in bounds)
+    lower, upper = xp.where(low, bounds[0], 0), xp.where(high, bounds[1], 0)
+    return xp.where(high, xp.where(low, (lower + upper) / 2, upper - 1), lower + 1)

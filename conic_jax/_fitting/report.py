@@ -1,0 +1,103 @@
+"""A fit in words, or a summary of many."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._iteration.status import Status
+from . import errors
+from .curve import Assessment, Points, Rules
+
+_STRONG, _MOST_PAIRS = 0.9, 10
+
+
+class _Facts(NamedTuple):
+    """Each has one row a fit and one column a parameter."""
+
+    values: np.ndarray
+    stderr: np.ndarray
+    side: np.ndarray
+    fixed: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Assessment) -> "_Facts":
+        values, box = np.asarray(fit.result.x), fit.result._state.on_host()._box
+        fixed = np.zeros(values.shape, bool) if box is None else np.equal(*box)
+        side = np.where(fixed | (box is None), 0, 0 if box is None else fit.result.active)
+        columns = values, errors.stderr(fit.errors), side, fixed
+        return cls(*(np.reshape(np.asarray(v), (-1, values.shape[-1])) for v in columns))
+
+
+def with_error(value: float, error: float) -> str:
+    """The error to two digits, and the value to the same place."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.6g} ± {error:.2g}"
+    place = int(f"{error:.1e}".partition("e")[2]) - 1
+    digits = math.floor(math.log10(max(abs(value), error))) - place
+    if -6 <= place <= 0 and digits < 12:
+        return f"{value:.{-place}f} ± {error:.{-place}f}"
+    return f"{value:.{min(digits, 14)}e} ± {error:.1e}"
+
+
+def _measure(rules: Rules) -> str:
+    return {"linear": "χ²", "poisson": "deviance"}.get(rules.loss, f"χ² ({rules.loss})")
+
+
+def _one(fit: Assessment, points: Points, rules: Rules) -> list[str]:
+    labels, size = rules.parameters.labels, np.sum(~np.isnan(points.y))
+    status = Status(int(fit.status))
+    ending = "" if status == Status.SUCCESS else f"FAILED, {status.name}. "
+    lines = [f"Fit of {size} points: {ending}{fit.result.message}"]
+    for label, value, error, side, fixed in zip(
+        labels, *(v[0] for v in _Facts.of(fit)), strict=True
+    ):
+        flags = {
+            "fixed": fixed,
+            "undetermined": np.isinf(error),
+            "on its lower bound": side < 0,
+            "on its upper bound": side > 0,
+        }
+        notes = ", ".join(note for note, flag in flags.items() if flag)
+        number = f"{value:.6g}" if fixed else with_error(float(value), float(error))
+        lines.append(f"  {label:{max(map(len, labels))}}  {number}" + f"  ({notes})" * bool(notes))
+    lines.append(
+        f"  {_measure(rules)} {2 * float(fit.result.fun):.5g} on {int(fit.dof)} degrees of freedom"
+    )
+    matrix = np.asarray(errors.correlation(fit.errors))
+    pairs = sorted(itertools.combinations(range(len(labels)), 2), key=lambda ij: -abs(matrix[ij]))
+    strong = [(i, j) for i, j in pairs if abs(matrix[i, j]) >= _STRONG]
+    lines += [
+        f"  correlation of {labels[i]} and {labels[j]}: {matrix[i, j]:+.3f}"
+        for i, j in strong[:_MOST_PAIRS]
+    ]
+    if len(strong) > _MOST_PAIRS:
+        lines.append(f"  and {len(strong) - _MOST_PAIRS} more correlations above {_STRONG}")
+    return lines
+
+
+def _many(fit: Assessment, rules: Rules) -> list[str]:
+    status = np.ravel(fit.status)
+    lines = [f"{status.size} fits"]
+    for code, rows in zip(*np.unique(status, return_counts=True), strict=True):
+        lines.append(f"  {Status(code).name:<20}{rows:>8}  ({rows / status.size:.1%})")
+    good = status == Status.SUCCESS
+    if not good.any():
+        return lines
+    labels, facts = rules.parameters.labels, _Facts.of(fit)
+    width = max(len("successes"), *map(len, labels))
+    titles = "5%", "median", "95%", "median error", "undetermined", "on a bound"
+    lines.append(f"  {'successes':{width}}" + "".join(f"{title:>14}" for title in titles))
+    for label, values, error, side, _ in zip(labels, *(v[good].T for v in facts), strict=True):
+        numbers = *np.percentile(values, [5, 50, 95]), np.percentile(error, 50, method="lower")
+        counts = np.sum(np.isinf(error)), np.sum(side != 0)
+        cells = *(f"{v:14.4g}" for v in numbers), *(f"{v:14}" for v in counts)
+        lines.append(f"  {label:{width}}" + "".join(cells))
+    cost, dof = (np.median(np.ravel(v)[good]) for v in (fit.result.fun, fit.dof))
+    lines.append(f"  median {_measure(rules)} {2 * cost:.5g} on {dof:g} degrees of freedom")
+    return lines
+
+
+def describe(fit: Assessment, points: Points, rules: Rules) -> str:
+    return "\n".join(_many(fit, rules) if fit.status.ndim else _one(fit, points, rules))

@@ -1,0 +1,77 @@
+"""The best of several starts for each fit. They take turns, so memory does not grow with them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._api import starts as filling
+from .._iteration.status import Status
+from .._numerics.context import is_bare
+from .._solve.listener import progress_bar
+from .arrays import as_numbers
+from .curve import Assessment
+
+# A further start gets so many steps a parameter to show its worth. The best one then goes on.
+_STEPS = 20
+
+
+class _Best(NamedTuple):
+    x: Array
+    cost: Array
+    sound: Array
+    nfev: Array
+
+
+def constant(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+@jax.jit
+def _summary(fit: Assessment) -> _Best:
+    result = fit.result
+    sound = result.success | (result.status == Status.MAX_ITERATIONS.value)
+    return _Best(result.x, jnp.where(jnp.isnan(result.fun), jnp.inf, result.fun), sound, fit.nfev)
+
+
+@jax.jit
+def _better(old: _Best, new: _Best) -> _Best:
+    wins = jnp.where(old.sound == new.sound, new.cost < old.cost, new.sound)
+    x, cost = jnp.where(wins[..., None], new.x, old.x), jnp.where(wins, new.cost, old.cost)
+    return _Best(x, cost, old.sound | new.sound, old.nfev + new.nfev)
+
+
+def best_start(
+    solve: Callable[[Array, int | None], Assessment],
+    p0: Any,
+    bounds: Any,
+    starts: Any,
+    key: Any,
+    progress: bool,
+) -> tuple[Array, Array]:
+    """The end of the best solve, and the evaluations of all. `p0` has a row for each fit."""
+    n, drawn = p0.shape[-1], filling.is_count(starts, key)
+    if drawn:
+        bounds = filling.finite_box(bounds)
+        others = filling.unit_points(starts - 1, n, key, p0.dtype)
+    else:
+        others = jnp.asarray(as_numbers(starts, "starts"), p0.dtype)
+        if others.ndim != 2 or others.shape[1] != n:
+            raise ValueError(f"starts has shape {others.shape}. Give a count, or rows of {n}.")
+
+    def attempt(point: Array) -> _Best:
+        start = filling.place(point, *bounds).astype(p0.dtype) if drawn else point
+        return _summary(solve(jnp.broadcast_to(start, p0.shape), _STEPS * (n + 1)))
+
+    best = _summary(solve(jnp.asarray(p0), None))
+    if is_bare(best):
+        counted = {"total": len(others) + 1, "initial": 1, "unit": "start"}
+        for point in progress_bar(iterable=others, **counted) if progress else others:
+            best = _better(best, attempt(point))
+    elif progress:
+        raise ValueError("With starts, progress=True needs a bare call. Drop progress.")
+    else:
+        best = lax.scan(lambda best, point: (_better(best, attempt(point)), None), best, others)[0]
+    return lax.stop_gradient(best.x), best.nfev
