@@ -42,21 +42,28 @@ def measure(name, size):
             return cj.minimize(fun, x0, args, **options)
         return cj.minimize_batch(fun, x0, args, in_axes=in_axes, **options)
 
+    return f"{name:20}{size:>11,}" + measured(solve, lambda result: result.success)
+
+
+def measured(solve, success):
+    """The warm time, this process's peak memory and the share solved."""
     seconds, result = warm(solve)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    solved = np.mean(np.asarray(result.success))
-    return f"{name:20}{size:>11,}{seconds:10.3f} s{peak / 1e9:7.2f} GB{solved:9.2%} solved"
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    solved = np.mean(np.asarray(success(result)))
+    return f"{seconds:10.3f} s{peak / 1e9:7.2f} GB{solved:9.2%} solved"
+
+
+def in_fresh_processes(function, cases):
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        for case in cases:
+            print(pool.submit(function, *case).result(), flush=True)
 
 
 def sizes():
     print("Warm time, and the peak memory of a fresh process, with JAX and the data")
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for name, ladder in SIZES.items():
-            for size in ladder:
-                print(pool.submit(measure, name, size).result(), flush=True)
+    in_fresh_processes(measure, [(name, size) for name, ladder in SIZES.items() for size in ladder])
 
 
 def paper():
