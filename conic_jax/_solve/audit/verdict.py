@@ -64,11 +64,10 @@ def _could_see(state: State, rho2: Array, noise: Array, barren: Array) -> Array:
     bent = (noise - (ledger.noise if double else 0) > noisy * level) & (
         ledger.promise + rho2 > promising * level
     )
-    bent |= (
-        ledger.exhausted
-        & (dot(ledger.generic, ledger.generic) > 1)
-        & (ledger.promise > 3e-8 * level)
-    )
+    # In float32 a promise drowns in the rounding of long probes, so a vast remainder counts alone.
+    remainder = dot(ledger.generic, ledger.generic)
+    telling = (ledger.promise > 3e-8 * level) | (not double and remainder > 1e4)
+    bent |= ledger.exhausted & (remainder > 1) & telling
     usual = state.x.size if double else 2 * state.x.size + 1
     laboured = ledger.exhausted | (ledger.directions > jnp.where(ledger.flat, state.x.size, usual))
     unexplained = measures_all(state) & ((laboured & bent) | (ledger.exhausted & (barren == 0)))
