@@ -112,8 +112,12 @@ def ours(likelihood):
     return run
 
 
-def minuit(likelihood, tol=None):
-    """The same by a loop over iminuit, with the objective and its gradient compiled."""
+def minuit(likelihood, careful=False):
+    """The same by a loop over iminuit, with the objective and its gradient compiled.
+
+    Minuit maps a bounded parameter to a free one, which distorts HESSE's errors. A `careful` run
+    repeats HESSE without the bounds, at a tighter minimum.
+    """
     nll, gradient = jax.jit(likelihood.nll), jax.jit(jax.grad(likelihood.nll))
 
     def infer(sample):
@@ -124,7 +128,7 @@ def minuit(likelihood, tol=None):
             grad=lambda p: np.asarray(gradient(p, sample)),
         )
         fit.errordef, fit.limits = 0.5, list(zip(*likelihood.bounds, strict=True))
-        fit.tol = tol
+        fit.tol = 1e-4 if careful else None
         fit.migrad().hesse()
         x, errors = np.array(fit.values), np.array(fit.errors)
         if not fit.valid:
@@ -133,6 +137,9 @@ def minuit(likelihood, tol=None):
         lower, upper = np.array(
             [(e.lower, e.upper) if e.is_valid else (np.nan,) * 2 for e in ends]
         ).T
+        if careful:
+            fit.limits = [None] * len(x)
+            errors = np.array(fit.hesse().errors)
         return x, errors, x + lower, x + upper
 
     return lambda samples: np.array(list(map(infer, samples))).swapaxes(0, 1)
@@ -148,13 +155,10 @@ def against_minuit(fits=1000):
         began = time.perf_counter()
         rival(samples)
         seconds = time.perf_counter() - began
-        # It is timed at its default tolerance, but that alone moves a skewed error by 1%.
-        _, their_errors, *their_ends = minuit(likelihood, tol=1e-4)(samples)
+        _, their_errors, *their_ends = minuit(likelihood, careful=True)(samples)
         x, errors, *ends = map(np.asarray, run(samples))
         best = min(timed(lambda run=run, samples=samples: run(samples))[0] for _ in range(5))
-        # Minuit maps a bounded parameter to a free one, which distorts HESSE's errors near a bound.
-        clear = np.all(x - 2 * errors > likelihood.lower, axis=1) | (name != "weak peak (bound)")
-        gaps = {"HESSE": np.abs(their_errors / errors - 1)[clear]}
+        gaps = {"HESSE": np.abs(their_errors / errors - 1)}
         lengths = np.maximum(np.abs(np.array(ends) - x), errors / 10)
         gaps["MINOS"] = np.abs(np.array(their_ends) - ends) / lengths
         cells = (f"{k} {np.nanmedian(v):.0e} {np.mean(v < 0.01):6.1%}" for k, v in gaps.items())

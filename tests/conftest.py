@@ -1,5 +1,6 @@
 """Every test runs in float64 unless it says otherwise, with strict promotion and four devices."""
 
+import gc
 import os
 
 import jax
@@ -12,6 +13,9 @@ if jax.__version_info__ < (0, 11):  # Its older code generator compiles three ti
     os.environ["XLA_FLAGS"] = (
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
+# Tracing makes millions of objects, and each operation would carry its whole stack.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
