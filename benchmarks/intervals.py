@@ -138,7 +138,8 @@ def minuit(likelihood, careful=False):
             [(e.lower, e.upper) if e.is_valid else (np.nan,) * 2 for e in ends]
         ).T
         if careful:
-            fit.limits = [None] * len(x)
+            for name in fit.parameters:
+                fit.limits[name] = None
             errors = np.array(fit.hesse().errors)
         return x, errors, x + lower, x + upper
 
