@@ -26,8 +26,9 @@ def check_narrowing(array: Any, name: str, axis: int | None = None, rows: bool =
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         error = np.abs(lines.astype(np.float32) - lines).max(axis=-1)
         spread = np.ma.ptp(lines, axis=-1) / 4
+    varies = spread > 1e-12 * np.abs(lines).max(axis=-1)  # By more than its own rounding.
     # Where whole units are lost, as in a clock's seconds, far less rounding does harm.
-    ruined = (spread > 0) & (error > np.where(error > 0.5, 1e-5, 1e-3) * spread)
+    ruined = varies & (error > np.where(error > 0.5, 1e-5, 1e-3) * spread)
     if np.mean(np.ma.filled(ruined, False)) > (0.5 if rows else 0):
         raise ValueError(
             f"{name} does not fit in float32, JAX's default, which would move its values by up to "

@@ -153,6 +153,12 @@ def test_a_sharded_batch_gives_each_members_own_result():
         np.testing.assert_allclose(np.asarray(results.jac)[i], alone.jac, atol=1e-7)
 
 
+def test_float32_takes_data_that_are_constant_but_for_rounding():
+    with jax.enable_x64(False):
+        result = cj.least_squares(lambda x, steps: x - steps, 1.0, np.diff(X))
+    np.testing.assert_allclose(result.x, X[1], rtol=1e-6)
+
+
 def test_bad_input():
     with pytest.raises(TypeError, match="jax.numpy"):
         cj.least_squares(np.exp, 1.0)
