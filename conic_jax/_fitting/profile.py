@@ -80,6 +80,7 @@ class Spot(NamedTuple):
     t: Array
     x: Array
     rise: Array
+    solved: Array
 
 
 class End(NamedTuple):
@@ -128,9 +129,10 @@ def _end(likelihood: Likelihood, at: Array, sign: Array) -> End:
         state = likelihood.held(
             at, jnp.where(at, place(t), box.project(inner.x + (t - inner.t) * path))
         )
-        spot, slope = Spot(t, state.x, (state.f - f) / unit), sign * own(state.g) / unit
+        solved, slope = state.status == Status.SUCCESS.value, sign * own(state.g) / unit
+        spot = Spot(t, state.x, (state.f - f) / unit, solved)
         # A solve that failed can show a point to be inside, but not to be outside.
-        solved, inside = state.status == Status.SUCCESS.value, spot.rise < target
+        inside = spot.rise < target
         known, root = solved | inside, jnp.sqrt(2 * jnp.maximum(spot.rise, 0))
         newton = t + (z - root) * root * divide(1.0, slope, jnp.nan)
         crossed = solved & (jnp.abs(root - z) <= jnp.maximum(_NEAR * z, 4 * noise / z))
@@ -141,14 +143,17 @@ def _end(likelihood: Likelihood, at: Array, sign: Array) -> End:
         endless = inside & jnp.where(flat, t > 50 * guess, level & (t > eps**-0.4 * guess))
 
         path = jnp.where(known & (t > inner.t), (spot.x - inner.x) / (t - inner.t), path)
-        reach = jnp.where(known, 2 * reach, (t - inner.t) / 4)
+        # The path may have led another parameter out of its domain, so try once more without it.
+        astray = ~jnp.isfinite(state.f) & (count((search.path != 0) & ~at) > 0)
+        path = jnp.where(astray, 0, path)
+        reach = jnp.where(known, 2 * reach, jnp.where(astray, reach, (t - inner.t) / 4))
         inner, outer = select(inside, spot, inner), jnp.where(solved & ~inside, t, outer)
         farthest = jnp.where(t < _NEARBY * guess, _SLOWLY, _QUICKLY) * t
         ahead = jnp.where(root < z / 2, farthest, jnp.fmin(newton, farthest))
         trusted = (newton > inner.t) & (newton < outer) & (root < 4 * z)
         between = inner.t + (outer - inner.t) * jnp.where(root < 4 * z, 0.5, 0.25)
         following = jnp.where(outer < jnp.inf, jnp.where(trusted, newton, between), ahead)
-        following = jnp.fmin(jnp.where(known, following, jnp.inf), inner.t + reach)
+        following = jnp.fmin(jnp.where(known, following, t), inner.t + reach)
 
         fine = jnp.maximum(
             _NEAR**2 * jnp.where(inner.t > 0, inner.t, eps * guess), 4 * eps * jnp.abs(centre)
@@ -163,7 +168,7 @@ def _end(likelihood: Likelihood, at: Array, sign: Array) -> End:
             (crossed, newton),
             (inside & (t >= room) | endless, jnp.inf),
             (closed & search.doubted | walled & (outer - inner.t <= _NEAR * inner.t), inner.t),
-            (walled, jnp.where(jnp.isfinite(state.f), jnp.nan, at_wall)),
+            (walled, jnp.where(jnp.isfinite(state.f) | ~inner.solved, jnp.nan, at_wall)),
         )
         end, done = jnp.full_like(t, jnp.nan), search.solves + 1 >= _MOST_SOLVES
         for condition, value in reversed(cases):
@@ -183,7 +188,11 @@ def _end(likelihood: Likelihood, at: Array, sign: Array) -> End:
         )
 
     zero, never, first = jnp.zeros_like(f), jnp.full_like(f, jnp.inf), jnp.minimum(guess, room)
-    origin, path, usable = Spot(zero, x, zero), sign * likelihood.path(at), jnp.isfinite(f)
+    origin, path, usable = (
+        Spot(zero, x, zero, jnp.ones((), bool)),
+        sign * likelihood.path(at),
+        jnp.isfinite(f),
+    )
     end = End(jnp.where(usable, centre, jnp.nan), x, zero, origin)
     flags = jnp.zeros((), bool), jnp.int32(0), ~(usable & (first > 0))
     start = _Search(first, origin, never, path, never, *flags, end)

@@ -127,6 +127,16 @@ def test_open_sides_and_edges(kind, x, expected):
     np.testing.assert_allclose(list(intervals), expected, atol=1e-5)
 
 
+def test_the_edge_of_another_parameters_domain_is_no_end():
+    def nll(p):
+        return jnp.where(p[1] < 0, jnp.nan, p[0] ** 2 / 2 + (p[1] - p[0] - 0.5) ** 2 / 20)
+
+    with pytest.warns(RuntimeWarning, match="Give bounds"):
+        intervals = cj.profile_intervals(nll, [0.0, 0.5], which=0)
+    assert np.isnan(intervals.lower[0]) and not intervals.success
+    np.testing.assert_allclose(intervals.upper[0], Z)
+
+
 def test_a_profile_that_finds_a_lower_minimum_says_so():
     with pytest.warns(RuntimeWarning, match="lower minimum"):
         intervals = cj.profile_intervals(shapes, 0.930403, np.int32(1))

@@ -148,9 +148,7 @@ class DenseModel:
         return replace(self, B=B, ah=jnp.zeros_like(self.ah), fresh=jnp.zeros_like(self.fresh))
 
     def resumed(self, terrain: Terrain, point: Point, units: Array, moved: Array) -> "DenseModel":
-        # The probes have tied any unused variable to the others, and steps would drag it along.
-        B, _ = self.B.parted((point.g == 0) & (units > 0), self.ah)
-        model = replace(self, B=B)._about(terrain.box, point)
+        model = self._about(terrain.box, point)
         return replace(model, radius=1.01 * jnp.sqrt(2 * model.promise))
 
     @property
