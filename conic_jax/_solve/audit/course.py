@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._curvature.dense import Dense
 from ..._curvature.kinds import Move
 from ..._iteration import loop
 from ..._iteration.ledger import Ledger, Phase
@@ -183,6 +184,10 @@ def close_audit(terrain: Terrain, state: State) -> State:
         ledger.spread, jnp.where(walked & (gain > 0), jnp.abs(ledger.jump) * lax.rsqrt(gain), 0)
     )
     units = jnp.where(ledger.stiffness > 0, jnp.sqrt(spread) * lax.rsqrt(ledger.stiffness), spread)
+    if isinstance(model.metric, Dense):
+        # The probes have tied any unused variable to the others, and steps would drag it along.
+        unused = (state.g == 0) & (ledger.stiffness == 0) & (status == Status.RUNNING.value)
+        model = model.with_metric(model.metric.parted(unused, ledger.generic)[0])
     model = model.resumed(
         terrain, state._point, jnp.where(status == Status.RUNNING.value, units, 0), ledger.jump
     )
