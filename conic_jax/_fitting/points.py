@@ -173,6 +173,6 @@ def read_points(
         _refuse(bad, "sigma must be positive, but is not{}. To omit a point, make its ydata NaN.")
     # The fit keeps its data, which must not change if the user's buffers do.
     arrays, rebuild = extract(Points(y, sigma.values, x, f_scale), lambda v: type(v) is np.ndarray)
-    return rebuild(jax.device_put(arrays, may_alias=False)), Points(
+    return rebuild(jax.device_put([v.copy() for v in arrays])), Points(
         0, 0 if sigma.by_row else None, axes, None
     )
