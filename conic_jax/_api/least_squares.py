@@ -108,7 +108,7 @@ def least_squares(
     """
     args, recipe = call.read_args(args), _read_recipe(residuals, jac, has_aux, loss, f_scale)
     narrowing.check_args(args, batch=False)
-    settings = squares_settings(gtol, maxiter, history, Linearise(members=1))
+    settings = squares_settings(gtol, maxiter, history, Linearise())
     inputs = _terms, _read_x0(x0), (*args, recipe)
     return solve_one(
         settings, *inputs, bounds=as_sides(bounds), callback=callback, progress=progress
@@ -147,8 +147,8 @@ def least_squares_batch(
     narrowing.check_args(args, batch=True)
     x0 = _read_x0(x0)
     # Read before the recipe joins args, so that an error in in_axes counts only the user's.
-    size = read_members(x0, args, in_axes, None, GaussNewton()).size
+    read_members(x0, args, in_axes, None, GaussNewton())
     axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * (1 + len(args))
-    settings = squares_settings(gtol, maxiter, history, Linearise(size))
+    settings = squares_settings(gtol, maxiter, history, Linearise())
     inputs = _terms, x0, (*args, recipe), (*axes, None), None, as_sides(bounds)
     return solve_many(settings, *inputs, callback, progress, schedule, lanes)

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from concurrent import futures
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.context import callers_settings, setting
+from .._numerics.host import aligned_empty
 from .._numerics.trees import record, static
 from .._problem.program import Program
 from .._solve.listener import Listener
@@ -24,18 +25,11 @@ from .._solve.listener import Listener
 _LONGEST_CHUNK, _SHORTEST_CHUNK = 0.25, 0.003
 # The rate of an earlier call is trusted for a first chunk of this many seconds.
 _FIRST_CHUNK = 0.016
+_SMALL_BYTES = 2**14
 
 
 def cpu_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """JAX takes over an array aligned to 64 bytes without copying it."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    offset = -raw.ctypes.data % 64
-    return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
 class Queue:
@@ -59,15 +53,6 @@ class Queue:
     def cancel(self) -> None:
         with self._lock:
             self._next = self.size
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Shape:
-    """The lanes of a chunk, and the most members that it can hold."""
-
-    lanes: int | None
-    capacity: int
 
 
 def _is_key(v: Any) -> bool:
@@ -95,21 +80,19 @@ class _Rows:
         )
 
 
-def committed_device(tree: Any) -> Any:
-    """The device that an array of the tree is committed to, if there is one."""
-    arrays = (v for v in jax.tree.leaves(tree) if isinstance(v, Array) and v.committed)
-    return next((device for v in arrays for device in v.sharding.device_set), None)
-
-
 class Solver:
-    """`function(*arguments, [first, count])` as an executable, which no thread has to compile."""
+    """`function(*shared, columns, count)` as an executable, which no thread has to compile.
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple) -> None:
-        def chunk(*arguments: Any) -> _Rows:
-            return _Rows.of(function(*arguments))
+    The columns have a fixed number of rows, of which `count` hold members. So one executable serves
+    batches of every size.
+    """
 
-        self.run = jax.jit(chunk).lower(*arguments, np.zeros(2, np.int32)).compile()
-        self.template: _Rows = self.run.out_info
+    def __init__(self, function: Callable[..., Any], shared: tuple, columns: _Rows) -> None:
+        def chunk(shared: tuple, columns: _Rows, count: Array) -> _Rows:
+            return _Rows.of(function(*shared, columns.like(columns.arrays), count))
+
+        self.run = jax.jit(chunk).lower(shared, columns, np.int32(0)).compile()
+        self.columns, self.template = columns, cast(_Rows, self.run.out_info)
         self.rate = 0.0  # Members a second on one worker, in the last call.
 
 
@@ -118,57 +101,97 @@ def _solvers(function: Callable[..., Any], program: Program) -> dict[Hashable, S
     return {}
 
 
-def solver_for(
-    function: Callable[..., Any], program: Program, arguments: tuple, device: Any
-) -> tuple[Solver, tuple]:
-    """The solver, and the arguments to give it, with the large ones moved to the device."""
-    leaves, treedef = jax.tree.flatten(arguments)
-    leaves = [jax.device_put(v, device) if isinstance(v, np.ndarray) else v for v in leaves]
-    kinds = ((jax.typeof(v), getattr(v, "sharding", None)) for v in leaves)
-    key = treedef, device, setting("enable_x64"), setting("default_device"), *kinds
-    solvers, arguments = _solvers(function, program), jax.tree.unflatten(treedef, leaves)
-    if key not in solvers:
-        solvers[key] = Solver(function, arguments)
-    return solvers[key], arguments
+class Job(NamedTuple):
+    """A solver with its arguments: those that members share, and on the host those they do not."""
+
+    solver: Solver
+    shared: tuple
+    columns: list[np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        function: Callable[..., Any],
+        program: Program,
+        shared: tuple,
+        columns: list[Array],
+        capacity: int,
+        device: Any,
+    ) -> "Job":
+        leaves, treedef = jax.tree.flatten(shared)
+        # A small array travels faster with each chunk than by itself.
+        leaves = [jax.device_put(v, device) if _is_large_on_host(v) else v for v in leaves]
+        rows, place = _Rows.of(columns), device and jax.sharding.SingleDeviceSharding(device)
+        kinds = [(v.shape[1:], jax.dtypes.canonicalize_dtype(v.dtype)) for v in rows.arrays]
+        types = ((jax.typeof(v), getattr(v, "sharding", None)) for v in leaves)
+        settings = setting("enable_x64"), setting("default_device")
+        key = treedef, capacity, device, settings, rows.key_kinds, *kinds, *types
+        solvers, shared = _solvers(function, program), jax.tree.unflatten(treedef, leaves)
+        if key not in solvers:
+            blank = [jax.ShapeDtypeStruct((capacity, *s), d, sharding=place) for s, d in kinds]
+            solvers[key] = Solver(function, shared, dataclasses.replace(rows, arrays=blank))
+        return cls(solvers[key], shared, list(map(np.asarray, rows.arrays)))
+
+
+def _is_large_on_host(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.nbytes > _SMALL_BYTES
+
+
+class Table:
+    """The results of a batch, on the host. Chunks fill its rows, less any padding."""
+
+    def __init__(self, template: _Rows, size: int, trimmed: Callable[[Any], Any]) -> None:
+        # Memory that a worker allocated would stay with its thread's heap after the result is gone.
+        self._template, kinds = template, template.arrays
+        empty = template.treedef.unflatten(np.empty((0, *v.shape[1:]), v.dtype) for v in kinds)
+        self.arrays = [
+            aligned_empty((size, *v.shape[1:]), v.dtype) for v in jax.tree.leaves(trimmed(empty))
+        ]
+
+    def store(self, parts: list[Array], members: slice | np.ndarray, count: int) -> None:
+        """Parts that fall short of the table's arrays fill the first of them."""
+        for array, part in zip(self.arrays, parts, strict=False):
+            array[members] = np.asarray(part)[:count, *map(slice, array.shape[1:])]
+
+    def joined(self, device: Any) -> Any:
+        return self._template.like(jax.device_put(self.arrays, device, may_alias=True))
 
 
 def solve_in_chunks(
-    solver: Solver,
-    arguments: tuple,
+    job: Job,
     queue: Queue,
-    device: Any,
-    bar: Any,
+    order: np.ndarray | None,
+    store: Callable[[list[Array], slice | np.ndarray, int], None],
     listener: Listener | None,
-) -> Any:
-    """Run the solver until the queue is empty, and join the rows that it returns."""
-    # Memory that a worker allocated would stay with its thread's heap after the result is gone.
-    template, settings = solver.template, callers_settings()
-    outputs = [_aligned_empty((queue.size, *v.shape[1:]), v.dtype) for v in template.arrays]
-
-    def store(rows: _Rows, first: int, count: int) -> None:
-        for output, part in zip(outputs, rows.arrays, strict=True):
-            output[first : first + count] = np.asarray(part)[:count]
+) -> None:
+    """Run the solver on the queue's members, or on those at its places in `order`."""
+    solver, settings = job.solver, callers_settings()
 
     def work() -> None:
         rate, seconds = solver.rate, _FIRST_CHUNK
+        buffers = [aligned_empty(v.shape, v.dtype) for v in solver.columns.arrays]
+        columns = dataclasses.replace(solver.columns, arrays=buffers)
         with settings():
             while (chunk := queue.take(rate, seconds))[1]:
-                began = time.perf_counter()
-                store(solver.run(*arguments, np.array(chunk, np.int32)), *chunk)
-                rate, seconds = chunk[1] / (time.perf_counter() - began), _LONGEST_CHUNK
-                if bar is not None:
-                    bar.update(chunk[1])
+                (first, count), began = chunk, time.perf_counter()
+                members = slice(first, first + count)
+                chosen = members if order is None else order[members]
+                for buffer, column in zip(buffers, job.columns, strict=True):
+                    buffer[:count] = column[chosen]
+                    # Idle lanes repeat a member, so that fun sees nothing that it was not passed.
+                    buffer[count : queue.least] = buffer[0]
+                store(solver.run(job.shared, columns, np.int32(count)).arrays, chosen, count)
+                rate, seconds = count / (time.perf_counter() - began), _LONGEST_CHUNK
         solver.rate = rate
 
     # Leaving the executor waits for the workers: one left inside XLA would crash Python's exit.
     with futures.ThreadPoolExecutor(queue.workers) as executor:
         try:
             jobs = [executor.submit(work) for _ in range(queue.workers)]
-            for job in futures.as_completed(jobs):
-                job.result()
+            for done in futures.as_completed(jobs):
+                done.result()
         except BaseException:
             queue.cancel()
             if listener is not None:
                 listener.cancel()
             raise
-    return template.like(jax.device_put(outputs, device, may_alias=True))

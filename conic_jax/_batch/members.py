@@ -1,6 +1,7 @@
 """The members of a batch, and picking one out."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,10 @@ class Members:
 
     def with_columns(self, columns: list[Array]) -> Data:
         return extract(self.data, self.mapped)[1](columns)
+
+    def having_spent(self, spent: Any) -> "Members":
+        """The members after a quick stage that took so many evaluations of each."""
+        return Members(self.data._replace(spent=spent), (*self.mapped, True), self.size)
 
     def pick(self, index: Array | int) -> Data:
         return self.with_columns(

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 
+from .._problem.normal import goes_by_point
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
 from .._problem.squares import SumOfTerms
@@ -12,6 +13,9 @@ from .._solve.settings import Settings
 
 # What the states of a pool's lanes may take.
 _POOL_BYTES = 2**28
+# The quick stage's lanes on a CPU. More fill its vector registers better, but all wait for the
+# slowest. Longer curves fill the registers with their own points.
+_QUICK_LANES, _LONGEST_IN_LANES = 16, 256
 
 
 def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> int:
@@ -19,8 +23,8 @@ def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> in
     n, method = layout.size, settings.method
     curvature = n * (n if method._has_matrix(n) else 2 * getattr(method, "memory", n))
     history = HISTORY_ROWS * (6 + n * (settings.history == "x")) * bool(settings.history)
-    if isinstance(objective, SumOfTerms):
-        curvature += objective.size * (1 + n * objective.has_jacobian)
+    if isinstance(objective, SumOfTerms) and settings.review is not None:
+        curvature += settings.review.entries(objective)
     return (curvature + 10 * n + 32 + history) * layout.dtype.itemsize
 
 
@@ -43,3 +47,10 @@ class Plan:
         # shares that cost out.
         slow_loops = jax.__version_info__ < (0, 11) and layout.size <= 32 and not settings.history
         return cls(min(64, room) if schedule == "pool" or slow_loops else None, min(4096, room))
+
+    @classmethod
+    def quick(cls, settings: Settings, objective: SumOfTerms, layout: Layout) -> "Plan":
+        """The quick stage's lanes. They never follow the size of the batch on a CPU."""
+        in_lanes = goes_by_point(objective) and objective.size <= _LONGEST_IN_LANES
+        pool = cls.named("auto", settings, objective, layout)
+        return cls(pool.cpu or _QUICK_LANES if in_lanes else pool.cpu, pool.accelerator)

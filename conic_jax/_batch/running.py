@@ -1,29 +1,27 @@
 """Running a batch: in chunks from Python if the call is bare, else as one program."""
 
-import contextlib
-import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.context import is_bare
+from .._numerics.linalg import count
 from .._problem.objective import Objective
-from .._solve import driver
-from .._solve.listener import Listener, progress_bar
+from .._problem.squares import SumOfTerms
+from .._solve import driver, quick, sizes
+from .._solve.listener import Listener
 from .._solve.posing import Functions, objective_of
-from .._solve.result import Result
+from .._solve.review import Ending
 from .._solve.settings import Settings
 from .._solve.staging import compiled
-from . import chunks, sharding
+from . import bare, sharding
 from .members import Members
-from .plan import Plan, member_bytes
-from .schedules import Span, solve_span
-
-# What the results of a chunk may take.
-_CHUNK_BYTES = 2**21
+from .plan import Plan
+from .schedules import Span, attempt_span, solve_span
 
 
 def objective_for(functions: Functions, members: Members) -> Objective:
@@ -41,7 +39,7 @@ def solve(
 ) -> Any:
     layout, placement = members.data.layout, sharding.placement(members)
     if placement is None and members.size > 0 and is_bare((settings, objective, members)):
-        return _solve_bare(settings, objective, members, plan, progress, listener)
+        return bare.solve(settings, objective, members, plan, progress, listener)
     if progress and members.size > 0:
         raise ValueError(
             "progress=True needs a bare call on one device: under jit, vmap or grad, or on a mesh, "
@@ -95,54 +93,48 @@ def _solve_all(settings: Settings, objective: Objective, members: Members, plan:
         one = jax.eval_shape(lambda: driver.solve(settings, objective, members.blank()))
         return jax.tree.map(lambda v: jnp.zeros((0, *v.shape), v.dtype), one)
 
-    def solve_with(lanes: int | None) -> Any:
-        span = Span(jnp.int32(0), jnp.int32(members.size), members.size)
-        return solve_span(*constant, lanes, span)
+    padded = sizes.padded(settings, objective, members.data, members.size, None)
+    settings, objective, members = *padded[:2], replace(members, data=padded.data)
+    endings = _endings(*lax.stop_gradient((settings, objective, members)), plan)
 
-    constant = lax.stop_gradient((replace(settings, review=None), objective, members))
+    def deliver(columns: list[Array], ending: Ending) -> Any:
+        problem = driver.pose(settings, objective, members.with_columns(columns))
+        return driver.delivered(settings, problem, ending)
+
+    return padded.trimmed(jax.vmap(deliver)(members.columns(), endings))
+
+
+def _as_planned(plan: Plan, function: Callable[[int | None], Any]) -> Any:
+    """`function(lanes)`. The platform is known only at lowering: an export may be for another."""
     if plan.cpu == plan.accelerator:
-        results = solve_with(plan.cpu)
-    else:
-        # The platform is known only at lowering: an export may be for another than the host's.
-        results = lax.platform_dependent(
-            cpu=lambda: solve_with(plan.cpu), default=lambda: solve_with(plan.accelerator)
+        return function(plan.cpu)
+    return lax.platform_dependent(
+        cpu=lambda: function(plan.cpu), default=lambda: function(plan.accelerator)
+    )
+
+
+def _endings(settings: Settings, objective: Objective, members: Members, plan: Plan) -> Ending:
+    """The quick stage for all, if it applies, and the careful solver for those that it leaves."""
+
+    def careful(members: Members, span: Span) -> Ending:
+        return _as_planned(
+            plan, lambda lanes: solve_span(settings, objective, members, lanes, span, driver.measured)
         )
 
-    def finish(columns: list[Array], result: Result) -> Any:
-        data = members.with_columns(columns)
-        result = driver.finish(driver.pose(settings, objective, data), result)
-        return driver.reviewed(settings, objective, data, result)
+    everyone = Span(jnp.int32(members.size), members.size)
+    if not quick.applies(settings, objective):
+        return careful(members, everyone)
+    endings, finished, spent = _as_planned(
+        Plan.quick(settings, cast(SumOfTerms, objective), members.data.layout),
+        lambda lanes: attempt_span(settings, objective, members, lanes, everyone, quick.attempt),
+    )
+    # Each member's place among those that are left.
+    place = jnp.where(finished, members.size, jnp.cumsum(~finished, dtype=jnp.int32) - 1)
+    order = jnp.zeros_like(place).at[place].set(lax.iota(jnp.int32, members.size), mode="drop")
+    rest = careful(members.having_spent(spent), Span(count(~finished), members.size, order))
 
-    return jax.vmap(finish)(members.columns(), results)
+    def merged(quickly: Array, carefully: Array) -> Array:
+        flags = jnp.expand_dims(finished, range(1, quickly.ndim))
+        return lax.select(jnp.broadcast_to(flags, quickly.shape), quickly, carefully[place])
 
-
-def _solve_chunk(
-    settings: Settings, objective: Objective, members: Members, shape: chunks.Shape, ends: Array
-) -> Any:
-    span = Span(ends[0], ends[1], shape.capacity)
-    return solve_span(settings, objective, members, shape.lanes, span)
-
-
-def _solve_bare(
-    settings: Settings,
-    objective: Objective,
-    members: Members,
-    plan: Plan,
-    progress: bool,
-    listener: Listener | None,
-) -> Any:
-    inputs = settings, objective, members
-    device = chunks.committed_device(inputs)
-    on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
-    lanes, workers = (plan.cpu, chunks.cpu_cores()) if on_cpu else (plan.accelerator, 1)
-    workers = min(workers, math.ceil(members.size / (lanes or 1)))
-    each = member_bytes(settings, objective, members.data.layout)
-    roomy = max(_CHUNK_BYTES // each, 64 * (lanes or 0), 1)
-    shape = chunks.Shape(lanes, min(math.ceil(members.size / workers), roomy))
-    solver, arguments = chunks.solver_for(_solve_chunk, objective.program, (*inputs, shape), device)
-    queue = chunks.Queue(members.size, shape.capacity, 4 * lanes if lanes else 1, workers)
-    bar = contextlib.nullcontext()
-    if progress:
-        bar = progress_bar(total=members.size, unit="solve")
-    with bar as shown:
-        return chunks.solve_in_chunks(solver, arguments, queue, device, shown, listener)
+    return jax.tree.map(merged, endings, rest)

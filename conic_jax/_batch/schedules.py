@@ -1,4 +1,4 @@
-"""Two ways to solve a range of a batch inside one compiled program."""
+"""The ways to solve members of a batch inside one compiled program."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._iteration.state import State
 from .._numerics.context import vary
-from .._numerics.control import select
+from .._numerics.control import select, settled
 from .._numerics.linalg import count
 from .._problem.objective import Objective
 from .._solve import driver, passes
@@ -23,33 +23,85 @@ Member = Callable[[Array], Problem]
 
 
 class Span(NamedTuple):
-    """Members `first` to `first + size − 1`, whose results fill the front of `capacity` rows."""
+    """The first `size` members of an `order`, whose results fill the front of `capacity` rows."""
 
-    first: Array
     size: Array
     capacity: int
+    order: Array | None = None
+
+
+def _member(settings: Settings, objective: Objective, members: Members, span: Span) -> Member:
+    def member(row: Array) -> Problem:
+        index = row if span.order is None else span.order[row]
+        return driver.pose(settings, objective, members.pick(index))
+
+    return member
 
 
 def solve_span(
-    settings: Settings, objective: Objective, members: Members, lanes: int | None, span: Span
+    settings: Settings,
+    objective: Objective,
+    members: Members,
+    lanes: int | None,
+    span: Span,
+    review: Callable[[Settings, Problem, Result], Any],
 ) -> Any:
+    """The `review` of each solve: one by one, or in a pool of `lanes`."""
     objective, members = lax.stop_gradient((objective, members))
-    axes = objective.varying
+    member, axes = _member(settings, objective, members, span), objective.varying
 
-    def member(index: Array) -> Problem:
-        return driver.pose(settings, objective, members.pick(index))
+    def reviewed(row: Array, result: Result) -> Any:
+        return review(settings, member(row), result)
 
-    def reviewed(index: Array, result: Result) -> Any:
-        return driver.reviewed(settings, objective, members.pick(index), result)
-
-    def solve(index: Array) -> Any:
-        return reviewed(index, driver.plain_result(driver.iterate(settings, member(index))))
+    def solve(row: Array) -> Any:
+        return reviewed(row, driver.plain_result(driver.iterate(settings, member(row))))
 
     if lanes is None:
         return _one_by_one(solve, span, axes)
     width = min(lanes, span.capacity)
     results = _lane_pool(settings, member, span, width, axes)
-    return results if settings.review is None else _in_blocks(reviewed, results, span, width, axes)
+    if settings.review is None:  # Nothing is left to work out for each member.
+        return review(settings, member(span.size * 0), results)
+    return _in_blocks(reviewed, results, span, width, axes)
+
+
+def attempt_span(
+    settings: Settings,
+    objective: Objective,
+    members: Members,
+    lanes: int | None,
+    span: Span,
+    attempt: Callable[[Settings, Problem], Any],
+) -> Any:
+    """The quick stage's `attempt` at each member: one by one, or so many in lockstep."""
+    objective, members = lax.stop_gradient((objective, members))
+    axes = objective.varying
+    if lanes is None:
+        member = _member(settings, objective, members, span)
+        return _one_by_one(lambda row: attempt(settings, member(row)), span, axes)
+    width = min(lanes, span.capacity)
+
+    def one(columns: list[Array]) -> Any:
+        return attempt(settings, driver.pose(settings, objective, members.with_columns(columns)))
+
+    @jax.jit
+    def block(first: Array) -> Any:
+        columns = [lax.dynamic_slice_in_dim(v, first, width) for v in members.columns()]
+        return jax.vmap(one, -1)(settled([jnp.moveaxis(v, 0, -1) for v in columns]))
+
+    def body(k: Array, results: Any) -> Any:
+        # The last block goes back over some members, where it would pass the end.
+        first = jnp.maximum(jnp.minimum(k * width, span.size - width), 0)
+        return jax.tree.map(
+            lambda rows, v: lax.dynamic_update_slice_in_dim(rows, v, first, 0), results, block(first)
+        )
+
+    blank = _rows(_of_one_lane(block.eval_shape(span.size)), span.capacity, axes)
+    return lax.fori_loop(jnp.int32(0), (span.size + width - 1) // width, body, blank)
+
+
+def _of_one_lane(template: Any) -> Any:
+    return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), template)
 
 
 def _rows(template: Any, capacity: int, axes: frozenset[str]) -> Any:
@@ -61,12 +113,12 @@ def _one_by_one(function: Callable[[Array], Any], span: Span, axes: frozenset[st
     solve = jax.jit(function)
 
     def body(i: Array, results: Any) -> Any:
-        result = solve(span.first + i)
+        result = solve(i)
         return jax.tree.map(
             lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, i, 0), results, result
         )
 
-    blank = _rows(solve.eval_shape(span.first), span.capacity, axes)
+    blank = _rows(solve.eval_shape(span.size), span.capacity, axes)
     return lax.fori_loop(0, span.size, body, blank)
 
 
@@ -77,14 +129,14 @@ def _in_blocks(
     width: int,
     axes: frozenset[str],
 ) -> Any:
-    """`function(index, result)` for `width` members at a time."""
-    one = jax.jit(lambda row: function(span.first + row, jax.tree.map(lambda v: v[row], results)))
+    """`function(row, result)` for `width` members at a time."""
+    one = jax.jit(lambda row: function(row, jax.tree.map(lambda v: v[row], results)))
 
     def body(k: Array, outputs: Any) -> Any:
         rows = jnp.minimum(k * width + lax.iota(jnp.int32, width), span.size - 1)
         return jax.tree.map(lambda out, v: out.at[rows].set(v), outputs, jax.vmap(one)(rows))
 
-    blank = _rows(one.eval_shape(span.first), span.capacity, axes)
+    blank = _rows(one.eval_shape(span.size), span.capacity, axes)
     return lax.fori_loop(jnp.int32(0), (span.size + width - 1) // width, body, blank)
 
 
@@ -102,7 +154,7 @@ def _lane_pool(
 
     def problems(rows: Array) -> Problem:
         # An empty lane repeats a member, so that fun sees nothing that the user did not pass.
-        return member(span.first + jnp.minimum(rows, jnp.maximum(span.size - 1, 0)))
+        return member(jnp.minimum(rows, jnp.maximum(span.size - 1, 0)))
 
     begin = jax.jit(jax.vmap(lambda row: driver.begin(settings, problems(row))))
 
@@ -164,9 +216,7 @@ def _lane_pool(
         return (pool.taken < span.size) | (count(pool.row < span.capacity) > 0)
 
     nobody, none = vary(jnp.full(width, span.capacity, jnp.int32), axes), vary(jnp.int32(0), axes)
-    one = jax.tree.map(
-        lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), begin.eval_shape(nobody)
-    )
+    one = _of_one_lane(begin.eval_shape(nobody))
     results = _rows(jax.eval_shape(driver.plain_result, one), span.capacity, axes)
     start = _Pool(_rows(one, width, axes), nobody, none, results)
     return lax.while_loop(unfinished, lambda pool: drain(refill(pool)), start).results

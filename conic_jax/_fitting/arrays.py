@@ -6,10 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-
-def library(*arrays: Any) -> Any:
-    """NumPy, which compiles nothing, unless one of the arrays is JAX's."""
-    return jnp if any(isinstance(v, jax.Array) for v in arrays) else np
+from .._numerics.host import library
 
 
 def known(flags: Any) -> bool:

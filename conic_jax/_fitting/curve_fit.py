@@ -15,10 +15,12 @@ from .._api.minimize import solve_one
 from .._api.residuals import read_jacobian, read_loss
 from .._iteration.methods import GaussNewton
 from .._iteration.state import StepInfo
+from .._numerics.host import library
 from .._numerics.trees import constant
 from . import curve, parameters, points, restarts
-from .arrays import in_dtype, known, library
-from .curve import Assess, Assessment, Model, Points, Rules
+from .arrays import in_dtype, known
+from .assessment import Assess, Assessment
+from .curve import Model, Points, Rules
 from .fit import Fit
 
 
@@ -35,7 +37,7 @@ class _Task(NamedTuple):
     def solve(self, options: dict[str, Any], progress: bool, start: Any) -> Assessment:
         options = dict(options, bounds=self.bounds, progress=progress)
         gtol, maxiter, history = map(options.pop, ("gtol", "maxiter", "history"))
-        review = Assess(self.model.rules, self.points.sigma is not None)
+        review = Assess(self.model.rules)
         inputs = squares_settings(gtol, maxiter, history, review), curve.terms, start
         args = self.points, self.model
         if self.rows is None:

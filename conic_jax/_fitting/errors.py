@@ -3,25 +3,25 @@
 Both first scale the curvature to a unit diagonal, so that units do not decide its rank.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._numerics.control import cond
-from .._numerics.factoring import column_lengths, inverse_factor, square_factor
+from .._numerics.factoring import column_lengths, inverse_factor
+from .._numerics.host import library
 from .._numerics.linalg import count, divide, matmul, outer
+from .._numerics.trees import constant
 from .._problem.box import Box
 from .._problem.objective import Objective
 from .._solve.hessian_solve import spectrum
 
 # A parameter is undetermined if flat directions bring this share of its variance.
 _LOOSE = 0.1
-# It is also if the problem is far from linear within this share of its error.
-PROBED = 1e-4
 
 
 class Errors(NamedTuple):
@@ -31,45 +31,51 @@ class Errors(NamedTuple):
     undetermined: Array
 
 
-@jax.jit
 def stderr(errors: Errors) -> Array:
-    root = jnp.where(errors.undetermined[..., None, :], 1, errors.root)
-    size = lax.stop_gradient(jnp.sum(jnp.abs(root), axis=-2))
-    # The inner select keeps the derivative of a fixed parameter's zero from being NaN.
-    scaled = jnp.where(size[..., None, :] > 0, root * divide(1.0, size)[..., None, :], 1)
-    return jnp.where(errors.undetermined, jnp.inf, size * jnp.sqrt(jnp.sum(scaled**2, axis=-2)))
+    xp = library(*errors)
+    root = xp.where(errors.undetermined[..., None, :], 1, errors.root)
+    size = constant(xp.sum(xp.abs(root), axis=-2, keepdims=True))
+    # The selects keep the derivative of a fixed parameter's zero from being NaN.
+    scaled = xp.where(size > 0, root * (1 / xp.where(size > 0, size, 1)), 1)
+    lengths = size[..., 0, :] * xp.sqrt(xp.sum(scaled**2, axis=-2))
+    return xp.where(errors.undetermined, xp.inf, lengths)
 
 
 def _gram(root: Array, apart: Array, diagonal: float) -> Array:
-    root = jnp.where(apart[..., None, :], 0, root)
-    eye = jnp.eye(root.shape[-1], dtype=bool).reshape((1,) * (root.ndim - 2) + root.shape[-2:])
-    return jnp.where(eye & apart[..., None, :], diagonal, matmul(root.mT, root))
+    xp = library(root)
+    root = xp.where(apart[..., None, :], 0, root)
+    eye = xp.eye(root.shape[-1], dtype=bool).reshape((1,) * (root.ndim - 2) + root.shape[-2:])
+    product = root.mT @ root if xp is np else matmul(root.mT, root)
+    return xp.where(eye & apart[..., None, :], diagonal, product)
 
 
-@jax.jit
 def covariance(errors: Errors) -> Array:
     return _gram(*errors, jnp.inf)
 
 
-@jax.jit
 def correlation(errors: Errors) -> Array:
     sizes = stderr(errors)
     apart = errors.undetermined | (sizes == 0)
-    return _gram(errors.root / jnp.where(apart, 1, sizes)[..., None, :], apart, 1.0)
+    return _gram(errors.root / library(sizes).where(apart, 1, sizes)[..., None, :], apart, 1.0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _following(of_rows: bool, root: Array, curvature: Array) -> Array:
-    """`root`, changing as a root of the inverse of `curvature` does, or of its rows' products."""
+@jax.custom_jvp
+def following(root: Array, whitened: Array) -> Array:
+    """`root`, changing as a root of the inverse of a curvature C does.
+
+    `whitened` is root·C·rootᵀ for a constant root. Only its derivatives are used.
+    """
     return root
 
 
-@_following.defjvp
-def _following_jvp(of_rows: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    root, change = _following(of_rows, *primals), tangents[1]
-    other = matmul(root, primals[1]) if of_rows else root / 2
-    half = matmul(matmul(root, change), other.T)
-    return root, -matmul(half + half.T, root) / 2
+@following.defjvp
+def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root, whitened = primals
+    # The factor on the root is the identity here, and is written so for higher derivatives.
+    eye = jnp.eye(len(root), dtype=root.dtype)
+    factor = following(eye, whitened)
+    change = matmul(matmul(factor, tangents[1]), factor.T)
+    return following(root, whitened), -matmul(change + change.T, following(root, whitened)) / 4
 
 
 def unseen(
@@ -92,23 +98,21 @@ def unseen(
     return ~(jnp.abs(steps) < jnp.inf) | cond(count(suspect) > 0, probed, lambda: suspect)
 
 
-def from_rows(rows: Array, free: Array, lost: Array, eps: float) -> tuple[Errors, Array]:
-    """The inverse of rows·rowsᵀ on the parameters that are `free` and not `lost`, and its rank.
+def from_factor(R: Array, free: Array, lost: Array, eps: float) -> tuple[Errors, Array]:
+    """The inverse of RᵀR on the parameters that are `free` and not `lost`, and its rank.
 
     It is damped at the level of rounding. A variance that rests on the damping is no variance.
     """
     seen, damping = free & ~lost, eps**0.75
-    R = square_factor(lax.stop_gradient(rows))
     lengths = column_lengths(R)
     units = jnp.where(seen, divide(1.0, lengths), 0)
     Z = inverse_factor(R * units[None, :], jnp.asarray(damping, R.dtype))
     damped = jnp.where(outer(seen, seen), matmul(damping * Z.T, damping * Z), 0)
     loose = jnp.sum(damped**2, axis=0) > _LOOSE * jnp.diag(damped)
     rank = count(seen) - jnp.round(jnp.trace(damped)).astype(jnp.int32)
-    root = _following(True, Z * units[None, :], jnp.where(seen[:, None], rows, 0))
     # A lost parameter may matter away from the data, and then it widens the band.
     floor = float(jnp.finfo(R.dtype).tiny) ** 0.25
-    root += jnp.diag(jnp.where(free & lost, 1 / jnp.maximum(lengths, floor), 0))
+    root = Z * units[None, :] + jnp.diag(jnp.where(free & lost, 1 / jnp.maximum(lengths, floor), 0))
     return Errors(root, free & (lost | loose)), rank
 
 
@@ -135,5 +139,6 @@ def from_hessian(objective: Objective, x: Array, g: Array, H: Array, free: Array
     root = jnp.where(rises[:, None], directions, 0)
     shares = (directions / units[None, :]) ** 2
     kept, rest = (jnp.sum(jnp.where(m[:, None], shares, 0), axis=0) for m in (rises, ~rises))
-    errors = Errors(_following(False, root, H), free & ~(rest < _LOOSE * kept))
+    root = following(root, matmul(matmul(root, H), root.T))
+    errors = Errors(root, free & ~(rest < _LOOSE * kept))
     return Bowl(errors, count(~rises & ~null) > 0, jnp.sum(matmul(directions, g) ** 2) / 2)

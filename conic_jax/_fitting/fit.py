@@ -13,12 +13,14 @@ from jax import Array
 
 from .._batch import sharding
 from .._batch.members import Members
+from .._numerics.host import on_host
 from .._numerics.trees import extract, is_data, static
 from .._solve.result import Result
 from .._solve.squares import forwarded
 from . import errors, inference, intervals, points, quantiles, report
 from .arrays import in_dtype
-from .curve import Assessment, Model, Points
+from .assessment import Assessment
+from .curve import Model, Points
 from .intervals import Intervals, Request
 from .parameters import Parameters
 
@@ -97,22 +99,22 @@ class Fit:
     @property
     def stderr(self) -> Any:
         """Their standard errors, like `params`: infinite if undetermined, and zero if fixed."""
-        return self._parameters.shown(errors.stderr(self._assessment.errors))
+        return self._parameters.shown(self._assessment.stderr)
 
     @property
     def covariance(self) -> Array:
         """In the order of `p0`. An undetermined parameter has zeros off the diagonal."""
-        return errors.covariance(self._assessment.errors)
+        return on_host(errors.covariance, self._assessment.errors)
 
     @property
     def correlation(self) -> Array:
         """The covariance, scaled to a unit diagonal."""
-        return errors.correlation(self._assessment.errors)
+        return on_host(errors.correlation, self._assessment.errors)
 
     @property
     def chisqr(self) -> Array:
         """The weighted sum of squares; or twice a robust loss; or the Poisson deviance."""
-        return 2 * self._result.fun
+        return on_host(lambda cost: 2 * cost, self._result.fun)
 
     @property
     def dof(self) -> Array:

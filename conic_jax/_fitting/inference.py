@@ -18,7 +18,8 @@ from .._solve import posing
 from .._solve.settings import Data
 from .._solve.staging import compiled
 from . import curve, intervals, quantiles
-from .curve import Assessment, Model, Points, Rules
+from .assessment import Assessment, variance
+from .curve import Model, Points, Rules
 from .intervals import Intervals, Request
 from .profile import Likelihood
 
@@ -71,7 +72,7 @@ def likelihood_of(
         box=fit.result._rest.unpack()._box
     )
     cost = fit.result.fun
-    unit = jnp.where(fit.sound, curve.variance(rules, cost, fit.dof), jnp.inf)
+    unit = jnp.where(fit.sound, variance(rules, cost, fit.dof), jnp.inf)
     return Likelihood(problem, cost, fit.errors, unit, _sigmas(fit, rules, request.level))
 
 

@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from .arrays import as_numbers, library
+from .._numerics.host import library, on_host
+from .arrays import as_numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,10 +44,9 @@ class Parameters:
 
     def shown(self, flat: Array) -> Any:
         """In the form of `p0`."""
-        return dict(zip(self.names, _pieces(self, flat), strict=True)) if self.named else flat
-
-
-_pieces = jax.jit(Parameters.pieces, static_argnums=0)
+        if not self.named:
+            return flat
+        return dict(zip(self.names, on_host(self.pieces, flat), strict=True))
 
 
 def _signature(model: Callable[..., Any]) -> inspect.Signature | None:

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._api.narrowing import check_narrowing
+from .._numerics.host import library
 from .._numerics.trees import extract, is_array
-from .arrays import as_inputs, as_numbers, in_dtype, known, library
+from .arrays import as_inputs, as_numbers, in_dtype, known
 from .curve import Model, Points
 
 

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._iteration.status import Status
+from .._numerics.host import on_host
 from . import errors
-from .curve import Assessment, Points, Rules
+from .assessment import Assessment
+from .curve import Points, Rules
 
 _STRONG, _MOST_PAIRS = 0.9, 10
 
@@ -26,7 +28,7 @@ class _Facts(NamedTuple):
         values, box = np.asarray(fit.result.x), fit.result._rest.on_host()._box
         fixed = np.zeros(values.shape, bool) if box is None else np.equal(*box)
         side = np.where(fixed | (box is None), 0, 0 if box is None else fit.result.active)
-        columns = values, errors.stderr(fit.errors), side, fixed
+        columns = values, fit.stderr, side, fixed
         return cls(*(np.reshape(np.asarray(v), (-1, values.shape[-1])) for v in columns))
 
 
@@ -65,7 +67,7 @@ def _one(fit: Assessment, points: Points, rules: Rules) -> list[str]:
     lines.append(
         f"  {_measure(rules)} {2 * float(fit.result.fun):.5g} on {int(fit.dof)} degrees of freedom"
     )
-    matrix = np.asarray(errors.correlation(fit.errors))
+    matrix = np.asarray(on_host(errors.correlation, fit.errors))
     pairs = sorted(itertools.combinations(range(len(labels)), 2), key=lambda ij: -abs(matrix[ij]))
     strong = [(i, j) for i, j in pairs if abs(matrix[i, j]) >= _STRONG]
     lines += [

@@ -12,7 +12,7 @@ from .._iteration.status import Status
 from .._numerics.context import is_bare
 from .._solve.listener import progress_bar
 from .arrays import as_numbers
-from .curve import Assessment
+from .assessment import Assessment
 
 # A further start gets so many steps a parameter to show its worth. The best one then goes on.
 _STEPS = 20

@@ -18,10 +18,11 @@ from .._problem.parameters import Layout
 from .._solve import posing
 from .._solve.posing import Problem
 from .._solve.result import Result
+from .._solve.review import PROBED
 from .._solve.settings import Data
 from .._solve.staging import compiled
 from . import errors
-from .errors import PROBED, Errors
+from .errors import Errors
 
 # A point is no minimiser if the Hessian expects this fall: it is 0.045 errors from one.
 _FALL = 1e-3

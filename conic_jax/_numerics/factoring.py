@@ -38,6 +38,11 @@ def square_factor(rows: Array) -> Array:
     return divide(1.0, jnp.sqrt(pivots))[:, None] * overlaps * size[None, :]
 
 
+def joined_factor(first: Array, second: Array) -> Array:
+    """The factor of the rows of two factors together."""
+    return square_factor(jnp.concatenate([first, second]).T)
+
+
 def inverse_factor(R: Array, damping: Array) -> Array:
     """Z with ZᵀZ = (RᵀR + damping²·I)⁻¹, for a positive `damping`."""
     n = len(R)

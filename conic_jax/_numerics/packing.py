@@ -73,6 +73,10 @@ class Packed(Generic[T]):
 
         return self.treedef.unflatten(map(leaf, self.places))
 
+    def outline(self) -> T:
+        """The pytree's structure, with a number for each leaf."""
+        return self.treedef.unflatten(range(len(self.places)))
+
     def on_host(self) -> T:
         """The pytree, with its small leaves as NumPy arrays."""
         rows = {name: np.asarray(row) for name, row in self.rows.items()}

@@ -36,7 +36,7 @@ class Box(NamedTuple):
     def side(self, x: Array, g: Array) -> Array:
         """−1 where the lower bound holds x back, +1 where the upper does, and 0 elsewhere."""
         at_upper = (x >= self.upper) & ((g < 0) | (x > self.lower))
-        return jnp.where(at_upper, 1, jnp.where(x <= self.lower, -1, 0)).astype(jnp.int32)
+        return at_upper.astype(jnp.int32) - ((x <= self.lower) & ~at_upper).astype(jnp.int32)
 
     def binding(self, x: Array, g: Array) -> Array:
         """The variables on a bound that steepest descent would take out of the box."""

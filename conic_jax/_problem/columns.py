@@ -4,7 +4,10 @@ Forward mode on a flat x sends a zero along every other path too. That wastes ti
 slope is infinite, as that of (t/τ)^β is at t = 0, it turns every column into NaN.
 """
 
-from typing import Any
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +17,9 @@ from jax.extend import core
 
 from .._numerics.control import tie
 from .._numerics.interpreting import interpret
+
+T = TypeVar("T")
+Values = dict[core.Var, Array]
 
 
 def _picked(eqn: Any, held: np.ndarray) -> list[np.ndarray] | None:
@@ -32,10 +38,11 @@ def _picked(eqn: Any, held: np.ndarray) -> list[np.ndarray] | None:
 
 
 class Columns:
-    """A jaxpr in two parts: one takes its first input x to pieces, and the rest uses those."""
+    """A jaxpr in two parts: one takes x, its input `x_at`, to pieces, and the rest uses those."""
 
-    def __init__(self, jaxpr: Any) -> None:
-        self._jaxpr, x = jaxpr, jaxpr.invars[0]
+    def __init__(self, jaxpr: Any, x_at: int = 0) -> None:
+        self._jaxpr, x = jaxpr, jaxpr.invars[x_at]
+        self._size = x.aval.size
         held = {x: np.arange(x.aval.size)}
         self._picking: list[Any] = []
         self._rest: list[Any] = []
@@ -53,23 +60,43 @@ class Columns:
         """Whether each piece is one variable, so that no zero is sent along any path."""
         return all(np.size(held) == 1 for held in self._pieces.values())
 
-    def __call__(self, captured: list[Array], x: Array, inputs: list[Array], output: int) -> Array:
-        """The derivative of that output in each variable, stacked."""
+    def pieces(self, captured: list[Array], x: Array, inputs: list[Array]) -> Values:
+        """The values from which `outputs` go on."""
         jaxpr = self._jaxpr
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*captured, x, *inputs), strict=True))
         pieces = interpret(self._picking, values, list(self._pieces))
-        values.update(zip(self._pieces, pieces, strict=True))
+        return values | dict(zip(self._pieces, pieces, strict=True))
 
-        def column(j: int) -> Array:
-            own = [v for v, held in self._pieces.items() if np.any(held == j)]
+    def outputs(self, values: Values) -> list[Array]:
+        return interpret(self._rest, values, self._jaxpr.outvars)
 
-            def rest(*moved: Array) -> Array:
-                given = values | dict(zip(own, moved, strict=True))
-                return interpret(self._rest, given, [jaxpr.outvars[output]])[0]
+    def along(self, j: int, function: Callable[[Values], T], values: Values) -> tuple[T, T]:
+        """`function(values)`, and its derivative in variable j."""
+        own = {v: held == j for v, held in self._pieces.items() if np.any(held == j)}
+        seeds = [jnp.zeros_like(values[v]) + np.asarray(own[v], values[v].dtype) for v in own]
 
-            seeds = [
-                jnp.zeros_like(values[v]) + np.asarray(self._pieces[v] == j, x.dtype) for v in own
-            ]
-            return jax.jvp(rest, [values[v] for v in own], seeds)[1]
+        def moved(*pieces: Array) -> T:
+            return function(values | dict(zip(own, pieces, strict=True)))
 
-        return jnp.stack(tie([column(j) for j in range(x.size)], x[0]))
+        return jax.jvp(moved, [values[v] for v in own], seeds)
+
+    def gradient(self, values: Values, output: int) -> tuple[list[Array], list[Array]]:
+        """The outputs, and by reverse mode the derivatives of one, which has a single entry."""
+
+        def chosen(pieces: list[Array]) -> tuple[Array, list[Array]]:
+            outputs = self.outputs(values | dict(zip(self._pieces, pieces, strict=True)))
+            return outputs[output].reshape(()), outputs
+
+        slopes, outputs = jax.grad(chosen, has_aux=True)([values[v] for v in self._pieces])
+        shares: list[list[Array]] = [[] for _ in range(self._size)]
+        for held, slope in zip(self._pieces.values(), slopes, strict=True):
+            for j, share in zip(np.ravel(held), slope.ravel() if slope.ndim else [slope], strict=True):
+                shares[j].append(share)
+        zero = np.zeros((), outputs[output].dtype)
+        return outputs, [functools.reduce(operator.add, own or [zero]) for own in shares]
+
+    def __call__(self, captured: list[Array], x: Array, inputs: list[Array], output: int) -> Array:
+        """The derivative of that output in each variable, stacked."""
+        values = self.pieces(captured, x, inputs)
+        columns = [self.along(j, lambda v: self.outputs(v)[output], values)[1] for j in range(x.size)]
+        return jnp.stack(tie(columns, x[0]))

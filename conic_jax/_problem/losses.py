@@ -1,6 +1,7 @@
 """From a fit's residuals to the terms of its objective."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -39,20 +40,28 @@ ROBUST: dict[str, Rho] = {
 }
 
 
-def _terms(value: Array, slopes: Array, curvatures: Array, weights: Array, of: Array) -> Terms:
-    return Terms(value, slopes, curvatures, weights, of, None, float(jnp.finfo(of.dtype).eps))
+def _terms(
+    loss: Literal["linear", "robust", "poisson"],
+    values: Array,
+    slopes: Array,
+    curvatures: Array,
+    weights: Array,
+    of: Array,
+) -> Terms:
+    eps = float(jnp.finfo(of.dtype).eps)
+    return Terms(values, slopes, curvatures, weights, None, None, of, None, loss, eps)
 
 
 def squares(residuals: Array, loss: str, f_scale: Array) -> Terms:
     """½ Σ f_scale² ρ(r² / f_scale²)."""
     if loss == "linear":
         ones = jnp.ones_like(residuals)
-        return _terms(jnp.sum(residuals**2) / 2, residuals, ones, ones, residuals)
+        return _terms("linear", residuals**2 / 2, residuals, ones, ones, residuals)
     scale = jnp.asarray(f_scale).astype(residuals.dtype)
     rho, slope, curvature = ROBUST[loss]((residuals / scale) ** 2)
     # An outlier has little curvature or none. Some of its slope's keeps the model's steps sound.
     weights = jnp.sqrt(jnp.maximum(curvature, slope / 5))
-    return _terms(scale**2 * jnp.sum(rho) / 2, slope * residuals, curvature, weights, residuals)
+    return _terms("robust", scale**2 / 2 * rho, slope * residuals, curvature, weights, residuals)
 
 
 def poisson(means: Array, counts: Array) -> Terms:
@@ -74,4 +83,4 @@ def poisson(means: Array, counts: Array) -> Terms:
     curvatures = jnp.where(below < 0, 1 / thin, counts * per_mean**2)
     # Fisher's information, which is 1 / mean.
     weights = lax.rsqrt(jnp.where(seen, means, jnp.maximum(means, thin)))
-    return _terms(jnp.sum(terms), slopes, curvatures, weights, means)
+    return _terms("poisson", terms, slopes, curvatures, weights, means)

@@ -16,13 +16,16 @@ Jac = None | bool | str | Callable[..., Any]
 
 
 class Point(NamedTuple):
-    """One evaluation of the objective. For a sum of squares, `factor`ᵀ`factor` is JᵀJ."""
+    """One evaluation of the objective.
+
+    For a sum of squares, `factor`ᵀ`factor` is JᵀJ. The quick stage has its normal equations there.
+    """
 
     x: Array
     f: Array
     g: Array
     aux: Any
-    factor: Array | None = None
+    factor: Any = None
 
 
 @record
@@ -40,6 +43,11 @@ class Objective:
     mode: str = static()
     eps: float = static()
     varying: frozenset[str] = static()  # Under shard_map, the axes along which x must differ.
+
+    @property
+    def work(self) -> float:
+        """Roughly, the elements that one value touches."""
+        return self.program.work
 
     def _run(self, x: Array) -> tuple[Array, tuple[Any, Any]]:
         flat = self.program(self.captured, x, *self.inputs)

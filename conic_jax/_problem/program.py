@@ -85,12 +85,19 @@ def _work(jaxpr: Any) -> float:
 
 
 class Program:
-    """A jaxpr without its constants. Its first input is x, and its first output f."""
+    """A jaxpr without its constants. Its first output is f.
 
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr, reader = jaxpr, _Reader()
-        self._key = reader.jaxpr(jaxpr)
+    Its `operands` are what it captures, then x, then its inputs. It captures the jaxpr's constants
+    and the first `captures` of the jaxpr's inputs.
+    """
+
+    def __init__(self, jaxpr: Any, captures: int = 0) -> None:
+        self.jaxpr, self.captures, reader = jaxpr, captures, _Reader()
+        self.operands = [*jaxpr.constvars, *jaxpr.invars]
+        self.x_at = len(jaxpr.constvars) + captures
+        self._key = reader.jaxpr(jaxpr), self.x_at
         self.reverse_only = "custom_vjp_call" in reader.names
+        self.iterates = "while" in reader.names
         # Whether its derivatives may be other than those of its values.
         self.overruled = bool(reader.names & {*_RULES, "stop_gradient"})
         # Whether a slope may be infinite where the value is not.
@@ -101,12 +108,12 @@ class Program:
 
     def _derivative_key(self, reader: _Reader) -> Hashable:
         """Custom rules show what they compute once they are applied."""
-        first = len(self.jaxpr.constvars)
+        first = self.x_at
 
         def value(*inputs: Array) -> Array:
             return self(list(inputs[:first]), *inputs[first:])[0]
 
-        avals = [var.aval for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+        avals = [var.aval for var in self.operands]
         for derivative in (jax.grad, jax.jacfwd):
             try:
                 return reader.value(jax.make_jaxpr(derivative(value, first))(*avals))
@@ -115,7 +122,8 @@ class Program:
         return None
 
     def __call__(self, captured: list[Array], *inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, captured, *inputs)
+        constants = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(self.jaxpr, captured[:constants], *captured[constants:], *inputs)
 
     def __hash__(self) -> int:
         return self._hash

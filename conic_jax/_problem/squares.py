@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Literal, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from .objective import Objective, Point, second_order
 T = TypeVar("T")
 LARGEST_FACTORED, _LARGEST_JACOBIAN = 500, 2**25
 # Up to this n each column of J gets code of its own, and J is held however long it is.
-_FEW = 16
+FEW = 16
 
 
 @record
@@ -26,17 +26,32 @@ class Terms:
     """What a fit's function returns in place of f, which is a sum of terms, each of one residual.
 
     `slopes` and `curvatures` are the terms' derivatives in their residuals. The model's curvature
-    must not be negative, and `weights` are its roots. `jacobian` is the user's, if one was given,
-    and `eps` is the rounding unit of the residuals.
+    must not be negative, and `weights` are its roots. A curve fit also gives the `data` in the
+    units of the residuals, and 1 where a point is `present`. `jacobian` is the user's, if one was
+    given, and `eps` is the rounding unit of the residuals.
     """
 
-    value: Array
+    values: Array
     slopes: Array
     curvatures: Array
     weights: Array
+    data: Array | None
+    present: Array | None
     residuals: Array
     jacobian: Array | None
+    loss: Literal["linear", "robust", "poisson"] = static()
     eps: float = static()
+
+    @property
+    def value(self) -> Array:
+        return jnp.sum(self.values)
+
+    @property
+    def error_weights(self) -> Array:
+        """The weights for the errors. A robust loss gives its own curvature, as in SciPy."""
+        if self.loss != "robust":
+            return self.weights
+        return jnp.sqrt(jnp.maximum(self.curvatures, jnp.finfo(self.curvatures.dtype).eps))
 
 
 def _either(first: Callable[[], T], second: Callable[[], T]) -> T:
@@ -49,7 +64,19 @@ def _either(first: Callable[[], T], second: Callable[[], T]) -> T:
 
 @record
 class SumOfTerms(Objective):
-    """The outputs of its program end with those of `Terms`."""
+    """The outputs of its program end with those of `Terms`.
+
+    Whatever has an entry for each residual should be reduced through `fold`, so that a large sum
+    can hold a block of them at a time.
+    """
+
+    def fold(self, function: Callable[["SumOfTerms"], T], join: Callable[[T, T], T]) -> T:
+        """`function` of each block of the terms, joined. Zeros must be neutral to `join`."""
+        return function(self)
+
+    def total(self, function: Callable[["SumOfTerms"], T]) -> T:
+        """The sum of `function` over the blocks."""
+        return function(self)
 
     def terms(self, x: Array) -> Terms:
         return self._run(x)[1][1]
@@ -58,15 +85,29 @@ class SumOfTerms(Objective):
         return self.terms(x).residuals
 
     @property
+    def residuals_at(self) -> int:
+        """The place of the residuals among the program's outputs."""
+        return -2 if self.mode == "supplied" else -1
+
+    @property
     def size(self) -> int:
         """The number of residuals."""
-        return self.program.jaxpr.outvars[-2 if self.mode == "supplied" else -1].aval.size
+        return self.program.jaxpr.outvars[self.residuals_at].aval.size
+
+    @property
+    def count(self) -> Array | int:
+        """The number of those that are no padding."""
+        return self.size
+
+    @property
+    def variables(self) -> int:
+        return self.program.operands[self.program.x_at].aval.size
 
     @property
     def has_jacobian(self) -> bool:
         """Whether the Jacobian is small enough to hold and to factorise."""
-        n = self.program.jaxpr.invars[0].aval.size
-        return n <= _FEW or (n <= LARGEST_FACTORED and self.size * n <= _LARGEST_JACOBIAN)
+        n = self.variables
+        return n <= FEW or (n <= LARGEST_FACTORED and self.size * n <= _LARGEST_JACOBIAN)
 
     def _rows(self, x: Array) -> tuple[Array, Array]:
         """Jᵀ, and where it had to be mended."""
@@ -82,11 +123,11 @@ class SumOfTerms(Objective):
             rows = cast(Array, self.terms(x).jacobian).T
             return rows, jnp.zeros_like(rows, bool)
         program = self.program
-        if x.size > _FEW or program.work == math.inf or program.reverse_only:
+        if x.size > FEW or program.work == math.inf or program.reverse_only:
             wide = self.size < x.size
             rows = _either(reverse, forward) if wide else _either(forward, reverse)
             return rows, jnp.zeros_like(rows, bool)
-        columns = Columns(program.jaxpr)
+        columns = Columns(program.jaxpr, program.captures)
         rows = columns(self.captured, x, self.inputs, -1)
         # What is left are limits such as 0·∞ or ∞/∞, at which a finite residual has levelled off.
         level = jnp.isnan(rows) & columns.are_apart
@@ -126,7 +167,7 @@ class SumOfTerms(Objective):
         return second_order(lambda: jax.jvp(self._plain_gradient, (x,), (v,))[1])
 
     def hessian(self, x: Array) -> Array:
-        if x.size > _FEW:
+        if x.size > FEW:
             return jax.vmap(self.hvp, (None, 0))(x, jnp.eye(x.size, dtype=x.dtype))
         (rows, level), terms = self._rows(x), self.terms(x)
         bends = second_order(lambda: jax.jacfwd(self.rows)(x))
@@ -135,15 +176,20 @@ class SumOfTerms(Objective):
         matrix += jnp.sum(bends * terms.slopes[None, :, None], axis=1)
         return matrix / 2 + matrix.T / 2
 
-    def bend(self, x: Array, v: Array) -> Array:
-        """Jᵀ times the residuals' second derivative along v, with the weights, if JAX has one."""
+    def second_along(self, x: Array, v: Array) -> Array:
+        """The residuals' second derivative along v."""
 
         def along(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
             return lambda x: jax.jvp(function, (x,), (v,))[1]
 
+        second = along(along(self.residuals))(x)
+        return jnp.where(jnp.isnan(second), 0, second)
+
+    def bend(self, x: Array, v: Array) -> Array:
+        """Jᵀ times `second_along`, with the weights, if JAX has one."""
+
         def pulled() -> Array:
-            second = along(along(self.residuals))(x) * self.terms(x).weights ** 2
-            return times(self.rows(x), jnp.where(jnp.isnan(second), 0, second))
+            return times(self.rows(x), self.second_along(x, v) * self.terms(x).weights ** 2)
 
         zero = jnp.zeros_like(x)
         return zero if self.program.reverse_only else _either(pulled, lambda: zero)

@@ -18,6 +18,7 @@ from .history import History
 from .implicit import differentiable
 from .posing import Problem
 from .result import Result
+from .review import Ending
 from .settings import Data, Settings
 
 
@@ -33,7 +34,7 @@ def pose(settings: Settings, objective: Objective, data: Data) -> Problem:
 
 
 def begin(settings: Settings, problem: Problem) -> Run:
-    objective, x, layout, box, warm = problem
+    objective, x, layout, box, warm, spent = problem
     limits, has_aux = lax.stop_gradient(settings.limits), settings.has_aux
     first = point = passes.evaluate(objective, x)
     if box is not None:
@@ -48,6 +49,8 @@ def begin(settings: Settings, problem: Problem) -> Run:
         state = loop.resume(terrain, warm._replace(_has_aux=has_aux), point, limits)
     if box is not None:
         state = state._replace(_starts=state._starts + moved.astype(jnp.int32))
+    if spent is not None:
+        state = state._replace(_starts=state._starts + spent)
     return Run(state, history.open_history(state, settings.history))
 
 
@@ -63,7 +66,7 @@ def advance(
     return Run(state, history.record(run.history, state, info))
 
 
-def _repeat(
+def repeat(
     settings: Settings,
     objective: Objective,
     make: passes.Pass,
@@ -78,13 +81,13 @@ def _repeat(
 
 def take_steps(settings: Settings, objective: Objective, run: Run) -> Run:
     """The hot loop, until the solve ends or an audit is due."""
-    return _repeat(settings, objective, passes.step, passes.stepping, run)
+    return repeat(settings, objective, passes.step, passes.stepping, run)
 
 
 def _audit(settings: Settings, objective: Objective, run: Run) -> Run:
     """The audit that is due or under way, if there is one, to its verdict."""
     run = run._replace(state=passes.vouch_or_open(objective, run.state))
-    state, rows = _repeat(settings, objective, passes.probe, passes.probing, run)
+    state, rows = repeat(settings, objective, passes.probe, passes.probing, run)
     state = passes.close_if_over(state._terrain(objective), state)
     return Run(state, history.amend(rows, state))
 
@@ -93,7 +96,7 @@ def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
     """The outer loop."""
     # The host must see the verdict with the trial that brings it.
     if start.state._watch is None or settings.ticket is not None:
-        return _repeat(settings, objective, passes.either, passes.running, start)
+        return repeat(settings, objective, passes.either, passes.running, start)
     return while_loop(
         lambda run: passes.running(run.state),
         lambda run: _audit(settings, objective, take_steps(settings, objective, run)),
@@ -112,25 +115,39 @@ def plain_result(run: Run) -> Result:
     return Result.of(run.state, history.close_history(run.history))
 
 
-def finish(problem: Problem, result: Result) -> Result:
-    """Attach the derivatives."""
-    layout = problem.layout
+def measured(settings: Settings, problem: Problem, result: Result) -> Ending:
+    if settings.review is None:
+        return Ending(result, None)
+    return Ending(result._lean(), settings.review.measure(lax.stop_gradient(problem), result, None))
+
+
+def ending(settings: Settings, problem: Problem) -> Ending:
+    return measured(settings, problem, plain_result(iterate(settings, problem)))
+
+
+def presented(settings: Settings, problem: Problem, ending: Ending) -> Any:
+    """What the caller gets, without derivatives."""
+    return ending.result if settings.review is None else settings.review.present(problem, *ending)
+
+
+def reviewed(settings: Settings, problem: Problem, result: Result) -> Any:
+    return presented(settings, problem, measured(settings, problem, result))
+
+
+def delivered(settings: Settings, problem: Problem, ending: Ending) -> Any:
+    """What the caller gets, with its derivatives."""
+    (result, measures), layout = ending, problem.layout
     point = Point(layout.join(result._x), result.fun, layout.join(result._jac), result.aux)
     x, f, aux = differentiable(problem.objective, problem.box, point, result.status)
-    return replace(result, _x=layout.split(x), fun=f, aux=aux)
-
-
-def reviewed(settings: Settings, objective: Objective, data: Data, result: Result) -> Any:
-    """What the caller gets for this result."""
-    if settings.review is None:
-        return result
-    return settings.review(pose(settings, objective, data), data, result)
+    result = replace(result, _x=layout.split(x), fun=f, aux=aux)
+    if settings.review is not None:
+        measures = settings.review.differentiable(problem, result, measures)
+    return presented(settings, problem, Ending(result, measures))
 
 
 def solve(settings: Settings, objective: Objective, data: Data) -> Any:
     problem = pose(settings, objective, data)
-    result = finish(problem, plain_result(iterate(settings, problem)))
-    return reviewed(settings, objective, data, result)
+    return delivered(settings, problem, ending(settings, problem))
 
 
 def first_state(settings: Settings, objective: Objective, data: Data) -> State:

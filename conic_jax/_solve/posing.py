@@ -52,13 +52,14 @@ def objective_of(trace: Callable[..., Objective], layout: Layout, *arguments: An
 
 
 class Problem(NamedTuple):
-    """`warm` is the state to go on from, if one was given."""
+    """`warm` is the state to go on from, if one was given. `spent` is as in `Data`."""
 
     objective: Objective
     x: Array
     layout: Layout
     box: Box | None
     warm: State | None
+    spent: Array | None = None
 
 
 def _flat_start(data: Data, whole: bool) -> tuple[Array, Box | None]:
@@ -73,4 +74,4 @@ def pose(objective: Objective, data: Data, whole_x: bool) -> Problem:
     x, box = _flat_start(data, whole_x)
     warm = data.x0 if isinstance(data.x0, State) else None
     given, box = jax.tree.map(on_present_mesh, (objective.given(data.args, data.layout), box))
-    return Problem(given, vary(x, objective.varying), data.layout, box, warm)
+    return Problem(given, vary(x, objective.varying), data.layout, box, warm, data.spent)

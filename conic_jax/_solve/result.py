@@ -1,8 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +12,25 @@ from .._iteration.ledger import Ledger
 from .._iteration.models.kinds import Counts
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
+from .._numerics.host import on_host
 from .._numerics.packing import Packed
 from .._numerics.trees import constant
+from .._problem.box import Box
 from .._problem.parameters import Layout
 from .history import History
 
 
 class _Tally(NamedTuple):
-    """What is left of the model in a lean result."""
+    """What is left of the model in a lean result, and whether that was the quick one."""
 
-    counts: Counts | None
+    counts: Counts
+    quick: Array
+
+
+class _Blame(NamedTuple):
+    """What is left of the audit."""
+
+    cause: Array
 
 
 def message(status: Array, ledger: Ledger | None) -> Any:
@@ -35,17 +43,9 @@ def message(status: Array, ledger: Ledger | None) -> Any:
     return np.array(texts + [cause.message for cause in Cause], object)[index]
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _count(rest: Packed[State], nit: Array, name: str) -> Array:
-    return getattr(rest.unpack()._replace(nit=nit), name)
-
-
-@jax.jit
-def _sides(result: "Result") -> list[Array] | None:
+def _sides(result: "Result") -> Array:
     state = result._whole(result._rest.unpack())
-    if state._box is None:
-        return None
-    return state._layout.split(state._box.side(state.x, state.g), cast=False)
+    return cast(Box, state._box).side(state.x, state.g)
 
 
 @jax.tree_util.register_dataclass
@@ -94,13 +94,28 @@ class Result:
             shown |= {"x": self._x[0], "g": self._jac[0]}
         return rest._replace(**constant(shown))
 
-    def _lean(self, status: Array) -> "Result":
-        """Without what only the loop needs, which is most of a small result."""
-        state: Any = self._rest.unpack()
-        ledger = jax.tree.map(lambda _: None, state._ledger)._replace(cause=state._ledger.cause)
-        state = state._replace(_factor=None, _watch=None, _ledger=ledger)
-        state = state._replace(_model=_Tally(state._model.counts))
-        return dataclasses.replace(self, status=status, _rest=Packed.of(state))
+    @classmethod
+    def lean(cls, state: Any, history: History | None, quick: bool) -> "Result":
+        """Without what only the loop needs. That is most of a small result, and differs by method."""
+        zero = jnp.zeros_like(state.nit)
+        tally = _Tally(state._model.counts or Counts(zero, zero), jnp.full_like(zero, quick, bool))
+        blame = _Blame(zero if state._ledger is None else state._ledger.cause)
+        dropped = dict.fromkeys(("_factor", "_watch", "_method", "_gtol", "_last_step"))
+        return cls.of(state._replace(_model=tally, _ledger=blame, **dropped), history)
+
+    def _lean(self) -> "Result":
+        return self.lean(self._whole(self._rest.unpack()), self.history, quick=False)
+
+    @property
+    def _quick(self) -> np.ndarray:
+        """For a lean result, whether the quick stage finished it."""
+        return cast(_Tally, self._rest.on_host()._model).quick
+
+    def _count(self, name: str) -> Array:
+        def read(rest: Packed[State], nit: Array) -> Array:
+            return getattr(rest.unpack()._replace(nit=nit), name)
+
+        return on_host(read, self._rest, self.nit)
 
     @property
     def state(self) -> State:
@@ -120,7 +135,7 @@ class Result:
     @property
     def success(self) -> Array:
         """Whether the status is `Status.SUCCESS`."""
-        return self.status == Status.SUCCESS.value
+        return on_host(lambda status: status == Status.SUCCESS.value, self.status)
 
     @property
     def message(self) -> Any:
@@ -132,12 +147,12 @@ class Result:
     @property
     def accepted_steps(self) -> Array:
         """The number of accepted steps."""
-        return _count(self._rest, self.nit, "accepted_steps")
+        return self._count("accepted_steps")
 
     @property
     def nfev(self) -> Array:
         """The number of evaluations of the value."""
-        return _count(self._rest, self.nit, "nfev")
+        return self._count("nfev")
 
     @property
     def njev(self) -> Array:
@@ -147,12 +162,12 @@ class Result:
     @property
     def nhev(self) -> Array:
         """The number of full Hessians that exact curvature evaluated."""
-        return _count(self._rest, self.nit, "nhev")
+        return self._count("nhev")
 
     @property
     def nhvp(self) -> Array:
         """The number of Hessian-vector products that exact curvature evaluated."""
-        return _count(self._rest, self.nit, "nhvp")
+        return self._count("nhvp")
 
     @property
     def hess_inv(self) -> Any:
@@ -166,8 +181,10 @@ class Result:
     @property
     def active(self) -> Any:
         """Like `x`: −1 on a lower bound, +1 on an upper bound, else 0. None without bounds."""
-        sides = _sides(self)
-        return None if sides is None else self._layout.assemble(sides, others=False)
+        if self._rest.outline()._box is None:
+            return None
+        sides = on_host(_sides, dataclasses.replace(self, aux=None, history=None))
+        return self._layout.assemble(self._layout.split(sides, cast=False), others=False)
 
     def __repr__(self) -> str:
         status = self.status

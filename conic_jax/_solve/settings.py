@@ -1,8 +1,7 @@
 """A call, checked and put in one form. The user's functions are no part of it."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jax import Array
 
@@ -13,6 +12,9 @@ from .._numerics.trees import record, static
 from .._problem.bounds import Sides
 from .._problem.parameters import Layout
 
+if TYPE_CHECKING:
+    from .review import Review
+
 
 class Start(NamedTuple):
     """x0, as the leaves that the solver moves and the way back from them."""
@@ -22,11 +24,15 @@ class Start(NamedTuple):
 
 
 class Data(NamedTuple):
-    """The arrays that may differ between the members of a batch."""
+    """The arrays that may differ between the members of a batch.
+
+    `spent` counts the evaluations of a quick stage that did not finish.
+    """
 
     x0: Start | State
     args: list[Array]
     sides: Sides | None
+    spent: Array | None = None
 
     @property
     def layout(self) -> Layout:
@@ -37,8 +43,8 @@ class Data(NamedTuple):
 class Settings:
     """What the members of a batch share.
 
-    `ticket` names the host's listener, if there is one. `review(problem, data, result)` makes what
-    is returned in place of each `Result`, while its data are still in the cache.
+    `ticket` names the host's listener, if there is one. A sum of squares has a `review`, which
+    makes what is returned in place of each `Result`.
     """
 
     limits: Limits
@@ -46,7 +52,7 @@ class Settings:
     method: Method = static()
     has_aux: bool = static()
     history: bool | str = static()
-    review: Callable[..., Any] | None = static()
+    review: "Review | None" = static()
 
     def heard_by(self, ticket: Array | None) -> "Settings":
         return self if ticket is None else replace(self, ticket=ticket)

@@ -1,16 +1,20 @@
 """Running one solve. A bare one compiles no more than it needs."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._iteration.methods import Conic, GaussNewton
+from .._iteration.methods import Conic
 from .._numerics.context import is_bare
+from .._numerics.control import cond
 from .._problem.objective import Objective
-from . import driver, passes
+from . import driver, passes, quick, sizes
 from .driver import Run
 from .result import Result
+from .review import Ending
 from .settings import Data, Settings
 from .staging import compiled
 
@@ -19,32 +23,70 @@ from .staging import compiled
 _TINY_STEP = 2500
 
 
+def solve(settings: Settings, objective: Objective, data: Data) -> Any:
+    if not is_bare((settings, objective, data)):
+        return compiled(_traced, objective.program)(settings, objective, data)
+    padded = sizes.padded(settings, objective, data, 1, sizes.LEAST_FOR_ONE)
+    return padded.trimmed(_bare(*padded[:3]))
+
+
+def _traced(settings: Settings, objective: Objective, data: Data) -> Any:
+    """Both stages in one differentiable program."""
+    padded = sizes.padded(settings, objective, data, 1, None)
+    settings, objective, data, _ = padded
+    if not quick.applies(settings, objective):
+        return padded.trimmed(driver.solve(settings, objective, data))
+    problem = driver.pose(settings, objective, data)
+    attempt = quick.attempt(settings, problem)
+
+    def careful() -> Ending:
+        # Under vmap this branch runs for all, and those that are finished must take no steps in it.
+        maxiter = jnp.where(attempt.finished, 0, settings.limits.maxiter)
+        limited = replace(settings, limits=settings.limits._replace(maxiter=maxiter))
+        return driver.ending(limited, problem._replace(spent=attempt.spent))
+
+    ending = cond(attempt.finished, lambda: attempt.outcome, careful)
+    return padded.trimmed(driver.delivered(settings, problem, ending))
+
+
+def _attempt(settings: Settings, objective: Objective, data: Data) -> quick.Attempt:
+    return quick.presented(settings, driver.pose(settings, objective, data))
+
+
 def _steps(settings: Settings, objective: Objective, data: Data) -> Result:
     problem = driver.pose(settings, objective, data)
     state = driver.take_steps(settings, problem.objective, driver.begin(settings, problem)).state
     return Result.of(passes.end_if_vouched(state._terrain(problem.objective), state), None)
 
 
-def _rest(settings: Settings, objective: Objective, data: Data, result: Result) -> Result:
+def _audited(settings: Settings, objective: Objective, data: Data, result: Result) -> Result:
     objective = objective.given(data.args, data.layout)
     return driver.plain_result(driver.go_on(settings, objective, Run(result.state, None)))
 
 
-def solve(settings: Settings, objective: Objective, data: Data) -> Any:
-    inputs, program, n = (settings, objective, data), objective.program, data.layout.size
-    if not is_bare(inputs):
-        return compiled(driver.solve, program)(*inputs)
-    squares = isinstance(settings.method, GaussNewton)
-    work = program.work * (n if squares else 1) + 10 * n * n
-    quick = work <= _TINY_STEP and jax.default_backend() == "cpu"
+def _reviewed(settings: Settings, objective: Objective, data: Data, result: Result) -> Any:
+    return driver.reviewed(settings, driver.pose(settings, objective, data), result)
+
+
+def _bare(settings: Settings, objective: Objective, data: Data) -> Any:
+    """Each stage, and the audit, is compiled when a solve first needs it."""
+    program, n, squares = objective.program, data.layout.size, settings.review is not None
+    work = objective.work * (n if squares else 1) + 10 * n * n
+    tiny = work <= _TINY_STEP and jax.default_backend() == "cpu"
+
+    def run(function: Any, *more: Result) -> Any:
+        return compiled(function, program, tiny)(settings, objective, data, *more)
+
+    if quick.applies(settings, objective):
+        attempt = cast(quick.Attempt, run(_attempt))
+        if np.asarray(attempt.finished):
+            return attempt.outcome
+        data = data._replace(spent=attempt.spent)
     watched = settings.history or settings.ticket is not None
     seldom_audited = squares or settings.limits.gtol is not None
     if not seldom_audited or watched or not isinstance(settings.method, Conic):
-        return compiled(driver.solve, program, quick)(*inputs)
-    # The audit is compiled when one is due.
-    result = compiled(_steps, program, quick)(*inputs)
+        return run(driver.solve)
+    result = run(_steps)
     if np.asarray(result.status) < 0:
-        result = compiled(_rest, program, quick)(*inputs, result)
-    if settings.review is None:
-        return result
-    return compiled(driver.reviewed, program, quick)(*inputs, result)
+        result = run(_audited, result)
+    return run(_reviewed, result) if squares else result

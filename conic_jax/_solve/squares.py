@@ -6,10 +6,11 @@ from typing import Any, cast
 import jax
 from jax import Array
 
+from .._numerics.host import on_host
 from .._problem.squares import SumOfTerms
 from .posing import Problem
 from .result import Result
-from .settings import Data
+from .review import Review
 
 # The Jacobians of a batch are kept up to this size in all.
 _JACOBIAN_BYTES = 2**28
@@ -70,14 +71,29 @@ class LeastSquaresResult:
 
 
 @dataclasses.dataclass(frozen=True)
-class Linearise:
+class Linearise(Review):
     """The review that adds the residuals to a result, and the Jacobian if there is room."""
 
-    members: int
+    keeps_jacobian: bool = True
 
-    def __call__(self, problem: Problem, data: Data, result: Result) -> LeastSquaresResult:
+    def suited(self, objective: SumOfTerms, members: int) -> "Linearise":
+        x = objective.program.operands[objective.program.x_at].aval
+        size = members * objective.size * x.size * x.dtype.itemsize
+        return Linearise(objective.has_jacobian and (members == 1 or size <= _JACOBIAN_BYTES))
+
+    def entries(self, objective: SumOfTerms) -> int:
+        return objective.size * (1 + objective.variables * self.keeps_jacobian)
+
+    def present(self, problem: Problem, result: Result, measures: None) -> LeastSquaresResult:
         objective, x = cast(SumOfTerms, problem.objective), problem.layout.join(result._x)
-        size = self.members * objective.size * x.size * x.dtype.itemsize
-        kept = objective.has_jacobian and (self.members == 1 or size <= _JACOBIAN_BYTES)
-        jacobian = objective.rows(x).T if kept else None
-        return LeastSquaresResult(result._lean(result.status), objective.residuals(x), jacobian)
+        jacobian = objective.rows(x).T if self.keeps_jacobian else None
+        return LeastSquaresResult(result, objective.residuals(x), jacobian)
+
+    def trimmed(self, output: LeastSquaresResult, points: int) -> LeastSquaresResult:
+        def real(residuals: Array, jacobian: Array | None) -> tuple[Array, Array | None]:
+            return residuals[..., :points], None if jacobian is None else jacobian[..., :points, :]
+
+        if output._residuals.shape[-1] == points:
+            return output
+        parts = on_host(real, output._residuals, output._jacobian)
+        return LeastSquaresResult(output._result, *parts)

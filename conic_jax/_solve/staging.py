@@ -38,9 +38,9 @@ _SPARED = (
     "simplify-while-loops",
     "cpu-parallel-task-assigner",
 )
-_QUICK = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": ",".join(_SPARED)}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": ",".join(_SPARED)}
 _CAPACITY = 256
-_tracers: dict[Hashable, Callable[..., Any]] = {}
+_tracers: dict[Hashable, Any] = {}
 
 
 @jax.tree_util.register_static
@@ -74,7 +74,7 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
             names.append(id(leaf) if _is_function(leaf) else (type(leaf), leaf))
     key = (trace, treedef, *names) if cached else None
     if tracer := _tracers.get(key):
-        return tracer(arrays).value
+        return tracer.eval_shape(arrays).value
 
     def hold(leaf: Any) -> Callable[[], Any]:
         if cached and _is_function(leaf):
@@ -94,18 +94,19 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
     for oldest in list(_tracers)[:-_CAPACITY]:
         _tracers.pop(oldest, None)
     tracer = _tracers[key] = jax.jit(objective)
-    return tracer(arrays).value
+    with jax.log_compiles(False):
+        return tracer.eval_shape(arrays).value
 
 
 @functools.lru_cache(_CAPACITY)
-def compiled(function: Callable[..., T], program: Program, quick: bool = False) -> Callable[..., T]:
+def compiled(function: Callable[..., T], program: Program, tiny: bool = False) -> Callable[..., T]:
     """`jax.jit(function)`, for calls on one program. The oldest go, with their executables.
 
-    `quick` leaves the machine code unoptimised. Only a bare call may ask for that.
+    `tiny` leaves the machine code unoptimised. Only a bare call may ask for that.
     """
 
     @functools.wraps(function)
     def own(*arguments: Any) -> T:
         return function(*arguments)
 
-    return jax.jit(own, compiler_options=_QUICK if quick else None)
+    return jax.jit(own, compiler_options=_UNOPTIMISED if tiny else None)

@@ -61,6 +61,15 @@ def _lengths(point: Point, sizes: Array) -> Array:
     return jnp.maximum(column_lengths(_factor(point)), least)
 
 
+def rises_to_both_sides(terrain: Terrain, point: Point, Z: Array) -> Array:
+    """Only f itself can bear out a derivative that was given. Z is a root of the inverse of B."""
+    assert terrain.objective is not None
+    s = combine(scatter_like(point.x), Z) * (terrain.eps**0.25 * jnp.sqrt(jnp.abs(point.f)))
+    ends = point.x[None, :] + jnp.stack([s, -s])
+    ends = ends if terrain.box is None else jax.vmap(terrain.box.project)(ends)
+    return jnp.min(jax.vmap(terrain.objective.value)(ends)) > point.f
+
+
 @record
 class GaussNewtonModel:
     """`rival` is the factor of BFGS, or during an audit the audit's Z.
@@ -197,11 +206,7 @@ class GaussNewtonModel:
             dot(lifted, lifted) <= max(1e-12, terrain.eps) * level + rounding
         )
         if objective.program.overruled or objective.mode == "supplied":
-            # Only f itself can bear out a derivative that was given: it must rise to both sides.
-            s = combine(scatter_like(point.x), Z) * (terrain.eps**0.25 * jnp.sqrt(level))
-            ends = point.x[None, :] + jnp.stack([s, -s])
-            ends = ends if terrain.box is None else jax.vmap(terrain.box.project)(ends)
-            sound &= jnp.min(jax.vmap(objective.value)(ends)) > point.f
+            sound &= rises_to_both_sides(terrain, point, Z)
         return sound
 
     def inspected(

@@ -1,0 +1,128 @@
+"""The errors of a curve fit."""
+
+import dataclasses
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._iteration.status import Status
+from .._numerics.factoring import column_lengths, joined_factor, square_factor
+from .._numerics.linalg import combine, count, divide, dot, matmul, norm
+from .._problem.squares import SumOfTerms, Terms
+from .._solve.audit.measures import parts
+from .._solve.posing import Problem
+from .._solve.result import Result
+from .._solve.review import PROBED, Review
+from .curve import Rules
+from .errors import Errors, following, from_factor, stderr, unseen
+
+
+class Assessment(NamedTuple):
+    """A fit that is not `sound` has no scale for its errors."""
+
+    result: Result
+    errors: Errors
+    stderr: Array
+    dof: Array
+    nfev: Array
+    sound: Array
+
+    @property
+    def status(self) -> Array:
+        return self.result.status
+
+
+def variance(rules: Rules, cost: Array, dof: Array) -> Array:
+    """That of one whitened point."""
+    if not rules.scaled:
+        return jnp.ones_like(cost)
+    return jnp.where(dof > 0, 2 * cost / jnp.maximum(dof, 1).astype(cost.dtype), jnp.inf)
+
+
+class _Measures(NamedTuple):
+    """The errors for points of unit variance. J shows the parameters that are `seen`."""
+
+    errors: Errors
+    seen: Array
+    rank: Array
+    points: Array
+
+
+def _free(problem: Problem) -> Array:
+    box = problem.box
+    return jnp.ones_like(problem.x, bool) if box is None else box.lower < box.upper
+
+
+def _height(terms: Terms) -> Array:
+    return norm(terms.error_weights * cast(Array, terms.data))
+
+
+def _weighted_rows(block: SumOfTerms, x: Array) -> Array:
+    rows = block.rows(x) * block.terms(x).error_weights[None, :]
+    return jnp.where(jnp.isfinite(rows), rows, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Assess(Review):
+    """The review that adds the errors to a result."""
+
+    rules: Rules
+
+    @property
+    def known_scatter(self) -> float:
+        return 0.0 if self.rules.scaled else 1.0
+
+    def measure(self, problem: Problem, result: Result, root: Array | None) -> _Measures:
+        objective, (x,), free = cast(SumOfTerms, problem.objective), result._x, _free(problem)
+        points = jnp.asarray(objective.count, jnp.int32)
+        if self.rules.omit:
+            points = objective.fold(lambda b: count(b.terms(x).present > 0), jnp.add)
+        if root is not None:
+            return _Measures(Errors(root, jnp.zeros_like(free)), free, count(free), points)
+
+        R = objective.fold(lambda b: square_factor(_weighted_rows(b, x)), joined_factor)
+        height = objective.fold(lambda b: _height(b.terms(x)), jnp.hypot)
+        # An exact fit to zeros ends at the solver's floor.
+        height += jnp.sqrt(parts(result._rest.unpack())[1].floor) / objective.eps
+        scatter = jnp.sqrt(variance(self.rules, result.fun, jnp.maximum(points - count(free), 1)))
+        lost = _lost(problem, x, column_lengths(R), height, scatter)
+        errors, rank = from_factor(R, free, lost, objective.eps)
+        return _Measures(errors, free & ~lost, rank, points)
+
+    def differentiable(self, problem: Problem, result: Result, measures: _Measures) -> _Measures:
+        objective, (x,), root = cast(SumOfTerms, problem.objective), result._x, measures.errors.root
+
+        def whitened(block: SumOfTerms) -> Array:
+            rows = matmul(root, jnp.where(measures.seen[:, None], _weighted_rows(block, x), 0))
+            return matmul(rows, rows.T)
+
+        root = following(lax.stop_gradient(root), objective.total(whitened))
+        return measures._replace(errors=measures.errors._replace(root=root))
+
+    def present(self, problem: Problem, result: Result, measures: _Measures) -> Assessment:
+        (root, undetermined), _, rank, points = measures
+        free = _free(problem)
+        dof, few = points - rank, points < count(free)
+        scale = variance(self.rules, result.fun, dof)
+        sound = (scale < jnp.inf) & jnp.isfinite(result.fun) & ~few
+        errors = Errors(root * jnp.sqrt(jnp.where(sound, scale, 1)), undetermined | (free & ~sound))
+        status = jnp.where(few, Status.TOO_FEW_POINTS.value, result.status)
+        result = dataclasses.replace(result, status=status)
+        nfev = result._whole(result._rest.unpack()).nfev
+        return Assessment(result, errors, stderr(errors), dof, nfev, sound)
+
+
+def _lost(problem: Problem, x: Array, lengths: Array, height: Array, scatter: Array) -> Array:
+    objective = cast(SumOfTerms, problem.objective)
+    rounding = 100 * objective.eps * (height + dot(lengths, jnp.abs(x)))
+    shows = jnp.maximum(rounding, PROBED * scatter)
+
+    def is_linear(point: Array, move: Array) -> Array:
+        def misfit(block: SumOfTerms) -> Array:
+            change = block.terms(x).error_weights * (block.residuals(point) - block.residuals(x))
+            return norm(change - combine(move, _weighted_rows(block, x)))
+
+        return objective.fold(misfit, jnp.hypot) <= shows / 2
+
+    return unseen(is_linear, x, divide(shows, lengths, jnp.inf), problem.box)

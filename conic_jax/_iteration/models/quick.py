@@ -1,0 +1,147 @@
+"""The model of the quick stage: Levenberg-Marquardt steps on the normal equations.
+
+Rounding in JᵀJ only slows these steps, for they still end where the exact gradient vanishes. Each
+is worked out as soon as its point is evaluated, so no matrix is carried between trials, and a
+refused step is shortened, not solved for again. There is no inner loop and no branch.
+"""
+
+from dataclasses import replace
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curvature.kinds import Move
+from ..._numerics.control import select, settled
+from ..._numerics.linalg import count, dot
+from ..._numerics.symmetric import Entries
+from ..._numerics.trees import record
+from ..._problem.normal import Normal
+from ..._problem.objective import Point
+from ...subproblem._model import StepKind
+from ..trial import Proposal, Terrain, Verdict
+
+# The damping, as a share of JᵀJ's diagonal: at the start, and at least after a refusal.
+_FIRST_DAMPING, _DAMPING_AFTER_REFUSAL = 1e-3, 1e-2
+# Its factors after a step that did as promised, one that did poorly, and one that was refused.
+_RELAX, _TIGHTEN, _REFUSED = 0.05, 3.0, 10.0
+# The factor on a refused step.
+_BACKTRACK = 0.3
+# As in the careful model: a step that leaves a column this share of its length leads to a plateau.
+_VANISHED = 0.15
+# A plain minimum has a Hessian within this share of JᵀJ in every direction. At a saddle it is off
+# by more than 1, and on the way to an infimum at infinity by nearly 1 or more.
+_MOST_REMAINDER = 0.8
+
+
+@record
+class Curvatures:
+    """What the second-order pass found at the present point.
+
+    Attributes:
+        root: Z, with ZᵀZ = (JᵀJ)⁻¹ on the variables that are not fixed.
+        face_root: The same on those that no bound holds, if there are bounds.
+        is_bowl: Whether the Hessian is near JᵀJ there, and `bend` as in `Normal`. Both are None if
+            the pass does not give them.
+    """
+
+    root: Array
+    face_root: Array | None
+    is_bowl: Array | None
+    bend: Array | None
+
+
+@record
+class QuickModel:
+    """The next trial is x + fraction·step.
+
+    Attributes:
+        decrement: −gᵀstep, the square of Newton's decrement. It is twice the promised fall.
+        last_decrement: That at the point before.
+        least_pivot: Of the damped matrix, scaled to a unit diagonal.
+        squares: The diagonal of JᵀJ.
+        curvatures: None until the steps have nearly settled.
+    """
+
+    step: Array
+    fraction: Array
+    decrement: Array
+    last_decrement: Array
+    damping: Array
+    least_pivot: Array
+    squares: Array
+    curvatures: Curvatures | None
+
+    counts = None
+
+    @classmethod
+    def start(cls, point: Point) -> "QuickModel":
+        """The first step is zero, so that the loop's one evaluation serves for the start too."""
+        zeros, one = jnp.zeros_like(point.x), jnp.ones_like(point.f)
+        never = jnp.inf * one
+        return cls(zeros, one, never, never, _FIRST_DAMPING / _RELAX * one, 0 * one, zeros, None)
+
+    def propose(self, terrain: Terrain, point: Point) -> Proposal:
+        t = self.fraction
+        slope, kind = -t * self.decrement, jnp.int32(StepKind.NEWTON.value)
+        s = t * self.step
+        return Proposal(Move(s, s), -slope * (1 - t / 2), slope, t, kind, jnp.int32(0))
+
+    def blur(self, terrain: Terrain, x: Array) -> Array:
+        """The squared length by which rounding x moves the residuals."""
+        return dot(self.squares, (terrain.eps * x) ** 2)
+
+    def learn(
+        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+    ) -> tuple["QuickModel", Verdict]:
+        normal = cast(Normal, trial.factor)
+        squares, fall, first = normal.gram.diagonal(), point.f - trial.f, step.pred == jnp.inf
+        # Where f is too coarse to rank the two points, the step is trusted.
+        blur = self.blur(terrain, point.x)
+        noise = 64 * terrain.eps * point.f + 8 * (blur + jnp.sqrt(blur) * jnp.sqrt(point.f))
+        ratio = jnp.where(first | (step.pred + jnp.abs(fall) <= noise), 1, fall / step.pred)
+        stranded = count(squares < _VANISHED**2 * (trial.f / point.f) * self.squares) > 0
+        accepted = (ratio > 1e-4) & (trial.f < jnp.inf) & ~stranded
+
+        ratio, accepted = settled((ratio, accepted))
+
+        whole = (ratio > 0.75) & (self.fraction == 1)
+        damping = self.damping * jnp.where(whole, _RELAX, jnp.where(ratio < 0.25, _TIGHTEN, 1))
+        refused = replace(
+            self,
+            fraction=_BACKTRACK * self.fraction,
+            damping=jnp.maximum(_REFUSED * self.damping, _DAMPING_AFTER_REFUSAL),
+        )
+        model = select(accepted, settled(self._about(terrain, trial, squares, settled(damping))), refused)
+        return model, Verdict(ratio, accepted, model.fraction)
+
+    def _about(self, terrain: Terrain, point: Point, squares: Array, damping: Array) -> "QuickModel":
+        normal, box = cast(Normal, point.factor), terrain.box
+        free = None if box is None else terrain.free(point)
+        curvatures = None
+        if self.curvatures is None:
+            factor = normal.gram.factor(free, damping)
+        else:
+            curvatures = measure_curvatures(terrain, normal, free)
+            factor = _between(normal, 1, 1).factor(free)
+        u, decrement = factor.solve(point.g)
+        one, last = jnp.ones_like(decrement), self.decrement
+        return QuickModel(-u, one, decrement, last, damping, factor.least_pivot, squares, curvatures)
+
+
+def _between(normal: Normal, of_gram: float, of_remainder: float) -> Entries:
+    if normal.remainder is None:
+        return normal.gram
+    return jax.tree.map(lambda u, v: of_gram * u + of_remainder * v, normal.gram, normal.remainder)
+
+
+def measure_curvatures(terrain: Terrain, normal: Normal, free: Array | None) -> Curvatures:
+    box = terrain.box
+    root = normal.gram.factor(None if box is None else box.lower < box.upper).root()
+    face_root = None if box is None else normal.gram.factor(free).root()
+    if normal.remainder is None:
+        return Curvatures(root, face_root, None, None)
+    above, below = (_between(normal, _MOST_REMAINDER, sign).factor(free) for sign in (1, -1))
+    is_bowl = (above.least_pivot > 0) & (below.least_pivot > 0)
+    return Curvatures(root, face_root, is_bowl, normal.bend)

@@ -1,0 +1,97 @@
+"""The parts that the quick stage gives to the loop: its model, and when its steps are settled."""
+
+import dataclasses
+from typing import cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem.normal import goes_by_point
+from .._problem.objective import Point
+from .._problem.squares import SumOfTerms
+from .models.quick import QuickModel
+from .state import State
+from .status import Status, first_status
+from .trial import Terrain
+
+# The answer is settled within √this of its errors, or in float64 once the decrement is the second
+# share of χ², which leaves NIST's fits eight digits.
+_SETTLED, _SETTLED_IN_FLOAT64 = 1e-5, 1e-14
+# From this share of χ², one Newton step settles float64.
+_NEAR = 1e-8
+# Gauss-Newton steps that cut the decrement by less than this are worth replacing with Newton's, once
+# it is the second share of χ².
+_SLOW, _SLOW_NEAR = 0.1, 1e-4
+# Four refusals in a row.
+_LEAST_FRACTION = 0.01
+
+
+def most_inflation(eps: float) -> float:
+    """The largest variance inflation factor at which JᵀJ leaves the errors digits enough."""
+    return min(1e-3 / eps, 1e8)
+
+
+def _tolerance(terrain: Terrain, model: QuickModel) -> Array | float:
+    """The share of χ² below which a decrement does not matter."""
+    if terrain.eps < 1e-10:
+        return _SETTLED_IN_FLOAT64
+    points = jnp.asarray(cast(SumOfTerms, terrain.objective).count, model.decrement.dtype)
+    # The second term is the rounding of g.
+    return _SETTLED / points + 16 * terrain.eps**2 / model.least_pivot
+
+
+def _is_near(terrain: Terrain, state: State, model: QuickModel) -> Array:
+    """Whether the next point is worth a second-order pass."""
+    decrement, chisqr, tolerance = model.decrement, 2 * state.f, _tolerance(terrain, model)
+    rate = jnp.where(model.last_decrement < jnp.inf, decrement / model.last_decrement, 1)
+    near = decrement <= 4 * model.blur(terrain, state.x)
+    if goes_by_point(cast(SumOfTerms, terrain.objective)):
+        tolerance = jnp.maximum(tolerance, _NEAR)
+        near |= (rate > _SLOW) & (decrement <= _SLOW_NEAR * chisqr)
+    near |= decrement * jnp.minimum(rate, 1) <= tolerance * chisqr
+    # Damping hides what is left to gain along a flatter direction.
+    return near & (model.damping < model.least_pivot / 2)
+
+
+def _is_settled(terrain: Terrain, state: State, model: QuickModel) -> Array:
+    """Rounding in x excuses a decrement only if a further step could not remove it."""
+    enough = _tolerance(terrain, model) * 2 * state.f
+    stuck = jnp.maximum(model.decrement, model.last_decrement)
+    return (model.decrement <= enough) | (stuck <= enough + 4 * model.blur(terrain, state.x))
+
+
+def _is_hopeless(terrain: Terrain, model: QuickModel) -> Array:
+    singular = ~(model.least_pivot * most_inflation(terrain.eps) > 1)
+    return singular | (model.fraction < _LEAST_FRACTION) | ~(model.decrement < jnp.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class QuickStop:
+    """`SUCCESS` here only ends a run of steps. The quick stage's own tests come after it."""
+
+    def start(self, point: Point) -> tuple[None, None]:
+        return None, None
+
+    def check(self, terrain: Terrain, state: State, move: Array | None, fall: Array) -> State:
+        if move is None:
+            return state
+        model = cast(QuickModel, state._model)
+        ends = _is_near if model.curvatures is None else _is_settled
+        cases = (
+            (_is_hopeless(terrain, model), Status.STALLED),
+            (ends(terrain, state, model) & (model.fraction == 1), Status.SUCCESS),
+        )
+        return state._replace(status=first_status(*cases))
+
+
+@dataclasses.dataclass(frozen=True)
+class Quick:
+    """The quick stage as a method."""
+
+    _stop = QuickStop()
+
+    def _has_matrix(self, n: int) -> bool:
+        return True
+
+    def _model(self, terrain: Terrain, point: Point) -> QuickModel:
+        return QuickModel.start(point)

@@ -1,0 +1,51 @@
+"""Small jobs in NumPy. JAX would compile each of them again for every new shape."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+
+def library(*arrays: Any) -> Any:
+    """NumPy, which compiles nothing, unless one of the arrays is JAX's."""
+    return jnp if any(isinstance(v, Array) for v in arrays) else np
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX takes over an array aligned to 64 bytes without copying it."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    offset = -raw.__array_interface__["data"][0] % 64
+    return raw[offset : offset + size].view(dtype).reshape(shape)
+
+
+def committed_device(tree: Any) -> Any:
+    """The device that an array of the tree is committed to, if there is one."""
+    arrays = (v for v in jax.tree.leaves(tree) if isinstance(v, Array) and v.committed)
+    return next((device for v in arrays for device in v.sharding.device_set), None)
+
+
+def _is_in_host_memory(leaf: Any) -> bool:
+    if not isinstance(leaf, Array) or isinstance(leaf, jax.core.Tracer):
+        return False
+    device, *others = leaf.sharding.device_set
+    return device.platform == "cpu" and not others and isinstance(leaf.dtype, np.dtype)
+
+
+def on_host(function: Callable[..., T], *trees: Any) -> T:
+    """`function(*trees)`, through NumPy if their arrays lie in the host's memory.
+
+    `function` must work on the arrays of either library. It returns JAX's if it is given those.
+    """
+    if not all(map(_is_in_host_memory, jax.tree.leaves(trees))):
+        return function(*trees)
+    with np.errstate(all="ignore"):
+        result = function(*jax.tree.map(np.asarray, trees))
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return jax.device_put(result, committed_device(trees))

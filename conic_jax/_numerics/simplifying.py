@@ -1,0 +1,75 @@
+"""Tidying a short function that is about to be run on many points.
+
+Derivatives in several directions each repeat the function itself. XLA merges some of that, but it
+then copies what it takes for cheap, `exp` included, into every kernel that uses it.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from .interpreting import bind, interpret
+
+T = TypeVar("T")
+_DEAR = frozenset(
+    """acos asin atan atan2 cbrt cos cosh digamma div erf erfc exp exp2 expm1 lgamma log log1p log2
+    logistic pow rsqrt sin sinh sqrt tan tanh""".split()  # noqa: SIM905
+)
+
+
+def _live(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    needed, eqns = {v for v in jaxpr.outvars if isinstance(v, core.Var)}, []
+    for eqn in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(eqn.outvars):
+            needed.update(v for v in eqn.invars if isinstance(v, core.Var))
+            eqns.append(eqn)
+    return eqns[::-1]
+
+
+def _key(eqn: core.JaxprEqn, operands: list[Any]) -> Hashable:
+    def name(atom: Any, value: Any) -> Hashable:
+        literal = isinstance(atom, core.Literal)
+        return (atom.aval, np.asarray(value).tobytes()) if literal else id(value)
+
+    key = eqn.primitive, *sorted(eqn.params.items()), *map(name, eqn.invars, operands)
+    try:
+        hash(key)
+    except TypeError:
+        return eqn
+    return key
+
+
+def simplified(function: Callable[[Any, Any], T], shared: Any, own: Any) -> T:
+    """`function(shared, own)`, where only `own` will differ from point to point.
+
+    Each operation is done once and the dear ones are stored. A division by what the points share
+    becomes a product.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(shared, own)
+    jaxpr, done = closed.jaxpr, dict[Hashable, Any]()
+    varying = set(map(id, jax.tree.leaves(own)))
+
+    def worked_out(eqn: core.JaxprEqn, operands: list[Any]) -> Any:
+        name, varies = eqn.primitive.name, [id(v) in varying for v in operands]
+        if name == "div" and varies == [True, False] and operands[0].dtype.kind == "f":
+            outputs = lax.mul(operands[0], jnp.reciprocal(jnp.asarray(operands[1], operands[0].dtype)))
+        else:
+            outputs = bind(eqn, operands)
+            outputs = lax.optimization_barrier(outputs) if name in _DEAR and any(varies) else outputs
+        varying.update(map(id, jax.tree.leaves(outputs)) if any(varies) else ())
+        return outputs
+
+    def once(eqn: core.JaxprEqn, operands: list[Any]) -> Any:
+        if (key := _key(eqn, operands)) not in done:
+            done[key] = worked_out(eqn, operands)
+        return done[key]
+
+    inputs = *closed.consts, *jax.tree.leaves((shared, own))
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+    outputs = interpret(_live(jaxpr), values, jaxpr.outvars, once)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -1,0 +1,79 @@
+"""Sums over the points of a padded objective, in the shape that suits the hardware.
+
+A *tile* is a few rows of lanes. XLA's CPU code adds a sum up term by term, but runs the lanes of a
+tile side by side in vector registers. Under `vmap` the lanes are members. Otherwise they are more
+points, whose sums are joined at the end. The loop over tiles ends with the last real point, so
+padding costs next to nothing.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.control import settled
+from .padded import PaddedTerms, as_one_point, cut
+
+# LLVM unrolls so many rows, and only then does it vectorise the lanes. Padded sizes are multiples.
+ROWS = 8
+_MOST_LANES = 32
+
+# `(variables, arrays, real)` to what one point gives. Unless it is `real`, its terms must vanish.
+AtPoint = Callable[[Any, list[Array], Array], Any]
+# From that to the terms of the sums. They should be cheap, for they are not stored.
+Products = Callable[[Any], Any]
+
+
+def sum_over_points(at_point: AtPoint, products: Products, objective: PaddedTerms, variables: Any) -> Any:
+    """Σ products(at_point(variables, point)) over the real points of one block."""
+    axes, size = objective.axes, objective.size
+
+    def one(variables: Any, arrays: list[Array], real: Array) -> Any:
+        return at_point(variables, as_one_point(arrays, axes), real)
+
+    def over_tiles(tile: Callable[[Array], Any], count: Array, per_tile: int) -> Any:
+        def sums(index: Array) -> Any:
+            return jax.tree.map(lambda v: jnp.sum(v, axis=0), products(settled(tile(index * per_tile))))
+
+        if per_tile == size:
+            return sums(jnp.int32(0))
+        sums = jax.jit(sums)
+        tiles = lax.div(jnp.clip(count, 0, size) + (per_tile - 1), jnp.int32(per_tile))
+        zeros = jax.tree.map(jnp.zeros_like, sums.eval_shape(tiles))
+        return lax.fori_loop(
+            jnp.int32(0), tiles, lambda i, total: jax.tree.map(operator.add, total, sums(i)), zeros
+        )
+
+    @jax.custom_batching.custom_vmap
+    def summed(variables: Any, arrays: list[Array], count: Array) -> Any:
+        lanes = max(k for k in range(1, _MOST_LANES + 1) if size // ROWS % k == 0)
+
+        def tile(first: Array) -> Any:
+            real = first + lax.iota(jnp.int32, ROWS * lanes) < count
+            points = cut(arrays, axes, first, ROWS * lanes)
+            found = jax.vmap(one, (None, list(axes), 0))(variables, points, real)
+            return jax.tree.map(lambda v: v.reshape(ROWS, lanes), found)
+
+        return jax.tree.map(jnp.sum, settled(over_tiles(tile, count, ROWS * lanes)))
+
+    @summed.def_vmap
+    def for_members(members: int, mapped: list, *operands: Any) -> Any:
+        last = jax.tree.map(lambda flag: -1 if flag else None, mapped[:2])
+        variables, arrays, count = jax.tree.map(
+            lambda v, flag: jnp.moveaxis(v, 0, -1) if flag else v, list(operands), list(mapped)
+        )
+        in_lanes = jax.vmap(one, (*last, None), axis_size=members)
+        variables = settled(variables)
+
+        def tile(first: Array) -> Any:
+            real = first + lax.iota(jnp.int32, ROWS) < count
+            points = cut(arrays, axes, first, ROWS)
+            return jax.vmap(in_lanes, (None, list(axes), 0))(variables, points, real)
+
+        sums = over_tiles(tile, count, ROWS)
+        return sums, jax.tree.map(lambda _: True, sums)
+
+    return summed(variables, objective.arrays, objective.count)

@@ -1,0 +1,206 @@
+"""The quick stage of a sum of squares. It finishes a solve only at a plain minimum.
+
+Gauss-Newton steps run until they are nearly settled. Passes that also take second derivatives then
+settle them, and the last one is the evidence for the tests below. A solve that fails any test is
+left to the careful solver, which starts afresh.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._iteration import loop
+from .._iteration.models.gauss_newton import rises_to_both_sides
+from .._iteration.models.quick import Curvatures, QuickModel
+from .._iteration.quick import Quick, most_inflation
+from .._iteration.state import State
+from .._iteration.status import Status
+from .._iteration.trial import Outcome, Terrain
+from .._numerics.control import while_loop
+from .._numerics.linalg import combine, count, dot, scatter_like, times
+from .._problem.normal import goes_by_point, normal_equations
+from .._problem.objective import Objective, Point
+from .._problem.program import Program
+from .._problem.squares import SumOfTerms
+from . import driver, sizes
+from .driver import Run
+from .posing import Problem
+from .result import Result
+from .review import PROBED, Ending
+from .settings import Settings
+
+# The most trials of each kind. A fit that needs more is not an easy one.
+_MOST_STEPS, _MOST_SETTLING = 30, 5
+# Power iteration must shrink a patternless vector to this length in so many products. A direction
+# of negative curvature escapes only if its share of that vector is smaller.
+_SHRUNK, _MOST_PRODUCTS = 1e-5, 30
+
+
+class Attempt(NamedTuple):
+    """`outcome` counts only if the solve is `finished`. It `spent` so many evaluations."""
+
+    outcome: Any
+    finished: Array
+    spent: Array
+
+
+def applies(settings: Settings, objective: Objective) -> bool:
+    """Observers and a `gtol` are served by the careful solver, as are noisy or opaque functions."""
+    if not isinstance(objective, SumOfTerms) or settings.review is None:
+        return False
+    if settings.history or settings.ticket is not None or settings.limits.gtol is not None:
+        return False
+    coarse = objective.eps > jnp.finfo(jnp.float32).eps
+    if coarse or not objective.has_jacobian or not sizes.is_local(objective):
+        return False
+    program = objective.program
+    if goes_by_point(objective):
+        return True
+    opaque = objective.mode == "supplied" or program.iterates or program.reverse_only
+    return not opaque and (not program.overruled or _has_second_derivatives(program))
+
+
+@functools.lru_cache(256)
+def _has_second_derivatives(program: Program) -> bool:
+    def value(*operands: Array) -> Array:
+        return program(list(operands[: program.x_at]), *operands[program.x_at :])[0]
+
+    try:
+        jax.make_jaxpr(jax.hessian(value, program.x_at))(*(v.aval for v in program.operands))
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _movable(state: State) -> Array:
+    box = state._box
+    return jnp.ones_like(state.x, bool) if box is None else box.lower < box.upper
+
+
+def _direction(state: State) -> Array:
+    """A move of each variable that by itself changes the residuals by 1."""
+    lengths = jnp.sqrt(cast(QuickModel, state._model).squares)
+    return jnp.where(_movable(state), jnp.sign(scatter_like(state.x)) / lengths, 0)
+
+
+def _step(objective: Objective, state: State) -> tuple[State, Outcome]:
+    terrain = state._terrain(objective)
+    proposal = loop.propose(terrain, state)
+    x = loop.destination(state, proposal)
+    settling = cast(QuickModel, state._model).curvatures is not None
+    normal = normal_equations(cast(SumOfTerms, objective), x, _direction(state) if settling else None)
+    return loop.conclude(terrain, state, proposal, Point(x, normal.f, normal.g, None, normal))
+
+
+def _begin(settings: Settings, problem: Problem) -> State:
+    """The state before the first trial, which evaluates the start."""
+    objective, x, layout, box = problem[:4]
+    unknown = Point(x, jnp.full((), jnp.finfo(x.dtype).max, x.dtype), jnp.zeros_like(x), None)
+    terrain = Terrain(objective, box, objective.eps)
+    state = loop.start(terrain, unknown, layout, Quick(), settings.limits, settings.has_aux)
+    before, last = state.nit - 1, jnp.minimum(state._last_step, _MOST_STEPS)
+    return state._replace(nit=before, accepted_steps=before, _last_step=last)
+
+
+def _begin_settling(settings: Settings, objective: SumOfTerms, state: State) -> State:
+    unknown = jnp.full((state.x.size,) * 2, jnp.nan, state.x.dtype)
+    tests = (jnp.zeros((), bool), unknown[0, 0]) if goes_by_point(objective) else (None, None)
+    curvatures = Curvatures(unknown, None if state._box is None else unknown, *tests)
+    last = jnp.minimum(state.nit + _MOST_SETTLING, settings.limits.maxiter)
+    going = (state.status == Status.SUCCESS.value) & (state.nit < last)
+    return state._replace(
+        status=jnp.where(going, Status.RUNNING.value, jnp.int32(Status.STALLED.value)),
+        _model=replace(cast(QuickModel, state._model), curvatures=curvatures),
+        _last_step=last,
+    )
+
+
+def attempt(settings: Settings, problem: Problem) -> Attempt:
+    """The outcome is an `Ending`."""
+    problem, review = lax.stop_gradient(problem), settings.review
+    objective = cast(SumOfTerms, problem.objective)
+    assert review is not None
+
+    def steps(state: State) -> State:
+        return driver.repeat(settings, objective, _step, lambda s: ~s.done, Run(state, None)).state
+
+    state = steps(_begin_settling(settings, objective, steps(_begin(settings, problem))))
+    finished = _is_plain_minimum(objective, state, review.known_scatter)
+    result = Result.lean(state._replace(aux=objective.aux(state.x)), None, quick=True)
+    root = _curvatures(state).root
+    return Attempt(Ending(result, review.measure(problem, result, root)), finished, state.nfev)
+
+
+def presented(settings: Settings, problem: Problem) -> Attempt:
+    """The attempt, with what the caller would get for its outcome."""
+    found = attempt(settings, problem)
+    return found._replace(outcome=driver.presented(settings, problem, found.outcome))
+
+
+def _curvatures(state: State) -> Curvatures:
+    return cast(Curvatures, cast(QuickModel, state._model).curvatures)
+
+
+def _is_plain_minimum(objective: SumOfTerms, state: State, known_scatter: float) -> Array:
+    curvatures, terrain = _curvatures(state), state._terrain(objective)
+    face_root = curvatures.root if curvatures.face_root is None else curvatures.face_root
+    plain = (state.status == Status.SUCCESS.value) & _is_in_range(terrain, state)
+    plain &= _is_well_conditioned(state) & _is_linear(objective, state, known_scatter)
+    if objective.program.overruled or objective.mode == "supplied":
+        plain &= rises_to_both_sides(terrain, state._point, face_root)
+    if curvatures.is_bowl is None:
+        return _is_bowl_by_products(terrain, state, face_root, plain)
+    return plain & curvatures.is_bowl
+
+
+def _is_in_range(terrain: Terrain, state: State) -> Array:
+    """Whether no sum of squares has underflowed or overflowed."""
+    model, limits = cast(QuickModel, state._model), jnp.finfo(state.x.dtype)
+    least = float(limits.tiny) / float(limits.eps)
+    outside = _movable(state) & ~((model.squares > least) & (model.squares < 1 / least))
+    level = state.f + model.blur(terrain, state.x)
+    return (count(outside) == 0) & (level > least) & (level < 1 / least)
+
+
+def _is_well_conditioned(state: State) -> Array:
+    """Whether each variance is within a moderate factor of what it would be alone."""
+    variances = jnp.sum(_curvatures(state).root ** 2, axis=0)
+    inflation = cast(QuickModel, state._model).squares * variances
+    return count(~(inflation <= most_inflation(state._eps))) == 0
+
+
+def _is_linear(objective: SumOfTerms, state: State, known_scatter: float) -> Array:
+    """Whether J holds over the least move that would show. On a plateau it does not."""
+    x, bend = state.x, _curvatures(state).bend
+    if bend is None:
+        direction = _direction(state)
+
+        def of_block(block: SumOfTerms) -> Array:
+            return jnp.sum((block.terms(x).error_weights * block.second_along(x, direction)) ** 2)
+
+        bend = objective.total(of_block)
+    rounding = 200 * state._eps * dot(jnp.sqrt(cast(QuickModel, state._model).squares), jnp.abs(x))
+    shows = jnp.maximum(rounding, PROBED * jnp.maximum(jnp.sqrt(2 * state.f), known_scatter))
+    return jnp.sqrt(bend) * shows <= 0.5
+
+
+def _is_bowl_by_products(terrain: Terrain, state: State, Z: Array, wanted: Array) -> Array:
+    """Whether the Hessian H is near JᵀJ, by power iteration on ZHZᵀ − I."""
+    objective, free = cast(SumOfTerms, terrain.objective), terrain.free(state._point)
+
+    def going(carry: tuple[Array, Array]) -> Array:
+        v, products = carry
+        shrinking = (dot(v, v) > _SHRUNK**2) & (dot(v, v) <= v.size)
+        return wanted & shrinking & (products < _MOST_PRODUCTS)
+
+    def multiply(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        v, products = carry
+        image = jnp.where(free, objective.hvp(state.x, combine(v, Z)), 0)
+        return times(Z, image) - v, products + 1
+
+    v, _ = while_loop(going, multiply, (jnp.where(free, scatter_like(state.x), 0), jnp.int32(0)))
+    return wanted & (dot(v, v) <= _SHRUNK**2)

@@ -1,0 +1,53 @@
+"""What turns the result of a sum of squares into what its caller gets."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+from jax import Array
+
+from .._problem.squares import SumOfTerms
+from .posing import Problem
+from .result import Result
+
+# A parameter is undetermined if the problem is far from linear within this share of its error.
+PROBED = 1e-4
+
+
+class Ending(NamedTuple):
+    """A solve, in the one form that both stages give. It is constant to autodiff."""
+
+    result: Result
+    measures: Any
+
+
+class Review(abc.ABC):
+    """It runs inside the solve's program, while the data are still in the cache."""
+
+    @property
+    def known_scatter(self) -> float:
+        """The size of a residual if that is known beforehand, and otherwise zero."""
+        return 0.0
+
+    def suited(self, objective: SumOfTerms, members: int) -> Self:
+        """The review for so many solves of this objective."""
+        return self
+
+    def entries(self, objective: SumOfTerms) -> int:
+        """How many numbers it adds to a result, if they grow with the points."""
+        return 0
+
+    def measure(self, problem: Problem, result: Result, root: Array | None) -> Any:
+        """What `present` needs. The quick stage gives a `root` of the inverse of JᵀJ."""
+        return None
+
+    def differentiable(self, problem: Problem, result: Result, measures: Any) -> Any:
+        """The measures, following the problem and the solution."""
+        return measures
+
+    @abc.abstractmethod
+    def present(self, problem: Problem, result: Result, measures: Any) -> Any:
+        """What the caller gets."""
+
+    def trimmed(self, output: Any, points: int) -> Any:
+        """One such output, or a stack of them, without its padding."""
+        return output
