@@ -18,17 +18,10 @@ import conic_jax as cj
 from conic_jax._api import least_squares as front_door
 
 from . import fit_data, scale, workloads
-from .speed import timed
+from .speed import best_times
 
 DOSE = np.linspace(-4, 4, 32)
 MOVED_STARTS = 10
-
-
-def best_times(contestants, rounds):
-    """Each one's best warm time and its result. They take turns."""
-    results = {name: timed(run)[1] for name, run in contestants.items()}
-    times = np.min([[timed(run)[0] for run in contestants.values()] for _ in range(rounds)], axis=0)
-    return dict(zip(contestants, times, strict=True)), results
 
 
 def geometric_mean(values):

@@ -6,6 +6,7 @@ import multiprocessing
 import resource
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -45,13 +46,19 @@ def measure(name, size):
     return f"{name:20}{size:>11,}" + measured(solve, lambda result: result.success)
 
 
+def peak_bytes():
+    """This process's own. On Linux `ru_maxrss` would begin at the size of its parent."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return 1024 * int(status["VmHWM"].split()[0])
+
+
 def measured(solve, success):
     """The warm time, this process's peak memory and the share solved."""
     seconds, result = warm(solve)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     solved = np.mean(np.asarray(success(result)))
-    return f"{seconds:10.3f} s{peak / 1e9:7.2f} GB{solved:9.2%} solved"
+    return f"{seconds:10.3f} s{peak_bytes() / 1e9:7.2f} GB{solved:9.2%} solved"
 
 
 def in_fresh_processes(function, cases):

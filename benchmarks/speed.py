@@ -18,6 +18,13 @@ def timed(contestant):
     return time.perf_counter() - began, x
 
 
+def best_times(contestants, rounds):
+    """Each one's best warm time and its result. They take turns."""
+    results = {name: timed(run)[1] for name, run in contestants.items()}
+    times = [[timed(run)[0] for run in contestants.values()] for _ in range(rounds)]
+    return dict(zip(contestants, map(min, zip(*times, strict=True)), strict=True)), results
+
+
 def run(name, race, rounds):
     """Contestants take turns, so that a busy moment of the machine falls on all alike."""
     field = {"conic_jax": race.ours, **race.rivals}

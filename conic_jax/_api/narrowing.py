@@ -22,18 +22,21 @@ def check_narrowing(array: Any, name: str, axis: int | None = None, rows: bool =
     lines = np.moveaxis(array, np.argmax(array.shape) if axis is None else axis, -1)
     lines = np.atleast_2d(lines)
     lines = lines[:: len(lines) // _SAMPLE + 1].astype(float)
-    lines = np.ma.masked_invalid(lines)
+    # With the lines side by side, NumPy reduces short ones many times faster.
+    lines = np.where(np.isfinite(lines), lines, np.nan).reshape(-1, lines.shape[-1]).T.copy()
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        error = np.abs(lines.astype(np.float32) - lines).max(axis=-1)
-        spread = np.ma.ptp(lines, axis=-1) / 4
-    varies = spread > 1e-12 * np.abs(lines).max(axis=-1)  # By more than its own rounding.
+        error = np.fmax.reduce(np.abs(lines.astype(np.float32) - lines))
+        highest, lowest = np.fmax.reduce(lines), np.fmin.reduce(lines)
+        spread = (highest - lowest) / 4
+    varies = spread > 1e-12 * np.fmax(highest, -lowest)  # By more than its own rounding.
     # Where whole units are lost, as in a clock's seconds, far less rounding does harm.
     ruined = varies & (error > np.where(error > 0.5, 1e-5, 1e-3) * spread)
-    if np.mean(np.ma.filled(ruined, False)) > (0.5 if rows else 0):
+    if np.mean(ruined) > (0.5 if rows else 0):
         raise ValueError(
             f"{name} does not fit in float32, JAX's default, which would move its values by up to "
-            f"{error.max():.3g} on a range of {4 * spread.max():.3g}. Call jax.config.update("
-            f'"jax_enable_x64", True) first, or subtract an offset from {name} and rescale it.'
+            f"{np.nanmax(error):.3g} on a range of {4 * np.nanmax(spread):.3g}. Call "
+            f'jax.config.update("jax_enable_x64", True) first, or subtract an offset from {name} '
+            "and rescale it."
         )
 
 

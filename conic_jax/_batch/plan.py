@@ -15,7 +15,7 @@ from .._solve.settings import Settings
 _POOL_BYTES = 2**28
 # The quick stage's lanes on a CPU. More fill its vector registers better, but all wait for the
 # slowest. Longer curves fill the registers with their own points.
-_QUICK_LANES, _LONGEST_IN_LANES = 16, 256
+_QUICK_LANES, _LONGEST_IN_LANES = 32, 256
 
 
 def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> int:

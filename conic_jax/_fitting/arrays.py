@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.host import library
+from .._numerics.host import library, unless_placed
 
 
 def known(flags: Any) -> bool:
@@ -17,6 +17,9 @@ def known(flags: Any) -> bool:
 
 def as_numbers(value: Any, name: str) -> Any:
     """A real floating-point array. What is masked or missing becomes NaN."""
+    value = unless_placed(value)
+    if type(value) in (list, tuple):
+        value = list(map(unless_placed, value)) if library(*value) is jnp else value
     if type(value) in (list, tuple) and library(*jax.tree.leaves(value)) is jnp:
         value = jnp.stack([jnp.asarray(as_numbers(v, name), float) for v in value])
     try:
@@ -60,7 +63,7 @@ def as_inputs(xdata: Any, name: str, batch: bool = False) -> Any:
         if not (hasattr(leaf, "__array__") or type(leaf) is list):
             return leaf
         # Inside a container, integers may be the indices of groups.
-        array = leaf if isinstance(leaf, jax.Array) else np.asanyarray(leaf)
+        array = unless_placed(leaf) if isinstance(leaf, jax.Array) else np.asanyarray(leaf)
         whole = array.dtype.kind in "iub" and not np.ma.is_masked(array)
         return array if whole else as_numbers(leaf, name)
 

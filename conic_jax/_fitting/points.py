@@ -9,7 +9,7 @@ from jax import Array
 
 from .._api.narrowing import check_narrowing
 from .._numerics.host import library
-from .._numerics.trees import extract, is_array
+from .._numerics.trees import is_array
 from .arrays import as_inputs, as_numbers, in_dtype, known
 from .curve import Model, Points
 
@@ -172,8 +172,4 @@ def read_points(
         xp = library(y, bad)
         bad = xp.broadcast_to(bad, y.shape) & ~xp.isnan(y)
         _refuse(bad, "sigma must be positive, but is not{}. To omit a point, make its ydata NaN.")
-    # The fit keeps its data, which must not change if the user's buffers do.
-    arrays, rebuild = extract(Points(y, sigma.values, x, f_scale), lambda v: type(v) is np.ndarray)
-    return rebuild(jax.device_put([v.copy() for v in arrays])), Points(
-        0, 0 if sigma.by_row else None, axes, None
-    )
+    return Points(y, sigma.values, x, f_scale), Points(0, 0 if sigma.by_row else None, axes, None)

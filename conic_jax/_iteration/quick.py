@@ -46,7 +46,7 @@ def _is_near(terrain: Terrain, state: State, model: QuickModel) -> Array:
     rate = jnp.where(model.last_decrement < jnp.inf, decrement / model.last_decrement, 1)
     near = decrement <= 4 * model.blur(terrain, state.x)
     if goes_by_point(cast(SumOfTerms, terrain.objective)):
-        tolerance = jnp.maximum(tolerance, _NEAR)
+        tolerance = jnp.maximum(tolerance / 4, _NEAR)
         near |= (rate > _SLOW) & (decrement <= _SLOW_NEAR * chisqr)
     near |= decrement * jnp.minimum(rate, 1) <= tolerance * chisqr
     # Damping hides what is left to gain along a flatter direction.

@@ -25,6 +25,12 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    copy = aligned_empty(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
 def committed_device(tree: Any) -> Any:
     """The device that an array of the tree is committed to, if there is one."""
     arrays = (v for v in jax.tree.leaves(tree) if isinstance(v, Array) and v.committed)
@@ -36,6 +42,12 @@ def _is_in_host_memory(leaf: Any) -> bool:
         return False
     device, *others = leaf.sharding.device_set
     return device.platform == "cpu" and not others and isinstance(leaf.dtype, np.dtype)
+
+
+def unless_placed(value: T) -> T | np.ndarray:
+    """A NumPy view of a JAX array in the host's memory that is committed to no device."""
+    free = _is_in_host_memory(value) and not value.committed  # type: ignore[attr-defined]
+    return np.asarray(value) if free else value
 
 
 def on_host(function: Callable[..., T], *trees: Any) -> T:

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.control import settled
 from .._numerics.factoring import joined_factor
 from .._numerics.host import aligned_empty, committed_device
 from .._numerics.trees import record, static
+from .columns import Columns
 from .objective import Point
 from .point_axes import Axes, resized
 from .pointwise import Pointwise, prove
@@ -57,13 +59,14 @@ class PaddedTerms(SumOfTerms):
         point = self.point
         if x.size <= FEW or point is None or self.mode == "supplied":
             return super()._rows(x)
+        columns = Columns(point.jaxpr, point.captures)
 
         # With a copy of x for each point, one reverse pass gives all of J.
-        def residual(x: Array, arrays: list[Array]) -> Array:
+        def row(arrays: list[Array]) -> list[Array]:
             captured, inputs = self.parted(as_one_point(arrays, self.axes))
-            return point(captured, x, *inputs)[-1].reshape(())
+            return columns.gradient(columns.pieces(captured, x, inputs), -1)[1]
 
-        rows = jax.vmap(jax.grad(residual), (None, list(self.axes)), 1)(x, self.arrays)
+        rows = jnp.stack(settled(jax.vmap(row, (list(self.axes),))(self.arrays)))
         rows = jnp.where(lax.broadcasted_iota(jnp.int32, rows.shape, 1) < self.count, rows, 0)
         return rows, jnp.zeros_like(rows, bool)
 

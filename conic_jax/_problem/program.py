@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend import core
 
 _RULES = {"custom_jvp_call", "custom_vjp_call"}
+_PICKS = {"slice", "dynamic_slice"}
 
 
 class _Same:
@@ -79,7 +80,8 @@ def _work(jaxpr: Any) -> float:
         if eqn.primitive.name in ("while", "scan"):
             return math.inf
         inner = list(core.jaxprs_in_params(eqn.params))
-        sizes = (getattr(var.aval, "size", 0) for var in (*eqn.invars, *eqn.outvars))
+        touched = eqn.outvars if eqn.primitive.name in _PICKS else (*eqn.invars, *eqn.outvars)
+        sizes = (getattr(var.aval, "size", 0) for var in touched)
         total += sum(map(_work, inner)) if inner else max(sizes, default=0)
     return total
 

@@ -6,12 +6,14 @@ points, whose sums are joined at the end. The loop over tiles ends with the last
 padding costs next to nothing.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._numerics.control import settled
@@ -20,11 +22,33 @@ from .padded import PaddedTerms, as_one_point, cut
 # LLVM unrolls so many rows, and only then does it vectorise the lanes. Padded sizes are multiples.
 ROWS = 8
 _MOST_LANES = 32
+# One fit of so few points spends its time compiling, and one joint sum compiles fastest.
+_SHORT = 256
 
 # `(variables, arrays, real)` to what one point gives. Unless it is `real`, its terms must vanish.
 AtPoint = Callable[[Any, list[Array], Array], Any]
 # From that to the terms of the sums. They should be cheap, for they are not stored.
 Products = Callable[[Any], Any]
+
+
+def _each(
+    at_point: AtPoint, axes: tuple, variables: Any, arrays: list[Array], count: Array, size: int
+) -> Any:
+    def one(arrays: list[Array], real: Array) -> Any:
+        return at_point(variables, as_one_point(arrays, axes), real)
+
+    return jax.vmap(one, (list(axes), 0))(arrays, lax.iota(jnp.int32, size) < count)
+
+
+def at_each_point(at_point: AtPoint, block: PaddedTerms, variables: Any) -> Any:
+    """What the points of one block give, stacked."""
+    return _each(at_point, block.axes, variables, block.arrays, block.count, block.size)
+
+
+def _joint_sum(terms: Any) -> Any:
+    """The sums over the first axis, as one operation."""
+    zeros = jax.tree.map(lambda v: np.zeros((), v.dtype), terms)
+    return lax.reduce(terms, zeros, functools.partial(jax.tree.map, lax.add), (0,))
 
 
 def sum_over_points(at_point: AtPoint, products: Products, objective: PaddedTerms, variables: Any) -> Any:
@@ -49,15 +73,16 @@ def sum_over_points(at_point: AtPoint, products: Products, objective: PaddedTerm
 
     @jax.custom_batching.custom_vmap
     def summed(variables: Any, arrays: list[Array], count: Array) -> Any:
+        if size <= _SHORT:
+            return _joint_sum(products(_each(at_point, axes, variables, arrays, count, size)))
         lanes = max(k for k in range(1, _MOST_LANES + 1) if size // ROWS % k == 0)
 
         def tile(first: Array) -> Any:
-            real = first + lax.iota(jnp.int32, ROWS * lanes) < count
             points = cut(arrays, axes, first, ROWS * lanes)
-            found = jax.vmap(one, (None, list(axes), 0))(variables, points, real)
+            found = _each(at_point, axes, variables, points, count - first, ROWS * lanes)
             return jax.tree.map(lambda v: v.reshape(ROWS, lanes), found)
 
-        return jax.tree.map(jnp.sum, settled(over_tiles(tile, count, ROWS * lanes)))
+        return _joint_sum(settled(over_tiles(tile, count, ROWS * lanes)))
 
     @summed.def_vmap
     def for_members(members: int, mapped: list, *operands: Any) -> Any:

@@ -22,7 +22,7 @@ from .._iteration.status import Status
 from .._iteration.trial import Outcome, Terrain
 from .._numerics.control import while_loop
 from .._numerics.linalg import combine, count, dot, scatter_like, times
-from .._problem.normal import goes_by_point, normal_equations
+from .._problem.normal import goes_by_point, hessian_product, normal_equations
 from .._problem.objective import Objective, Point
 from .._problem.program import Program
 from .._problem.squares import SumOfTerms
@@ -199,7 +199,7 @@ def _is_bowl_by_products(terrain: Terrain, state: State, Z: Array, wanted: Array
 
     def multiply(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         v, products = carry
-        image = jnp.where(free, objective.hvp(state.x, combine(v, Z)), 0)
+        image = jnp.where(free, hessian_product(objective, state.x, combine(v, Z)), 0)
         return times(Z, image) - v, products + 1
 
     v, _ = while_loop(going, multiply, (jnp.where(free, scatter_like(state.x), 0), jnp.int32(0)))

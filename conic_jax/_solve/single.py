@@ -21,6 +21,8 @@ from .staging import compiled
 # Below this many operations a step, machine code that is not optimised costs a solve less than its
 # call does, and compiles in half the time.
 _TINY_STEP = 2500
+# The quick stage takes a few steps where other solves take dozens.
+_TINY_QUICK_STEP = 20 * _TINY_STEP
 
 
 def solve(settings: Settings, objective: Objective, data: Data) -> Any:
@@ -72,13 +74,13 @@ def _bare(settings: Settings, objective: Objective, data: Data) -> Any:
     """Each stage, and the audit, is compiled when a solve first needs it."""
     program, n, squares = objective.program, data.layout.size, settings.review is not None
     work = objective.work * (n if squares else 1) + 10 * n * n
-    tiny = work <= _TINY_STEP and jax.default_backend() == "cpu"
 
-    def run(function: Any, *more: Result) -> Any:
+    def run(function: Any, *more: Result, most: int = _TINY_STEP) -> Any:
+        tiny = work <= most and jax.default_backend() == "cpu"
         return compiled(function, program, tiny)(settings, objective, data, *more)
 
     if quick.applies(settings, objective):
-        attempt = cast(quick.Attempt, run(_attempt))
+        attempt = cast(quick.Attempt, run(_attempt, most=_TINY_QUICK_STEP))
         if np.asarray(attempt.finished):
             return attempt.outcome
         data = data._replace(spent=attempt.spent)

@@ -23,9 +23,9 @@ from ...subproblem._model import StepKind
 from ..trial import Proposal, Terrain, Verdict
 
 # The damping, as a share of JᵀJ's diagonal: at the start, and at least after a refusal.
-_FIRST_DAMPING, _DAMPING_AFTER_REFUSAL = 1e-3, 1e-2
-# Its factors after a step that did as promised, one that did poorly, and one that was refused.
-_RELAX, _TIGHTEN, _REFUSED = 0.05, 3.0, 10.0
+_FIRST_DAMPING, _DAMPING_AFTER_REFUSAL = 0.03, 0.1
+# Its factors after a step that did as promised, fairly well and poorly, and after a refusal.
+_RELAX, _EASE, _TIGHTEN, _REFUSED = 0.1, 0.5, 3.0, 10.0
 # The factor on a refused step.
 _BACKTRACK = 0.3
 # As in the careful model: a step that leaves a column this share of its length leads to a plateau.
@@ -107,7 +107,7 @@ class QuickModel:
         ratio, accepted = settled((ratio, accepted))
 
         whole = (ratio > 0.75) & (self.fraction == 1)
-        damping = self.damping * jnp.where(whole, _RELAX, jnp.where(ratio < 0.25, _TIGHTEN, 1))
+        damping = self.damping * jnp.where(whole, _RELAX, jnp.where(ratio < 0.25, _TIGHTEN, _EASE))
         refused = replace(
             self,
             fraction=_BACKTRACK * self.fraction,

@@ -1,0 +1,158 @@
+"""The speed of curve fits beside Optimistix and SciPy. Ours have default settings, and errors."""
+
+import argparse
+import concurrent.futures
+import functools
+import multiprocessing
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import conic_jax as cj
+
+from . import fit_workloads, scale
+from .speed import best_times, timed
+
+BATCHES = {
+    "spots(5)": functools.partial(fit_workloads.spots, 5),
+    "spots(15)": functools.partial(fit_workloads.spots, 15),
+    "sigmoids": fit_workloads.sigmoids,
+    "ring_downs": fit_workloads.ring_downs,
+}
+SPECTRA = (10**6, 3), (20_000, 20)
+LENGTHS = np.linspace(20, 200, 30).astype(int)
+
+
+def marquardt(model, x, y, p0):
+    import optimistix as optx
+
+    tolerance = 1e-6 if jax.config.jax_enable_x64 else 1e-3
+    solver = optx.LevenbergMarquardt(rtol=tolerance, atol=tolerance)
+    return optx.least_squares(lambda p, y: model(x, *p) - y, solver, p0, y, throw=False).value
+
+
+def complete(fit):
+    """The fit, once its values, errors and verdicts are ready to be read."""
+    jax.block_until_ready((fit.params, fit.stderr, fit.success))
+    return fit
+
+
+def chisqr(model, x, y, params):
+    """In float64, whatever the fit's own precision."""
+    with jax.enable_x64(True):
+        values = model(x, *np.asarray(params, float).T[:, :, None])
+    return np.sum((np.asarray(values) - y) ** 2, axis=1)
+
+
+def _batch(model, x, y, p0):
+    on_device = [jnp.asarray(v) for v in (x, y, p0)]
+    peer = jax.jit(lambda x, *rows: jax.lax.map(lambda row: marquardt(model, x, *row), rows))
+    contestants = {
+        "peer": lambda: peer(*on_device),
+        "ours": lambda: complete(cj.curve_fit_batch(model, x, y, p0)),
+    }
+    times, results = best_times(contestants, rounds=15)
+    fits = results["ours"]
+    ours, theirs = (chisqr(model, x, y, p) for p in (fits.params, results["peer"]))
+    shares = fits.success, fits._result._quick, ~(ours <= 1.0001 * theirs)
+    return (
+        f"{1e3 * times['peer']:9.1f}{1e3 * times['ours']:9.1f}{times['peer'] / times['ours']:8.1f}"
+        + "".join(f"{np.mean(share):9.2%}" for share in shares)
+        + f"{np.mean(fits.nfev):7.1f}"
+    )
+
+
+def batches():
+    print("Batches beside Optimistix's Levenberg-Marquardt in lax.map. Worse is by 0.01% of χ².")
+    titles = "peer, ms", "ours, ms", "speed", "succeed", "quick", "worse", "nfev"
+    print(" " * 22 + "".join(map(str.rjust, titles, (9, 9, 8, 9, 9, 9, 7))))
+    for name, make in BATCHES.items():
+        for bits in (64, 32):
+            with jax.enable_x64(bits == 64):
+                print(f"  {name:12}float{bits} {_batch(*make())}", flush=True)
+
+
+def _fresh(function, *arguments):
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _first_calls(ours):
+    """The time of a process's first fit, and for ours of the fits of other lengths after it."""
+    import optimistix  # noqa: F401
+
+    jax.config.update("jax_enable_x64", True)
+    jax.devices()
+    model, *data = fit_workloads.one_decay(50)
+    if not ours:
+        return timed(lambda: jax.jit(functools.partial(marquardt, model))(*data))[0], 0.0
+    others = [fit_workloads.one_decay(points) for points in LENGTHS]
+    first = timed(lambda: complete(cj.curve_fit(model, *data)))[0]
+    seconds, fits = timed(lambda: [complete(cj.curve_fit(*other)) for other in others])
+    assert all(fit.success for fit in fits)
+    return first, seconds
+
+
+def first_call():
+    runs = [[_fresh(_first_calls, ours) for ours in (False, True)] for _ in range(5)]
+    (peer, _), (first, lengths) = np.min(runs, axis=0)
+    print("The first fit of a new process, with compilation")
+    print(f"  Optimistix {peer:.2f} s, ours {first:.2f} s: {peer / first:.2f} of its speed")
+    print(f"  30 more lengths {lengths:.2f} s: {lengths / peer:.2f} of its first calls")
+    case = fit_workloads.one_decay(50)
+    seconds = best_times({"warm": lambda: complete(cj.curve_fit(*case))}, rounds=200)[0]["warm"]
+    print(f"  a warm call {1e3 * seconds:.2f} ms")
+
+
+def _peak_memory(points, peaks):
+    jax.config.update("jax_enable_x64", True)
+    began = time.perf_counter()
+    complete(cj.curve_fit(*fit_workloads.spectrum(points, peaks)))
+    return time.perf_counter() - began, scale.peak_bytes()
+
+
+def _large(points, peaks):
+    import scipy.optimize
+
+    model, *data = fit_workloads.spectrum(points, peaks)
+    plain, jac = functools.partial(model, exp=np.exp), fit_workloads.gaussians_jacobian
+    contestants = {
+        "SciPy": lambda: scipy.optimize.curve_fit(plain, *data, jac=jac),
+        "ours": lambda: complete(cj.curve_fit(model, *data)),
+    }
+    times, results = best_times(contestants, rounds=5)
+    (values, covariance), fit = results.values()
+    pairs = (fit.params, values), (fit.stderr, np.sqrt(np.diag(covariance)))
+    digits = [-np.log10(np.max(np.abs(ours / theirs - 1))) for ours, theirs in pairs]
+    return (
+        f"SciPy {times['SciPy']:.3f} s, ours {times['ours']:.3f} s: "
+        f"{times['SciPy'] / times['ours']:.1f}x; {fit.message} Values agree to {digits[0]:.1f} "
+        f"digits, errors to {digits[1]:.1f}"
+    )
+
+
+def large():
+    print("Sums of Gaussian peaks beside SciPy's curve_fit with a hand-written Jacobian")
+    for points, peaks in SPECTRA:
+        first, peak = _fresh(_peak_memory, points, peaks)
+        print(f"  {points:,} points, {3 * peaks} parameters: {_large(points, peaks)}")
+        print(f"    A new process takes {first:.1f} s for it, and peaks at {peak / 1e9:.2f} GB")
+
+
+def main():
+    parts = {f.__name__: f for f in (first_call, large, batches)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=parts, help=f"any of: {' '.join(parts)}")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown parts: {' '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    for name in options.parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
