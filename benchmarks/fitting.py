@@ -48,7 +48,7 @@ def _work(result):
 def nist(folder):
     tolerances, rng = (1e-8, 1e-10, 1e-12, 1e-14, 1e-15), np.random.default_rng(0)
     runs = {name: [] for name in ("conic_jax", *(f"SciPy trf, {t:g}" for t in tolerances))}
-    errors, moved, moved_trf = [], [], []
+    errors, moved, moved_trf, quick = [], [], [], []
     for problem in fit_data.nist(folder):
         fit = functools.partial(cj.curve_fit, problem.model, problem.x, problem.y)
         residuals = functools.partial(_residuals, problem)
@@ -64,6 +64,7 @@ def nist(folder):
             ours = fit(start)
             right = digits(problem, ours.params, ours.params, problem.parameters) >= 6
             runs["conic_jax"].append((right and ours.success, _work(ours._result)))
+            quick.append(ours._result._quick)
             if problem.name != "Lanczos1":
                 errors.append(digits(problem, ours.params, ours.stderr, problem.stderr))
             for tol in tolerances:
@@ -78,6 +79,7 @@ def nist(folder):
     for name, outcomes in runs.items():
         right, work = np.array(outcomes, float).T
         print(f"  {name:18}{right.sum():4.0f} of {len(right)}{geometric_mean(work):7.1f}")
+    print(f"  the quick stage finishes {np.sum(quick)}")
     print(f"  standard errors, without Lanczos1: right to at least {min(errors):.1f} digits")
     ours, theirs = np.sum(moved, axis=0), np.sum(moved_trf, axis=0)
     print(
@@ -110,14 +112,15 @@ def ctrp(folder):
 
     def fit(starts):
         fits = cj.curve_fit_batch(model, x, y, p0, starts=starts, **options)
-        return fits.chisqr, fits.success, fits.stderr
+        return fits.chisqr, fits.success, fits.stderr, fits._result._quick
 
     contestants = {"1 start": lambda: fit(None), "16 starts": lambda: fit(16)}
     times, results = best_times(contestants, rounds=7)
-    for name, (chisqr, success, _) in results.items():
+    for name, (chisqr, success, _, quick) in results.items():
         print(
             f"  {name:10}{times[name]:7.3f} s, {seconds / times[name]:.0f}x; "
-            f"{np.mean(success):.2%} succeed; {_compare(np.asarray(chisqr), theirs)} "
+            f"{np.mean(success):.2%} succeed, {np.mean(quick):.1%} in the quick stage; "
+            f"{_compare(np.asarray(chisqr), theirs)} "
             f"({np.mean(theirs[~raised] > 1.001 * chisqr[~raised]):.2%} where SciPy returns)"
         )
 

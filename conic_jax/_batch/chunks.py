@@ -121,7 +121,7 @@ class Job(NamedTuple):
         leaves, treedef = jax.tree.flatten(shared)
         # A small array travels faster with each chunk than by itself.
         leaves = [jax.device_put(v, device) if _is_large_on_host(v) else v for v in leaves]
-        rows, place = _Rows.of(columns), device and jax.sharding.SingleDeviceSharding(device)
+        rows, place = _Rows.of(columns), device and jax.sharding.make_single_device_sharding(device)
         kinds = [(v.shape[1:], jax.dtypes.canonicalize_dtype(v.dtype)) for v in rows.arrays]
         types = ((jax.typeof(v), getattr(v, "sharding", None)) for v in leaves)
         settings = setting("enable_x64"), setting("default_device")

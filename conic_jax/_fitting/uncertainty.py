@@ -97,7 +97,7 @@ def _lost(problem: Problem, g: Array, H: Array) -> Array:
 
 def inspect(problem: Problem) -> tuple[Array, Errors, Array]:
     """f, the errors, and whether x is a minimiser."""
-    objective, x, _, box, _ = problem
+    objective, x, _, box = problem[:4]
     point, H = objective(x), objective.hessian(x)
     still, g, fixed = lax.stop_gradient((problem, point.g, H))
     if still.box is not None:  # On a bound the slope may be 0/0, as that of 0·log x is.

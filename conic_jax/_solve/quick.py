@@ -34,7 +34,7 @@ from .review import PROBED, Ending
 from .settings import Settings
 
 # The most trials of each kind. A fit that needs more is not an easy one.
-_MOST_STEPS, _MOST_SETTLING = 30, 5
+_MOST_STEPS, _MOST_SETTLING = 20, 5
 # Power iteration must shrink a patternless vector to this length in so many products. A direction
 # of negative curvature escapes only if its share of that vector is smaller.
 _SHRUNK, _MOST_PRODUCTS = 1e-5, 30

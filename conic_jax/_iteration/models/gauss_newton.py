@@ -49,6 +49,17 @@ _LEAST_WEIGHT = 0.3
 # A step is refused if it leaves a column this share of its length against the residuals, for its
 # variable would be stranded on a plateau. Some minima lie there, so only so many times.
 _VANISHED, _MOST_REFUSALS = 0.15, 8
+# A bent step crawls along a valley if it promises less than this share of f. The radius then aims
+# at a ratio that is short of 1 by the second.
+_CRAWLING, _AIMED_MISS = 1e-3, 0.5
+
+
+def _in_valley(ratio: Array) -> Array:
+    """The factor on the length of a bent step, whose miss grows with about its fourth power.
+
+    The usual rule would triple the radius until a step fails, and then cut it to a tenth.
+    """
+    return jnp.clip(lax.rsqrt(jnp.sqrt(jnp.maximum(1 - ratio, 0) / _AIMED_MISS)), 0.1, 3)
 
 
 def _factor(point: Point) -> Array:
@@ -147,7 +158,10 @@ class GaussNewtonModel:
         least = _VANISHED * jnp.sqrt(trial.f / point.f) * column_lengths(_factor(point))
         refused = count(column_lengths(_factor(trial)) < least) > 0
         refused &= verdict.accepted & (self.refusals < _MOST_REFUSALS)
-        radius = jnp.where(refused, 0.3 * step.size, verdict.radius)
+        crawling = (step.products > 0) & (step.pred < _CRAWLING * point.f) & scalars.finite
+        crawling &= step.pred > 1000 * terrain.eps * point.f  # Or the ratio would be rounding.
+        radius = jnp.where(crawling, _in_valley(verdict.ratio) * step.size, verdict.radius)
+        radius = jnp.where(refused, 0.3 * step.size, radius)
         accepted, sy = verdict.accepted & ~refused, dot(g_new - g, s)
 
         own, rivals = times(_factor(point), s), times(self.rival, s)
