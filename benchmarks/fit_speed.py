@@ -49,8 +49,13 @@ def chisqr(model, x, y, params):
 def _batch(model, x, y, p0):
     on_device = [jnp.asarray(v) for v in (x, y, p0)]
     peer = jax.jit(lambda x, *rows: jax.lax.map(lambda row: marquardt(model, x, *row), rows))
+
+    def residuals(p, row):
+        return model(x, *p) - row
+
     contestants = {
         "peer": lambda: peer(*on_device),
+        "squares": lambda: cj.least_squares_batch(residuals, p0, y).x,
         "ours": lambda: complete(cj.curve_fit_batch(model, x, y, p0)),
     }
     times, results = best_times(contestants, rounds=15)
@@ -60,14 +65,14 @@ def _batch(model, x, y, p0):
     return (
         f"{1e3 * times['peer']:9.1f}{1e3 * times['ours']:9.1f}{times['peer'] / times['ours']:8.1f}"
         + "".join(f"{np.mean(share):9.2%}" for share in shares)
-        + f"{np.mean(fits.nfev):7.1f}"
+        + f"{np.mean(fits.nfev):7.1f}{times['peer'] / times['squares']:15.1f}"
     )
 
 
 def batches():
     print("Batches beside Optimistix's Levenberg-Marquardt in lax.map. Worse is by 0.01% of χ².")
-    titles = "peer, ms", "ours, ms", "speed", "succeed", "quick", "worse", "nfev"
-    print(" " * 22 + "".join(map(str.rjust, titles, (9, 9, 8, 9, 9, 9, 7))))
+    titles = "peer, ms", "ours, ms", "speed", "succeed", "quick", "worse", "nfev", "least_squares"
+    print(" " * 22 + "".join(map(str.rjust, titles, (9, 9, 8, 9, 9, 9, 7, 15))))
     for name, make in BATCHES.items():
         for bits in (64, 32):
             with jax.enable_x64(bits == 64):

@@ -1,4 +1,4 @@
-"""Curve fits beside SciPy and Optimistix, with default settings in float64."""
+"""Curve fits beside SciPy, with default settings in float64."""
 
 import argparse
 import functools
@@ -8,19 +8,18 @@ from pathlib import Path
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 import scipy.optimize
 import scipy.special
 
 import conic_jax as cj
 from conic_jax._api import least_squares as front_door
+from conic_jax._solve import quick as quick_stage
 
-from . import fit_data, scale, workloads
+from . import fit_data, scale
+from .fit_workloads import sigmoid
 from .speed import best_times
 
-DOSE = np.linspace(-4, 4, 32)
 MOVED_STARTS = 10
 
 
@@ -125,38 +124,12 @@ def ctrp(folder):
         )
 
 
-def logistic(x, base, height, log_slope, middle):
-    return base + height * jax.nn.sigmoid(jnp.exp(log_slope) * (x - middle))
-
-
-def dose_response(_):
-    fun, x0, (y,), _, _ = workloads.dose_response()
-
-    def residuals(p, row):
-        return logistic(DOSE, *p) - row
-
-    def marquardt(row):
-        solver = optx.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
-        return optx.least_squares(residuals, solver, x0[0], row, throw=False).value
-
-    contestants = {
-        "Optimistix": functools.partial(jax.jit(lambda y: jax.lax.map(marquardt, y)), y),
-        "least_squares_batch": lambda: cj.least_squares_batch(residuals, x0, y).x,
-        "curve_fit_batch": lambda: cj.curve_fit_batch(logistic, DOSE, y, x0[0]).params,
-    }
-    times, results = best_times(contestants, rounds=15)
-    sums = {name: np.asarray(jax.vmap(fun)(x, y)) for name, x in results.items()}
-    print(f"dose_response: Optimistix's Levenberg-Marquardt takes {times['Optimistix']:.3f} s")
-    for name in list(contestants)[1:]:
-        speed, quality = times["Optimistix"] / times[name], _compare(sums[name], sums["Optimistix"])
-        print(f"  {name:20}{times[name]:7.3f} s, {speed:.2f}x; {quality}")
-
-
 def conic_term(folder):
     def work(horizon):
         method = functools.partial(front_door.GaussNewton, horizon=horizon)
         runs = []
-        with mock.patch.object(front_door, "GaussNewton", method):
+        careful = mock.patch.object(quick_stage, "applies", lambda *_: False)
+        with mock.patch.object(front_door, "GaussNewton", method), careful:
             for problem in fit_data.nist(folder):
                 residuals = functools.partial(_residuals, problem)
                 for result in (cj.least_squares(residuals, start) for start in problem.starts):
@@ -165,7 +138,7 @@ def conic_term(folder):
                 jax.clear_caches()
         return np.array(runs, float).T
 
-    print("The conic term on NIST: runs right to 6 digits, and evaluations")
+    print("The conic term in the careful solver, on NIST: runs right to 6 digits, and evaluations")
     for name, (right, evaluations) in {"without": work(False), "with": work(True)}.items():
         print(f"  {name:8}{right.sum():4.0f}{geometric_mean(evaluations):7.1f}")
 
@@ -175,7 +148,7 @@ def _simulated(rows, points, seed=0):
     truth = rng.normal([0, 2, 0.3, 0], [0.3, 0.4, 0.3, 0.7], (rows, 4))
     y = rng.normal(scale=0.1, size=(rows, points))
     for first in range(0, rows, 4096):
-        y[first : first + 4096] += logistic(x, *truth[first : first + 4096].T[:, :, None])
+        y[first : first + 4096] += sigmoid(x, *truth[first : first + 4096].T[:, :, None])
     return x, y, truth
 
 
@@ -184,7 +157,7 @@ def _sized(rows, points):
     x, y, _ = _simulated(rows, points)
 
     def fit(maxiter):
-        fits = cj.curve_fit_batch(logistic, x, y, [0, 1, 0, 0], maxiter=maxiter)
+        fits = cj.curve_fit_batch(sigmoid, x, y, [0, 1, 0, 0], maxiter=maxiter)
         return fits.params, fits.stderr, fits.success
 
     return f"{rows:>11,} rows of{points:6}" + scale.measured(fit, lambda result: result[2])
@@ -198,11 +171,11 @@ def sizes(_):
 
 def coverage(_):
     x, y, truth = _simulated(20_000, 32)
-    fits = cj.curve_fit_batch(logistic, x, y, [0, 1, 0, 0])
+    fits = cj.curve_fit_batch(sigmoid, x, y, [0, 1, 0, 0])
     reach = scipy.special.stdtrit(np.asarray(fits.dof), 0.975)[:, None] * fits.stderr
     covered = np.mean(np.abs(fits.params - truth) <= reach, axis=0)
     lower, upper = fits.band(0.5)
-    curve = logistic(0.5, *truth.T)
+    curve = sigmoid(0.5, *truth.T)
     print(f"Coverage of 95% intervals on {len(y):,} simulated fits, each ± 0.15%")
     print("  parameters " + " ".join(f"{share:.2%}" for share in covered))
     print(f"  band {np.mean((lower <= curve) & (curve <= upper)):.2%}")
@@ -220,9 +193,7 @@ def unix_time(_):
 
 
 def main():
-    parts = {
-        f.__name__: f for f in (nist, ctrp, dose_response, sizes, unix_time, coverage, conic_term)
-    }
+    parts = {f.__name__: f for f in (nist, ctrp, sizes, unix_time, coverage, conic_term)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds nist/ and ctrp/")
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of: {' '.join(parts)}")

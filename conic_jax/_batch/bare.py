@@ -88,7 +88,8 @@ def _stage(
     if lanes is not None:
         lanes = min(lanes, capacity if objective.work <= _LIGHT_WORK else share)
         capacity -= capacity % lanes
-    shared = Members(members.with_columns([False] * len(columns)), members.mapped, 0)  # type: ignore[list-item]
+    stand_ins: list[Any] = [False] * len(columns)
+    shared = Members(members.with_columns(stand_ins), members.mapped, 0)
     inputs = settings, objective, shared, _Shape(lanes, capacity)
     job = chunks.Job.of(chunk, objective.program, inputs, columns, capacity, device)
     workers = min(workers, math.ceil(size / (lanes or 1)))

@@ -63,7 +63,7 @@ def _is_key(v: Any) -> bool:
 class _Rows:
     """A pytree as arrays that NumPy can hold: a random key becomes its bits."""
 
-    arrays: list[Array]
+    arrays: list[Any]
     treedef: Any = static()
     key_kinds: tuple[Any, ...] = static()
 

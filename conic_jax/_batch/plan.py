@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 
-from .._problem.normal import goes_by_point
+from .._problem.normal import goes_by_entry
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
 from .._problem.squares import SumOfTerms
@@ -51,6 +51,6 @@ class Plan:
     @classmethod
     def quick(cls, settings: Settings, objective: SumOfTerms, layout: Layout) -> "Plan":
         """The quick stage's lanes. They never follow the size of the batch on a CPU."""
-        in_lanes = goes_by_point(objective) and objective.size <= _LONGEST_IN_LANES
+        in_lanes = goes_by_entry(objective) and objective.size <= _LONGEST_IN_LANES
         pool = cls.named("auto", settings, objective, layout)
         return cls(pool.cpu or _QUICK_LANES if in_lanes else pool.cpu, pool.accelerator)

@@ -118,7 +118,8 @@ def _endings(settings: Settings, objective: Objective, members: Members, plan: P
 
     def careful(members: Members, span: Span) -> Ending:
         return _as_planned(
-            plan, lambda lanes: solve_span(settings, objective, members, lanes, span, driver.measured)
+            plan,
+            lambda lanes: solve_span(settings, objective, members, lanes, span, driver.measured),
         )
 
     everyone = Span(jnp.int32(members.size), members.size)

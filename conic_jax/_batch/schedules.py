@@ -93,7 +93,9 @@ def attempt_span(
         # The last block goes back over some members, where it would pass the end.
         first = jnp.maximum(jnp.minimum(k * width, span.size - width), 0)
         return jax.tree.map(
-            lambda rows, v: lax.dynamic_update_slice_in_dim(rows, v, first, 0), results, block(first)
+            lambda rows, v: lax.dynamic_update_slice_in_dim(rows, v, first, 0),
+            results,
+            block(first),
         )
 
     blank = _rows(_of_one_lane(block.eval_shape(span.size)), span.capacity, axes)

@@ -77,7 +77,7 @@ class Assess(Review):
         objective, (x,), free = cast(SumOfTerms, problem.objective), result._x, _free(problem)
         points = jnp.asarray(objective.count, jnp.int32)
         if self.rules.omit:
-            points = objective.fold(lambda b: count(b.terms(x).present > 0), jnp.add)
+            points = objective.fold(lambda b: count(cast(Array, b.terms(x).present) > 0), jnp.add)
         if root is not None:
             return _Measures(Errors(root, jnp.zeros_like(free)), free, count(free), points)
 

@@ -6,9 +6,10 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem.normal import goes_by_point
+from .._problem.normal import goes_by_entry
 from .._problem.objective import Point
 from .._problem.squares import SumOfTerms
+from .models.kinds import Model
 from .models.quick import QuickModel
 from .state import State
 from .status import Status, first_status
@@ -19,8 +20,8 @@ from .trial import Terrain
 _SETTLED, _SETTLED_IN_FLOAT64 = 1e-5, 1e-14
 # From this share of χ², one Newton step settles float64.
 _NEAR = 1e-8
-# Gauss-Newton steps that cut the decrement by less than this are worth replacing with Newton's, once
-# it is the second share of χ².
+# Gauss-Newton steps that cut the decrement by less than this give way to Newton's, once it
+# is the second share of χ².
 _SLOW, _SLOW_NEAR = 0.1, 1e-4
 # Four refusals in a row.
 _LEAST_FRACTION = 0.01
@@ -45,7 +46,7 @@ def _is_near(terrain: Terrain, state: State, model: QuickModel) -> Array:
     decrement, chisqr, tolerance = model.decrement, 2 * state.f, _tolerance(terrain, model)
     rate = jnp.where(model.last_decrement < jnp.inf, decrement / model.last_decrement, 1)
     near = decrement <= 4 * model.blur(terrain, state.x)
-    if goes_by_point(cast(SumOfTerms, terrain.objective)):
+    if goes_by_entry(cast(SumOfTerms, terrain.objective)):
         tolerance = jnp.maximum(tolerance / 4, _NEAR)
         near |= (rate > _SLOW) & (decrement <= _SLOW_NEAR * chisqr)
     near |= decrement * jnp.minimum(rate, 1) <= tolerance * chisqr
@@ -93,5 +94,6 @@ class Quick:
     def _has_matrix(self, n: int) -> bool:
         return True
 
-    def _model(self, terrain: Terrain, point: Point) -> QuickModel:
-        return QuickModel.start(point)
+    def _model(self, terrain: Terrain, point: Point) -> Model:
+        # It only proposes and learns: its state is never shown to a user, nor resumed.
+        return cast(Model, QuickModel.start(point))

@@ -40,13 +40,13 @@ def committed_device(tree: Any) -> Any:
 def _is_in_host_memory(leaf: Any) -> bool:
     if not isinstance(leaf, Array) or isinstance(leaf, jax.core.Tracer):
         return False
-    device, *others = leaf.sharding.device_set
-    return device.platform == "cpu" and not others and isinstance(leaf.dtype, np.dtype)
+    platforms = [device.platform for device in leaf.devices()]
+    return platforms == ["cpu"] and isinstance(leaf.dtype, np.dtype)
 
 
 def unless_placed(value: T) -> T | np.ndarray:
     """A NumPy view of a JAX array in the host's memory that is committed to no device."""
-    free = _is_in_host_memory(value) and not value.committed  # type: ignore[attr-defined]
+    free = _is_in_host_memory(value) and committed_device(value) is None
     return np.asarray(value) if free else value
 
 

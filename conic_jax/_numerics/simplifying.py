@@ -57,10 +57,14 @@ def simplified(function: Callable[[Any, Any], T], shared: Any, own: Any) -> T:
     def worked_out(eqn: core.JaxprEqn, operands: list[Any]) -> Any:
         name, varies = eqn.primitive.name, [id(v) in varying for v in operands]
         if name == "div" and varies == [True, False] and operands[0].dtype.kind == "f":
-            outputs = lax.mul(operands[0], jnp.reciprocal(jnp.asarray(operands[1], operands[0].dtype)))
+            outputs = lax.mul(
+                operands[0], jnp.reciprocal(jnp.asarray(operands[1], operands[0].dtype))
+            )
         else:
             outputs = bind(eqn, operands)
-            outputs = lax.optimization_barrier(outputs) if name in _DEAR and any(varies) else outputs
+            outputs = (
+                lax.optimization_barrier(outputs) if name in _DEAR and any(varies) else outputs
+            )
         varying.update(map(id, jax.tree.leaves(outputs)) if any(varies) else ())
         return outputs
 

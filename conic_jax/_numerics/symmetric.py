@@ -57,7 +57,8 @@ class Entries(NamedTuple):
     def factor(self, free: Array | None, damping: Array | None = None) -> Factor:
         """LDLᵀ of A + damping·diag(A). A variable that is not free gets a zero in D⁻¹."""
         L: list[list[Array]] = []
-        inverses, pivots = [], []
+        inverses: list[Array] = []
+        pivots = []
         flags = None if free is None else jnp.unstack(free)
         for i, (*beside, diagonal) in enumerate(self._rows()):
             scaled: list[Array] = []  # The row of LD.

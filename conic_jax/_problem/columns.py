@@ -90,13 +90,17 @@ class Columns:
         slopes, outputs = jax.grad(chosen, has_aux=True)([values[v] for v in self._pieces])
         shares: list[list[Array]] = [[] for _ in range(self._size)]
         for held, slope in zip(self._pieces.values(), slopes, strict=True):
-            for j, share in zip(np.ravel(held), slope.ravel() if slope.ndim else [slope], strict=True):
+            for j, share in zip(
+                np.ravel(held), slope.ravel() if slope.ndim else [slope], strict=True
+            ):
                 shares[j].append(share)
-        zero = np.zeros((), outputs[output].dtype)
+        zero: Any = np.zeros((), outputs[output].dtype)
         return outputs, [functools.reduce(operator.add, own or [zero]) for own in shares]
 
     def __call__(self, captured: list[Array], x: Array, inputs: list[Array], output: int) -> Array:
         """The derivative of that output in each variable, stacked."""
         values = self.pieces(captured, x, inputs)
-        columns = [self.along(j, lambda v: self.outputs(v)[output], values)[1] for j in range(x.size)]
+        columns = [
+            self.along(j, lambda v: self.outputs(v)[output], values)[1] for j in range(x.size)
+        ]
         return jnp.stack(tie(columns, x[0]))

@@ -20,7 +20,7 @@ from .._numerics.host import aligned_empty, committed_device
 from .._numerics.trees import record, static
 from .columns import Columns
 from .objective import Point
-from .point_axes import Axes, resized
+from .point_axes import Axes, resized, shape_of
 from .pointwise import Pointwise, prove
 from .program import Program
 from .squares import FEW, LARGEST_FACTORED, SumOfTerms, Terms
@@ -110,23 +110,23 @@ class BlockedTerms(PaddedTerms):
         whole = PaddedTerms(*(getattr(self, field.name) for field in fields(PaddedTerms)))
         return replace(whole, captured=[self.count - index * size, *captured], inputs=inputs)
 
-    def _scan(self, function: Callable[[SumOfTerms], T], start: Callable, step: Callable) -> Any:
+    def _scan(self, function: Callable[[Any], T], start: Callable, step: Callable) -> Any:
         # Reverse mode evaluates each block again, and so keeps none of them.
         part = jax.checkpoint(lambda index: function(self._block(index)), prevent_cse=False)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, jnp.int32(0)))
         indices = lax.iota(jnp.int32, self.blocks)
         return lax.scan(lambda carry, index: step(carry, part(index)), start(zeros), indices)
 
-    def fold(self, function: Callable[[SumOfTerms], T], join: Callable[[T, T], T]) -> T:
+    def fold(self, function: Callable[[Any], T], join: Callable[[T, T], T]) -> T:
         return self._scan(function, lambda zeros: zeros, lambda a, b: (join(a, b), None))[0]
 
-    def total(self, function: Callable[[SumOfTerms], T]) -> T:
+    def total(self, function: Callable[[Any], T]) -> T:
         def step(sums: tuple[T, T], part: T) -> tuple[tuple[T, T], None]:
             return _add(sums, part), None
 
         return self._scan(function, lambda zeros: (zeros, zeros), step)[0][0]
 
-    def _joined(self, function: Callable[[SumOfTerms], T]) -> T:
+    def _joined(self, function: Callable[[Any], T]) -> T:
         """Arrays whose first axis is over the points, for all of them."""
         parts = self._scan(function, lambda _: None, lambda _, part: (None, part))[1]
         return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:]), parts)
@@ -193,7 +193,7 @@ class Padding(NamedTuple):
     def padded(self, index: int, array: Any) -> Any:
         """The array for this operand of the proof. It may have an axis over members in front."""
         jaxpr, axes = self.proof.jaxpr, self.proof.axes[index]
-        shape = (*jaxpr.constvars, *jaxpr.invars)[index].aval.shape
+        shape = shape_of((*jaxpr.constvars, *jaxpr.invars)[index])
         lead = np.shape(array)[: np.ndim(array) - len(shape)]
         if axes is None:  # What is not read must not make two programs differ.
             return np.zeros(lead, bool)
@@ -216,7 +216,7 @@ class Padding(NamedTuple):
         axes = [axes[0] if axes else None for axes in self.proof.axes]
         del axes[first]  # That of x.
         same = whole.outputs, whole.mode, whole.eps, whole.varying
-        padded = captured, [], self.block, *same, self.point, tuple(axes)
+        padded: Any = captured, [], self.block, *same, self.point, tuple(axes)
         blocks = self.size // self.block.jaxpr.outvars[whole.residuals_at].aval.size
         return PaddedTerms(*padded) if blocks == 1 else BlockedTerms(*padded, blocks)
 

@@ -129,7 +129,10 @@ def _before_reshape(eqn: core.JaxprEqn, axes: Axes) -> Axes:
         for i, length in enumerate(old)
         if length > 1 and math.prod(old[:i]) >= before and math.prod(old[i + 1 :]) >= after
     )
-    same = found and (math.prod(old[: found[0]]), math.prod(old[found[-1] + 1 :])) == (before, after)
+    same = found and (math.prod(old[: found[0]]), math.prod(old[found[-1] + 1 :])) == (
+        before,
+        after,
+    )
     if not same or eqn.params["dimensions"] is not None:
         raise NotPointwise
     return found

@@ -114,7 +114,7 @@ def _inlined(body: Any, results: Sequence[Axes | None], orders: int) -> _Passage
 def _with_custom_rule(eqn: core.JaxprEqn, results: list[Axes | None], orders: int) -> _Passage:
     """A `custom_jvp` is pointwise if its rule is too. Both are then resized."""
     axes, primal = _inlined(eqn.params["call_jaxpr"], results, orders)
-    types = [operand.aval for operand in eqn.invars]
+    types: list[Any] = [operand.aval for operand in eqn.invars]
     if None in axes:
         raise NotPointwise
 

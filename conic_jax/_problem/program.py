@@ -97,7 +97,7 @@ class Program:
         self.jaxpr, self.captures, reader = jaxpr, captures, _Reader()
         self.operands = [*jaxpr.constvars, *jaxpr.invars]
         self.x_at = len(jaxpr.constvars) + captures
-        self._key = reader.jaxpr(jaxpr), self.x_at
+        self._key: Hashable = reader.jaxpr(jaxpr), self.x_at
         self.reverse_only = "custom_vjp_call" in reader.names
         self.iterates = "while" in reader.names
         # Whether its derivatives may be other than those of its values.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal, TypeVar, cast
+from typing import Literal, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -70,11 +70,11 @@ class SumOfTerms(Objective):
     can hold a block of them at a time.
     """
 
-    def fold(self, function: Callable[["SumOfTerms"], T], join: Callable[[T, T], T]) -> T:
+    def fold(self, function: Callable[[Self], T], join: Callable[[T, T], T]) -> T:
         """`function` of each block of the terms, joined. Zeros must be neutral to `join`."""
         return function(self)
 
-    def total(self, function: Callable[["SumOfTerms"], T]) -> T:
+    def total(self, function: Callable[[Self], T]) -> T:
         """The sum of `function` over the blocks."""
         return function(self)
 

@@ -51,7 +51,9 @@ def _joint_sum(terms: Any) -> Any:
     return lax.reduce(terms, zeros, functools.partial(jax.tree.map, lax.add), (0,))
 
 
-def sum_over_points(at_point: AtPoint, products: Products, objective: PaddedTerms, variables: Any) -> Any:
+def sum_over_points(
+    at_point: AtPoint, products: Products, objective: PaddedTerms, variables: Any
+) -> Any:
     """Σ products(at_point(variables, point)) over the real points of one block."""
     axes, size = objective.axes, objective.size
 
@@ -60,7 +62,9 @@ def sum_over_points(at_point: AtPoint, products: Products, objective: PaddedTerm
 
     def over_tiles(tile: Callable[[Array], Any], count: Array, per_tile: int) -> Any:
         def sums(index: Array) -> Any:
-            return jax.tree.map(lambda v: jnp.sum(v, axis=0), products(settled(tile(index * per_tile))))
+            return jax.tree.map(
+                lambda v: jnp.sum(v, axis=0), products(settled(tile(index * per_tile)))
+            )
 
         if per_tile == size:
             return sums(jnp.int32(0))

@@ -22,7 +22,7 @@ from .._iteration.status import Status
 from .._iteration.trial import Outcome, Terrain
 from .._numerics.control import while_loop
 from .._numerics.linalg import combine, count, dot, scatter_like, times
-from .._problem.normal import goes_by_point, hessian_product, normal_equations
+from .._problem.normal import goes_by_entry, hessian_product, normal_equations
 from .._problem.objective import Objective, Point
 from .._problem.program import Program
 from .._problem.squares import SumOfTerms
@@ -58,7 +58,7 @@ def applies(settings: Settings, objective: Objective) -> bool:
     if coarse or not objective.has_jacobian or not sizes.is_local(objective):
         return False
     program = objective.program
-    if goes_by_point(objective):
+    if goes_by_entry(objective):
         return True
     opaque = objective.mode == "supplied" or program.iterates or program.reverse_only
     return not opaque and (not program.overruled or _has_second_derivatives(program))
@@ -92,7 +92,9 @@ def _step(objective: Objective, state: State) -> tuple[State, Outcome]:
     proposal = loop.propose(terrain, state)
     x = loop.destination(state, proposal)
     settling = cast(QuickModel, state._model).curvatures is not None
-    normal = normal_equations(cast(SumOfTerms, objective), x, _direction(state) if settling else None)
+    normal = normal_equations(
+        cast(SumOfTerms, objective), x, _direction(state) if settling else None
+    )
     return loop.conclude(terrain, state, proposal, Point(x, normal.f, normal.g, None, normal))
 
 
@@ -108,7 +110,7 @@ def _begin(settings: Settings, problem: Problem) -> State:
 
 def _begin_settling(settings: Settings, objective: SumOfTerms, state: State) -> State:
     unknown = jnp.full((state.x.size,) * 2, jnp.nan, state.x.dtype)
-    tests = (jnp.zeros((), bool), unknown[0, 0]) if goes_by_point(objective) else (None, None)
+    tests = (jnp.zeros((), bool), unknown[0, 0]) if goes_by_entry(objective) else (None, None)
     curvatures = Curvatures(unknown, None if state._box is None else unknown, *tests)
     last = jnp.minimum(state.nit + _MOST_SETTLING, settings.limits.maxiter)
     going = (state.status == Status.SUCCESS.value) & (state.nit < last)

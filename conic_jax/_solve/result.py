@@ -96,7 +96,7 @@ class Result:
 
     @classmethod
     def lean(cls, state: Any, history: History | None, quick: bool) -> "Result":
-        """Without what only the loop needs. That is most of a small result, and differs by method."""
+        """Without what only the loop needs. That is most of a result, and differs by stage."""
         zero = jnp.zeros_like(state.nit)
         tally = _Tally(state._model.counts or Counts(zero, zero), jnp.full_like(zero, quick, bool))
         blame = _Blame(zero if state._ledger is None else state._ledger.cause)
@@ -109,7 +109,7 @@ class Result:
     @property
     def _quick(self) -> np.ndarray:
         """For a lean result, whether the quick stage finished it."""
-        return cast(_Tally, self._rest.on_host()._model).quick
+        return np.asarray(cast(_Tally, self._rest.on_host()._model).quick)
 
     def _count(self, name: str) -> Array:
         def read(rest: Packed[State], nit: Array) -> Array:

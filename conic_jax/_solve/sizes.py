@@ -1,4 +1,4 @@
-"""The sizes to which a pointwise sum of squares is padded, so that few programs serve all lengths."""
+"""The sizes to which a pointwise sum of squares is padded, so that few programs serve all."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -43,7 +43,7 @@ class Padded(NamedTuple):
     settings: Settings
     objective: Objective
     data: Data
-    points: int | None
+    points: int
 
     def trimmed(self, output: object) -> object:
         review = self.settings.review
@@ -55,8 +55,9 @@ def padded(
 ) -> Padded:
     """The inputs of so many solves, padded if the objective is pointwise."""
     if settings.review is None or not isinstance(objective, SumOfTerms):
-        return Padded(settings, objective, data, None)
-    settings, points = replace(settings, review=settings.review.suited(objective, members)), objective.size
+        return Padded(settings, objective, data, 0)
+    settings = replace(settings, review=settings.review.suited(objective, members))
+    points = objective.size
     block = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
     size = padded_size(points, block, least)
     plain = not data.layout.fixed and is_local(objective)

@@ -51,7 +51,7 @@ _LEAST_WEIGHT = 0.3
 _VANISHED, _MOST_REFUSALS = 0.15, 8
 # A bent step crawls along a valley if it promises less than this share of f. The radius then aims
 # at a ratio that is short of 1 by the second.
-_CRAWLING, _AIMED_MISS = 1e-3, 0.5
+_CRAWLING, _AIMED_MISS = 1e-2, 0.5
 
 
 def _in_valley(ratio: Array) -> Array:
@@ -70,6 +70,12 @@ def _factor(point: Point) -> Array:
 def _lengths(point: Point, sizes: Array) -> Array:
     least = _LEAST_WEIGHT * jnp.sqrt(2 * jnp.abs(point.f)) / jnp.maximum(sizes, jnp.abs(point.x))
     return jnp.maximum(column_lengths(_factor(point)), least)
+
+
+def _rounding(terrain: Terrain, point: Point) -> Array:
+    """The gᵀB⁻¹g that rounding x explains, as far as that is small beside f."""
+    blur = terrain.eps * column_lengths(_factor(point)) * point.x
+    return jnp.minimum(dot(blur, blur), 1e-4 * jnp.abs(point.f) + 1e-20)
 
 
 def rises_to_both_sides(terrain: Terrain, point: Point, Z: Array) -> Array:
@@ -179,6 +185,9 @@ class GaussNewtonModel:
             a = lesson(scalars, accepted, -step.slope, terrain.eps, True).horizon * g
         unhindered = (step.kind == StepKind.NEWTON.value) | ~(step.pred > 0)
         lengths = jnp.maximum(_FADE * self.lengths, _lengths(trial, self.sizes))
+        # Two whole steps in a row within rounding would only go on to rattle.
+        longer = jnp.maximum(step.pred, self.promise)
+        whole = jnp.where(2 * longer <= _rounding(terrain, point), 0, step.pred)
         model = replace(
             self,
             rival=jnp.where(jnp.isfinite(jnp.sum(rival)), rival, _factor(point)),
@@ -186,7 +195,7 @@ class GaussNewtonModel:
             lengths=jnp.where(accepted, lengths, self.lengths),
             a=a,
             radius=radius,
-            promise=jnp.where(unhindered, step.pred, jnp.maximum(step.pred, self.promise)),
+            promise=jnp.where(unhindered, whole, longer),
             refusals=self.refusals + refused.astype(jnp.int32),
             counts=self.counts._replace(nhvp=self.counts.nhvp + step.products),
         )
@@ -214,10 +223,8 @@ class GaussNewtonModel:
             return jnp.zeros((), bool)
         error = matmul(Z, HZ.T) - jnp.diag(free.astype(Z.dtype))
         lifted = times(Z, jnp.where(free, point.g, 0))
-        blur = terrain.eps * column_lengths(_factor(point)) * point.x
-        rounding = jnp.minimum(dot(blur, blur), 1e-4 * level + 1e-20)
         sound = (dot(error, error) < 0.8) & (
-            dot(lifted, lifted) <= max(1e-12, terrain.eps) * level + rounding
+            dot(lifted, lifted) <= max(1e-12, terrain.eps) * level + _rounding(terrain, point)
         )
         if objective.program.overruled or objective.mode == "supplied":
             sound &= rises_to_both_sides(terrain, point, Z)

@@ -15,7 +15,7 @@ from jax import Array
 from ..._curvature.kinds import Move
 from ..._numerics.control import select, settled
 from ..._numerics.linalg import count, dot
-from ..._numerics.symmetric import Entries
+from ..._numerics.symmetric import Symmetric
 from ..._numerics.trees import record
 from ..._problem.normal import Normal
 from ..._problem.objective import Point
@@ -113,35 +113,42 @@ class QuickModel:
             fraction=_BACKTRACK * self.fraction,
             damping=jnp.maximum(_REFUSED * self.damping, _DAMPING_AFTER_REFUSAL),
         )
-        model = select(accepted, settled(self._about(terrain, trial, squares, settled(damping))), refused)
+        model = select(
+            accepted, settled(self._about(terrain, trial, squares, settled(damping))), refused
+        )
         return model, Verdict(ratio, accepted, model.fraction)
 
-    def _about(self, terrain: Terrain, point: Point, squares: Array, damping: Array) -> "QuickModel":
+    def _about(
+        self, terrain: Terrain, point: Point, squares: Array, damping: Array
+    ) -> "QuickModel":
         normal, box = cast(Normal, point.factor), terrain.box
         free = None if box is None else terrain.free(point)
         curvatures = None
         if self.curvatures is None:
             factor = normal.gram.factor(free, damping)
         else:
-            curvatures = measure_curvatures(terrain, normal, free)
-            factor = _between(normal, 1, 1).factor(free)
+            curvatures = _measured(terrain, normal, free)
+            factor = _combined(normal, 1, 1).factor(free)
         u, decrement = factor.solve(point.g)
         one, last = jnp.ones_like(decrement), self.decrement
-        return QuickModel(-u, one, decrement, last, damping, factor.least_pivot, squares, curvatures)
+        return QuickModel(
+            -u, one, decrement, last, damping, factor.least_pivot, squares, curvatures
+        )
 
 
-def _between(normal: Normal, of_gram: float, of_remainder: float) -> Entries:
+def _combined(normal: Normal, of_gram: float, of_remainder: float) -> Symmetric:
+    """A weighted sum of the two parts of the Hessian, or JᵀJ if it is the only one known."""
     if normal.remainder is None:
         return normal.gram
     return jax.tree.map(lambda u, v: of_gram * u + of_remainder * v, normal.gram, normal.remainder)
 
 
-def measure_curvatures(terrain: Terrain, normal: Normal, free: Array | None) -> Curvatures:
+def _measured(terrain: Terrain, normal: Normal, free: Array | None) -> Curvatures:
     box = terrain.box
     root = normal.gram.factor(None if box is None else box.lower < box.upper).root()
     face_root = None if box is None else normal.gram.factor(free).root()
     if normal.remainder is None:
         return Curvatures(root, face_root, None, None)
-    above, below = (_between(normal, _MOST_REMAINDER, sign).factor(free) for sign in (1, -1))
+    above, below = (_combined(normal, _MOST_REMAINDER, sign).factor(free) for sign in (1, -1))
     is_bowl = (above.least_pivot > 0) & (below.least_pivot > 0)
     return Curvatures(root, face_root, is_bowl, normal.bend)

@@ -1,0 +1,135 @@
+"""What one point of a pointwise objective adds to its normal equations."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.control import settled
+from .._numerics.simplifying import simplified
+from .._numerics.symmetric import lower_pairs
+from .._numerics.trees import extract, record, static
+from .columns import Columns, Values
+from .padded import PaddedTerms
+from .program import Program
+from .squares import Terms
+from .tiles import AtPoint
+
+
+@record
+class Variables:
+    """x as scalars. A `direction` asks for second derivatives, and they imply `for_errors`."""
+
+    x: Sequence[Array]
+    direction: Sequence[Array] | None
+    for_errors: bool = static()
+
+
+class SecondOrder(NamedTuple):
+    """The residual's second derivatives at `lower_pairs`, with None for one that is always zero.
+
+    `bend` is the one along the direction. `excess` is the share by which the term's curvature is
+    above its squared weight, which for the linear loss is None.
+    """
+
+    entries: list[Array | None]
+    bend: Array
+    excess: Array | None
+
+
+class Share(NamedTuple):
+    """A term and a row of J. The weight is in the residual's derivatives, and so not in `slope`."""
+
+    value: Array
+    slope: Array
+    row: list[Array]
+    second: SecondOrder | None = None
+
+
+def share_function(objective: PaddedTerms) -> AtPoint:
+    """From `Variables` and one point's arrays to its `Share`. It is traced once for each program."""
+    supplied = objective.mode == "supplied"
+    return _share_function(objective.point, objective.axes, objective.outputs, supplied)
+
+
+@functools.lru_cache(256)
+def _share_function(point: Program, axes: tuple, outputs: Any, supplied: bool) -> AtPoint:
+    one = _OnePoint(Columns(point.jaxpr, point.captures), outputs, supplied)
+
+    @jax.jit
+    def share(variables: Variables, arrays: list[Array], real: Array) -> Share:
+        own, rebuild = extract(arrays, [axis is not None for axis in axes])
+
+        def plainly(variables: Variables, varying: tuple[list[Array], Array]) -> Share:
+            arrays, x = rebuild(varying[0]), jnp.stack(variables.x)
+            values = one.columns.pieces(arrays[: point.x_at], x, arrays[point.x_at :])
+            if variables.direction is None:
+                return one.first_order(values, variables.for_errors, varying[1])
+            return one.second_order(values, variables.direction, varying[1])
+
+        return simplified(plainly, variables, (own, real))
+
+    return share
+
+
+def _masked(
+    terms: Terms, weight: Array, row: list[Array], real: Array, level: list[Array]
+) -> Share:
+    row = [jnp.where(real & ~flag, weight * v, 0) for v, flag in zip(row, level, strict=True)]
+    return Share(jnp.where(real, terms.values, 0), terms.slopes / weight, row)
+
+
+class _OnePoint(NamedTuple):
+    columns: Columns
+    outputs: Any
+    supplied: bool
+
+    def _terms_and_row(self, values: Values) -> tuple[Terms, list[Array]]:
+        """One reverse pass gives the whole row."""
+        columns = self.columns
+        flat, row = (columns.outputs(values), []) if self.supplied else columns.gradient(values, -1)
+        terms = jax.tree.map(lambda v: v[0], self.outputs.unflatten(flat)[1][1])
+        return terms, list(jnp.unstack(terms.jacobian)) if self.supplied else row
+
+    def first_order(self, values: Values, for_errors: bool, real: Array) -> Share:
+        terms, row = self._terms_and_row(values)
+        weight = terms.error_weights if for_errors else terms.weights
+        # A NaN here is nearly always a limit such as 0·∞. If not, second derivatives show it.
+        return _masked(terms, weight, row, real, [jnp.isnan(v) for v in row])
+
+    def _along(self, i: int, values: Values) -> tuple[Array, list[Array | None]]:
+        """The derivatives in variable i of the residual, and of its row up to entry i."""
+
+        def function(moved: Values) -> tuple[Array, list[Array | None]]:
+            terms, row = self._terms_and_row(moved)
+            # What variable i does not reach is no tracer of this jvp, and needs no sum.
+            tracers = {type(moved[v]) for v in moved if moved[v] is not values[v]}
+            return terms.residuals, [v if type(v) in tracers else None for v in row[: i + 1]]
+
+        return self.columns.along(i, function, values)[1]
+
+    def second_order(self, values: Values, direction: Sequence[Array], real: Array) -> Share:
+        """Forward over reverse mode. The row is that of forward mode, as in `SumOfTerms.rows`."""
+        derivatives = [self._along(i, values) for i in range(len(direction))]
+        terms, given = self._terms_and_row(values)
+        row = given if self.supplied else [slope for slope, _ in derivatives]
+        level = [jnp.isnan(v) & (self.columns.are_apart and not self.supplied) for v in row]
+        weight = terms.error_weights
+
+        # Without the barriers XLA would work out the row for each entry, and each entry twice.
+        counts = settled(real & ~functools.reduce(operator.or_, level))
+        entries = [v for _, second in derivatives for v in second]
+        entries = settled(
+            [None if v is None else jnp.where(counts, weight * v, 0) for v in entries]
+        )
+        bend = jnp.zeros_like(weight)
+        for (i, j), entry in zip(lower_pairs(len(row)), entries, strict=True):
+            if entry is not None:
+                bend += (1 + (i != j)) * direction[i] * direction[j] * entry
+        excess = None if terms.loss == "linear" else terms.curvatures / weight**2 - 1
+        share = _masked(terms, weight, row, real, level)
+        return share._replace(second=SecondOrder(entries, bend, excess))
