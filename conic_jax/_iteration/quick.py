@@ -27,6 +27,10 @@ _SLOW, _SLOW_NEAR = 0.1, 1e-4
 _LEAST_FRACTION = 0.01
 
 
+def is_double(eps: float) -> bool:
+    return eps < 1e-10
+
+
 def most_inflation(eps: float) -> float:
     """The largest variance inflation factor at which JᵀJ leaves the errors digits enough."""
     return min(1e-3 / eps, 1e8)
@@ -34,7 +38,7 @@ def most_inflation(eps: float) -> float:
 
 def _tolerance(terrain: Terrain, model: QuickModel) -> Array | float:
     """The share of χ² below which a decrement does not matter."""
-    if terrain.eps < 1e-10:
+    if is_double(terrain.eps):
         return _SETTLED_IN_FLOAT64
     points = jnp.asarray(cast(SumOfTerms, terrain.objective).count, model.decrement.dtype)
     # The second term is the rounding of g.

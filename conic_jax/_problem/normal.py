@@ -36,7 +36,7 @@ def _has_shares(objective: SumOfTerms) -> TypeGuard[PaddedTerms]:
 
 
 def goes_by_entry(objective: SumOfTerms) -> bool:
-    """Whether each entry is a sum of its own over the points. The Hessian then costs little more."""
+    """Whether each entry is its own sum over the points. The Hessian then costs little more."""
     return _has_shares(objective) and objective.variables <= LARGEST_BY_ENTRY
 
 

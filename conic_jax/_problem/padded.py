@@ -218,7 +218,7 @@ class Padding(NamedTuple):
         same = whole.outputs, whole.mode, whole.eps, whole.varying
         padded: Any = captured, [], self.block, *same, self.point, tuple(axes)
         blocks = self.size // self.block.jaxpr.outvars[whole.residuals_at].aval.size
-        return PaddedTerms(*padded) if blocks == 1 else BlockedTerms(*padded, blocks)
+        return PaddedTerms(*padded) if blocks == 1 else BlockedTerms(*(*padded, blocks))
 
 
 def padding(objective: SumOfTerms, size: int, block: int) -> Padding | None:

@@ -51,7 +51,7 @@ class Share(NamedTuple):
 
 
 def share_function(objective: PaddedTerms) -> AtPoint:
-    """From `Variables` and one point's arrays to its `Share`. It is traced once for each program."""
+    """From `Variables` and one point's arrays to its `Share`. Each program traces it once."""
     supplied = objective.mode == "supplied"
     return _share_function(objective.point, objective.axes, objective.outputs, supplied)
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._iteration import loop
 from .._iteration.models.gauss_newton import rises_to_both_sides
 from .._iteration.models.quick import Curvatures, QuickModel
-from .._iteration.quick import Quick, most_inflation
+from .._iteration.quick import Quick, is_double, most_inflation
 from .._iteration.state import State
 from .._iteration.status import Status
 from .._iteration.trial import Outcome, Terrain
@@ -38,6 +38,8 @@ _MOST_STEPS, _MOST_SETTLING = 20, 5
 # Power iteration must shrink a patternless vector to this length in so many products. A direction
 # of negative curvature escapes only if its share of that vector is smaller.
 _SHRUNK, _MOST_PRODUCTS = 1e-5, 30
+# A step that promises more than this share of f was excused as rounding, and is not taken.
+_SHORT_STEP = 1e-5
 
 
 class Attempt(NamedTuple):
@@ -132,9 +134,21 @@ def attempt(settings: Settings, problem: Problem) -> Attempt:
 
     state = steps(_begin_settling(settings, objective, steps(_begin(settings, problem))))
     finished = _is_plain_minimum(objective, state, review.known_scatter)
+    state = _after_last_step(state._terrain(objective), state)
     result = Result.lean(state._replace(aux=objective.aux(state.x)), None, quick=True)
     root = _curvatures(state).root
     return Attempt(Ending(result, review.measure(problem, result, root)), finished, state.nfev)
+
+
+def _after_last_step(terrain: Terrain, state: State) -> State:
+    """In float32 a settled step still adds digits to x. It is too short to need an evaluation."""
+    if is_double(terrain.eps):
+        return state
+    step = loop.propose(terrain, state)
+    f = jnp.where(step.pred < _SHORT_STEP * state.f, state.f - step.pred, state.f)
+    x = jnp.where(step.pred < _SHORT_STEP * state.f, loop.destination(state, step), state.x)
+    moved = (x != state.x) & terrain.free(state._replace(x=x)._point)
+    return state._replace(x=x, f=f, g=jnp.where(moved, 0, state.g))
 
 
 def presented(settings: Settings, problem: Problem) -> Attempt:
