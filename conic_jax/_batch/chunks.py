@@ -27,6 +27,9 @@ _LONGEST_CHUNK, _SHORTEST_CHUNK = 0.25, 0.003
 _FIRST_CHUNK = 0.016
 _SMALL_BYTES = 2**14
 
+# Some members of a batch.
+Chosen = slice | np.ndarray
+
 
 def cpu_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -46,6 +49,7 @@ class Queue:
             left = self.size - self._next
             share = max(left / (1.5 * self.workers - 0.5), rate * _SHORTEST_CHUNK)
             wanted = max(math.ceil(min(share, rate * seconds)), self.least)
+            wanted = left if left < 1.25 * wanted else wanted  # A remnant is not worth a dispatch.
             first, taken = self._next, min(wanted, self.capacity, left)
             self._next += taken
         return first, taken
@@ -60,7 +64,7 @@ def _is_key(v: Any) -> bool:
 
 
 @record
-class _Rows:
+class Rows:
     """A pytree as arrays that NumPy can hold: a random key becomes its bits."""
 
     arrays: list[Any]
@@ -68,7 +72,7 @@ class _Rows:
     key_kinds: tuple[Any, ...] = static()
 
     @classmethod
-    def of(cls, tree: Any) -> "_Rows":
+    def of(cls, tree: Any) -> "Rows":
         leaves, treedef = jax.tree.flatten(tree)
         kinds = tuple(jax.random.key_impl(v) if _is_key(v) else None for v in leaves)
         return cls([jax.random.key_data(v) if _is_key(v) else v for v in leaves], treedef, kinds)
@@ -84,15 +88,16 @@ class Solver:
     """`function(*shared, columns, count)` as an executable, which no thread has to compile.
 
     The columns have a fixed number of rows, of which `count` hold members. So one executable serves
-    batches of every size.
+    batches of every size. The function returns rows of results, and a tuple of notes on each.
     """
 
-    def __init__(self, function: Callable[..., Any], shared: tuple, columns: _Rows) -> None:
-        def chunk(shared: tuple, columns: _Rows, count: Array) -> _Rows:
-            return _Rows.of(function(*shared, columns.like(columns.arrays), count))
+    def __init__(self, function: Callable[..., Any], shared: tuple, columns: Rows) -> None:
+        def chunk(shared: tuple, columns: Rows, count: Array) -> tuple[Rows, Any]:
+            outcome, notes = function(*shared, columns.like(columns.arrays), count)
+            return Rows.of(outcome), notes
 
         self.run = jax.jit(chunk).lower(shared, columns, np.int32(0)).compile()
-        self.columns, self.template = columns, cast(_Rows, self.run.out_info)
+        self.columns, self.template = columns, cast(Rows, self.run.out_info[0])
         self.rate = 0.0  # Members a second on one worker, in the last call.
 
 
@@ -121,7 +126,7 @@ class Job(NamedTuple):
         leaves, treedef = jax.tree.flatten(shared)
         # A small array travels faster with each chunk than by itself.
         leaves = [jax.device_put(v, device) if _is_large_on_host(v) else v for v in leaves]
-        rows, place = _Rows.of(columns), device and jax.sharding.make_single_device_sharding(device)
+        rows, place = Rows.of(columns), device and jax.sharding.make_single_device_sharding(device)
         kinds = [(v.shape[1:], jax.dtypes.canonicalize_dtype(v.dtype)) for v in rows.arrays]
         types = ((jax.typeof(v), getattr(v, "sharding", None)) for v in leaves)
         settings = setting("enable_x64"), setting("default_device")
@@ -132,6 +137,25 @@ class Job(NamedTuple):
             solvers[key] = Solver(function, shared, dataclasses.replace(rows, arrays=blank))
         return cls(solvers[key], shared, list(map(np.asarray, rows.arrays)))
 
+    def runner(self, lanes: int) -> Callable[[Chosen], list[np.ndarray]]:
+        """A function that gives the chosen members' results, then their notes.
+
+        Each thread needs its own, for its buffers.
+        """
+        solver = self.solver
+        buffers = [aligned_empty(v.shape, v.dtype) for v in solver.columns.arrays]
+        columns = dataclasses.replace(solver.columns, arrays=buffers)
+
+        def run(chosen: Chosen) -> list[np.ndarray]:
+            for buffer, column in zip(buffers, self.columns, strict=True):
+                count = len(rows := column[chosen])
+                # Idle lanes repeat a member, so that fun sees nothing that it was not passed.
+                buffer[:count], buffer[count:lanes] = rows, rows[:1]
+            results, notes = solver.run(self.shared, columns, np.int32(count))
+            return [np.asarray(part)[:count] for part in (*results.arrays, *notes)]
+
+        return run
+
 
 def _is_large_on_host(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.nbytes > _SMALL_BYTES
@@ -140,49 +164,39 @@ def _is_large_on_host(leaf: Any) -> bool:
 class Table:
     """The results of a batch, on the host. Chunks fill its rows, less any padding."""
 
-    def __init__(self, template: _Rows, size: int, trimmed: Callable[[Any], Any]) -> None:
+    def __init__(self, template: Rows, size: int, trimmed: Callable[[Any], Any]) -> None:
         # Memory that a worker allocated would stay with its thread's heap after the result is gone.
         self._template, kinds = template, template.arrays
         empty = template.treedef.unflatten(np.empty((0, *v.shape[1:]), v.dtype) for v in kinds)
-        self.arrays = [
+        self._arrays = [
             aligned_empty((size, *v.shape[1:]), v.dtype) for v in jax.tree.leaves(trimmed(empty))
         ]
 
-    def store(self, parts: list[Array], members: slice | np.ndarray, count: int) -> None:
-        """Parts that fall short of the table's arrays fill the first of them."""
-        for array, part in zip(self.arrays, parts, strict=False):
-            array[members] = np.asarray(part)[:count, *map(slice, array.shape[1:])]
+    def store(self, chosen: Chosen, parts: list[np.ndarray]) -> None:
+        for array, part in zip(self._arrays, parts, strict=True):
+            array[chosen] = part[:, *map(slice, array.shape[1:])]
 
     def joined(self, device: Any) -> Any:
-        return self._template.like(jax.device_put(self.arrays, device, may_alias=True))
+        return self._template.like(jax.device_put(self._arrays, device, may_alias=True))
 
 
-def solve_in_chunks(
-    job: Job,
+def work_through(
     queue: Queue,
-    order: np.ndarray | None,
-    store: Callable[[list[Array], slice | np.ndarray, int], None],
+    worker: Callable[[], Callable[[slice], None]],
+    paced: Solver,
     listener: Listener | None,
 ) -> None:
-    """Run the solver on the queue's members, or on those at its places in `order`."""
-    solver, settings = job.solver, callers_settings()
+    """Each thread makes a `worker`, and calls it on ranges of members until the queue is empty."""
+    settings = callers_settings()
 
     def work() -> None:
-        rate, seconds = solver.rate, _FIRST_CHUNK
-        buffers = [aligned_empty(v.shape, v.dtype) for v in solver.columns.arrays]
-        columns = dataclasses.replace(solver.columns, arrays=buffers)
+        rate, seconds, solve = paced.rate, _FIRST_CHUNK, worker()
         with settings():
             while (chunk := queue.take(rate, seconds))[1]:
                 (first, count), began = chunk, time.perf_counter()
-                members = slice(first, first + count)
-                chosen = members if order is None else order[members]
-                for buffer, column in zip(buffers, job.columns, strict=True):
-                    buffer[:count] = column[chosen]
-                    # Idle lanes repeat a member, so that fun sees nothing that it was not passed.
-                    buffer[count : queue.least] = buffer[0]
-                store(solver.run(job.shared, columns, np.int32(count)).arrays, chosen, count)
+                solve(slice(first, first + count))
                 rate, seconds = count / (time.perf_counter() - began), _LONGEST_CHUNK
-        solver.rate = rate
+        paced.rate = rate
 
     # Leaving the executor waits for the workers: one left inside XLA would crash Python's exit.
     with futures.ThreadPoolExecutor(queue.workers) as executor:

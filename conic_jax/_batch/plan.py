@@ -13,9 +13,10 @@ from .._solve.settings import Settings
 
 # What the states of a pool's lanes may take.
 _POOL_BYTES = 2**28
-# The quick stage's lanes on a CPU. More fill its vector registers better, but all wait for the
-# slowest. Longer curves fill the registers with their own points.
-_QUICK_LANES, _LONGEST_IN_LANES = 32, 256
+# The quick stage's lanes on a CPU: a few vector registers, and one for each bit of a word.
+REFILLED_LANES = 32
+# Longer curves fill the registers with their own points.
+_LONGEST_IN_LANES = 256
 
 
 def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> int:
@@ -53,4 +54,4 @@ class Plan:
         """The quick stage's lanes. They never follow the size of the batch on a CPU."""
         in_lanes = goes_by_entry(objective) and objective.size <= _LONGEST_IN_LANES
         pool = cls.named("auto", settings, objective, layout)
-        return cls(pool.cpu or _QUICK_LANES if in_lanes else pool.cpu, pool.accelerator)
+        return cls(pool.cpu or REFILLED_LANES if in_lanes else pool.cpu, pool.accelerator)

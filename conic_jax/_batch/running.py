@@ -21,7 +21,8 @@ from .._solve.staging import compiled
 from . import bare, sharding
 from .members import Members
 from .plan import Plan
-from .schedules import Span, attempt_span, solve_span
+from .quick import attempt_span
+from .schedules import Span, solve_span
 
 
 def objective_for(functions: Functions, members: Members) -> Objective:
@@ -127,7 +128,7 @@ def _endings(settings: Settings, objective: Objective, members: Members, plan: P
         return careful(members, everyone)
     endings, finished, spent = _as_planned(
         Plan.quick(settings, cast(SumOfTerms, objective), members.data.layout),
-        lambda lanes: attempt_span(settings, objective, members, lanes, everyone, quick.attempt),
+        lambda lanes: attempt_span(settings, objective, members, lanes, everyone, None),
     )
     # Each member's place among those that are left.
     place = jnp.where(finished, members.size, jnp.cumsum(~finished, dtype=jnp.int32) - 1)

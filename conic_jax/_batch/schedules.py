@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._iteration.state import State
 from .._numerics.context import vary
-from .._numerics.control import select, settled
+from .._numerics.control import select
 from .._numerics.linalg import count
 from .._problem.objective import Objective
 from .._solve import driver, passes
@@ -30,7 +30,7 @@ class Span(NamedTuple):
     order: Array | None = None
 
 
-def _member(settings: Settings, objective: Objective, members: Members, span: Span) -> Member:
+def member_of(settings: Settings, objective: Objective, members: Members, span: Span) -> Member:
     def member(row: Array) -> Problem:
         index = row if span.order is None else span.order[row]
         return driver.pose(settings, objective, members.pick(index))
@@ -48,7 +48,7 @@ def solve_span(
 ) -> Any:
     """The `review` of each solve: one by one, or in a pool of `lanes`."""
     objective, members = lax.stop_gradient((objective, members))
-    member, axes = _member(settings, objective, members, span), objective.varying
+    member, axes = member_of(settings, objective, members, span), objective.varying
 
     def reviewed(row: Array, result: Result) -> Any:
         return review(settings, member(row), result)
@@ -57,7 +57,7 @@ def solve_span(
         return reviewed(row, driver.plain_result(driver.iterate(settings, member(row))))
 
     if lanes is None:
-        return _one_by_one(solve, span, axes)
+        return one_by_one(solve, span, axes)
     width = min(lanes, span.capacity)
     results = _lane_pool(settings, member, span, width, axes)
     if settings.review is None:  # Nothing is left to work out for each member.
@@ -65,52 +65,15 @@ def solve_span(
     return _in_blocks(reviewed, results, span, width, axes)
 
 
-def attempt_span(
-    settings: Settings,
-    objective: Objective,
-    members: Members,
-    lanes: int | None,
-    span: Span,
-    attempt: Callable[[Settings, Problem], Any],
-) -> Any:
-    """The quick stage's `attempt` at each member: one by one, or so many in lockstep."""
-    objective, members = lax.stop_gradient((objective, members))
-    axes = objective.varying
-    if lanes is None:
-        member = _member(settings, objective, members, span)
-        return _one_by_one(lambda row: attempt(settings, member(row)), span, axes)
-    width = min(lanes, span.capacity)
-
-    def one(columns: list[Array]) -> Any:
-        return attempt(settings, driver.pose(settings, objective, members.with_columns(columns)))
-
-    @jax.jit
-    def block(first: Array) -> Any:
-        columns = [lax.dynamic_slice_in_dim(v, first, width) for v in members.columns()]
-        return jax.vmap(one, -1)(settled([jnp.moveaxis(v, 0, -1) for v in columns]))
-
-    def body(k: Array, results: Any) -> Any:
-        # The last block goes back over some members, where it would pass the end.
-        first = jnp.maximum(jnp.minimum(k * width, span.size - width), 0)
-        return jax.tree.map(
-            lambda rows, v: lax.dynamic_update_slice_in_dim(rows, v, first, 0),
-            results,
-            block(first),
-        )
-
-    blank = _rows(_of_one_lane(block.eval_shape(span.size)), span.capacity, axes)
-    return lax.fori_loop(jnp.int32(0), (span.size + width - 1) // width, body, blank)
-
-
-def _of_one_lane(template: Any) -> Any:
+def of_one_lane(template: Any) -> Any:
     return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), template)
 
 
-def _rows(template: Any, capacity: int, axes: frozenset[str]) -> Any:
+def blank_rows(template: Any, capacity: int, axes: frozenset[str]) -> Any:
     return jax.tree.map(lambda v: vary(jnp.zeros((capacity, *v.shape), v.dtype), axes), template)
 
 
-def _one_by_one(function: Callable[[Array], Any], span: Span, axes: frozenset[str]) -> Any:
+def one_by_one(function: Callable[[Array], Any], span: Span, axes: frozenset[str]) -> Any:
     """Each member runs its own loop, takes only its own branches and waits for no other."""
     solve = jax.jit(function)
 
@@ -120,7 +83,7 @@ def _one_by_one(function: Callable[[Array], Any], span: Span, axes: frozenset[st
             lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, i, 0), results, result
         )
 
-    blank = _rows(solve.eval_shape(span.size), span.capacity, axes)
+    blank = blank_rows(solve.eval_shape(span.size), span.capacity, axes)
     return lax.fori_loop(0, span.size, body, blank)
 
 
@@ -138,7 +101,7 @@ def _in_blocks(
         rows = jnp.minimum(k * width + lax.iota(jnp.int32, width), span.size - 1)
         return jax.tree.map(lambda out, v: out.at[rows].set(v), outputs, jax.vmap(one)(rows))
 
-    blank = _rows(one.eval_shape(span.size), span.capacity, axes)
+    blank = blank_rows(one.eval_shape(span.size), span.capacity, axes)
     return lax.fori_loop(jnp.int32(0), (span.size + width - 1) // width, body, blank)
 
 
@@ -218,9 +181,9 @@ def _lane_pool(
         return (pool.taken < span.size) | (count(pool.row < span.capacity) > 0)
 
     nobody, none = vary(jnp.full(width, span.capacity, jnp.int32), axes), vary(jnp.int32(0), axes)
-    one = _of_one_lane(begin.eval_shape(nobody))
-    results = _rows(jax.eval_shape(driver.plain_result, one), span.capacity, axes)
-    start = _Pool(_rows(one, width, axes), nobody, none, results)
+    one = of_one_lane(begin.eval_shape(nobody))
+    results = blank_rows(jax.eval_shape(driver.plain_result, one), span.capacity, axes)
+    start = _Pool(blank_rows(one, width, axes), nobody, none, results)
     return lax.while_loop(unfinished, lambda pool: drain(refill(pool)), start).results
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from .._batch import sharding
 from .._batch.members import Members
-from .._numerics.host import aligned_copy, on_host
+from .._numerics.host import on_host
 from .._numerics.trees import extract, is_data, static
 from .._solve.result import Result
 from .._solve.squares import forwarded
@@ -78,7 +78,7 @@ class Fit:
 
         # The fit keeps its data, which must not change if the user's buffers do.
         arrays, rebuild = extract(data, lambda v: type(v) is np.ndarray)
-        data = rebuild(jax.device_put(list(map(aligned_copy, arrays)), may_alias=True))
+        data = rebuild(v.copy() for v in arrays)
         if axes is not None:
             data = jax.tree.map(spread, axes, data, is_leaf=lambda axis: axis is None)
         return cls(assessment, data, _Held(model))

@@ -25,12 +25,6 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
-def aligned_copy(array: np.ndarray) -> np.ndarray:
-    copy = aligned_empty(array.shape, array.dtype)
-    copy[...] = array
-    return copy
-
-
 def committed_device(tree: Any) -> Any:
     """The device that an array of the tree is committed to, if there is one."""
     arrays = (v for v in jax.tree.leaves(tree) if isinstance(v, Array) and v.committed)

@@ -18,7 +18,7 @@ from .._iteration.models.gauss_newton import rises_to_both_sides
 from .._iteration.models.quick import Curvatures, QuickModel
 from .._iteration.quick import Quick, is_double, most_inflation
 from .._iteration.state import State
-from .._iteration.status import Status
+from .._iteration.status import Status, first_status
 from .._iteration.trial import Outcome, Terrain
 from .._numerics.control import while_loop
 from .._numerics.linalg import combine, count, dot, scatter_like, times
@@ -26,11 +26,11 @@ from .._problem.normal import goes_by_entry, hessian_product, normal_equations
 from .._problem.objective import Objective, Point
 from .._problem.program import Program
 from .._problem.squares import SumOfTerms
-from . import driver, sizes
+from . import driver, passes, sizes
 from .driver import Run
 from .posing import Problem
 from .result import Result
-from .review import PROBED, Ending
+from .review import PROBED, Ending, Review
 from .settings import Settings
 
 # The most trials of each kind. A fit that needs more is not an easy one.
@@ -89,7 +89,7 @@ def _direction(state: State) -> Array:
     return jnp.where(_movable(state), jnp.sign(scatter_like(state.x)) / lengths, 0)
 
 
-def _step(objective: Objective, state: State) -> tuple[State, Outcome]:
+def step(objective: Objective, state: State) -> tuple[State, Outcome]:
     terrain = state._terrain(objective)
     proposal = loop.propose(terrain, state)
     x = loop.destination(state, proposal)
@@ -100,14 +100,14 @@ def _step(objective: Objective, state: State) -> tuple[State, Outcome]:
     return loop.conclude(terrain, state, proposal, Point(x, normal.f, normal.g, None, normal))
 
 
-def _begin(settings: Settings, problem: Problem) -> State:
+def begin(settings: Settings, problem: Problem) -> State:
     """The state before the first trial, which evaluates the start."""
     objective, x, layout, box = problem[:4]
     unknown = Point(x, jnp.full((), jnp.finfo(x.dtype).max, x.dtype), jnp.zeros_like(x), None)
     terrain = Terrain(objective, box, objective.eps)
     state = loop.start(terrain, unknown, layout, Quick(), settings.limits, settings.has_aux)
     before, last = state.nit - 1, jnp.minimum(state._last_step, _MOST_STEPS)
-    return state._replace(nit=before, accepted_steps=before, _last_step=last)
+    return state._replace(status=first_status(), nit=before, accepted_steps=before, _last_step=last)
 
 
 def _begin_settling(settings: Settings, objective: SumOfTerms, state: State) -> State:
@@ -123,21 +123,29 @@ def _begin_settling(settings: Settings, objective: SumOfTerms, state: State) -> 
     )
 
 
-def attempt(settings: Settings, problem: Problem) -> Attempt:
-    """The outcome is an `Ending`."""
-    problem, review = lax.stop_gradient(problem), settings.review
-    objective = cast(SumOfTerms, problem.objective)
-    assert review is not None
+def _steps(settings: Settings, problem: Problem, state: State) -> State:
+    return driver.repeat(settings, problem.objective, step, passes.running, Run(state, None)).state
 
-    def steps(state: State) -> State:
-        return driver.repeat(settings, objective, _step, lambda s: ~s.done, Run(state, None)).state
 
-    state = steps(_begin_settling(settings, objective, steps(_begin(settings, problem))))
+def approach(settings: Settings, problem: Problem) -> State:
+    """The Gauss-Newton steps."""
+    return _steps(settings, problem, begin(settings, problem))
+
+
+def conclude(settings: Settings, problem: Problem, state: State) -> Attempt:
+    """Settle the steps, and test their end. The outcome is an `Ending`."""
+    objective, review = cast(SumOfTerms, problem.objective), cast(Review, settings.review)
+    state = _steps(settings, problem, _begin_settling(settings, objective, state))
     finished = _is_plain_minimum(objective, state, review.known_scatter)
     state = _after_last_step(state._terrain(objective), state)
     result = Result.lean(state._replace(aux=objective.aux(state.x)), None, quick=True)
     root = _curvatures(state).root
     return Attempt(Ending(result, review.measure(problem, result, root)), finished, state.nfev)
+
+
+def attempt(settings: Settings, problem: Problem) -> Attempt:
+    problem = lax.stop_gradient(problem)
+    return conclude(settings, problem, approach(settings, problem))
 
 
 def _after_last_step(terrain: Terrain, state: State) -> State:
@@ -151,12 +159,6 @@ def _after_last_step(terrain: Terrain, state: State) -> State:
     return state._replace(x=x, f=f, g=jnp.where(moved, 0, state.g))
 
 
-def presented(settings: Settings, problem: Problem) -> Attempt:
-    """The attempt, with what the caller would get for its outcome."""
-    found = attempt(settings, problem)
-    return found._replace(outcome=driver.presented(settings, problem, found.outcome))
-
-
 def _curvatures(state: State) -> Curvatures:
     return cast(Curvatures, cast(QuickModel, state._model).curvatures)
 
@@ -166,6 +168,8 @@ def _is_plain_minimum(objective: SumOfTerms, state: State, known_scatter: float)
     face_root = curvatures.root if curvatures.face_root is None else curvatures.face_root
     plain = (state.status == Status.SUCCESS.value) & _is_in_range(terrain, state)
     plain &= _is_well_conditioned(state) & _is_linear(objective, state, known_scatter)
+    if state._box is not None:
+        plain &= state._box.valid()
     if objective.program.overruled or objective.mode == "supplied":
         plain &= rises_to_both_sides(terrain, state._point, face_root)
     if curvatures.is_bowl is None:

@@ -52,7 +52,9 @@ def _traced(settings: Settings, objective: Objective, data: Data) -> Any:
 
 
 def _attempt(settings: Settings, objective: Objective, data: Data) -> quick.Attempt:
-    return quick.presented(settings, driver.pose(settings, objective, data))
+    problem = driver.pose(settings, objective, data)
+    found = quick.attempt(settings, problem)
+    return found._replace(outcome=driver.presented(settings, problem, found.outcome))
 
 
 def _steps(settings: Settings, objective: Objective, data: Data) -> Result:
