@@ -111,9 +111,14 @@ class _Batch(NamedTuple):
             lanes = min(lanes, capacity if objective.work <= _LIGHT_WORK else min(capacity, share))
             capacity -= capacity % lanes
         stand_ins: list[Any] = [False] * len(columns)
-        shared, shape = Members(members.with_columns(stand_ins), members.mapped, 0), _Shape(lanes, capacity)
+        shared, shape = (
+            Members(members.with_columns(stand_ins), members.mapped, 0),
+            _Shape(lanes, capacity),
+        )
         inputs = settings, objective, shared, shape
-        return _Stage(chunks.Job.of(chunk, objective.program, inputs, columns, capacity, device), shape)
+        return _Stage(
+            chunks.Job.of(chunk, objective.program, inputs, columns, capacity, device), shape
+        )
 
 
 def _careful_workers(stage: _Stage, done: _Done) -> Callable[[], _Worker]:
@@ -124,7 +129,9 @@ def _careful_workers(stage: _Stage, done: _Done) -> Callable[[], _Worker]:
     return worker
 
 
-def _two_stage_workers(batch: _Batch, first: _Stage, plan: Plan, done: _Done) -> Callable[[], _Worker]:
+def _two_stage_workers(
+    batch: _Batch, first: _Stage, plan: Plan, done: _Done
+) -> Callable[[], _Worker]:
     """A worker follows each quick chunk with the members that it left."""
     spent, compiling = np.zeros(batch.members.size, np.int32), threading.Lock()
 

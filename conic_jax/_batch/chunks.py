@@ -201,7 +201,11 @@ def work_through(
     # Leaving the executor waits for the workers: one left inside XLA would crash Python's exit.
     with futures.ThreadPoolExecutor(queue.workers) as executor:
         try:
-            jobs = [executor.submit(work) for _ in range(queue.workers)]
+            # A listener's callbacks may be slow, and then this thread stays free to hear Ctrl-C.
+            helps = listener is None
+            jobs = [executor.submit(work) for _ in range(queue.workers - helps)]
+            if helps:
+                work()
             for done in futures.as_completed(jobs):
                 done.result()
         except BaseException:

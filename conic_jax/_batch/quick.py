@@ -49,7 +49,9 @@ def attempt_span(
     @jax.jit
     def block(first: Array) -> Any:
         own, reached = jax.tree.map(lambda v: _rows_from(v, first, width), (columns, states))
-        return jax.vmap(lambda own, state: conclude(pose(own), state), (-1, 0))(_in_lanes(own), reached)
+        return jax.vmap(lambda own, state: conclude(pose(own), state), (-1, 0))(
+            _in_lanes(own), reached
+        )
 
     def body(k: Array, results: Any) -> Any:
         # The last block goes back over some members, where it would pass the end.
@@ -111,9 +113,14 @@ def _approach_in_pool(
             )
             # A lane with no member left repeats the last one.
             new = [_rows_from(v, jnp.minimum(taken, span.size - 1), 1) for v in columns]
-            own = [_put(v, jnp.moveaxis(u, 0, -1), lane, v.ndim - 1) for v, u in zip(own, new, strict=True)]
+            own = [
+                _put(v, jnp.moveaxis(u, 0, -1), lane, v.ndim - 1)
+                for v, u in zip(own, new, strict=True)
+            ]
             busy = jnp.where(taken < span.size, busy, busy ^ bit)
-            return _Pool(own, _put(row, taken[None], lane, 0), busy, taken + 1, reached), ended ^ bit
+            return _Pool(
+                own, _put(row, taken[None], lane, 0), busy, taken + 1, reached
+            ), ended ^ bit
 
         ended = as_bits(states.done) & pool.busy
         pool, _ = lax.while_loop(lambda carry: carry[1] != 0, change_lane, (pool, ended))

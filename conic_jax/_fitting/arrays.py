@@ -87,3 +87,12 @@ def in_dtype(tree: Any, dtype: np.dtype) -> Any:
         return leaf.astype(dtype) if real and leaf.dtype != dtype else leaf
 
     return jax.tree.map(cast, tree)
+
+
+def copied(tree: Any, dtype: np.dtype) -> Any:
+    """`in_dtype`, sharing no NumPy array's memory with the tree."""
+
+    def own(old: Any, new: Any) -> Any:
+        return new.copy() if new is old and type(new) is np.ndarray else new
+
+    return jax.tree.map(own, tree, in_dtype(tree, dtype))

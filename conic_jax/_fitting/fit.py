@@ -76,9 +76,6 @@ class Fit:
 
             return part if axis == 0 else jax.tree.map(one, part)
 
-        # The fit keeps its data, which must not change if the user's buffers do.
-        arrays, rebuild = extract(data, lambda v: type(v) is np.ndarray)
-        data = rebuild(v.copy() for v in arrays)
         if axes is not None:
             data = jax.tree.map(spread, axes, data, is_leaf=lambda axis: axis is None)
         return cls(assessment, data, _Held(model))

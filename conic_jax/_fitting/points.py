@@ -10,7 +10,7 @@ from jax import Array
 from .._api.narrowing import check_narrowing
 from .._numerics.host import library
 from .._numerics.trees import is_array
-from .arrays import as_inputs, as_numbers, in_dtype, known
+from .arrays import as_inputs, as_numbers, copied, known
 from .curve import Model, Points
 
 
@@ -153,13 +153,16 @@ def read_points(
     model: Model, x: Any, y: Any, sigma: Sigma, f_scale: Any, dtype: np.dtype, batch: bool
 ) -> tuple[Points, Points]:
     """The points, and their batch axes. Values that are traced get a status instead of an error."""
-    x, y, values = in_dtype((x, y, sigma.values), dtype)
+    # The fit keeps its data, which must not change if the user's buffers do.
+    x, y, values = copied((x, y, sigma.values), dtype)
     rules, sigma = model.rules, sigma._replace(values=values)
     axes = x_axes(model, x, y, dtype) if batch else jax.tree.map(lambda _: None, x)
     if rules.omit:
         x, y = _without_gaps(x, axes, y, batch)
     for name, array in [("ydata", y), *(("xdata", v) for v in _floats(x))]:
         xp = library(array)
+        if xp is np and np.isfinite(array).all():
+            continue
         _refuse(xp.isinf(array), name + " is infinite{}. Make it NaN, with nan_policy='omit'.")
         if not (rules.omit and array is y):
             cure = "Remove it" if rules.omit else "Pass nan_policy='omit' to leave such points out"

@@ -18,11 +18,13 @@ from .trial import Terrain
 # The answer is settled within √this of its errors, or in float64 once the decrement is the second
 # share of χ², which leaves NIST's fits eight digits.
 _SETTLED, _SETTLED_IN_FLOAT64 = 1e-5, 1e-14
+# The rate of the steps is only a guess, and a second-order pass costs two or three of them.
+_MARGIN = 1 / 32
 # From this share of χ², one Newton step settles float64.
 _NEAR = 1e-8
 # Gauss-Newton steps that cut the decrement by less than this give way to Newton's, once it
 # is the second share of χ².
-_SLOW, _SLOW_NEAR = 0.1, 1e-4
+_SLOW, _SLOW_NEAR = 0.2, 1e-4
 # Four refusals in a row.
 _LEAST_FRACTION = 0.01
 
@@ -51,7 +53,7 @@ def _is_near(terrain: Terrain, state: State, model: QuickModel) -> Array:
     rate = jnp.where(model.last_decrement < jnp.inf, decrement / model.last_decrement, 1)
     near = decrement <= 4 * model.blur(terrain, state.x)
     if goes_by_entry(cast(SumOfTerms, terrain.objective)):
-        tolerance = jnp.maximum(tolerance / 4, _NEAR)
+        tolerance = jnp.maximum(_MARGIN * tolerance, _NEAR)
         near |= (rate > _SLOW) & (decrement <= _SLOW_NEAR * chisqr)
     near |= decrement * jnp.minimum(rate, 1) <= tolerance * chisqr
     # Damping hides what is left to gain along a flatter direction.

@@ -1,5 +1,6 @@
 """Small jobs in NumPy. JAX would compile each of them again for every new shape."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -53,5 +54,6 @@ def on_host(function: Callable[..., T], *trees: Any) -> T:
         return function(*trees)
     with np.errstate(all="ignore"):
         result = function(*jax.tree.map(np.asarray, trees))
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    wide = any(v.dtype.itemsize >= 8 for v in jax.tree.leaves(result))
+    with jax.enable_x64(True) if wide else contextlib.nullcontext():
         return jax.device_put(result, committed_device(trees))

@@ -4,6 +4,8 @@ A *tile* is a few rows of lanes. XLA's CPU code adds a sum up term by term, but 
 tile side by side in vector registers. Under `vmap` the lanes are members. Otherwise they are more
 points, whose sums are joined at the end. The loop over tiles ends with the last real point, so
 padding costs next to nothing.
+
+An accelerator takes all the points and all the sums in one reduction.
 """
 
 import functools
@@ -51,42 +53,46 @@ def _joint_sum(terms: Any) -> Any:
     return lax.reduce(terms, zeros, functools.partial(jax.tree.map, lax.add), (0,))
 
 
+def _over_tiles(terms: Callable[[Array], Any], count: Array, size: int, per_tile: int) -> Any:
+    """The sums, lane by lane, of `terms(first point)` over the tiles that hold real points."""
+
+    @jax.jit
+    def sums(index: Array) -> Any:
+        return jax.tree.map(lambda v: jnp.sum(v, axis=0), terms(index * per_tile))
+
+    if per_tile == size:
+        return sums(jnp.int32(0))
+    tiles = lax.div(jnp.clip(count, 0, size) + (per_tile - 1), jnp.int32(per_tile))
+    zeros = jax.tree.map(jnp.zeros_like, sums.eval_shape(tiles))
+    return lax.fori_loop(
+        jnp.int32(0), tiles, lambda i, total: jax.tree.map(operator.add, total, sums(i)), zeros
+    )
+
+
 def sum_over_points(
-    at_point: AtPoint, products: Products, objective: PaddedTerms, variables: Any
+    at_point: AtPoint, products: Products, block: PaddedTerms, variables: Any
 ) -> Any:
     """Σ products(at_point(variables, point)) over the real points of one block."""
-    axes, size = objective.axes, objective.size
-
-    def one(variables: Any, arrays: list[Array], real: Array) -> Any:
-        return at_point(variables, as_one_point(arrays, axes), real)
-
-    def over_tiles(tile: Callable[[Array], Any], count: Array, per_tile: int) -> Any:
-        def sums(index: Array) -> Any:
-            return jax.tree.map(
-                lambda v: jnp.sum(v, axis=0), products(settled(tile(index * per_tile)))
-            )
-
-        if per_tile == size:
-            return sums(jnp.int32(0))
-        sums = jax.jit(sums)
-        tiles = lax.div(jnp.clip(count, 0, size) + (per_tile - 1), jnp.int32(per_tile))
-        zeros = jax.tree.map(jnp.zeros_like, sums.eval_shape(tiles))
-        return lax.fori_loop(
-            jnp.int32(0), tiles, lambda i, total: jax.tree.map(operator.add, total, sums(i)), zeros
-        )
+    axes, size = block.axes, block.size
 
     @jax.custom_batching.custom_vmap
     def summed(variables: Any, arrays: list[Array], count: Array) -> Any:
-        if size <= _SHORT:
-            return _joint_sum(products(_each(at_point, axes, variables, arrays, count, size)))
         lanes = max(k for k in range(1, _MOST_LANES + 1) if size // ROWS % k == 0)
 
         def tile(first: Array) -> Any:
             points = cut(arrays, axes, first, ROWS * lanes)
             found = _each(at_point, axes, variables, points, count - first, ROWS * lanes)
-            return jax.tree.map(lambda v: v.reshape(ROWS, lanes), found)
+            return products(settled(jax.tree.map(lambda v: v.reshape(ROWS, lanes), found)))
 
-        return _joint_sum(settled(over_tiles(tile, count, ROWS * lanes)))
+        def in_tiles() -> Any:
+            return _joint_sum(settled(_over_tiles(tile, count, size, ROWS * lanes)))
+
+        def jointly() -> Any:
+            return _joint_sum(products(_each(at_point, axes, variables, arrays, count, size)))
+
+        return (
+            jointly() if size <= _SHORT else lax.platform_dependent(cpu=in_tiles, default=jointly)
+        )
 
     @summed.def_vmap
     def for_members(members: int, mapped: list, *operands: Any) -> Any:
@@ -94,15 +100,25 @@ def sum_over_points(
         variables, arrays, count = jax.tree.map(
             lambda v, flag: jnp.moveaxis(v, 0, -1) if flag else v, list(operands), list(mapped)
         )
-        in_lanes = jax.vmap(one, (*last, None), axis_size=members)
-        variables = settled(variables)
 
-        def tile(first: Array) -> Any:
-            real = first + lax.iota(jnp.int32, ROWS) < count
-            points = cut(arrays, axes, first, ROWS)
-            return jax.vmap(in_lanes, (None, list(axes), 0))(variables, points, real)
+        def one(variables: Any, arrays: list[Array], real: Array) -> Any:
+            return at_point(variables, as_one_point(arrays, axes), real)
 
-        sums = over_tiles(tile, count, ROWS)
+        each = jax.vmap(jax.vmap(one, (*last, None), axis_size=members), (None, list(axes), 0))
+
+        def in_tiles() -> Any:
+            apart = settled(variables)
+
+            def tile(first: Array) -> Any:
+                real = first + lax.iota(jnp.int32, ROWS) < count
+                return products(settled(each(apart, cut(arrays, axes, first, ROWS), real)))
+
+            return _over_tiles(tile, count, size, ROWS)
+
+        def jointly() -> Any:
+            return _joint_sum(products(each(variables, arrays, lax.iota(jnp.int32, size) < count)))
+
+        sums = lax.platform_dependent(cpu=in_tiles, default=jointly)
         return sums, jax.tree.map(lambda _: True, sums)
 
-    return summed(variables, objective.arrays, objective.count)
+    return summed(variables, block.arrays, block.count)

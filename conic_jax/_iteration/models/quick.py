@@ -23,7 +23,7 @@ from ...subproblem._model import StepKind
 from ..trial import Proposal, Terrain, Verdict
 
 # The damping, as a share of JᵀJ's diagonal: at the start, and at least after a refusal.
-_FIRST_DAMPING, _DAMPING_AFTER_REFUSAL = 3e-3, 0.1
+_FIRST_DAMPING, _DAMPING_AFTER_REFUSAL = 0.01, 0.1
 # Its factors after a step that did as promised, fairly well and poorly, and after a refusal.
 _RELAX, _EASE, _TIGHTEN, _REFUSED = 0.1, 0.5, 3.0, 10.0
 # The factor on a refused step.
