@@ -13,7 +13,7 @@ from .._problem.squares import SumOfTerms, Terms
 from .._solve.audit.measures import parts
 from .._solve.posing import Problem
 from .._solve.result import Result
-from .._solve.review import PROBED, Review
+from .._solve.review import ABOVE_ROUNDING, PROBED, Review
 from .curve import Rules
 from .errors import Errors, following, from_factor, stderr, unseen
 
@@ -54,8 +54,8 @@ def _free(problem: Problem) -> Array:
     return jnp.ones_like(problem.x, bool) if box is None else box.lower < box.upper
 
 
-def _height(terms: Terms) -> Array:
-    return norm(terms.error_weights * cast(Array, terms.data))
+def _weighted_data(terms: Terms) -> Array:
+    return terms.error_weights * cast(Array, terms.data)
 
 
 def _weighted_rows(block: SumOfTerms, x: Array) -> Array:
@@ -69,9 +69,11 @@ class Assess(Review):
 
     rules: Rules
 
-    @property
-    def known_scatter(self) -> float:
-        return 0.0 if self.rules.scaled else 1.0
+    def resolution(self, objective: SumOfTerms, x: Array) -> Array:
+        height = jnp.sqrt(objective.total(lambda b: jnp.sum(_weighted_data(b.terms(x)) ** 2)))
+        return jnp.maximum(
+            ABOVE_ROUNDING * objective.eps * height, 0 if self.rules.scaled else PROBED
+        )
 
     def measure(self, problem: Problem, result: Result, root: Array | None) -> _Measures:
         objective, (x,), free = cast(SumOfTerms, problem.objective), result._x, _free(problem)
@@ -82,7 +84,7 @@ class Assess(Review):
             return _Measures(Errors(root, jnp.zeros_like(free)), free, count(free), points)
 
         R = objective.fold(lambda b: square_factor(_weighted_rows(b, x)), joined_factor)
-        height = objective.fold(lambda b: _height(b.terms(x)), jnp.hypot)
+        height = objective.fold(lambda b: norm(_weighted_data(b.terms(x))), jnp.hypot)
         # An exact fit to zeros ends at the solver's floor.
         height += jnp.sqrt(parts(result._rest.unpack())[1].floor) / objective.eps
         scatter = jnp.sqrt(variance(self.rules, result.fun, jnp.maximum(points - count(free), 1)))
@@ -115,7 +117,7 @@ class Assess(Review):
 
 def _lost(problem: Problem, x: Array, lengths: Array, height: Array, scatter: Array) -> Array:
     objective = cast(SumOfTerms, problem.objective)
-    rounding = 100 * objective.eps * (height + dot(lengths, jnp.abs(x)))
+    rounding = ABOVE_ROUNDING * objective.eps * (height + dot(lengths, jnp.abs(x)))
     shows = jnp.maximum(rounding, PROBED * scatter)
 
     def is_linear(point: Array, move: Array) -> Array:

@@ -30,7 +30,7 @@ from . import driver, passes, sizes
 from .driver import Run
 from .posing import Problem
 from .result import Result
-from .review import PROBED, Ending, Review
+from .review import ABOVE_ROUNDING, PROBED, Ending, Review
 from .settings import Settings
 
 # The most trials of each kind. A fit that needs more is not an easy one.
@@ -136,7 +136,7 @@ def conclude(settings: Settings, problem: Problem, state: State) -> Attempt:
     """Settle the steps, and test their end. The outcome is an `Ending`."""
     objective, review = cast(SumOfTerms, problem.objective), cast(Review, settings.review)
     state = _steps(settings, problem, _begin_settling(settings, objective, state))
-    finished = _is_plain_minimum(objective, state, review.known_scatter)
+    finished = _is_plain_minimum(objective, state, review.resolution(objective, state.x))
     state = _after_last_step(state._terrain(objective), state)
     result = Result.lean(state._replace(aux=objective.aux(state.x)), None, quick=True)
     root = _curvatures(state).root
@@ -163,11 +163,11 @@ def _curvatures(state: State) -> Curvatures:
     return cast(Curvatures, cast(QuickModel, state._model).curvatures)
 
 
-def _is_plain_minimum(objective: SumOfTerms, state: State, known_scatter: float) -> Array:
+def _is_plain_minimum(objective: SumOfTerms, state: State, resolution: Array | float) -> Array:
     curvatures, terrain = _curvatures(state), state._terrain(objective)
     face_root = curvatures.root if curvatures.face_root is None else curvatures.face_root
     plain = (state.status == Status.SUCCESS.value) & _is_in_range(terrain, state)
-    plain &= _is_well_conditioned(state) & _is_linear(objective, state, known_scatter)
+    plain &= _is_well_conditioned(state) & _is_linear(objective, state, resolution)
     if state._box is not None:
         plain &= state._box.valid()
     if objective.program.overruled or objective.mode == "supplied":
@@ -193,7 +193,7 @@ def _is_well_conditioned(state: State) -> Array:
     return count(~(inflation <= most_inflation(state._eps))) == 0
 
 
-def _is_linear(objective: SumOfTerms, state: State, known_scatter: float) -> Array:
+def _is_linear(objective: SumOfTerms, state: State, resolution: Array | float) -> Array:
     """Whether J holds over the least move that would show. On a plateau it does not."""
     x, bend = state.x, _curvatures(state).bend
     if bend is None:
@@ -203,8 +203,10 @@ def _is_linear(objective: SumOfTerms, state: State, known_scatter: float) -> Arr
             return jnp.sum((block.terms(x).error_weights * block.second_along(x, direction)) ** 2)
 
         bend = objective.total(of_block)
-    rounding = 200 * state._eps * dot(jnp.sqrt(cast(QuickModel, state._model).squares), jnp.abs(x))
-    shows = jnp.maximum(rounding, PROBED * jnp.maximum(jnp.sqrt(2 * state.f), known_scatter))
+    lengths = jnp.sqrt(cast(QuickModel, state._model).squares)
+    rounding = ABOVE_ROUNDING * state._eps * dot(lengths, jnp.abs(x))
+    shows = jnp.maximum(rounding + resolution, PROBED * jnp.sqrt(2 * state.f))
+    # Half of what the careful review allows.
     return jnp.sqrt(bend) * shows <= 0.5
 
 

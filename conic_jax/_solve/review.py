@@ -11,6 +11,8 @@ from .result import Result
 
 # A parameter is undetermined if the problem is far from linear within this share of its error.
 PROBED = 1e-4
+# A change in the residuals shows from so many times their rounding.
+ABOVE_ROUNDING = 100
 
 
 class Ending(NamedTuple):
@@ -23,9 +25,8 @@ class Ending(NamedTuple):
 class Review(abc.ABC):
     """It runs inside the solve's program, while the data are still in the cache."""
 
-    @property
-    def known_scatter(self) -> float:
-        """The size of a residual if that is known beforehand, and otherwise zero."""
+    def resolution(self, objective: SumOfTerms, x: Array) -> Array | float:
+        """The least change in the residuals that would show, as far as only the review knows."""
         return 0.0
 
     def suited(self, objective: SumOfTerms, members: int) -> Self:

@@ -193,6 +193,7 @@ def test_the_careful_solver_is_compiled_when_a_fit_needs_it():
     (easy, first), (flat, then) = compiled_for(Y), compiled_for(np.full(X.size, 0.25))
     assert easy.success and first == ["jit(_attempt)"]
     assert flat.success and "jit(_steps)" in then and flat.nfev > flat.nit + 1
+    assert flat.stderr[1] == np.inf
 
 
 @pytest.mark.parametrize("mapped", [True, False], ids=["vmap", "batch"])
