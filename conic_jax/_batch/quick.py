@@ -44,6 +44,8 @@ def attempt_span(
         member = member_of(settings, objective, members, span)
         return one_by_one(lambda row: conclude(member(row), None), span, objective.varying)
     width, columns = min(lanes, span.capacity), members.columns()
+    # A chunk with fewer members than lanes repeats one of them in the rest.
+    span = span._replace(size=jnp.maximum(span.size, width))
     states = _approach_in_pool(settings, pose, columns, span) if width == REFILLED_LANES else None
 
     @jax.jit
@@ -55,7 +57,7 @@ def attempt_span(
 
     def body(k: Array, results: Any) -> Any:
         # The last block goes back over some members, where it would pass the end.
-        first = jnp.maximum(jnp.minimum(k * width, span.size - width), 0)
+        first = jnp.minimum(k * width, span.size - width)
         return jax.tree.map(lambda rows, v: _put(rows, v, first, 0), results, block(first))
 
     blank = blank_rows(of_one_lane(block.eval_shape(span.size)), span.capacity, frozenset())
@@ -129,5 +131,5 @@ def _approach_in_pool(
     own = _in_lanes([v[:REFILLED_LANES] for v in columns])
     states = begin(own)
     reached = blank_rows(of_one_lane(states), span.capacity, frozenset())
-    start = _Pool(own, lanes, as_bits(lanes < span.size), jnp.int32(REFILLED_LANES), reached)
+    start = _Pool(own, lanes, as_bits(lanes >= 0), jnp.int32(REFILLED_LANES), reached)
     return lax.while_loop(lambda carry: carry[0].busy != 0, one_pass, (start, states))[0].reached

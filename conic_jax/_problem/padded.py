@@ -14,16 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.control import settled
 from .._numerics.factoring import joined_factor
 from .._numerics.host import aligned_empty, committed_device
 from .._numerics.trees import record, static
-from .columns import Columns
 from .objective import Point
 from .point_axes import Axes, resized, shape_of
 from .pointwise import Pointwise, prove
 from .program import Program
-from .squares import FEW, LARGEST_FACTORED, SumOfTerms, Terms
+from .squares import LARGEST_FACTORED, SumOfTerms, Terms
 
 T = TypeVar("T")
 # A pass over one point repeats what the points share. It may cost this many times a point's share.
@@ -55,30 +53,9 @@ class PaddedTerms(SumOfTerms):
         first = len(self.captured) - 1
         return arrays[:first], arrays[first:]
 
-    def _rows(self, x: Array) -> tuple[Array, Array]:
-        point = self.point
-        if x.size <= FEW or point is None or self.mode == "supplied":
-            return super()._rows(x)
-        columns = Columns(point.jaxpr, point.captures)
-
-        # With a copy of x for each point, one reverse pass gives all of J.
-        def row(arrays: list[Array]) -> list[Array]:
-            captured, inputs = self.parted(as_one_point(arrays, self.axes))
-            return columns.gradient(columns.pieces(captured, x, inputs), -1)[1]
-
-        rows = jnp.stack(settled(jax.vmap(row, (list(self.axes),))(self.arrays)))
-        rows = jnp.where(lax.broadcasted_iota(jnp.int32, rows.shape, 1) < self.count, rows, 0)
-        return rows, jnp.zeros_like(rows, bool)
-
     @property
     def has_jacobian(self) -> bool:
         return self.variables <= LARGEST_FACTORED
-
-
-def as_one_point(arrays: list[Array], axes: Sequence[int | None]) -> list[Array]:
-    """Arrays from which `vmap` has taken the axes over the points, with those put back."""
-    pairs = zip(arrays, axes, strict=True)
-    return [v if axis is None else jnp.expand_dims(v, axis) for v, axis in pairs]
 
 
 def cut(arrays: list[Array], axes: Sequence[int | None], first: Array, size: int) -> list[Array]:

@@ -1,7 +1,6 @@
 """What one point of a pointwise objective adds to its normal equations."""
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jax import Array
 
 from .._numerics.control import settled
 from .._numerics.simplifying import simplified
-from .._numerics.symmetric import lower_pairs
+from .._numerics.symmetric import LARGEST_BY_ENTRY, lower_pairs
 from .._numerics.trees import extract, record, static
 from .columns import Columns, Values
 from .padded import PaddedTerms
@@ -76,10 +75,12 @@ def _share_function(point: Program, axes: tuple, outputs: Any, supplied: bool) -
     return share
 
 
-def _masked(
-    terms: Terms, weight: Array, row: list[Array], real: Array, level: list[Array]
-) -> Share:
-    row = [jnp.where(real & ~flag, weight * v, 0) for v, flag in zip(row, level, strict=True)]
+def _kept(derivative: Array, weight: Array, real: Array, mend: bool) -> Array:
+    return jnp.where(real & ~jnp.isnan(derivative) if mend else real, weight * derivative, 0)
+
+
+def _masked(terms: Terms, weight: Array, row: list[Array], real: Array, mend: bool) -> Share:
+    row = [_kept(v, weight, real, mend) for v in row]
     return Share(jnp.where(real, terms.values, 0), terms.slopes / weight, row)
 
 
@@ -98,8 +99,9 @@ class _OnePoint(NamedTuple):
     def first_order(self, values: Values, for_errors: bool, real: Array) -> Share:
         terms, row = self._terms_and_row(values)
         weight = terms.error_weights if for_errors else terms.weights
-        # A NaN here is nearly always a limit such as 0·∞. If not, second derivatives show it.
-        return _masked(terms, weight, row, real, [jnp.isnan(v) for v in row])
+        # A NaN here is nearly always a limit such as 0·∞, but may come from a branch not taken. It
+        # passes for zero only where `second_order` will check the row.
+        return _masked(terms, weight, row, real, len(row) <= LARGEST_BY_ENTRY)
 
     def _along(self, i: int, values: Values) -> tuple[Array, list[Array | None]]:
         """The derivatives in variable i of the residual, and of its row up to entry i."""
@@ -117,19 +119,14 @@ class _OnePoint(NamedTuple):
         derivatives = [self._along(i, values) for i in range(len(direction))]
         terms, given = self._terms_and_row(values)
         row = given if self.supplied else [slope for slope, _ in derivatives]
-        level = [jnp.isnan(v) & (self.columns.are_apart and not self.supplied) for v in row]
-        weight = terms.error_weights
-
-        # Without the barriers XLA would work out the row for each entry, and each entry twice.
-        counts = settled(real & ~functools.reduce(operator.or_, level))
+        weight, mend = terms.error_weights, self.columns.are_apart and not self.supplied
         entries = [v for _, second in derivatives for v in second]
-        entries = settled(
-            [None if v is None else jnp.where(counts, weight * v, 0) for v in entries]
-        )
+        # Without the barrier XLA would work out each entry twice.
+        entries = settled([None if v is None else _kept(v, weight, real, mend) for v in entries])
         bend = jnp.zeros_like(weight)
         for (i, j), entry in zip(lower_pairs(len(row)), entries, strict=True):
             if entry is not None:
                 bend += (1 + (i != j)) * direction[i] * direction[j] * entry
         excess = None if terms.loss == "linear" else terms.curvatures / weight**2 - 1
-        share = _masked(terms, weight, row, real, level)
+        share = _masked(terms, weight, row, real, mend)
         return share._replace(second=SecondOrder(entries, bend, excess))

@@ -18,7 +18,7 @@ from .objective import Objective, Point, second_order
 T = TypeVar("T")
 LARGEST_FACTORED, _LARGEST_JACOBIAN = 500, 2**25
 # Up to this n each column of J gets code of its own, and J is held however long it is.
-FEW = 16
+_FEW = 16
 
 
 @record
@@ -107,7 +107,7 @@ class SumOfTerms(Objective):
     def has_jacobian(self) -> bool:
         """Whether the Jacobian is small enough to hold and to factorise."""
         n = self.variables
-        return n <= FEW or (n <= LARGEST_FACTORED and self.size * n <= _LARGEST_JACOBIAN)
+        return n <= _FEW or (n <= LARGEST_FACTORED and self.size * n <= _LARGEST_JACOBIAN)
 
     def _rows(self, x: Array) -> tuple[Array, Array]:
         """Jᵀ, and where it had to be mended."""
@@ -123,7 +123,7 @@ class SumOfTerms(Objective):
             rows = cast(Array, self.terms(x).jacobian).T
             return rows, jnp.zeros_like(rows, bool)
         program = self.program
-        if x.size > FEW or program.work == math.inf or program.reverse_only:
+        if x.size > _FEW or program.work == math.inf or program.reverse_only:
             wide = self.size < x.size
             rows = _either(reverse, forward) if wide else _either(forward, reverse)
             return rows, jnp.zeros_like(rows, bool)
@@ -167,7 +167,7 @@ class SumOfTerms(Objective):
         return second_order(lambda: jax.jvp(self._plain_gradient, (x,), (v,))[1])
 
     def hessian(self, x: Array) -> Array:
-        if x.size > FEW:
+        if x.size > _FEW:
             return jax.vmap(self.hvp, (None, 0))(x, jnp.eye(x.size, dtype=x.dtype))
         (rows, level), terms = self._rows(x), self.terms(x)
         bends = second_order(lambda: jax.jacfwd(self.rows)(x))

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.control import settled
-from .padded import PaddedTerms, as_one_point, cut
+from .padded import PaddedTerms, cut
 
 # LLVM unrolls so many rows, and only then does it vectorise the lanes. Padded sizes are multiples.
 ROWS = 8
@@ -33,11 +33,17 @@ AtPoint = Callable[[Any, list[Array], Array], Any]
 Products = Callable[[Any], Any]
 
 
+def _as_one_point(arrays: list[Array], axes: tuple[int | None, ...]) -> list[Array]:
+    """Arrays from which `vmap` has taken the axes over the points, with those put back."""
+    pairs = zip(arrays, axes, strict=True)
+    return [v if axis is None else jnp.expand_dims(v, axis) for v, axis in pairs]
+
+
 def _each(
     at_point: AtPoint, axes: tuple, variables: Any, arrays: list[Array], count: Array, size: int
 ) -> Any:
     def one(arrays: list[Array], real: Array) -> Any:
-        return at_point(variables, as_one_point(arrays, axes), real)
+        return at_point(variables, _as_one_point(arrays, axes), real)
 
     return jax.vmap(one, (list(axes), 0))(arrays, lax.iota(jnp.int32, size) < count)
 
@@ -102,7 +108,7 @@ def sum_over_points(
         )
 
         def one(variables: Any, arrays: list[Array], real: Array) -> Any:
-            return at_point(variables, as_one_point(arrays, axes), real)
+            return at_point(variables, _as_one_point(arrays, axes), real)
 
         each = jax.vmap(jax.vmap(one, (*last, None), axis_size=members), (None, list(axes), 0))
 

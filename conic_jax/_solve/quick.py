@@ -139,7 +139,7 @@ def conclude(settings: Settings, problem: Problem, state: State) -> Attempt:
     finished = _is_plain_minimum(objective, state, review.resolution(objective, state.x))
     state = _after_last_step(state._terrain(objective), state)
     result = Result.lean(state._replace(aux=objective.aux(state.x)), None, quick=True)
-    root = _curvatures(state).root
+    root = jnp.where(finished, _curvatures(state).root, 0)  # A NaN would trip jax_debug_nans.
     return Attempt(Ending(result, review.measure(problem, result, root)), finished, state.nfev)
 
 

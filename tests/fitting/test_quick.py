@@ -158,6 +158,20 @@ def test_many_parameters():
     assert_as_scipy(fit, series, x, y, truth)
 
 
+def test_a_zero_dose_and_a_branch_that_is_not_taken():
+    def hill(x, a, middle, n):
+        return a / (1 + (x / middle) ** n)
+
+    def piecewise(x, a, b):
+        return jnp.where(x > 0, a * jnp.log(x), 30 * a) + b
+
+    fit = cj.curve_fit(hill, X, Y, [3, 1, 1])
+    assert fit._result._quick
+    assert_as_scipy(fit, hill, X, Y, [3, 1, 1])
+    # Reverse mode loses the slope in a at x = 0, and its steps end at a wrong point.
+    assert not is_finished(lambda p: piecewise(X, *p) - Y, [1, 1])
+
+
 def test_a_wrong_derivative_is_not_finished():
     def model(x, slope, intercept):
         return line(x, slope, intercept) + jax.lax.stop_gradient(slope) * jnp.sin(3 * x) / 5
@@ -179,6 +193,8 @@ def test_a_member_has_its_own_answer_in_any_company_and_rows_compile_nothing(cap
         assert not seen
         for name, values in zip(names, found, strict=True):
             np.testing.assert_array_equal(values, np.asarray(getattr(whole, name))[chosen])
+    with jax.debug_nans(True):
+        assert cj.curve_fit_batch(decay, X, y[:3], P0).success.all()
 
 
 def test_the_careful_solver_is_compiled_when_a_fit_needs_it():
