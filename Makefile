@@ -23,6 +23,7 @@ notebooks: $(VENV)/.has-notebooks
 
 benchmark: $(VENV)/.has-benchmarks
 	$(RUN) -m benchmarks.speed
+	$(RUN) -m benchmarks.fit_speed
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

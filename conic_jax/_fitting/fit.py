@@ -123,7 +123,7 @@ class Fit:
 
     @property
     def nfev(self) -> Array:
-        """The number of evaluations of the model with its Jacobian, from all starts."""
+        """The number of evaluations of the model with its Jacobian, in all starts and stages."""
         return self._assessment.nfev
 
     @property
