@@ -138,12 +138,29 @@ def _large(points, peaks):
     )
 
 
+def _ill_conditioned():
+    """A polynomial in raw powers, which the quick stage must leave to the careful solver."""
+    jax.config.update("jax_enable_x64", True)
+    x, degree = np.linspace(1, 2, 10**6), 8
+    y = np.sin(9 * x) + np.random.default_rng(0).normal(0, 0.01, x.size)
+    fit = cj.curve_fit(
+        lambda x, *p: sum(c * x**k for k, c in enumerate(p)), x, y, [0] * (degree + 1)
+    )
+    peak, wanted = scale.peak_bytes(), np.polynomial.Polynomial.fit(x, y, degree).convert().coef
+    digits = -np.log10(np.max(np.abs(fit.params / wanted - 1)))
+    return (
+        f"  An ill-conditioned polynomial on {x.size:,} points: {fit.message} Quick: "
+        f"{fit._result._quick}. Values agree with NumPy's to {digits:.1f} digits, {peak / 1e9:.2f} GB"
+    )
+
+
 def large():
     print("Sums of Gaussian peaks beside SciPy's curve_fit with a hand-written Jacobian")
     for points, peaks in SPECTRA:
         first, peak = _fresh(_peak_memory, points, peaks)
         print(f"  {points:,} points, {3 * peaks} parameters: {_large(points, peaks)}")
         print(f"    A new process takes {first:.1f} s for it, and peaks at {peak / 1e9:.2f} GB")
+    print(_fresh(_ill_conditioned))
 
 
 def main():

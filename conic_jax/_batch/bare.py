@@ -24,13 +24,14 @@ from .plan import Plan, member_bytes
 from .quick import attempt_span
 from .schedules import Span, solve_span
 
-# What the data and results of a chunk may take, unless a pool needs more to stay full.
-_CHUNK_BYTES, _CHUNK_POOLS = 2**21, 64
-# The quick stage leaves few members, and a chunk costs time for all the rows that it could hold.
-_LEFT_BYTES = 2**17
-# Up to this work in one evaluation, idle lanes cost less than compiling for fewer would.
-_LIGHT_WORK = 2**14
-
+# What the data and results of a chunk may take. The quick stage leaves few members, and a chunk
+# costs time for all the rows that it could hold.
+_CHUNK_BYTES, _LEFT_BYTES = 2**21, 2**17
+# A chunk fills its lanes at least so many times, and a pool that has the members the second.
+_LEAST_FILLS, _POOL_FILLS = 4, 64
+# Up to this work in one evaluation, and these bytes in all lanes, idle lanes cost less than
+# compiling for fewer would.
+_LIGHT_WORK, _LIGHT_BYTES = 2**16, 2**22
 # Solves a range of members.
 _Worker = Callable[[slice], None]
 # Takes the results of some members, and how many of them are final.
@@ -40,38 +41,26 @@ _Done = Callable[[chunks.Chosen, list[np.ndarray], int], None]
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Shape:
-    """The lanes of a chunk, and the most members that it can hold."""
+    """A chunk's stage, its lanes, and the most members that it can hold."""
 
+    quick: bool
     lanes: int | None
     capacity: int
 
 
-def _in_chunk(shared: Members, columns: list[Array], shape: _Shape) -> Members:
-    return Members(shared.with_columns(columns), shared.mapped, shape.capacity)
-
-
-def _careful_chunk(
+def _solve_chunk(
     settings: Settings,
     objective: Objective,
     shared: Members,
     shape: _Shape,
     columns: list[Array],
     count: Array,
-) -> Any:
-    members, span = _in_chunk(shared, columns, shape), Span(count, shape.capacity)
-    return solve_span(settings, objective, members, shape.lanes, span, driver.reviewed), ()
-
-
-def _quick_chunk(
-    settings: Settings,
-    objective: Objective,
-    shared: Members,
-    shape: _Shape,
-    columns: list[Array],
-    count: Array,
-) -> Any:
-    members, span = _in_chunk(shared, columns, shape), Span(count, shape.capacity)
-    found = attempt_span(settings, objective, members, shape.lanes, span, driver.presented)
+) -> tuple[Any, tuple[Array, ...]]:
+    members = Members(shared.with_columns(columns), shared.mapped, shape.capacity)
+    inputs = settings, objective, members, shape.lanes, Span(count, shape.capacity)
+    if not shape.quick:
+        return solve_span(*inputs, driver.reviewed), ()
+    found = attempt_span(*inputs, driver.presented)
     return found.outcome, (found.finished, found.spent)
 
 
@@ -97,28 +86,33 @@ class _Batch(NamedTuple):
     def workers(self) -> int:
         return chunks.cpu_cores() if self.on_cpu else 1
 
-    def stage(self, chunk: Callable[..., Any], plan: Plan, room: int) -> _Stage:
-        """A light chunk has the same shape whatever the number of members."""
-        settings, objective, members, device = self
-        lanes, columns = plan.cpu if self.on_cpu else plan.accelerator, members.columns()
-        share = 1 << (math.ceil(members.size / self.workers) - 1).bit_length()
+    def _shape(self, quickly: bool, plan: Plan) -> _Shape:
+        """Where it costs little, the shape is the same for any number of members."""
+        settings, objective, members, _ = self
+        lanes = plan.cpu if self.on_cpu else plan.accelerator
+        left = members.data.spent is not None
         each = member_bytes(settings, objective, members.data.layout)
-        each += sum(math.prod(v.shape[1:]) * v.dtype.itemsize for v in columns)
-        capacity = max(room // each, 1)
-        if lanes is not None:
-            full = min(_CHUNK_POOLS * lanes, max(share, _CHUNK_BYTES // each))
-            capacity = max(capacity, full if room == _CHUNK_BYTES else min(full, 4 * lanes))
-            lanes = min(lanes, capacity if objective.work <= _LIGHT_WORK else min(capacity, share))
-            capacity -= capacity % lanes
+        each += sum(math.prod(v.shape[1:]) * v.dtype.itemsize for v in members.columns())
+        capacity = max((_LEFT_BYTES if left else _CHUNK_BYTES) // each, 1)
+        if lanes is None:
+            return _Shape(quickly, None, capacity)
+        share = 1 << (math.ceil(members.size / self.workers) - 1).bit_length()
+        if objective.work <= _LIGHT_WORK and lanes * each <= _LIGHT_BYTES:
+            capacity = max(capacity, _LEAST_FILLS * lanes)
+        else:
+            lanes = min(lanes, share)
+            capacity = max(capacity, min(_LEAST_FILLS * lanes, share))
+        if not self.on_cpu or not (quickly or left):
+            capacity = max(capacity, min(_POOL_FILLS * lanes, share))
+        return _Shape(quickly, lanes, capacity - capacity % lanes)
+
+    def stage(self, quickly: bool, plan: Plan) -> _Stage:
+        settings, objective, members, device = self
+        shape, columns = self._shape(quickly, plan), members.columns()
         stand_ins: list[Any] = [False] * len(columns)
-        shared, shape = (
-            Members(members.with_columns(stand_ins), members.mapped, 0),
-            _Shape(lanes, capacity),
-        )
-        inputs = settings, objective, shared, shape
-        return _Stage(
-            chunks.Job.of(chunk, objective.program, inputs, columns, capacity, device), shape
-        )
+        shared = Members(members.with_columns(stand_ins), members.mapped, 0)
+        inputs = _solve_chunk, objective.program, (settings, objective, shared, shape)
+        return _Stage(chunks.Job.of(*inputs, columns, shape.capacity, device), shape)
 
 
 def _careful_workers(stage: _Stage, done: _Done) -> Callable[[], _Worker]:
@@ -138,7 +132,7 @@ def _two_stage_workers(
     @functools.cache
     def second() -> _Stage:
         left = batch._replace(members=batch.members.having_spent(spent))
-        return left.stage(_careful_chunk, plan, _LEFT_BYTES)
+        return left.stage(False, plan)
 
     def worker() -> _Worker:
         quickly = first.runner()
@@ -182,14 +176,14 @@ def solve(
 
     if quick.applies(settings, objective):
         lanes = Plan.quick(settings, cast(SumOfTerms, objective), members.data.layout)
-        stage = batch.stage(_quick_chunk, lanes, _CHUNK_BYTES)
+        stage = batch.stage(True, lanes)
         worker = _two_stage_workers(batch, stage, plan, done)
     else:
-        stage = batch.stage(_careful_chunk, plan, _CHUNK_BYTES)
+        stage = batch.stage(False, plan)
         worker = _careful_workers(stage, done)
     solver, width = stage.job.solver, stage.shape.lanes
     workers = min(batch.workers, math.ceil(size / (width or 1)))
-    queue = chunks.Queue(size, stage.shape.capacity, 4 * width if width else 1, workers)
+    queue = chunks.Queue(size, stage.shape.capacity, _LEAST_FILLS * width if width else 1, workers)
     table = chunks.Table(solver.template, size, padded.trimmed)
     with progress_bar(total=size, unit="solve") if progress else contextlib.nullcontext() as bar:
         chunks.work_through(queue, worker, solver, listener)

@@ -46,7 +46,11 @@ def attempt_span(
     width, columns = min(lanes, span.capacity), members.columns()
     # A chunk with fewer members than lanes repeats one of them in the rest.
     span = span._replace(size=jnp.maximum(span.size, width))
-    states = _approach_in_pool(settings, pose, columns, span) if width == REFILLED_LANES else None
+    states = (
+        _approach_in_pool(settings, pose, columns, span)
+        if width == lanes == REFILLED_LANES
+        else None
+    )
 
     @jax.jit
     def block(first: Array) -> Any:

@@ -26,6 +26,8 @@ from ..trial import Proposal, Terrain, Verdict
 _FIRST_DAMPING, _DAMPING_AFTER_REFUSAL = 0.01, 0.1
 # Its factors after a step that did as promised, fairly well and poorly, and after a refusal.
 _RELAX, _EASE, _TIGHTEN, _REFUSED = 0.1, 0.5, 3.0, 10.0
+# A margin on the estimates of the rounding in f.
+_NOISE = 8
 # The factor on a refused step.
 _BACKTRACK = 0.3
 # As in the careful model: a step that leaves a column this share of its length leads to a plateau.
@@ -92,19 +94,22 @@ class QuickModel:
         """The squared length by which rounding x moves the residuals."""
         return dot(self.squares, (terrain.eps * x) ** 2)
 
+    def _ratio(self, terrain: Terrain, point: Point, step: Proposal, trial: Point) -> Array:
+        """It is 1 for the start, and where f is too coarse to rank the two points."""
+        fall, blur = point.f - trial.f, self.blur(terrain, point.x)
+        noise = _NOISE**2 * terrain.eps * point.f + _NOISE * (
+            blur + jnp.sqrt(blur) * jnp.sqrt(point.f)
+        )
+        trusted = (step.pred == jnp.inf) | (step.pred + jnp.abs(fall) <= noise)
+        return jnp.where(trusted, 1, fall / step.pred)
+
     def learn(
         self, terrain: Terrain, point: Point, step: Proposal, trial: Point
     ) -> tuple["QuickModel", Verdict]:
-        normal = cast(Normal, trial.factor)
-        squares, fall, first = normal.gram.diagonal(), point.f - trial.f, step.pred == jnp.inf
-        # Where f is too coarse to rank the two points, the step is trusted.
-        blur = self.blur(terrain, point.x)
-        noise = 64 * terrain.eps * point.f + 8 * (blur + jnp.sqrt(blur) * jnp.sqrt(point.f))
-        ratio = jnp.where(first | (step.pred + jnp.abs(fall) <= noise), 1, fall / step.pred)
+        squares = cast(Normal, trial.factor).gram.diagonal()
+        ratio = self._ratio(terrain, point, step, trial)
         stranded = count(squares < _VANISHED**2 * (trial.f / point.f) * self.squares) > 0
-        accepted = (ratio > 1e-4) & (trial.f < jnp.inf) & ~stranded
-
-        ratio, accepted = settled((ratio, accepted))
+        ratio, accepted = settled((ratio, (ratio > 1e-4) & (trial.f < jnp.inf) & ~stranded))
 
         whole = (ratio > 0.75) & (self.fraction == 1)
         damping = self.damping * jnp.where(whole, _RELAX, jnp.where(ratio < 0.25, _TIGHTEN, _EASE))
@@ -127,7 +132,7 @@ class QuickModel:
         if self.curvatures is None:
             factor = normal.gram.factor(free, damping)
         else:
-            curvatures = _measured(terrain, normal, free)
+            curvatures = _measured(terrain, normal, free, self.squares)
             factor = _combined(normal, 1, 1).factor(free)
         u, decrement = factor.solve(point.g)
         one, last = jnp.ones_like(decrement), self.decrement
@@ -143,7 +148,8 @@ def _combined(normal: Normal, of_gram: float, of_remainder: float) -> Symmetric:
     return jax.tree.map(lambda u, v: of_gram * u + of_remainder * v, normal.gram, normal.remainder)
 
 
-def _measured(terrain: Terrain, normal: Normal, free: Array | None) -> Curvatures:
+def _measured(terrain: Terrain, normal: Normal, free: Array | None, last: Array) -> Curvatures:
+    """`last` is the diagonal of JᵀJ at the point before, which gave the direction of the bend."""
     box = terrain.box
     root = normal.gram.factor(None if box is None else box.lower < box.upper).root()
     face_root = None if box is None else normal.gram.factor(free).root()
@@ -151,4 +157,7 @@ def _measured(terrain: Terrain, normal: Normal, free: Array | None) -> Curvature
         return Curvatures(root, face_root, None, None)
     above, below = (_combined(normal, _MOST_REMAINDER, sign).factor(free) for sign in (1, -1))
     is_bowl = (above.least_pivot > 0) & (below.least_pivot > 0)
-    return Curvatures(root, face_root, is_bowl, normal.bend)
+    # A column that has shrunk since then makes that direction too short.
+    squares = normal.gram.diagonal()
+    shrunk = jnp.max(jnp.where(last > squares, last / squares, 1))
+    return Curvatures(root, face_root, is_bowl, cast(Array, normal.bend) * shrunk**2)
