@@ -150,7 +150,7 @@ def _ill_conditioned():
     digits = -np.log10(np.max(np.abs(fit.params / wanted - 1)))
     return (
         f"  An ill-conditioned polynomial on {x.size:,} points: {fit.message} Quick: "
-        f"{fit._result._quick}. Values agree with NumPy's to {digits:.1f} digits, {peak / 1e9:.2f} GB"
+        f"{fit._result._quick}. NumPy's values to {digits:.1f} digits, {peak / 1e9:.2f} GB"
     )
 
 

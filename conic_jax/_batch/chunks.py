@@ -22,7 +22,7 @@ from .._problem.program import Program
 from .._solve.listener import Listener
 
 # Ctrl-C and the progress bar wait for a chunk, and each chunk costs a dispatch.
-_LONGEST_CHUNK, _SHORTEST_CHUNK = 0.25, 0.003
+_LONGEST_CHUNK, _SHORTEST_CHUNK = 0.25, 0.008
 # The rate of an earlier call is trusted for a first chunk of this many seconds.
 _FIRST_CHUNK = 0.016
 _SMALL_BYTES = 2**14

@@ -23,7 +23,7 @@ _MARGIN = 1 / 32
 # From this share of χ², one Newton step settles float64.
 _NEAR = 1e-8
 # Gauss-Newton steps that cut the decrement by less than this give way to Newton's, once it
-# is the second share of χ².
+# is the second share of χ². In float32 they are nearly settled by then.
 _SLOW, _SLOW_NEAR = 0.2, 1e-4
 # Four refusals in a row.
 _LEAST_FRACTION = 0.01
@@ -54,7 +54,8 @@ def _is_near(terrain: Terrain, state: State, model: QuickModel) -> Array:
     near = decrement <= 4 * model.blur(terrain, state.x)
     if goes_by_entry(cast(SumOfTerms, terrain.objective)):
         tolerance = jnp.maximum(_MARGIN * tolerance, _NEAR)
-        near |= (rate > _SLOW) & (decrement <= _SLOW_NEAR * chisqr)
+        if is_double(terrain.eps):
+            near |= (rate > _SLOW) & (decrement <= _SLOW_NEAR * chisqr)
     near |= decrement * jnp.minimum(rate, 1) <= tolerance * chisqr
     # Damping hides what is left to gain along a flatter direction.
     return near & (model.damping < model.least_pivot / 2)
