@@ -2,8 +2,11 @@
 PYTHON ?= $(shell command -v python3 || command -v python)
 VENV ?= .venv
 RUN = $(VENV)/bin/python
+# The compilers for a GPU and a TPU need Python 3.12, and get an environment of their own.
+CHIPS_PYTHON ?= $(lastword python3.12 $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.12*/bin/python))
+CHIPS_VENV ?= .venv-chips
 
-.PHONY: demo test lint notebooks benchmark
+.PHONY: demo test lint notebooks benchmark chips
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-core
@@ -24,6 +27,10 @@ notebooks: $(VENV)/.has-notebooks
 benchmark: $(VENV)/.has-benchmarks
 	$(RUN) -m benchmarks.speed
 	$(RUN) -m benchmarks.fit_speed
+
+chips:
+	$(MAKE) VENV=$(CHIPS_VENV) PYTHON=$(CHIPS_PYTHON) $(CHIPS_VENV)/.has-chips
+	$(CHIPS_VENV)/bin/python -m benchmarks.accelerators
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 import conic_jax as cj
+from conic_jax._benchmark import minimisations, peers
 
-from . import peers, races, workloads
+from . import races
 
 
 def _best_times(contestants, rounds):
@@ -25,7 +26,7 @@ def _best_times(contestants, rounds):
 
 
 def _dose_response(rounds, **changes):
-    fun, x0, args, _, gtol = workloads.dose_response()
+    fun, x0, args, _, gtol = minimisations.dose_response()
     plain = {"gtol": gtol, "maxiter": races.CAP}
     contestants = [
         lambda options=options: cj.minimize_batch(fun, x0, args, **options)
@@ -53,7 +54,7 @@ def default_stop(rounds):
 
 def _first_call(who):
     jax.config.update("jax_enable_x64", True)
-    fun, x0, _, _, gtol = workloads.multistart()
+    fun, x0, _, _, gtol = minimisations.multistart()
     x0 = np.asarray(x0)[0]
     began = time.perf_counter()
     if who == "Optimistix":

@@ -175,7 +175,7 @@ def ours_compiled(method):
 
 def peer(name):
     def solve(task, x0):
-        from . import peers
+        from conic_jax._benchmark import peers
 
         return getattr(peers, name)(task.fun, jnp.asarray(x0), (), GTOL, BUDGET)
 

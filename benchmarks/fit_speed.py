@@ -11,39 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import conic_jax as cj
+from conic_jax._benchmark.fits import BATCHES, chisqr
+from conic_jax._benchmark.peers import marquardt
 
-from . import fit_workloads, scale
+from . import scale, workloads
 from .speed import best_times, timed
 
-BATCHES = {
-    "spots(5)": functools.partial(fit_workloads.spots, 5),
-    "spots(15)": functools.partial(fit_workloads.spots, 15),
-    "sigmoids": fit_workloads.sigmoids,
-    "ring_downs": fit_workloads.ring_downs,
-}
 SPECTRA = (10**6, 3), (20_000, 20)
 LENGTHS = np.linspace(20, 200, 30).astype(int)
-
-
-def marquardt(model, x, y, p0):
-    import optimistix as optx
-
-    tolerance = 1e-6 if jax.config.jax_enable_x64 else 1e-3
-    solver = optx.LevenbergMarquardt(rtol=tolerance, atol=tolerance)
-    return optx.least_squares(lambda p, y: model(x, *p) - y, solver, p0, y, throw=False).value
 
 
 def complete(fit):
     """The fit, once its values, errors and verdicts are ready to be read."""
     jax.block_until_ready((fit.params, fit.stderr, fit.success))
     return fit
-
-
-def chisqr(model, x, y, params):
-    """In float64, whatever the fit's own precision."""
-    with jax.enable_x64(True):
-        values = model(x, *np.asarray(params, float).T[:, :, None])
-    return np.sum((np.asarray(values) - y) ** 2, axis=1)
 
 
 def _batch(model, x, y, p0):
@@ -90,10 +71,10 @@ def _first_calls(ours):
 
     jax.config.update("jax_enable_x64", True)
     jax.devices()
-    model, *data = fit_workloads.one_decay(50)
+    model, *data = workloads.one_decay(50)
     if not ours:
         return timed(lambda: jax.jit(functools.partial(marquardt, model))(*data))[0], 0.0
-    others = [fit_workloads.one_decay(points) for points in LENGTHS]
+    others = [workloads.one_decay(points) for points in LENGTHS]
     first = timed(lambda: complete(cj.curve_fit(model, *data)))[0]
     seconds, fits = timed(lambda: [complete(cj.curve_fit(*other)) for other in others])
     assert all(fit.success for fit in fits)
@@ -106,7 +87,7 @@ def first_call():
     print("The first fit of a new process, with compilation")
     print(f"  Optimistix {peer:.2f} s, ours {first:.2f} s: {peer / first:.2f} of its speed")
     print(f"  30 more lengths {lengths:.2f} s: {lengths / peer:.2f} of its first calls")
-    case = fit_workloads.one_decay(50)
+    case = workloads.one_decay(50)
     seconds = best_times({"warm": lambda: complete(cj.curve_fit(*case))}, rounds=200)[0]["warm"]
     print(f"  a warm call {1e3 * seconds:.2f} ms")
 
@@ -114,15 +95,15 @@ def first_call():
 def _peak_memory(points, peaks):
     jax.config.update("jax_enable_x64", True)
     began = time.perf_counter()
-    complete(cj.curve_fit(*fit_workloads.spectrum(points, peaks)))
+    complete(cj.curve_fit(*workloads.spectrum(points, peaks)))
     return time.perf_counter() - began, scale.peak_bytes()
 
 
 def _large(points, peaks):
     import scipy.optimize
 
-    model, *data = fit_workloads.spectrum(points, peaks)
-    plain, jac = functools.partial(model, exp=np.exp), fit_workloads.gaussians_jacobian
+    model, *data = workloads.spectrum(points, peaks)
+    plain, jac = functools.partial(model, exp=np.exp), workloads.gaussians_jacobian
     contestants = {
         "SciPy": lambda: scipy.optimize.curve_fit(plain, *data, jac=jac),
         "ours": lambda: complete(cj.curve_fit(model, *data)),

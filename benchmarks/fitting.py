@@ -14,10 +14,10 @@ import scipy.special
 
 import conic_jax as cj
 from conic_jax._api import least_squares as front_door
+from conic_jax._benchmark.fits import sigmoid
 from conic_jax._solve import quick as quick_stage
 
 from . import fit_data, scale
-from .fit_workloads import sigmoid
 from .speed import best_times
 
 MOVED_STARTS = 10

@@ -4,6 +4,7 @@ A contestant is a function without arguments that returns x. `judge(x)` counts w
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,10 +14,11 @@ import numpy as np
 import optimistix as optx
 
 import conic_jax as cj
+from conic_jax._benchmark import minimisations, peers
+from conic_jax._benchmark.races import CAP
 
-from . import peers, workloads
+from . import workloads
 
-CAP = 1000
 PEERS = {"Optimistix": peers.optimistix_bfgs, "Optax": peers.optax_lbfgs}
 MAPPINGS = {"lax.map": None, "blocks of 64": 64, "vmap": "all"}
 # For `dose_response`: a floor on the baseline, and a box on the other three parameters.
@@ -34,22 +36,15 @@ def _axes(in_axes, args):
     return in_axes if isinstance(in_axes, tuple) else (in_axes,) * (1 + len(args))
 
 
-def mapped(solve, axes, block):
-    """`solve(x0, args)` over a batch, in one of the `MAPPINGS`."""
+def jaxopt_lbfgsb(fun, x0, args, gtol, cap, bounds):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It announces that it is unmaintained.
+        import jaxopt
 
-    def run(*inputs):
-        def member(own):
-            x0, *args = (
-                v if axis is None else w for v, w, axis in zip(inputs, own, axes, strict=True)
-            )
-            return solve(x0, tuple(args))
-
-        own = [None if axis is None else v for v, axis in zip(inputs, axes, strict=True)]
-        return (
-            jax.vmap(member)(own) if block == "all" else jax.lax.map(member, own, batch_size=block)
-        )
-
-    return run
+    # Its error is the largest entry of the projected gradient.
+    solver = jaxopt.LBFGSB(fun, tol=gtol / x0.size**0.5, maxiter=cap, verbose=False)
+    x, state = solver.run(x0, bounds, *args)
+    return x, state.num_fun_eval
 
 
 def _batch_judge(fun, args, axes, gtol, bounds=None):
@@ -68,7 +63,8 @@ def _rivals(solvers, fun, inputs, axes, gtol, mappings):
 
     return {
         f"{name}, {mapping}": functools.partial(
-            jax.jit(mapped(functools.partial(member, solver), axes, MAPPINGS[mapping])), *inputs
+            jax.jit(peers.mapped(functools.partial(member, solver), axes, MAPPINGS[mapping])),
+            *inputs,
         )
         for name, solver in solvers.items()
         for mapping in mappings
@@ -76,7 +72,7 @@ def _rivals(solvers, fun, inputs, axes, gtol, mappings):
 
 
 def batch(workload, scale=1.0, mappings=tuple(MAPPINGS), **options):
-    make = getattr(workloads, workload)
+    make = minimisations.BATCHES[workload]
     fun, x0, args, in_axes, gtol = make(round(make.__defaults__[0] * scale))
     axes = _axes(in_axes, args)
 
@@ -90,9 +86,9 @@ def batch(workload, scale=1.0, mappings=tuple(MAPPINGS), **options):
 
 
 def bounded():
-    fun, x0, args, _, gtol = workloads.dose_response()
+    fun, x0, args, _, gtol = minimisations.dose_response()
     bounds, axes = tuple(map(jnp.array, DOSE_BOUNDS)), (0, 0)
-    solvers = {"JAXopt": functools.partial(peers.jaxopt_lbfgsb, bounds=bounds)}
+    solvers = {"JAXopt": functools.partial(jaxopt_lbfgsb, bounds=bounds)}
 
     def ours():
         return cj.minimize_batch(fun, x0, args, gtol=gtol, maxiter=CAP, bounds=bounds).x
@@ -103,18 +99,18 @@ def bounded():
 
 def gradient():
     """The derivative of each `dose_response` midpoint in its data. Solved means finite."""
-    fun, x0, (data,), _, gtol = workloads.dose_response()
+    fun, x0, (data,), _, gtol = minimisations.dose_response()
 
     def ours(data):
         fits = cj.minimize_batch(fun, x0, data, gtol=gtol, maxiter=CAP)
         return jnp.sum(fits.x[:, 3])
 
     def member(x0, args):
-        solver = peers.GradientStopBFGS(rtol=0.0, atol=gtol)
+        solver = peers.gradient_stop_bfgs()(rtol=0.0, atol=gtol)
         return optx.minimise(fun, solver, x0, *args, max_steps=CAP, throw=False).value
 
     def theirs(block, data):
-        return jnp.sum(mapped(member, (0, 0), block)(x0, data)[:, 3])
+        return jnp.sum(peers.mapped(member, (0, 0), block)(x0, data)[:, 3])
 
     def contestant(total):
         return functools.partial(jax.jit(jax.grad(total)), data)

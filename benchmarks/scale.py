@@ -14,6 +14,7 @@ import numpy as np
 
 import conic_jax as cj
 from conic_jax import problems
+from conic_jax._benchmark.minimisations import BATCHES
 
 from . import workloads
 
@@ -35,7 +36,7 @@ def warm(solve):
 
 def measure(name, size):
     jax.config.update("jax_enable_x64", True)
-    fun, x0, args, in_axes, gtol = getattr(workloads, name)(size)
+    fun, x0, args, in_axes, gtol = (BATCHES | {"smoothing": workloads.smoothing})[name](size)
 
     def solve(maxiter):
         options = {"gtol": gtol, "maxiter": 1000 if maxiter is None else maxiter}

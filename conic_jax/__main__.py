@@ -1,4 +1,4 @@
-"""The command line: `python -m conic_jax demo | solve | tables`."""
+"""The command line: `python -m conic_jax demo | solve | tables | benchmark`."""
 
 import argparse
 import sys
@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from . import ADCTR, DCTR, Conic, curve_fit, curve_fit_batch, minimize, problems
+from ._benchmark.races import BATCHES
+from ._benchmark.report import report
 from ._iteration.methods import BY_NAME, Method
 from .problems import _misra1a as misra1a
 
@@ -94,10 +96,16 @@ def _tables(options: argparse.Namespace) -> int:
     return 0
 
 
+def _benchmark(options: argparse.Namespace) -> int:
+    for line in report(options.batches, options.scale, options.float64):
+        print(line, flush=True)
+    return 0
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command in float64, and return the exit code."""
+    """Run a command, and return the exit code."""
     parser = argparse.ArgumentParser(prog="python -m conic_jax", description=__doc__)
-    commands = parser.add_subparsers(required=True, metavar="{demo,solve,tables}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,solve,tables,benchmark}")
     commands.add_parser("demo", help="fit and bootstrap NIST's Misra1a").set_defaults(run=_demo)
 
     solve = commands.add_parser("solve", help="solve one of the paper's 16 problems")
@@ -111,6 +119,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     tables = commands.add_parser("tables", help="print the paper's Tables 2 and 3 beside ours")
     tables.add_argument("--max-n", type=int, help="leave out larger problems, which take minutes")
     tables.set_defaults(run=_tables)
+
+    timing = commands.add_parser("benchmark", help="time batches on this device, beside peers")
+    timing.add_argument("batches", nargs="*", help=f"any of: {' '.join(BATCHES)} (default: all)")
+    timing.add_argument(
+        "--scale", type=float, help="a factor on the sizes (default: 1 on a CPU, else 32)"
+    )
+    timing.add_argument("--float64", action="store_true", help="in place of float32")
+    timing.set_defaults(run=_benchmark)
 
     options = parser.parse_args(argv)
     try:

@@ -142,17 +142,6 @@ def test_keys_in_aux_and_the_committed_device_are_kept():
     np.testing.assert_allclose(results.x, jax.vmap(jax.random.normal)(keys), atol=1e-5)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_an_export_for_an_accelerator_holds_the_lane_pool(platform):
-    def module(schedule):
-        options = {"in_axes": (None, 0), "schedule": schedule, "method": "dctr"}
-        solve = jax.jit(lambda p: cj.minimize_batch(log_loss, jnp.zeros(3), p, **options).x)
-        return jax.export.export(solve, platforms=[platform])(np.ones((5000, 3))).mlir_module()
-
-    lanes = "tensor<4096x3x3xf64>"
-    assert lanes in module("auto") and lanes not in module("sequential")
-
-
 def test_pool_lowers_for_accelerators_and_its_memory_follows_the_lanes():
     def solve(p):
         return cj.minimize_batch(log_loss, jnp.zeros(8), p, in_axes=(None, 0), lanes=16).x

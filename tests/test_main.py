@@ -1,6 +1,8 @@
+import jax
 import pytest
 
 from conic_jax.__main__ import main
+from conic_jax._benchmark import races
 
 
 def test_demo(capsys):
@@ -27,3 +29,20 @@ def test_tables(capsys, monkeypatch):
     assert main(["tables"]) == 0
     out = capsys.readouterr().out
     assert out.count("= 18") == 2 and "Table 2" in out and "Table 3" in out
+
+
+def test_benchmark(capsys, monkeypatch):
+    monkeypatch.setattr(races, "_CPU_BLOCKS", (None,))
+    assert main(["benchmark", "sigmoids", "multistart", "--scale", "0.004"]) == 0
+    setting, _, titles, _, *rows = capsys.readouterr().out.splitlines()
+    assert "CPU" in setting and "float32" in setting and f"JAX {jax.__version__}" in setting
+    cells = [row.strip("| ").split(" | ") for row in rows]
+    assert {len(row) for row in cells} == {titles.count(" | ") + 1}
+    assert [row[:3] for row in cells[1:3]] == [
+        ["sigmoids", "33", "Optimistix"],
+        ["multistart", "8", "conic_jax"],
+    ]
+    assert [row[-2:] for row in cells if row[2] == "conic_jax"] == [["100.00%", "1.00"]] * 2
+    with pytest.raises(SystemExit):
+        main(["benchmark", "sigmoid"])
+    assert "Choose from spots(5)" in capsys.readouterr().err

@@ -44,6 +44,19 @@ def test_batch_is_solved_shard_by_shard(mesh):
     np.testing.assert_allclose(jax.grad(lambda p: solve(p).sum())(p), 1 / VALUES)
 
 
+@pytest.mark.parametrize("mesh", [AxisType.Explicit], indirect=True)
+def test_rounds_run_shard_by_shard(mesh):
+    def total(p):
+        x = cj.minimize_batch(log_loss, 0.0, p, in_axes=(None, 0), schedule="rounds", lanes=4).x
+        return x.sum(), x
+
+    values = np.linspace(1, 30, 28)
+    gradient, x = jax.jit(jax.grad(total, has_aux=True))(spread(values, mesh))
+    assert x.sharding.shard_shape(x.shape) == (7,)
+    np.testing.assert_allclose(x, np.log(values), atol=1e-9)
+    np.testing.assert_allclose(gradient, 1 / values)
+
+
 def test_vmap_over_a_sharded_axis(mesh):
     solve = jax.jit(jax.vmap(lambda p: cj.minimize(log_loss, np.zeros(2), p).x))
     np.testing.assert_allclose(solve(spread(VALUES, mesh)), np.log(VALUES), atol=1e-9)
@@ -85,7 +98,11 @@ def test_one_x_stays_sharded(mesh, n):
     np.testing.assert_allclose(gradient, 1 / p)
 
 
-@pytest.mark.parametrize("options", [{}, {"lanes": 2}], ids=["auto", "pool"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"lanes": 2}, {"schedule": "rounds", "lanes": 1}],
+    ids=["auto", "pool", "rounds"],
+)
 @pytest.mark.parametrize("mesh", [AxisType.Explicit], indirect=True)
 def test_batch_inside_shard_map(mesh, options):
     def solve(p):

@@ -31,7 +31,7 @@ def minimize_batch(
     history: bool | str = False,
     callback: Callable[[Any, StepInfo], Any] | None = None,
     progress: bool = False,
-    schedule: Literal["auto", "sequential", "pool"] = "auto",
+    schedule: Literal["auto", "sequential", "pool", "rounds"] = "auto",
     lanes: int | None = None,
 ) -> Result:
     """Solve many independent problems. Unlike under `vmap`, none waits for a slower one.
@@ -46,9 +46,10 @@ def minimize_batch(
         callback: Sees each trial of each member, from several threads and in no fixed order.
         progress: Whether to show a bar that counts solved members. It needs a bare call.
         schedule: `"sequential"` solves one member at a time on each core, which suits a CPU.
-            `"pool"` steps a pool of lanes in lockstep and refills them from a queue, which suits
-            an accelerator. `"auto"` chooses.
-        lanes: The width of the pool. Giving it selects the pool.
+            `"rounds"` steps very many together and then gathers those that still run, which suits
+            an accelerator. `"pool"` steps some in lockstep and refills their lanes from a queue.
+            `"auto"` chooses.
+        lanes: The width of the pool, or of a wide round. By itself it selects the pool.
 
     Returns:
         A `Result` with a leading axis on every array, in the order of the input.
@@ -85,7 +86,7 @@ def solve_many(
     call.check_memory(settings.method, layout, members.size)
     functions = call.read_functions(fun, jac, args, settings, layout)
     objective = running.objective_for(functions, members)
-    plan = read_plan(schedule, lanes, settings, objective, layout)
+    plan = read_plan(schedule, lanes, settings, objective, members)
     with listening(callback, False) as (ticket, listener):
         inputs = settings.heard_by(ticket), functions, objective, members
         return wait(listener, running.solve(*inputs, plan, progress, listener))

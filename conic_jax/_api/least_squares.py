@@ -131,7 +131,7 @@ def least_squares_batch(
     history: bool | str = False,
     callback: Callable[[Any, StepInfo], Any] | None = None,
     progress: bool = False,
-    schedule: Literal["auto", "sequential", "pool"] = "auto",
+    schedule: Literal["auto", "sequential", "pool", "rounds"] = "auto",
     lanes: int | None = None,
 ) -> LeastSquaresResult:
     """Many sums of squares. It is to `least_squares` as `minimize_batch` is to `minimize`.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._batch.members import Members
-from .._batch.plan import Plan
+from .._batch.plan import Plan, Rounds
 from .._iteration.methods import Method
 from .._iteration.state import State
 from .._numerics.trees import extract, is_array, is_data
@@ -99,14 +99,17 @@ def read_members(x0: Any, args: tuple, in_axes: Any, bounds: Any, method: Method
 
 
 def read_plan(
-    schedule: Any, lanes: Any, settings: Settings, objective: Objective, layout: Layout
+    schedule: Any, lanes: Any, settings: Settings, objective: Objective, members: Members
 ) -> Plan:
-    if schedule not in ("auto", "sequential", "pool"):
-        raise ValueError(f"schedule must be 'auto', 'sequential' or 'pool', not {schedule!r}.")
+    if schedule not in ("auto", "sequential", "pool", "rounds"):
+        raise ValueError(
+            f"schedule must be 'auto', 'sequential', 'pool' or 'rounds', not {schedule!r}."
+        )
     if lanes is None:
-        return Plan.named(schedule, settings, objective, layout)
+        return Plan.named(schedule, settings, objective, members)
     if isinstance(lanes, bool) or not isinstance(lanes, numbers.Integral) or lanes < 1:
         raise ValueError(f"lanes must be None or a whole number, 1 or more, not {lanes!r}.")
     if schedule == "sequential":
-        raise ValueError("lanes has no meaning for schedule='sequential'. Use 'pool'.")
-    return Plan(int(lanes), int(lanes))
+        raise ValueError("lanes has no meaning for schedule='sequential'. Use 'pool' or 'rounds'.")
+    chosen = Rounds.of(int(lanes)) if schedule == "rounds" else int(lanes)
+    return Plan(chosen, chosen)

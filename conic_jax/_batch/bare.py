@@ -20,9 +20,10 @@ from .._solve.listener import Listener, progress_bar
 from .._solve.settings import Settings
 from . import chunks
 from .members import Members
-from .plan import Plan, member_bytes
+from .plan import Plan, Rounds, Schedule, lanes_of, member_bytes
 from .quick import attempt_span
-from .schedules import Span, solve_span
+from .schedules import solve_span
+from .spans import Span
 
 # What the data and results of a chunk may take. The quick stage leaves few members, and a chunk
 # costs time for all the rows that it could hold.
@@ -41,11 +42,20 @@ _Done = Callable[[chunks.Chosen, list[np.ndarray], int], None]
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Shape:
-    """A chunk's stage, its lanes, and the most members that it can hold."""
+    """A chunk's stage, its schedule, and the most members that it can hold."""
 
     quick: bool
-    lanes: int | None
+    schedule: Schedule
     capacity: int
+
+    @property
+    def lanes(self) -> int:
+        return lanes_of(self.schedule, self.capacity)
+
+    @property
+    def least(self) -> int:
+        """The fewest members that are worth a chunk."""
+        return self.lanes * (_LEAST_FILLS if isinstance(self.schedule, int) else 1)
 
 
 def _solve_chunk(
@@ -57,7 +67,7 @@ def _solve_chunk(
     count: Array,
 ) -> tuple[Any, tuple[Array, ...]]:
     members = Members(shared.with_columns(columns), shared.mapped, shape.capacity)
-    inputs = settings, objective, members, shape.lanes, Span(count, shape.capacity)
+    inputs = settings, objective, members, shape.schedule, Span(count)
     if not shape.quick:
         return solve_span(*inputs, driver.reviewed), ()
     found = attempt_span(*inputs, driver.presented)
@@ -69,7 +79,7 @@ class _Stage(NamedTuple):
     shape: _Shape
 
     def runner(self) -> Callable[[chunks.Chosen], list[np.ndarray]]:
-        return self.job.runner(self.shape.lanes or 1)
+        return self.job.runner(self.shape.lanes)
 
 
 class _Batch(NamedTuple):
@@ -90,9 +100,11 @@ class _Batch(NamedTuple):
         """Where it costs little, the shape is the same for any number of members."""
         settings, objective, members, _ = self
         lanes = plan.cpu if self.on_cpu else plan.accelerator
+        if isinstance(lanes, Rounds):
+            fitting = (k for k in (lanes.narrow, lanes.wide) if k >= members.size)
+            return _Shape(quickly, lanes, next(fitting, _LEAST_FILLS * lanes.wide))
         left = members.data.spent is not None
-        each = member_bytes(settings, objective, members.data.layout)
-        each += sum(math.prod(v.shape[1:]) * v.dtype.itemsize for v in members.columns())
+        each = member_bytes(settings, objective, members.data.layout) + members.own_bytes
         capacity = max((_LEFT_BYTES if left else _CHUNK_BYTES) // each, 1)
         if lanes is None:
             return _Shape(quickly, None, capacity)
@@ -132,7 +144,7 @@ def _two_stage_workers(
     @functools.cache
     def second() -> _Stage:
         left = batch._replace(members=batch.members.having_spent(spent))
-        return left.stage(False, plan)
+        return left.stage(False, plan.for_the_rest())
 
     def worker() -> _Worker:
         quickly = first.runner()
@@ -175,15 +187,14 @@ def solve(
             bar.update(solved)
 
     if quick.applies(settings, objective):
-        lanes = Plan.quick(settings, cast(SumOfTerms, objective), members.data.layout)
-        stage = batch.stage(True, lanes)
+        stage = batch.stage(True, plan.quick(settings, cast(SumOfTerms, objective), members))
         worker = _two_stage_workers(batch, stage, plan, done)
     else:
         stage = batch.stage(False, plan)
         worker = _careful_workers(stage, done)
-    solver, width = stage.job.solver, stage.shape.lanes
-    workers = min(batch.workers, math.ceil(size / (width or 1)))
-    queue = chunks.Queue(size, stage.shape.capacity, _LEAST_FILLS * width if width else 1, workers)
+    solver, shape = stage.job.solver, stage.shape
+    workers = min(batch.workers, math.ceil(size / shape.lanes))
+    queue = chunks.Queue(size, shape.capacity, shape.least, workers)
     table = chunks.Table(solver.template, size, padded.trimmed)
     with progress_bar(total=size, unit="solve") if progress else contextlib.nullcontext() as bar:
         chunks.work_through(queue, worker, solver, listener)

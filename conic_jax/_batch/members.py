@@ -1,5 +1,6 @@
 """The members of a batch, and picking one out."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,11 @@ class Members:
     def columns(self) -> list[Array]:
         """The mapped leaves."""
         return extract(self.data, self.mapped)[0]
+
+    @property
+    def own_bytes(self) -> int:
+        """The size of one member's rows of the columns."""
+        return sum(math.prod(v.shape[1:]) * v.dtype.itemsize for v in self.columns())
 
     def with_columns(self, columns: list[Array]) -> Data:
         return extract(self.data, self.mapped)[1](columns)

@@ -1,6 +1,7 @@
-"""How many members are stepped side by side."""
+"""Which schedule a batch gets, and how many members it steps side by side."""
 
 import dataclasses
+import math
 
 import jax
 
@@ -10,6 +11,7 @@ from .._problem.parameters import Layout
 from .._problem.squares import SumOfTerms
 from .._solve.history import HISTORY_ROWS
 from .._solve.settings import Settings
+from .members import Members
 
 # What the states of a pool's lanes may take.
 _POOL_BYTES = 2**28
@@ -17,6 +19,12 @@ _POOL_BYTES = 2**28
 REFILLED_LANES = 32
 # Longer curves fill the registers with their own points.
 _LONGEST_IN_LANES = 256
+# What a wide round may take. Its passes then outweigh their launches several times over.
+_ROUND_BYTES = 2**28
+# With this share of the lanes a pass is nearly all launches, and a third width would gain nothing.
+_NARROWING = 16
+# So many arrays as large as the objective's largest are alive in one evaluation of its gradient.
+_LIVE_ARRAYS = 4
 
 
 def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> int:
@@ -29,29 +37,76 @@ def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> in
     return (curvature + 10 * n + 32 + history) * layout.dtype.itemsize
 
 
+@dataclasses.dataclass(frozen=True)
+class Rounds:
+    """The most lanes of a wide round, and the lanes of a narrow one."""
+
+    wide: int
+    narrow: int
+
+    @classmethod
+    def of(cls, wide: int) -> "Rounds":
+        return cls(wide, math.ceil(wide / _NARROWING))
+
+    @classmethod
+    def suiting(cls, settings: Settings, objective: Objective, members: Members) -> "Rounds":
+        layout = members.data.layout
+        has_jacobian = isinstance(objective, SumOfTerms) and objective.has_jacobian
+        entries = objective.program.largest * (_LIVE_ARRAYS + layout.size * has_jacobian)
+        each = member_bytes(settings, objective, layout) + members.own_bytes
+        each += entries * layout.dtype.itemsize
+        return cls.of(1 << max((_ROUND_BYTES // each).bit_length() - 1, 0))
+
+    def for_the_rest(self) -> "Rounds":
+        """For the few members that the quick stage leaves. One width compiles in half the time."""
+        return Rounds(self.narrow, self.narrow)
+
+
+# None solves one member at a time, and a number is the lanes of a pool.
+Schedule = Rounds | int | None
+
+
+def lanes_of(schedule: Schedule, members: int) -> int:
+    """How many of so many members go side by side. Rounds take them in blocks of equal size."""
+    if isinstance(schedule, Rounds):
+        return math.ceil(members / math.ceil(members / schedule.wide))
+    return min(schedule or 1, members)
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The number of lanes on a CPU and on an accelerator. None solves one member at a time."""
+    """The schedules on a CPU and on an accelerator."""
 
-    cpu: int | None
-    accelerator: int | None
+    cpu: Schedule
+    accelerator: Schedule
 
     @classmethod
     def named(
-        cls, schedule: str, settings: Settings, objective: Objective, layout: Layout
+        cls, schedule: str, settings: Settings, objective: Objective, members: Members
     ) -> "Plan":
         if schedule == "sequential":
             return cls(None, None)
+        layout, rounds = members.data.layout, Rounds.suiting(settings, objective, members)
+        if schedule == "rounds":
+            return cls(rounds, rounds)
         room = max(_POOL_BYTES // member_bytes(settings, objective, layout), 1)
+        if schedule == "pool":
+            return cls(min(64, room), min(4096, room))
         # Before 0.11 XLA runs each operation of a small loop as a task of its own, and lockstep
         # shares that cost out.
         slow_loops = jax.__version_info__ < (0, 11) and layout.size <= 32 and not settings.history
-        return cls(min(64, room) if schedule == "pool" or slow_loops else None, min(4096, room))
+        return cls(min(64, room) if slow_loops else None, rounds)
 
-    @classmethod
-    def quick(cls, settings: Settings, objective: SumOfTerms, layout: Layout) -> "Plan":
-        """The quick stage's lanes. They never follow the size of the batch on a CPU."""
+    def quick(self, settings: Settings, objective: SumOfTerms, members: Members) -> "Plan":
+        """That of the quick stage. Its lanes never follow the size of the batch on a CPU."""
+        if isinstance(self.cpu, Rounds):
+            return self
         in_lanes = goes_by_entry(objective) and objective.size <= _LONGEST_IN_LANES
-        pool = cls.named("auto", settings, objective, layout)
-        return cls(pool.cpu or REFILLED_LANES if in_lanes else pool.cpu, pool.accelerator)
+        auto = self.named("auto", settings, objective, members)
+        return Plan(auto.cpu or REFILLED_LANES if in_lanes else auto.cpu, auto.accelerator)
+
+    def for_the_rest(self) -> "Plan":
+        """That of the careful solver after a quick stage."""
+        both = self.cpu, self.accelerator
+        return Plan(*(v.for_the_rest() if isinstance(v, Rounds) else v for v in both))

@@ -14,66 +14,67 @@ from .._solve import driver, quick
 from .._solve.posing import Problem
 from .._solve.review import Ending
 from .._solve.settings import Settings
+from . import rounds
+from .lockstep import Lockstep
 from .members import Members
-from .plan import REFILLED_LANES
-from .schedules import Span, blank_rows, member_of, of_one_lane, one_by_one
+from .plan import REFILLED_LANES, Rounds, Schedule, lanes_of
+from .schedules import one_by_one
+from .spans import Span, blank_rows, of_one_lane, put, rows_from
 
 
 def attempt_span(
     settings: Settings,
     objective: Objective,
     members: Members,
-    lanes: int | None,
+    schedule: Schedule,
     span: Span,
     present: Callable[[Settings, Problem, Ending], Any] | None,
 ) -> quick.Attempt:
-    """An attempt at each member: one by one, or so many side by side."""
+    """An attempt at each member: one by one, or a block of them side by side."""
     objective, members = lax.stop_gradient((objective, members))
+    lockstep, columns, capacity = (
+        Lockstep(settings, objective, members),
+        members.columns(),
+        members.size,
+    )
 
-    def pose(columns: list[Array]) -> Problem:
-        return driver.pose(settings, objective, members.with_columns(columns))
-
-    def conclude(problem: Problem, state: State | None) -> quick.Attempt:
-        state = quick.approach(settings, problem) if state is None else state
-        found = quick.conclude(settings, problem, state)
+    def judge(problem: Problem, state: State) -> quick.Attempt:
+        found = quick.judge(settings, problem, state)
         if present is None:
             return found
         return found._replace(outcome=present(settings, problem, found.outcome))
 
-    if lanes is None:
-        member = member_of(settings, objective, members, span)
-        return one_by_one(lambda row: conclude(member(row), None), span, objective.varying)
-    width, columns = min(lanes, span.capacity), members.columns()
+    def conclude(problem: Problem, state: State | None) -> quick.Attempt:
+        state = quick.approach(settings, problem) if state is None else state
+        return judge(problem, quick.settle(settings, problem, state))
+
+    def alone(index: Array) -> quick.Attempt:
+        return conclude(driver.pose(settings, objective, members.pick(index)), None)
+
+    if schedule is None:
+        return one_by_one(alone, span, capacity, objective.varying)
+    width = lanes_of(schedule, capacity)
     # A chunk with fewer members than lanes repeats one of them in the rest.
-    span = span._replace(size=jnp.maximum(span.size, width))
-    states = (
-        _approach_in_pool(settings, pose, columns, span)
-        if width == lanes == REFILLED_LANES
-        else None
-    )
+    size = jnp.maximum(span.size, width)
+    refilled = width == schedule == REFILLED_LANES
+    states = _approach_in_pool(settings, lockstep.pose, columns, size) if refilled else None
 
     @jax.jit
     def block(first: Array) -> Any:
-        own, reached = jax.tree.map(lambda v: _rows_from(v, first, width), (columns, states))
-        return jax.vmap(lambda own, state: conclude(pose(own), state), (-1, 0))(
+        own, reached = jax.tree.map(lambda v: rows_from(v, first, width), (columns, states))
+        if isinstance(schedule, Rounds):
+            return rounds.attempt_block(lockstep, own, schedule.narrow, judge)
+        return jax.vmap(lambda own, state: conclude(lockstep.pose(own), state), (-1, 0))(
             _in_lanes(own), reached
         )
 
     def body(k: Array, results: Any) -> Any:
         # The last block goes back over some members, where it would pass the end.
-        first = jnp.minimum(k * width, span.size - width)
-        return jax.tree.map(lambda rows, v: _put(rows, v, first, 0), results, block(first))
+        first = jnp.minimum(k * width, size - width)
+        return jax.tree.map(lambda rows, v: put(rows, v, first), results, block(first))
 
-    blank = blank_rows(of_one_lane(block.eval_shape(span.size)), span.capacity, frozenset())
-    return lax.fori_loop(jnp.int32(0), (span.size + width - 1) // width, body, blank)
-
-
-def _rows_from(rows: Array, first: Array, size: int, axis: int = 0) -> Array:
-    return lax.dynamic_slice_in_dim(rows, first, size, axis, allow_negative_indices=False)
-
-
-def _put(rows: Array, new: Array, first: Array, axis: int) -> Array:
-    return lax.dynamic_update_slice_in_dim(rows, new, first, axis, allow_negative_indices=False)
+    blank = blank_rows(of_one_lane(block.eval_shape(size)), capacity, frozenset())
+    return lax.fori_loop(jnp.int32(0), (size + width - 1) // width, body, blank)
 
 
 def _in_lanes(rows: list[Array]) -> list[Array]:
@@ -92,7 +93,7 @@ class _Pool(NamedTuple):
 
 
 def _approach_in_pool(
-    settings: Settings, pose: Callable[[list[Array]], Problem], columns: list[Array], span: Span
+    settings: Settings, pose: Callable[[list[Array]], Problem], columns: list[Array], size: Array
 ) -> State:
     """`quick.approach` for each member. A lane that ends takes the next member at once.
 
@@ -113,20 +114,18 @@ def _approach_in_pool(
         def change_lane(carry: tuple[_Pool, Array]) -> tuple[_Pool, Array]:
             (own, row, busy, taken, reached), ended = carry
             lane = 31 - lax.clz(ended)
-            bit, place = jnp.int32(1) << lane, settled(_rows_from(row, lane, 1)[0])
+            bit, place = jnp.int32(1) << lane, settled(rows_from(row, lane, 1)[0])
             reached = jax.tree.map(
-                lambda rows, v: _put(rows, _rows_from(v, lane, 1), place, 0), reached, states
+                lambda rows, v: put(rows, rows_from(v, lane, 1), place), reached, states
             )
             # A lane with no member left repeats the last one.
-            new = [_rows_from(v, jnp.minimum(taken, span.size - 1), 1) for v in columns]
+            new = [rows_from(v, jnp.minimum(taken, size - 1), 1) for v in columns]
             own = [
-                _put(v, jnp.moveaxis(u, 0, -1), lane, v.ndim - 1)
+                put(v, jnp.moveaxis(u, 0, -1), lane, v.ndim - 1)
                 for v, u in zip(own, new, strict=True)
             ]
-            busy = jnp.where(taken < span.size, busy, busy ^ bit)
-            return _Pool(
-                own, _put(row, taken[None], lane, 0), busy, taken + 1, reached
-            ), ended ^ bit
+            busy = jnp.where(taken < size, busy, busy ^ bit)
+            return _Pool(own, put(row, taken[None], lane), busy, taken + 1, reached), ended ^ bit
 
         ended = as_bits(states.done) & pool.busy
         pool, _ = lax.while_loop(lambda carry: carry[1] != 0, change_lane, (pool, ended))
@@ -134,6 +133,6 @@ def _approach_in_pool(
 
     own = _in_lanes([v[:REFILLED_LANES] for v in columns])
     states = begin(own)
-    reached = blank_rows(of_one_lane(states), span.capacity, frozenset())
+    reached = blank_rows(of_one_lane(states), len(columns[0]), frozenset())
     start = _Pool(own, lanes, as_bits(lanes >= 0), jnp.int32(REFILLED_LANES), reached)
     return lax.while_loop(lambda carry: carry[0].busy != 0, one_pass, (start, states))[0].reached

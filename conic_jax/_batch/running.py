@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._numerics.context import is_bare
 from .._numerics.linalg import count
+from .._numerics.platforms import by_platform
 from .._problem.objective import Objective
 from .._problem.squares import SumOfTerms
 from .._solve import driver, quick, sizes
@@ -20,9 +21,10 @@ from .._solve.settings import Settings
 from .._solve.staging import compiled
 from . import bare, sharding
 from .members import Members
-from .plan import Plan
+from .plan import Plan, Schedule
 from .quick import attempt_span
-from .schedules import Span, solve_span
+from .schedules import solve_span
+from .spans import Span, flagged_first
 
 
 def objective_for(functions: Functions, members: Members) -> Objective:
@@ -105,38 +107,31 @@ def _solve_all(settings: Settings, objective: Objective, members: Members, plan:
     return padded.trimmed(jax.vmap(deliver)(members.columns(), endings))
 
 
-def _as_planned(plan: Plan, function: Callable[[int | None], Any]) -> Any:
-    """`function(lanes)`. The platform is known only at lowering: an export may be for another."""
+def _as_planned(
+    plan: Plan,
+    stage: Callable[..., Any],
+    last: Any,
+    settings: Settings,
+    objective: Objective,
+    members: Members,
+    span: Span,
+) -> Any:
+    """The platform is known only at lowering: an export may be for another."""
+
+    def on(schedule: Schedule) -> Callable[..., Any]:
+        return lambda *inputs: stage(*inputs[:-1], schedule, inputs[-1], last)
+
     if plan.cpu == plan.accelerator:
-        return function(plan.cpu)
-    return lax.platform_dependent(
-        cpu=lambda: function(plan.cpu), default=lambda: function(plan.accelerator)
-    )
+        return on(plan.cpu)(settings, objective, members, span)
+    return by_platform(on(plan.cpu), on(plan.accelerator), settings, objective, members, span)
 
 
 def _endings(settings: Settings, objective: Objective, members: Members, plan: Plan) -> Ending:
     """The quick stage for all, if it applies, and the careful solver for those that it leaves."""
-
-    def careful(members: Members, span: Span) -> Ending:
-        return _as_planned(
-            plan,
-            lambda lanes: solve_span(settings, objective, members, lanes, span, driver.measured),
-        )
-
-    everyone = Span(jnp.int32(members.size), members.size)
-    if not quick.applies(settings, objective):
-        return careful(members, everyone)
-    endings, finished, spent = _as_planned(
-        Plan.quick(settings, cast(SumOfTerms, objective), members.data.layout),
-        lambda lanes: attempt_span(settings, objective, members, lanes, everyone, None),
-    )
-    # Each member's place among those that are left.
-    place = jnp.where(finished, members.size, jnp.cumsum(~finished, dtype=jnp.int32) - 1)
-    order = jnp.zeros_like(place).at[place].set(lax.iota(jnp.int32, members.size), mode="drop")
-    rest = careful(members.having_spent(spent), Span(count(~finished), members.size, order))
-
-    def merged(quickly: Array, carefully: Array) -> Array:
-        flags = jnp.expand_dims(finished, range(1, quickly.ndim))
-        return lax.select(jnp.broadcast_to(flags, quickly.shape), quickly, carefully[place])
-
-    return jax.tree.map(merged, endings, rest)
+    span = Span(jnp.int32(members.size))
+    if quick.applies(settings, objective):
+        first = plan.quick(settings, cast(SumOfTerms, objective), members)
+        found = _as_planned(first, attempt_span, None, settings, objective, members, span)
+        span = Span(count(~found.finished), flagged_first(~found.finished), found.outcome)
+        members, plan = members.having_spent(found.spent), plan.for_the_rest()
+    return _as_planned(plan, solve_span, driver.measured, settings, objective, members, span)

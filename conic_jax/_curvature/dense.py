@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.control import while_loop
+from .._numerics.control import short_loop
 from .._numerics.linalg import combine, count, divide, dot, matmul, outer, times, unit
 from .._numerics.trees import record
 from .._problem.box import Room
@@ -81,7 +81,7 @@ class Dense:
             at = _first(left)
             return *_hold(Z, at, w), left & ~at
 
-        Z, w, _ = while_loop(lambda carry: count(carry[2]) > 0, part, (self.Z, w, which))
+        Z, w, _ = short_loop(lambda carry: count(carry[2]) > 0, part, (self.Z, w, which), w.size)
         return Dense(Z), w
 
     def on_face(self, r: Array, held: Array) -> Array:
@@ -110,7 +110,9 @@ class Dense:
         start = _Path(
             self.Z, Move(zero, zero), Move(jnp.where(room.held, 0, move.s), move.w), room.held
         )
-        _, done, rest, _ = while_loop(lambda path: count(crossing(path)) > 0, to_next_bound, start)
+        _, done, rest, _ = short_loop(
+            lambda path: count(crossing(path)) > 0, to_next_bound, start, zero.size
+        )
         return Move(done.s + rest.s, done.w + rest.w)
 
     # The loop needs none of what follows. Products with B itself cost a factorisation.

@@ -218,7 +218,7 @@ def curve_fit_batch(
     history: bool | str = False,
     callback: Callable[[Any, StepInfo], Any] | None = None,
     progress: bool = False,
-    schedule: Literal["auto", "sequential", "pool"] = "auto",
+    schedule: Literal["auto", "sequential", "pool", "rounds"] = "auto",
     lanes: int | None = None,
     **scipy_options: Any,
 ) -> Fit:

@@ -58,7 +58,7 @@ def _is_near(terrain: Terrain, state: State, model: QuickModel) -> Array:
             near |= (rate > _SLOW) & (decrement <= _SLOW_NEAR * chisqr)
     near |= decrement * jnp.minimum(rate, 1) <= tolerance * chisqr
     # Damping hides what is left to gain along a flatter direction.
-    return near & (model.damping < model.least_pivot / 2)
+    return near & (cast(Array, model.damping) < model.least_pivot / 2)
 
 
 def _is_settled(terrain: Terrain, state: State, model: QuickModel) -> Array:

@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
 from .context import on_mesh
 
 T = TypeVar("T")
+_MOST_TRIPS = "most_trips_"
 
 
 def select(condition: Array, yes: T, no: T) -> T:
@@ -49,6 +51,18 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) ->
         return lax.while_loop(going, body, start)
     anchor = going(start)
     return lax.while_loop(going, lambda carry: tie(body(carry), anchor), tie(start, anchor))
+
+
+def short_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T, most: int) -> T:
+    """A `while_loop` that is sure to end within `most` trips, and so may be unrolled."""
+    with jax.named_scope(f"{_MOST_TRIPS}{most}"):
+        return while_loop(going, body, start)
+
+
+def most_trips(eqn: core.JaxprEqn) -> int:
+    """The bound of the `short_loop` that this equation is, or 0 for another loop."""
+    scope = str(eqn.source_info.name_stack).rpartition("/")[2]
+    return int(scope.removeprefix(_MOST_TRIPS)) if scope.startswith(_MOST_TRIPS) else 0
 
 
 def rarely(needed: Array, function: Callable[..., T], operands: tuple, otherwise: T) -> T:

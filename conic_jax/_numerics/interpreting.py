@@ -10,6 +10,16 @@ def bind(eqn: Any, inputs: list[Any]) -> Any:
     return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
 
 
+def live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    """Those that lead to an output or have an effect."""
+    needed, eqns = {v for v in jaxpr.outvars if isinstance(v, core.Var)}, []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not needed.isdisjoint(eqn.outvars):
+            needed.update(v for v in eqn.invars if isinstance(v, core.Var))
+            eqns.append(eqn)
+    return eqns[::-1]
+
+
 def interpret(
     eqns: Sequence[Any],
     given: dict[Any, Any],

@@ -13,22 +13,13 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from .interpreting import bind, interpret
+from .interpreting import bind, interpret, live_equations
 
 T = TypeVar("T")
 _DEAR = frozenset(
     """acos asin atan atan2 cbrt cos cosh digamma div erf erfc exp exp2 expm1 lgamma log log1p log2
     logistic pow rsqrt sin sinh sqrt tan tanh""".split()  # noqa: SIM905
 )
-
-
-def _live(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
-    needed, eqns = {v for v in jaxpr.outvars if isinstance(v, core.Var)}, []
-    for eqn in reversed(jaxpr.eqns):
-        if not needed.isdisjoint(eqn.outvars):
-            needed.update(v for v in eqn.invars if isinstance(v, core.Var))
-            eqns.append(eqn)
-    return eqns[::-1]
 
 
 def _key(eqn: core.JaxprEqn, operands: list[Any]) -> Hashable:
@@ -75,5 +66,5 @@ def simplified(function: Callable[[Any, Any], T], shared: Any, own: Any) -> T:
 
     inputs = *closed.consts, *jax.tree.leaves((shared, own))
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-    outputs = interpret(_live(jaxpr), values, jaxpr.outvars, once)
+    outputs = interpret(live_equations(jaxpr), values, jaxpr.outvars, once)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -133,3 +133,12 @@ def gram(rows: Array) -> Symmetric:
         return Matrix(matmul(rows, rows.T))
     each = jnp.unstack(rows)
     return Entries([jnp.sum(each[i] * each[j]) for i, j in lower_pairs(len(rows))])
+
+
+def diagonal_matrix(entries: Array) -> Symmetric:
+    if len(entries) > LARGEST_BY_ENTRY:
+        return Matrix(jnp.diag(entries))
+    each = jnp.unstack(entries)
+    return Entries(
+        [each[i] if i == j else jnp.zeros_like(each[i]) for i, j in lower_pairs(len(each))]
+    )

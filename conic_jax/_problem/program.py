@@ -1,7 +1,8 @@
 """A traced function that compares by what it computes, so that JAX's caches can find it again."""
 
+import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
@@ -86,6 +87,17 @@ def _work(jaxpr: Any) -> float:
     return total
 
 
+def _largest(jaxpr: Any, sources: Iterable[Any]) -> int:
+    """The elements of the largest array that follows from these variables."""
+    reached, largest = set(sources), 1
+    for eqn in jaxpr.eqns:
+        if any(isinstance(var, core.Var) and var in reached for var in eqn.invars):
+            reached.update(eqn.outvars)
+            inner = (_largest(v, v.invars) for v in core.jaxprs_in_params(eqn.params))
+            largest = max(largest, *inner, *(getattr(v.aval, "size", 0) for v in eqn.outvars), 1)
+    return largest
+
+
 class Program:
     """A jaxpr without its constants. Its first output is f.
 
@@ -107,6 +119,11 @@ class Program:
         if reader.names & _RULES:
             self._key = self._key, self._derivative_key(reader)
         self._hash, self.work = hash(self._key), _work(jaxpr)
+
+    @functools.cached_property
+    def largest(self) -> int:
+        """The elements of the largest array that depends on x."""
+        return _largest(self.jaxpr, [self.operands[self.x_at]])
 
     def _derivative_key(self, reader: _Reader) -> Hashable:
         """Custom rules show what they compute once they are applied."""

@@ -19,6 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.control import settled
+from .._numerics.platforms import by_platform
+from .._numerics.scalarising import scalarised
 from .padded import PaddedTerms, cut
 
 # LLVM unrolls so many rows, and only then does it vectorise the lanes. Padded sizes are multiples.
@@ -110,9 +112,11 @@ def sum_over_points(
         def one(variables: Any, arrays: list[Array], real: Array) -> Any:
             return at_point(variables, _as_one_point(arrays, axes), real)
 
-        each = jax.vmap(jax.vmap(one, (*last, None), axis_size=members), (None, list(axes), 0))
+        def everywhere(one: AtPoint) -> AtPoint:
+            return jax.vmap(jax.vmap(one, (*last, None), axis_size=members), (None, list(axes), 0))
 
-        def in_tiles() -> Any:
+        def in_tiles(variables: Any, arrays: list[Array], count: Array) -> Any:
+            each = everywhere(one)
             apart = settled(variables)
 
             def tile(first: Array) -> Any:
@@ -121,10 +125,11 @@ def sum_over_points(
 
             return _over_tiles(tile, count, size, ROWS)
 
-        def jointly() -> Any:
+        def jointly(variables: Any, arrays: list[Array], count: Array) -> Any:
+            each = everywhere(scalarised(one, 0))  # That drops the barriers.
             return _joint_sum(products(each(variables, arrays, lax.iota(jnp.int32, size) < count)))
 
-        sums = lax.platform_dependent(cpu=in_tiles, default=jointly)
+        sums = by_platform(in_tiles, jointly, variables, arrays, count)
         return sums, jax.tree.map(lambda _: True, sums)
 
     return summed(variables, block.arrays, block.count)

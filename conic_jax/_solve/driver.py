@@ -84,18 +84,29 @@ def take_steps(settings: Settings, objective: Objective, run: Run) -> Run:
     return repeat(settings, objective, passes.step, passes.stepping, run)
 
 
+def open_audit(objective: Objective, run: Run) -> Run:
+    return run._replace(state=passes.vouch_or_open(objective, run.state))
+
+
+def close_audit(objective: Objective, run: Run) -> Run:
+    state = passes.close_if_over(run.state._terrain(objective), run.state)
+    return Run(state, history.amend(run.history, state))
+
+
 def _audit(settings: Settings, objective: Objective, run: Run) -> Run:
     """The audit that is due or under way, if there is one, to its verdict."""
-    run = run._replace(state=passes.vouch_or_open(objective, run.state))
-    state, rows = repeat(settings, objective, passes.probe, passes.probing, run)
-    state = passes.close_if_over(state._terrain(objective), state)
-    return Run(state, history.amend(rows, state))
+    run = repeat(settings, objective, passes.probe, passes.probing, open_audit(objective, run))
+    return close_audit(objective, run)
+
+
+def audits_apart(settings: Settings, state: State) -> bool:
+    """Whether audits have a loop of their own. A host must see a verdict with its trial."""
+    return state._watch is not None and settings.ticket is None
 
 
 def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
     """The outer loop."""
-    # The host must see the verdict with the trial that brings it.
-    if start.state._watch is None or settings.ticket is not None:
+    if not audits_apart(settings, start.state):
         return repeat(settings, objective, passes.either, passes.running, start)
     return while_loop(
         lambda run: passes.running(run.state),

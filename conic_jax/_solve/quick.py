@@ -6,7 +6,6 @@ left to the careful solver, which starts afresh.
 """
 
 import functools
-from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -110,15 +109,13 @@ def begin(settings: Settings, problem: Problem) -> State:
     return state._replace(status=first_status(), nit=before, accepted_steps=before, _last_step=last)
 
 
-def _begin_settling(settings: Settings, objective: SumOfTerms, state: State) -> State:
-    unknown = jnp.full((state.x.size,) * 2, jnp.nan, state.x.dtype)
-    tests = (jnp.zeros((), bool), unknown[0, 0]) if goes_by_entry(objective) else (None, None)
-    curvatures = Curvatures(unknown, None if state._box is None else unknown, *tests)
+def begin_settling(settings: Settings, problem: Problem, state: State) -> State:
+    by_entry = goes_by_entry(cast(SumOfTerms, problem.objective))
     last = jnp.minimum(state.nit + _MOST_SETTLING, settings.limits.maxiter)
     going = (state.status == Status.SUCCESS.value) & (state.nit < last)
     return state._replace(
         status=jnp.where(going, Status.RUNNING.value, jnp.int32(Status.STALLED.value)),
-        _model=replace(cast(QuickModel, state._model), curvatures=curvatures),
+        _model=cast(QuickModel, state._model).settling(by_entry),
         _last_step=last,
     )
 
@@ -132,20 +129,25 @@ def approach(settings: Settings, problem: Problem) -> State:
     return _steps(settings, problem, begin(settings, problem))
 
 
-def conclude(settings: Settings, problem: Problem, state: State) -> Attempt:
-    """Settle the steps, and test their end. The outcome is an `Ending`."""
+def settle(settings: Settings, problem: Problem, state: State) -> State:
+    """The passes with second derivatives."""
+    return _steps(settings, problem, begin_settling(settings, problem, state))
+
+
+def judge(settings: Settings, problem: Problem, state: State) -> Attempt:
+    """Test the end of the settled steps. The outcome is an `Ending`."""
     objective, review = cast(SumOfTerms, problem.objective), cast(Review, settings.review)
-    state = _steps(settings, problem, _begin_settling(settings, objective, state))
-    finished = _is_plain_minimum(objective, state, review.resolution(objective, state.x))
+    root = _curvatures(state).gram.factor(None if state._box is None else _movable(state)).root()
+    finished = _is_plain_minimum(objective, state, root, review.resolution(objective, state.x))
     state = _after_last_step(state._terrain(objective), state)
     result = Result.lean(state._replace(aux=objective.aux(state.x)), None, quick=True)
-    root = jnp.where(finished, _curvatures(state).root, 0)  # A NaN would trip jax_debug_nans.
+    root = jnp.where(finished, root, 0)  # A NaN would trip jax_debug_nans.
     return Attempt(Ending(result, review.measure(problem, result, root)), finished, state.nfev)
 
 
 def attempt(settings: Settings, problem: Problem) -> Attempt:
     problem = lax.stop_gradient(problem)
-    return conclude(settings, problem, approach(settings, problem))
+    return judge(settings, problem, settle(settings, problem, approach(settings, problem)))
 
 
 def _after_last_step(terrain: Terrain, state: State) -> State:
@@ -153,8 +155,9 @@ def _after_last_step(terrain: Terrain, state: State) -> State:
     if is_double(terrain.eps):
         return state
     step = loop.propose(terrain, state)
-    f = jnp.where(step.pred < _SHORT_STEP * state.f, state.f - step.pred, state.f)
-    x = jnp.where(step.pred < _SHORT_STEP * state.f, loop.destination(state, step), state.x)
+    short = step.pred < _SHORT_STEP * state.f
+    f = jnp.where(short, state.f - step.pred, state.f)
+    x = jnp.where(short, loop.destination(state, step), state.x)
     moved = (x != state.x) & terrain.free(state._replace(x=x)._point)
     return state._replace(x=x, f=f, g=jnp.where(moved, 0, state.g))
 
@@ -163,11 +166,16 @@ def _curvatures(state: State) -> Curvatures:
     return cast(Curvatures, cast(QuickModel, state._model).curvatures)
 
 
-def _is_plain_minimum(objective: SumOfTerms, state: State, resolution: Array | float) -> Array:
+def _is_plain_minimum(
+    objective: SumOfTerms, state: State, root: Array, resolution: Array | float
+) -> Array:
+    """`root` is Z, with ZᵀZ = (JᵀJ)⁻¹ on the variables that are not fixed."""
     curvatures, terrain = _curvatures(state), state._terrain(objective)
-    face_root = curvatures.root if curvatures.face_root is None else curvatures.face_root
+    face_root = root
+    if state._box is not None:  # The same on those that no bound holds.
+        face_root = curvatures.gram.factor(terrain.free(state._point)).root()
     plain = (state.status == Status.SUCCESS.value) & _is_in_range(terrain, state)
-    plain &= _is_well_conditioned(state) & _is_linear(objective, state, resolution)
+    plain &= _is_well_conditioned(state, root) & _is_linear(objective, state, resolution)
     if state._box is not None:
         plain &= state._box.valid()
     if objective.program.overruled or objective.mode == "supplied":
@@ -186,9 +194,9 @@ def _is_in_range(terrain: Terrain, state: State) -> Array:
     return (count(outside) == 0) & (level > least) & (level < 1 / least)
 
 
-def _is_well_conditioned(state: State) -> Array:
+def _is_well_conditioned(state: State, root: Array) -> Array:
     """Whether each variance is within a moderate factor of what it would be alone."""
-    variances = jnp.sum(_curvatures(state).root ** 2, axis=0)
+    variances = jnp.sum(root**2, axis=0)
     inflation = cast(QuickModel, state._model).squares * variances
     return count(~(inflation <= most_inflation(state._eps))) == 0
 

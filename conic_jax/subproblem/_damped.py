@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.control import while_loop
+from .._numerics.control import short_loop
 from .._numerics.factoring import inverse_factor
 from .._numerics.linalg import combine, dot, times
 
@@ -31,5 +31,7 @@ def damped_factor(R: Array, g: Array, delta: Array) -> tuple[Array, Array]:
 
     least = jnp.full_like(delta, least_damping(R.dtype) ** 2)
     start = jnp.zeros_like(R), least, jnp.ones((), bool), jnp.int32(0)
-    Z, _, _, tries = while_loop(lambda carry: carry[2] & (carry[3] < _MOST_TRIES), refine, start)
+    Z, _, _, tries = short_loop(
+        lambda carry: carry[2] & (carry[3] < _MOST_TRIES), refine, start, _MOST_TRIES
+    )
     return Z, tries == 1

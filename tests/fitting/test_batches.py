@@ -89,4 +89,4 @@ def test_starts_find_the_frequency_of_each_row(capsys):
 def test_lowering_for_accelerators_holds_no_call_to_the_host():
     fit = jax.jit(lambda y: cj.curve_fit_batch(line, X, y, bounds=(-9, 9), starts=2).stderr)
     text = fit.trace(noisy(5)).lower(lowering_platforms=("cuda", "tpu")).as_text()
-    assert "stablehlo.scatter" in text and "callback" not in text and "lapack" not in text
+    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text

@@ -15,7 +15,7 @@ from jax import Array
 from ..._curvature.kinds import Move
 from ..._numerics.control import select, settled
 from ..._numerics.linalg import count, dot
-from ..._numerics.symmetric import Symmetric
+from ..._numerics.symmetric import Symmetric, diagonal_matrix
 from ..._numerics.trees import record
 from ..._problem.normal import Normal
 from ..._problem.objective import Point
@@ -42,14 +42,12 @@ class Curvatures:
     """What the second-order pass found at the present point.
 
     Attributes:
-        root: Z, with ZᵀZ = (JᵀJ)⁻¹ on the variables that are not fixed.
-        face_root: The same on those that no bound holds, if there are bounds.
-        is_bowl: Whether the Hessian is near JᵀJ there, and `bend` as in `Normal`. Both are None if
-            the pass does not give them.
+        gram: JᵀJ.
+        is_bowl: Whether the Hessian is near it, and `bend` as in `Normal`. Both are None if the
+            pass does not give them.
     """
 
-    root: Array
-    face_root: Array | None
+    gram: Symmetric
     is_bowl: Array | None
     bend: Array | None
 
@@ -61,28 +59,40 @@ class QuickModel:
     Attributes:
         decrement: −gᵀstep, the square of Newton's decrement. It is twice the promised fall.
         last_decrement: That at the point before.
+        damping: None once the steps have nearly settled.
         least_pivot: Of the damped matrix, scaled to a unit diagonal.
-        squares: The diagonal of JᵀJ.
-        curvatures: None until the steps have nearly settled.
+        kept: The diagonal of JᵀJ, or all the `Curvatures` from then on.
     """
 
     step: Array
     fraction: Array
     decrement: Array
     last_decrement: Array
-    damping: Array
+    damping: Array | None
     least_pivot: Array
-    squares: Array
-    curvatures: Curvatures | None
+    kept: Array | Curvatures
 
     counts = None
+
+    @property
+    def curvatures(self) -> Curvatures | None:
+        return self.kept if isinstance(self.kept, Curvatures) else None
+
+    @property
+    def squares(self) -> Array:
+        """The diagonal of JᵀJ."""
+        return self.kept.gram.diagonal() if isinstance(self.kept, Curvatures) else self.kept
+
+    def settling(self, by_entry: bool) -> "QuickModel":
+        tests = (jnp.zeros((), bool), jnp.zeros_like(self.fraction)) if by_entry else (None, None)
+        return replace(self, damping=None, kept=Curvatures(diagonal_matrix(self.squares), *tests))
 
     @classmethod
     def start(cls, point: Point) -> "QuickModel":
         """The first step is zero, so that the loop's one evaluation serves for the start too."""
         zeros, one = jnp.zeros_like(point.x), jnp.ones_like(point.f)
         never = jnp.inf * one
-        return cls(zeros, one, never, never, _FIRST_DAMPING / _RELAX * one, 0 * one, zeros, None)
+        return cls(zeros, one, never, never, _FIRST_DAMPING / _RELAX * one, 0 * one, zeros)
 
     def propose(self, terrain: Terrain, point: Point) -> Proposal:
         t = self.fraction
@@ -111,34 +121,30 @@ class QuickModel:
         stranded = count(squares < _VANISHED**2 * (trial.f / point.f) * self.squares) > 0
         ratio, accepted = settled((ratio, (ratio > 1e-4) & (trial.f < jnp.inf) & ~stranded))
 
-        whole = (ratio > 0.75) & (self.fraction == 1)
-        damping = self.damping * jnp.where(whole, _RELAX, jnp.where(ratio < 0.25, _TIGHTEN, _EASE))
-        refused = replace(
-            self,
-            fraction=_BACKTRACK * self.fraction,
-            damping=jnp.maximum(_REFUSED * self.damping, _DAMPING_AFTER_REFUSAL),
-        )
-        model = select(
-            accepted, settled(self._about(terrain, trial, squares, settled(damping))), refused
-        )
+        damping, refused = None, replace(self, fraction=_BACKTRACK * self.fraction)
+        if self.damping is not None:
+            whole = (ratio > 0.75) & (self.fraction == 1)
+            factor = jnp.where(whole, _RELAX, jnp.where(ratio < 0.25, _TIGHTEN, _EASE))
+            damping = settled(factor * self.damping)
+            tighter = jnp.maximum(_REFUSED * self.damping, _DAMPING_AFTER_REFUSAL)
+            refused = replace(refused, damping=tighter)
+        model = select(accepted, settled(self._about(terrain, trial, squares, damping)), refused)
         return model, Verdict(ratio, accepted, model.fraction)
 
     def _about(
-        self, terrain: Terrain, point: Point, squares: Array, damping: Array
+        self, terrain: Terrain, point: Point, squares: Array, damping: Array | None
     ) -> "QuickModel":
         normal, box = cast(Normal, point.factor), terrain.box
         free = None if box is None else terrain.free(point)
-        curvatures = None
+        kept: Array | Curvatures = squares
         if self.curvatures is None:
             factor = normal.gram.factor(free, damping)
         else:
-            curvatures = _measured(terrain, normal, free, self.squares)
+            kept = _measured(normal, free, self.squares)
             factor = _combined(normal, 1, 1).factor(free)
         u, decrement = factor.solve(point.g)
         one, last = jnp.ones_like(decrement), self.decrement
-        return QuickModel(
-            -u, one, decrement, last, damping, factor.least_pivot, squares, curvatures
-        )
+        return QuickModel(-u, one, decrement, last, damping, factor.least_pivot, kept)
 
 
 def _combined(normal: Normal, of_gram: float, of_remainder: float) -> Symmetric:
@@ -148,16 +154,13 @@ def _combined(normal: Normal, of_gram: float, of_remainder: float) -> Symmetric:
     return jax.tree.map(lambda u, v: of_gram * u + of_remainder * v, normal.gram, normal.remainder)
 
 
-def _measured(terrain: Terrain, normal: Normal, free: Array | None, last: Array) -> Curvatures:
+def _measured(normal: Normal, free: Array | None, last: Array) -> Curvatures:
     """`last` is the diagonal of JᵀJ at the point before, which gave the direction of the bend."""
-    box = terrain.box
-    root = normal.gram.factor(None if box is None else box.lower < box.upper).root()
-    face_root = None if box is None else normal.gram.factor(free).root()
     if normal.remainder is None:
-        return Curvatures(root, face_root, None, None)
+        return Curvatures(normal.gram, None, None)
     above, below = (_combined(normal, _MOST_REMAINDER, sign).factor(free) for sign in (1, -1))
     is_bowl = (above.least_pivot > 0) & (below.least_pivot > 0)
     # A column that has shrunk since then makes that direction too short.
     squares = normal.gram.diagonal()
     shrunk = jnp.max(jnp.where(last > squares, last / squares, 1))
-    return Curvatures(root, face_root, is_bowl, cast(Array, normal.bend) * shrunk**2)
+    return Curvatures(normal.gram, is_bowl, cast(Array, normal.bend) * shrunk**2)

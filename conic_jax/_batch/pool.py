@@ -1,0 +1,110 @@
+"""A pool of lanes that step in lockstep, and are refilled from a queue as their members end."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._iteration.state import State
+from .._numerics.context import vary
+from .._numerics.control import select
+from .._numerics.linalg import count
+from .._problem.objective import Objective
+from .._solve import driver, passes
+from .._solve.driver import Run
+from .._solve.posing import Problem
+from .._solve.result import Result
+from .._solve.settings import Settings
+from .spans import Span, blank_rows, of_one_lane
+
+Member = Callable[[Array], Problem]
+
+
+class _Pool(NamedTuple):
+    lanes: Run
+    row: Array  # Where each lane's result belongs; `capacity` for an empty lane.
+    taken: Array
+    results: Result
+
+
+def solve_span(
+    settings: Settings, member: Member, span: Span, capacity: int, width: int, axes: frozenset[str]
+) -> Result:
+    """The results, in the order of the span, in the first of `capacity` rows."""
+
+    def problems(place: Array) -> Problem:
+        return member(span.member(place))
+
+    begin = jax.jit(jax.vmap(lambda row: driver.begin(settings, problems(row))))
+
+    def refill(pool: _Pool) -> _Pool:
+        empty = pool.row == capacity
+        queued = pool.taken + jnp.cumsum(empty, dtype=jnp.int32) - 1
+        filled = empty & (queued < span.size)
+        row = jnp.where(filled, queued, pool.row)
+        first_round = empty & (pool.taken == 0)
+        lanes = jax.vmap(select)(filled | first_round, begin(row), pool.lanes)
+        return _Pool(lanes, row, pool.taken + count(filled), pool.results)
+
+    def unwaiting(state: State) -> Array:
+        """Vouching costs a Hessian in every lane, so those that ask for it wait for a refill."""
+        return ~state.done & ~passes.due(state) if passes.can_vouch(state) else ~state.done
+
+    def drain(pool: _Pool) -> _Pool:
+        occupied = pool.row < capacity
+        # A refill evaluates every lane, so it waits until it can fill a quarter of them.
+        enough = jnp.where(pool.taken < span.size, width - (width + 3) // 4, 0)
+        objective, in_axes = _lane_objectives(problems, pool.row)
+
+        def live(lanes: Run, going: Callable[[State], Array] = unwaiting) -> Array:
+            return occupied & going(lanes.state)
+
+        def repeat(make: passes.Pass, wanted: Callable[[Run], Array], lanes: Run) -> Run:
+            def advance(live: Array, objective: Objective, run: Run) -> Run:
+                return select(live, driver.advance(settings, make, objective, run, live), run)
+
+            def body(lanes: Run) -> Run:
+                return jax.vmap(advance, (0, in_axes, 0))(live(lanes), objective, lanes)
+
+            return lax.while_loop(
+                lambda lanes: (count(live(lanes)) > enough) & wanted(lanes), body, lanes
+            )
+
+        def any_audit(lanes: Run) -> Array:
+            return count(live(lanes) & ~live(lanes, passes.stepping)) > 0
+
+        state = pool.lanes.state
+        if state._watch is None or (state._gtol is None and not passes.can_vouch(state)):
+            lanes = repeat(passes.step_or_probe, lambda _: jnp.ones((), bool), pool.lanes)
+        else:
+            # Audits are rare here, so the lanes pay for their arithmetic only during one.
+            lanes = repeat(passes.step, lambda lanes: ~any_audit(lanes), pool.lanes)
+            lanes = repeat(passes.step_or_probe, any_audit, lanes)
+        if passes.can_vouch(state):
+            state = jax.vmap(passes.vouch_or_open, (in_axes, 0))(objective, lanes.state)
+            lanes = lanes._replace(state=state)
+        ended = occupied & lanes.state.done
+        target = jnp.where(ended, pool.row, capacity)
+        ends = jax.vmap(driver.plain_result)(lanes)
+        results = jax.tree.map(
+            lambda rows, v: rows.at[target].set(v, mode="drop"), pool.results, ends
+        )
+        return _Pool(lanes, jnp.where(ended, capacity, pool.row), pool.taken, results)
+
+    def unfinished(pool: _Pool) -> Array:
+        return (pool.taken < span.size) | (count(pool.row < capacity) > 0)
+
+    nobody, none = vary(jnp.full(width, capacity, jnp.int32), axes), vary(jnp.int32(0), axes)
+    one = of_one_lane(begin.eval_shape(nobody))
+    results = blank_rows(jax.eval_shape(driver.plain_result, one), capacity, axes)
+    start = _Pool(blank_rows(one, width, axes), nobody, none, results)
+    return lax.while_loop(unfinished, lambda pool: drain(refill(pool)), start).results
+
+
+def _lane_objectives(problems: Member, rows: Array) -> tuple[Any, Any]:
+    """The lanes' objectives and their `vmap` axes. What members share is not copied for each."""
+    first, second = (problems(rows[0]).objective for _ in range(2))
+    axes = jax.tree.map(lambda u, v: None if u is v else 0, first, second)
+    return jax.vmap(lambda row: problems(row).objective, out_axes=axes)(rows), axes

@@ -1,0 +1,1 @@
+"""`python -m conic_jax benchmark`: the standard batches, timed beside the installed peers."""
