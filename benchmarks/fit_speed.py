@@ -60,6 +60,25 @@ def batches():
                 print(f"  {name:12}float{bits} {_batch(*make())}", flush=True)
 
 
+def _numpy_ringing(t, height, rate, frequency, phase, base):
+    return height * np.exp(-rate * t) * np.cos(frequency * t + phase) + base
+
+
+def numpy_models():
+    print("A NumPy model beside its twin in jax.numpy")
+    twin, x, y, p0 = BATCHES["ring_downs"]()
+    for name, fit, data, rounds in (
+        ("a batch", cj.curve_fit_batch, (x, y, p0), 30),
+        ("one fit", cj.curve_fit, (x, y[0], p0[0]), 500),
+    ):
+        contestants = {
+            model: lambda model=model, fit=fit, data=data: complete(fit(model, *data))
+            for model in (twin, _numpy_ringing)
+        }
+        theirs, ours = best_times(contestants, rounds=rounds)[0].values()
+        print(f"  {name}: {1e3 * ours:.2f} ms, {theirs / ours:.2f} of the twin's speed")
+
+
 def _fresh(function, *arguments):
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -145,7 +164,7 @@ def large():
 
 
 def main():
-    parts = {f.__name__: f for f in (first_call, large, batches)}
+    parts = {f.__name__: f for f in (first_call, numpy_models, large, batches)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of: {' '.join(parts)}")
     options = parser.parse_args()

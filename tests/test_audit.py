@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+from jax.experimental.ode import odeint
 
 import conic_jax as cj
 from conic_jax import Status
@@ -173,3 +175,35 @@ def test_a_fall_that_only_rounding_ends_is_no_success(n, dtype):
     starts = np.random.default_rng(0).uniform(1, 3, (20, n)).astype(dtype)
     results = cj.minimize_batch(chute, starts, maxiter=1000)
     assert np.median(results.fun) < -1e6 and not np.any(results.success)
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
+def test_the_minimum_of_a_loosely_integrated_objective_is_a_success(tolerance, lenient):
+    t = np.linspace(0, 8, 25)
+
+    def misfit(p, y):
+        def flow(n, _, rate, top):
+            return rate * n * jnp.log(top / n)
+
+        return jnp.sum((odeint(flow, 1.0, t, *p, rtol=tolerance, atol=tolerance) - y) ** 2)
+
+    def gompertz(t, rate, top):
+        return top ** (1 - np.exp(-rate * t))
+
+    for seed in range(6):
+        y = gompertz(t, 0.7, 30) + np.random.default_rng(seed).normal(size=t.size)
+        result = cj.minimize(misfit, [0.5, 20], y)
+        wanted, covariance = scipy.optimize.curve_fit(gompertz, t, y, [0.7, 30])
+        assert result.success
+        assert np.all(np.abs(result.x - wanted) < 0.1 * np.sqrt(np.diag(covariance)))
+
+
+def test_the_minimum_of_a_likelihood_whose_terms_cancel_is_a_success():
+    def half_deviance(log_mean, counts):
+        fitted = counts * log_mean - jnp.exp(log_mean)
+        return jnp.sum(counts * jnp.log(counts) - counts - fitted)
+
+    counts = np.random.default_rng(0).poisson(1e11, (8, 5)).astype(float)
+    results = cj.minimize_batch(half_deviance, np.full(8, 25.0), counts)
+    assert np.all(results.success)
+    np.testing.assert_allclose(np.exp(results.x), counts.mean(axis=1), rtol=1e-8)

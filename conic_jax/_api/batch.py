@@ -1,21 +1,25 @@
 """The front door for many problems."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from .._batch import running
+from .._batch import running, sharding
+from .._batch.plan import member_bytes
 from .._iteration.methods import Method
 from .._iteration.state import StepInfo
 from .._problem.objective import Jac
 from .._solve.listener import listening, wait
 from .._solve.result import Result
 from .._solve.settings import Settings
-from . import call
-from .members import read_members, read_plan
+from . import call, memory
+from .door import public
+from .members import read_members, read_plan, with_rows
 
 
+@public()
 def minimize_batch(
     fun: Callable[..., Any],
     x0: Any,
@@ -80,12 +84,18 @@ def solve_many(
     lanes: Any = None,
 ) -> Any:
     call.check_observers(callback, progress)
-    jac, args = call.read_jac(fun, jac), call.read_args(args)
+    jac, args = call.read_jac(fun, jac), with_rows(x0, call.read_args(args), in_axes)
     members = read_members(x0, args, in_axes, bounds, settings.method)
     layout = members.data.layout
-    call.check_memory(settings.method, layout, members.size)
+    memory.check_curvature(settings.method, layout, members.size)
     functions = call.read_functions(fun, jac, args, settings, layout)
     objective = running.objective_for(functions, members)
+    history = " with history" * bool(settings.history)
+    results = members.size * member_bytes(replace(settings, review=None), objective, layout)
+    if not sharding.placement(members):
+        memory.require(
+            results, f"The result of {members.size:,} members{history}", "Solve them in parts."
+        )
     plan = read_plan(schedule, lanes, settings, objective, members)
     with listening(callback, False) as (ticket, listener):
         inputs = settings.heard_by(ticket), functions, objective, members

@@ -2,13 +2,13 @@
 
 import functools
 import numbers
-import os
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.trees import with_plain_arrays
 from .._iteration.loop import Limits
 from .._iteration.methods import Conic, Method, read_method
 from .._iteration.state import State
@@ -19,17 +19,22 @@ from .._problem.objective import Jac
 from .._problem.parameters import Layout, as_arrays, layout_of
 from .._solve.posing import Functions
 from .._solve.settings import Data, Settings, Start
+from . import memory
 
 DEFAULT_MAXITER = 5000
 
 
 def read_args(args: Any) -> tuple:
     """A lone argument need not be wrapped. A named tuple is a lone argument."""
-    return args if type(args) is tuple else (args,)
+    return with_plain_arrays(args if type(args) is tuple else (args,), "args", foreign=False)
+
+
+def read_tree(tree: Any, name: str) -> Any:
+    return tree if isinstance(tree, jax.Array) else with_plain_arrays(tree, name, foreign=True)
 
 
 def read_x0(x0: Any) -> Any:
-    return x0 if isinstance(x0, State) else as_arrays(x0)
+    return x0 if isinstance(x0, State) else as_arrays(read_tree(x0, "x0"))
 
 
 def read_jac(fun: Any, jac: Any) -> Jac:
@@ -120,7 +125,7 @@ def read_data(settings: Settings, x0: Any, args: tuple, bounds: Any) -> Data:
     if isinstance(x0, State) and x0.x.ndim != 1:
         raise ValueError("x0 is the state of a batch. Go on with minimize_batch, or use jax.vmap.")
     layout = layout_for(x0)
-    check_memory(settings.method, layout)
+    memory.check_curvature(settings.method, layout)
     start = x0 if isinstance(x0, State) else Start(layout.moving(jax.tree.leaves(x0)), layout)
     return Data(start, extract(args, is_data)[0], read_sides(bounds, layout, settings.method))
 
@@ -130,39 +135,8 @@ def read_sides(bounds: Any, layout: Layout, method: Method, batch: int | None = 
         return None
     if not isinstance(method, Conic):
         raise ValueError(f"{type(method).__name__} takes no bounds. Use method='conic'.")
-    return read_bounds(bounds, layout, batch)
+    return read_bounds(read_tree(bounds, "bounds"), layout, batch)
 
 
 def layout_for(x0: Any) -> Layout:
     return x0._layout if isinstance(x0, State) else layout_of(x0)
-
-
-def _available_bytes() -> float:
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit:
-        return limit
-    try:
-        import resource
-
-        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (ImportError, ValueError):  # Windows.
-        return 16 * 2**30
-    return physical if cap == resource.RLIM_INFINITY else min(cap, physical)
-
-
-def check_memory(method: Method, layout: Layout, members: int = 1) -> None:
-    """Refuse dense curvature that cannot fit, before anything is allocated."""
-    # The matrices of each member's result, and as many again while a step is taken.
-    n, matrices = layout.size, 1 if isinstance(method, Conic) and method.curvature != "exact" else 2
-    needed = matrices * (members + 1) * n * n * layout.dtype.itemsize
-    if method._has_matrix(n) and needed > 2**28 and needed > _available_bytes():
-        batch = f" in a batch of {members}" if members > 1 else ""
-        raise MemoryRefusal(
-            f"Dense curvature for n = {n}{batch} needs {needed / 2**30:,.1f} GiB, and this device "
-            f"has {_available_bytes() / 2**30:,.1f} GiB. Use method=Conic(curvature='limited')."
-        )
-
-
-class MemoryRefusal(MemoryError, ValueError):
-    """A choice of method that the device has no room for."""

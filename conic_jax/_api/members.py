@@ -9,9 +9,12 @@ import numpy as np
 
 from .._batch.members import Members
 from .._batch.plan import Plan, Rounds
+from .._data.arrays import is_foreign
+from .._data.trees import as_rows
 from .._iteration.methods import Method
 from .._iteration.state import State
-from .._numerics.trees import extract, is_array, is_data
+from .._numerics.host import unless_placed
+from .._numerics.trees import extract, is_array, is_concrete, is_data
 from .._problem.objective import Objective
 from .._problem.parameters import Layout, is_number
 from .._solve.settings import Data, Settings, Start
@@ -50,6 +53,46 @@ def _member_layout(x0: Any, mapped: list[bool]) -> Layout:
     ]
     columns, replace = extract(x0, moving)
     return call.layout_for(replace(np.broadcast_to(v.dtype.type(0), v.shape[1:]) for v in columns))
+
+
+def with_rows(x0: Any, args: tuple, in_axes: Any) -> tuple:
+    """`args`, with arrays in place of the other libraries' containers that `in_axes` maps."""
+    if not any(map(is_foreign, jax.tree.leaves(args))):
+        return args
+    named, treedef = jax.tree.flatten_with_path(args)
+    axes = _leaf_axes(in_axes, (call.read_x0(x0), *args))[-len(named) :]
+    return jax.tree.unflatten(
+        treedef,
+        (
+            as_rows(leaf, axis, "args" + jax.tree_util.keystr(path))
+            if axis is not None and is_foreign(leaf)
+            else leaf
+            for (path, leaf), axis in zip(named, axes, strict=True)
+        ),
+    )
+
+
+def first_member(inputs: Any, in_axes: Any) -> Any:
+    """The inputs of one member. Where its values are not at hand, ones stand in for them."""
+
+    def first(leaf: Any, axis: int | None) -> Any:
+        if axis is None or not is_array(leaf):
+            return leaf
+        if isinstance(leaf := unless_placed(leaf), np.ndarray) and leaf.shape[axis]:
+            return np.moveaxis(leaf, axis, 0)[0, ...]
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jnp.moveaxis(leaf, axis, 0)[0]
+        shape = np.delete(leaf.shape, axis).tolist()
+        if is_concrete(leaf) and leaf.is_fully_addressable and leaf.size:
+            return (
+                np.asarray(jnp.moveaxis(leaf.addressable_data(0), axis, 0)[0])
+                if len(leaf.devices()) == 1
+                else np.take(np.asarray(leaf), 0, axis)
+            )
+        return np.full(shape, leaf.dtype.kind in "fc", leaf.dtype)
+
+    leaves, treedef = jax.tree.flatten(inputs)
+    return jax.tree.unflatten(treedef, map(first, leaves, _leaf_axes(in_axes, inputs)))
 
 
 def read_members(x0: Any, args: tuple, in_axes: Any, bounds: Any, method: Method) -> Members:

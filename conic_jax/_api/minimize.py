@@ -7,6 +7,8 @@ from jax.typing import ArrayLike
 
 from .._iteration.methods import Method
 from .._iteration.state import State, StepInfo
+from .._iteration.status import Status
+from .._numerics.context import callers_checks, is_bare
 from .._numerics.trees import extract, is_data
 from .._problem.objective import Jac, Objective
 from .._solve import driver, single
@@ -16,6 +18,7 @@ from .._solve.result import Result
 from .._solve.settings import Data, Settings
 from .._solve.staging import compiled
 from . import call
+from .door import public
 
 
 def read_problem(
@@ -27,6 +30,7 @@ def read_problem(
     return objective_of(Functions.trace, data.layout, functions, data), data
 
 
+@public()
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -87,13 +91,20 @@ def solve_one(
     bounds: Any = None,
     callback: Any = None,
     progress: Any = False,
+    shown: Callable[[StepInfo], StepInfo] | None = None,
 ) -> Any:
     call.check_observers(callback, progress)
     objective, data = read_problem(settings, fun, x0, args, jac, bounds)
-    with listening(callback, progress) as (ticket, listener):
-        return wait(listener, single.solve(settings.heard_by(ticket), objective, data))
+    with listening(callback, progress, shown) as (ticket, listener):
+        result = wait(listener, single.solve(settings.heard_by(ticket), objective, data))
+    if (checks := callers_checks()) and is_bare(result) and result.status == Status.NONFINITE_START:
+        problem = driver.pose(settings, objective, data)
+        with checks():  # JAX now names the operation of fun that is to blame.
+            problem.objective(problem.x)
+    return result
 
 
+@public()
 def init(
     fun: Callable[..., Any],
     x0: Any,
@@ -118,6 +129,7 @@ def init(
     return compiled(driver.first_state, objective.program)(settings, objective, data)
 
 
+@public()
 def step(
     fun: Callable[..., Any], state: State, args: Any = (), *, jac: Jac = None
 ) -> tuple[State, StepInfo]:

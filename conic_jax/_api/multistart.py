@@ -20,6 +20,7 @@ from .._solve.staging import compiled
 from . import call
 from . import starts as filling
 from .batch import solve_many
+from .door import public
 from .minimize import read_problem
 
 
@@ -53,6 +54,7 @@ def _drawn(bounds: Any, count: int, key: Any) -> Any:
         ]
     )
     layout = layout_of(_template(*sides))
+    filling.check_room(count, layout.size, results=True)
     box = read_bounds(bounds, layout).box(layout)
     return layout.unflatten(
         filling.place(filling.unit_points(count, layout.size, key, layout.dtype), *box)
@@ -71,6 +73,7 @@ def _given(starts: Any) -> Any:
     return starts
 
 
+@public()
 def multistart(
     fun: Callable[..., Any],
     bounds: Any,
@@ -103,6 +106,7 @@ def multistart(
     >>> [round(float(minimum.x), 2) for minimum in best.minima]
     [-1.06, 0.93]
     """
+    bounds, starts = call.read_tree(bounds, "bounds"), call.read_tree(starts, "starts")
     x0 = _drawn(bounds, starts, key) if filling.is_count(starts, key) else _given(starts)
     args = call.read_args(args)
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux)

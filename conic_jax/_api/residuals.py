@@ -1,8 +1,7 @@
 """Reading what only a sum of squares has: its residuals, its loss and its Jacobian."""
 
-import contextlib
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._data.units import in_units
 from .._numerics.trees import is_array
+from .._numpy.ways import Example, adapted
 from .._problem import losses
 
 
 def read_loss(loss: Any, f_scale: Any, *others: str) -> Any:
     """Check both, and give `f_scale` as data."""
     names = ("linear", *losses.ROBUST, *others)
-    if not isinstance(loss, str) or loss not in names:
-        raise ValueError(f"loss must be one of {', '.join(map(repr, names))}, not {loss!r}.")
+    if not callable(loss) and (not isinstance(loss, str) or loss not in names):
+        raise ValueError(
+            f"loss must be a function or one of {', '.join(map(repr, names))}, not {loss!r}."
+        )
+    f_scale = in_units(f_scale, "f_scale")
     if isinstance(f_scale, jax.core.Tracer) and f_scale.shape == ():
         return f_scale
     if f_scale is None or not _is_scalar(f_scale) or not 0 < float(f_scale) < np.inf:
@@ -51,20 +55,15 @@ def as_sides(bounds: Any) -> Any:
     )
 
 
-@contextlib.contextmanager
-def needing_jax(name: str) -> Iterator[None]:
-    errors = jax.errors
-    try:
-        yield
-    except (
-        errors.TracerArrayConversionError,
-        errors.ConcretizationTypeError,
-        errors.NonConcreteBooleanIndexError,
-    ) as error:
-        raise TypeError(
-            f"{name} is traced by JAX, so it cannot call NumPy or math on its arguments or branch "
-            "on them. Write it with jax.numpy (jnp.exp for np.exp), and branch with jnp.where."
-        ) from error
+def _rho(function: Callable[..., Any], z: Array, _: None) -> Any:
+    return function(z)
+
+
+def adapted_loss(loss: Any, size: Callable[[], int], dtype: Any, name: str | None = "loss") -> Any:
+    """A loss that is a function gives ρ, ρ′ and ρ″ for the `size()` values of z, as in SciPy."""
+    if not callable(loss):
+        return loss
+    return adapted(loss, _rho, Example(np.linspace(0.5, 2, size(), dtype=dtype), None), name)
 
 
 def flat_residuals(output: Any) -> Array:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import memory
+
 # A positive range whose ends differ by more than this factor is filled evenly in the logarithm.
 _DECADES = 1e3
 # In more dimensions than this, a few points of Roberts's sequence fall on lines.
@@ -24,6 +26,12 @@ def is_count(starts: Any, key: Any) -> bool:
     if isinstance(starts, bool) or not isinstance(starts, numbers.Integral) or starts < 1:
         raise ValueError(f"starts must be a whole number, 1 or more, or points, not {starts!r}.")
     return True
+
+
+def check_room(count: int, n: int, results: bool) -> None:
+    """Drawing sorts a few copies of the starts. A result has about n² + 10n + 32 numbers."""
+    each = 6 * n + results * (min(n, 50) * n + 10 * n + 32)
+    memory.require(8 * int(count) * each, f"starts={count:,}", "Ask for fewer.")
 
 
 def finite_box(sides: Any) -> Any:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.context import callers_settings, setting
+from .._numerics.context import callers_settings, tracing_context
 from .._numerics.host import aligned_empty
 from .._numerics.trees import record, static
 from .._problem.program import Program
@@ -129,8 +129,7 @@ class Job(NamedTuple):
         rows, place = Rows.of(columns), device and jax.sharding.make_single_device_sharding(device)
         kinds = [(v.shape[1:], jax.dtypes.canonicalize_dtype(v.dtype)) for v in rows.arrays]
         types = ((jax.typeof(v), getattr(v, "sharding", None)) for v in leaves)
-        settings = setting("enable_x64"), setting("default_device")
-        key = treedef, capacity, device, settings, rows.key_kinds, *kinds, *types
+        key = treedef, capacity, device, tracing_context(), rows.key_kinds, *kinds, *types
         solvers, shared = _solvers(function, program), jax.tree.unflatten(treedef, leaves)
         if key not in solvers:
             blank = [jax.ShapeDtypeStruct((capacity, *s), d, sharding=place) for s, d in kinds]

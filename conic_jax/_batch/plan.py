@@ -85,7 +85,8 @@ class Plan:
     def named(
         cls, schedule: str, settings: Settings, objective: Objective, members: Members
     ) -> "Plan":
-        if schedule == "sequential":
+        # A host would be called for the idle lanes too.
+        if schedule == "sequential" or (schedule == "auto" and objective.program.calls_host):
             return cls(None, None)
         layout, rounds = members.data.layout, Rounds.suiting(settings, objective, members)
         if schedule == "rounds":

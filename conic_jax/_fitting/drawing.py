@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._api.door import public
 from .._solve.staging import compiled
 from . import errors, inference, intervals, profile, uncertainty
 from .fit import Fit
@@ -32,7 +33,7 @@ def _check_single(fit: Any) -> None:
 
 
 def _sigma(fit: Fit) -> np.ndarray | None:
-    (y, sigma, _, _), rules = fit._points, fit._held.model.rules
+    (y, sigma, *_), rules = fit._points, fit._kept.rules
     if sigma is None:
         return np.sqrt(np.ravel(y)) if rules.loss == "poisson" else None
     if rules.correlated:
@@ -40,12 +41,13 @@ def _sigma(fit: Fit) -> np.ndarray | None:
     return np.abs(np.broadcast_to(sigma, y.shape).ravel())
 
 
+@public()
 def of_fit(fit: Fit, level: float) -> FitPicture:
     _check_single(fit)
     x, y = fit._points.x, np.ravel(fit._points.y)
 
     def curve(x: Any) -> np.ndarray:
-        return np.ravel(fit._held.model(jax.tree.map(jnp.asarray, x), fit._result.x))
+        return np.ravel(fit._model(x)(jax.tree.map(jnp.asarray, x), fit._result.x))
 
     if np.ndim(fit._points.y) == 1 and getattr(x, "shape", None) == y.shape:
         place, label = np.asarray(x), "x"
@@ -85,6 +87,7 @@ def _of_fit(objective: Any, data: Any, request: Request, *fit: Any) -> ProfilePi
     return _picture(inference.likelihood_of(objective, data, request, *fit), request)
 
 
+@public()
 def of_profile(
     nll: Any, x: Any, args: Any, level: float, bounds: Any, which: Any
 ) -> tuple[str, ProfilePicture]:
@@ -94,11 +97,11 @@ def of_profile(
         _check_single(nll)
         if x is not None or bounds is not None or jax.tree.leaves(args):
             raise TypeError("A fit brings its own x, args and bounds. Choose a parameter by which.")
-        objective, data = inference.read(nll._assessment, nll._points, nll._held.model)
+        objective, data = inference.read(nll._assessment, nll._points, nll._model())
         draw, labels, rest = (
             _of_fit,
             nll._parameters.labels,
-            [nll._assessment, nll._held.model.rules],
+            [nll._assessment, nll._points.unit, nll._kept.rules],
         )
     else:
         objective, data = uncertainty.read(nll, x, args, bounds)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,34 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._api.door import public
+from .._api.members import first_member
+from .._api.scipy_options import covariance_warning
 from .._batch import sharding
 from .._batch.members import Members
+from .._data.arrays import in_dtype
+from .._data.narrowing import check_tree
+from .._data.trees import as_inputs
 from .._numerics.host import on_host
-from .._numerics.trees import extract, is_data, static
+from .._numerics.trees import extract, is_concrete, is_data, static
+from .._numerics.warning import warn
 from .._solve.result import Result
 from .._solve.squares import forwarded
-from . import errors, inference, intervals, points, quantiles, report
-from .arrays import in_dtype
+from . import errors, inference, intervals, quantiles, report, scale
 from .assessment import Assessment
 from .curve import Model, Points
 from .intervals import Intervals, Request
+from .kept import Kept
 from .parameters import Parameters
 
+# In SciPy's words, which scripts filter by.
+_NO_COVARIANCE = "Covariance of the parameters could not be estimated"
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Held:
-    """A model as a setting. It need not be hashable."""
 
-    model: Model
-
-    def __hash__(self) -> int:
-        return hash(self.model.rules)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Held):
-            return False
-        pairs = zip(self.model, other.model, strict=True)
-        return all(ours is theirs or (ours == theirs) is True for ours, theirs in pairs)
+def _chisqr(cost: Array, unit: Array) -> Array:
+    return 2 * cost * unit * unit
 
 
 @jax.tree_util.register_dataclass
@@ -61,10 +58,10 @@ class Fit:
 
     _assessment: Assessment
     _points: Points
-    _held: _Held = static()
+    _kept: Kept = static()
 
     @classmethod
-    def _of(cls, assessment: Assessment, model: Model, data: Points, axes: Points | None) -> "Fit":
+    def _of(cls, assessment: Assessment, kept: Kept, data: Points, axes: Points | None) -> "Fit":
         def spread(axis: int | None, part: Any) -> Any:
             """What rows share gets their axis too, so that one can be picked. It is not copied."""
 
@@ -76,9 +73,11 @@ class Fit:
 
             return part if axis == 0 else jax.tree.map(one, part)
 
+        if data.unit is None:  # All fits have one structure, whatever the size of their data.
+            data = data._replace(unit=np.ones((), data.y.dtype))
         if axes is not None:
             data = jax.tree.map(spread, axes, data, is_leaf=lambda axis: axis is None)
-        return cls(assessment, data, _Held(model))
+        return cls(assessment, data, kept)
 
     @property
     def _result(self) -> Result:
@@ -86,7 +85,7 @@ class Fit:
 
     @property
     def _parameters(self) -> Parameters:
-        return self._held.model.rules.parameters
+        return self._kept.rules.parameters
 
     success, status, message = map(forwarded, ("success", "status", "message"))
     nit, history = map(forwarded, ("nit", "history"))
@@ -104,7 +103,7 @@ class Fit:
     @property
     def covariance(self) -> Array:
         """In the order of `p0`. An undetermined parameter has zeros off the diagonal."""
-        return on_host(errors.covariance, self._assessment.errors)
+        return scale.squared(errors.covariance, self._assessment.errors)
 
     @property
     def correlation(self) -> Array:
@@ -114,7 +113,7 @@ class Fit:
     @property
     def chisqr(self) -> Array:
         """The weighted sum of squares; or twice a robust loss; or the Poisson deviance."""
-        return on_host(lambda cost: 2 * cost, self._result.fun)
+        return scale.squared(_chisqr, self._result.fun, self._points.unit)
 
     @property
     def dof(self) -> Array:
@@ -132,10 +131,20 @@ class Fit:
         sides = self._result.active
         return None if sides is None else self._parameters.shown(sides)
 
-    def _for_each(self, function: Callable[[Assessment, Points, Model], Any]) -> Any:
+    def _model(self, x: Any = None) -> Model:
+        """The model as it was fitted, for this x or the fit's own."""
+        fit = self._assessment.result
+        p, cost, points = fit.x, fit.fun, self._points
+        for _ in range(self.status.ndim):
+            p, cost, points = first_member((p, cost, points), 0)
+        model = self._kept.adapted(p, points.x, np.size(points.y))
+        if is_concrete(self) and self.status.size:
+            inference.check_unchanged(p, cost, points, model)
+        return model if x is None else self._kept.adapted(p, x, np.size(points.y))
+
+    def _for_each(self, function: Callable[[Assessment, Points], Any]) -> Any:
         def one(arrays: list[Any]) -> Any:
-            assessment, data = with_arrays(arrays)
-            return function(assessment, data, self._held.model)
+            return function(*with_arrays(arrays))
 
         arrays, with_arrays = extract((self._assessment, self._points), is_data)
         for _ in range(self.status.ndim):
@@ -147,6 +156,7 @@ class Fit:
                 return jax.jit(shards)(placement, rows)
         return one(arrays)
 
+    @public()
     def band(self, x: Any = None, level: float = 0.95) -> tuple[Array, Array]:
         """`(lower, upper)`: where the true curve lies at each x, by linear propagation of errors.
 
@@ -158,11 +168,17 @@ class Fit:
         [3.56, 4.44]
         """
         level = quantiles.read_level(level)
-        at = None if x is None else in_dtype(points.read_x(x, "x"), self._result.x.dtype)
+        at = None
+        if x is not None:
+            at = as_inputs(x, "x", dict(self._kept.units), stacked=self._kept.stacked)
+            check_tree(at, "x", batch=False)
+            at = in_dtype(at, self._result.x.dtype)
+        model = self._model(at)
         return self._for_each(
-            lambda fit, data, model: inference.band(fit, data.x if x is None else at, model, level)
+            lambda fit, data: inference.band(fit, data.x if x is None else at, model, level)
         )
 
+    @public()
     def profile_intervals(self, level: float = 0.95, *, which: Any = None) -> Intervals:
         """`conic_jax.profile_intervals` for this fit, in the form of `params`.
 
@@ -174,14 +190,16 @@ class Fit:
         [1.55, 2.33]
         """
         request = Request.read(level, which, self._parameters.labels)
-        found = self._for_each(functools.partial(inference.profiled, request=request))
+        found = self._for_each(
+            functools.partial(inference.profiled, model=self._model(), request=request)
+        )
         return intervals.shown(found, self._parameters.shown)
 
     def report(self) -> str:
         """The values, errors and χ², and what to beware of. For a batch, a summary."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("A report is text, so ask for it outside jit and vmap.")
-        return report.describe(self._assessment, self._points, self._held.model.rules)
+        return report.describe(self._assessment, self.chisqr, self._points, self._kept.rules)
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, Array | np.ndarray | np.generic)
@@ -191,9 +209,28 @@ class Fit:
     def __iter__(self) -> Iterator[Any]:
         # SciPy raises here, so its users never look at a status.
         status = self.status
-        if not isinstance(status, jax.core.Tracer) and status.ndim == 0 and not self.success:
-            warnings.warn(f"The fit failed. {self.message}", RuntimeWarning, stacklevel=2)
+        if is_concrete(status) and status.ndim == 0:
+            loose = np.flatnonzero(np.asarray(self._assessment.errors.undetermined))
+            if not self.success:
+                warn(f"The fit failed. {self.message}", RuntimeWarning)
+            elif loose.size:
+                names = ", ".join(self._parameters.labels[i] for i in loose)
+                warn(f"{_NO_COVARIANCE}: the data do not determine {names}.", covariance_warning())
         return iter((self.params, self.covariance))
+
+    def _in_full(self) -> Any:
+        """SciPy's `popt, pcov, infodict, mesg, ier`."""
+        if not is_concrete(self.status):
+            raise TypeError(
+                "full_output holds text, so it needs a bare call. Use the fit's fields."
+            )
+        residuals, jacobian = inference.linearised(self._assessment, self._points, self._model())
+        # MINPACK's form: a QR factor of J, transposed, here with no pivoting.
+        Q, R = np.linalg.qr(jacobian)
+        fjac = np.pad(R.T, ((0, 0), (0, len(Q) - len(R))))
+        info = {"nfev": int(self.nfev), "fvec": residuals, "fjac": fjac}
+        info |= {"ipvt": np.arange(len(fjac)), "qtf": Q.T @ residuals}
+        return *self, info, self.message, 1 if self.success else 5
 
     def __getitem__(self, index: Any) -> Any:
         """`fit[0]` is `popt`, as in SciPy."""

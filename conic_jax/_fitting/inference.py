@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._api.least_squares import squares_settings
 from .._api.minimize import read_problem
 from .._numerics.factoring import column_lengths
 from .._numerics.linalg import matmul
+from .._numerics.trees import is_concrete
 from .._problem import losses
 from .._problem.objective import Objective
 from .._problem.squares import SumOfTerms, Terms
@@ -22,6 +25,9 @@ from .assessment import Assessment, variance
 from .curve import Model, Points, Rules
 from .intervals import Intervals, Request
 from .profile import Likelihood
+
+# χ² has changed once it differs by this share from the fit's.
+_CHANGED = 1e-3
 
 
 def _read(function: Callable[..., Any], fit: Assessment, *args: Any) -> tuple[Objective, Data]:
@@ -66,14 +72,50 @@ def band(fit: Assessment, x: Any, model: Model, level: float) -> tuple[Array, Ar
 
 
 def likelihood_of(
-    objective: Objective, data: Data, request: Request, fit: Assessment, rules: Rules
+    objective: Objective, data: Data, request: Request, fit: Assessment, unit: Array, rules: Rules
 ) -> Likelihood:
     problem = posing.pose(objective, data, whole_x=True)._replace(
         box=fit.result._rest.unpack()._box
     )
     cost = fit.result.fun
-    unit = jnp.where(fit.sound, variance(rules, cost, fit.dof), jnp.inf)
-    return Likelihood(problem, cost, fit.errors, unit, _sigmas(fit, rules, request.level))
+    of_point = variance(rules, cost, fit.dof) if rules.scaled else (1 / unit) ** 2
+    of_point = jnp.where(fit.sound, of_point, jnp.inf)
+    return Likelihood(problem, cost, fit.errors, of_point, _sigmas(fit, rules, request.level))
+
+
+def _value(objective: Objective, data: Data) -> tuple[Array, Array]:
+    problem = posing.pose(objective, data, whole_x=True)
+    terms = cast(SumOfTerms, problem.objective).terms(problem.x)
+    return terms.value, jnp.sum((terms.weights * cast(Array, terms.data)) ** 2)
+
+
+def check_unchanged(p: Any, cost: Any, points: Points, model: Model) -> None:
+    """A copy of a model cannot hold all that it may read, such as a file or a library's state."""
+    settings = squares_settings(None, None, False, None)
+    with jax.ensure_compile_time_eval():
+        objective, data = read_problem(settings, curve.terms, p, (points, model), None, None)
+        if not is_concrete(objective):
+            return
+        now, size = map(float, compiled(_value, objective.program)(objective, data))
+    if abs(now - float(cost)) > _CHANGED * abs(float(cost)) + objective.eps * size:
+        raise ValueError(
+            "model no longer gives the curve that was fitted, so something that it reads has "
+            "changed. Restore that, or fit again."
+        )
+
+
+def _linearised(objective: Objective, data: Data) -> tuple[Array, Array]:
+    problem = posing.pose(objective, data, whole_x=True)
+    squares = cast(SumOfTerms, problem.objective)
+    return squares.residuals(problem.x), squares.rows(problem.x).T
+
+
+def linearised(fit: Assessment, points: Points, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted residuals of the points that are present, and their Jacobian."""
+    objective, data = read(fit, points, model)
+    residuals, jacobian = compiled(_linearised, objective.program)(objective, data)
+    present = ~np.isnan(np.ravel(points.y))
+    return np.asarray(residuals)[present] * points.unit, np.asarray(jacobian)[present] * points.unit
 
 
 def read(fit: Assessment, points: Points, model: Model) -> tuple[Objective, Data]:
@@ -86,4 +128,6 @@ def _profiled(objective: Objective, data: Data, request: Request, *fit: Any) -> 
 
 def profiled(fit: Assessment, points: Points, model: Model, request: Request) -> Intervals:
     objective, data = read(fit, points, model)
-    return compiled(_profiled, objective.program)(objective, data, request, fit, model.rules)
+    return compiled(_profiled, objective.program)(
+        objective, data, request, fit, points.unit, model.rules
+    )

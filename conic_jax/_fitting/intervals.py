@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._api.door import public
+from .._data.arrays import known
+from .._numerics.warning import warn
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
 from .._solve.settings import Data
 from .._solve.staging import compiled
 from . import profile, quantiles, uncertainty
-from .arrays import known
 
 
 @jax.tree_util.register_dataclass
@@ -95,7 +96,7 @@ def shown(intervals: Intervals, form: Callable[[Array], Any]) -> Intervals:
             else "A solve along a profile failed, so an end is NaN. Give bounds for the domain."
         )
         share = f" ({np.sum(~success)} of {success.size} fits)" if success.ndim else ""
-        warnings.warn(trouble + share, RuntimeWarning, stacklevel=3)
+        warn(trouble + share, RuntimeWarning)
     return Intervals(form(lower), form(upper), success, found_lower, form(best))
 
 
@@ -119,6 +120,7 @@ def _intervals(objective: Objective, data: Data, request: Request) -> Intervals:
     return search(likelihood_of(objective, data, request), request)
 
 
+@public()
 def profile_intervals(
     nll: Callable[..., Any],
     x: Any,

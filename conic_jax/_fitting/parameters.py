@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from .._data.arrays import as_numbers, is_foreign
+from .._data.tables import with_text
 from .._numerics.host import library, on_host
-from .arrays import as_numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +38,12 @@ class Parameters:
         pairs = zip(ends, self.shapes, strict=True)
         return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in pairs]
 
-    def call(self, function: Callable[..., Any], x: Any, flat: Array) -> Any:
+    def __call__(self, function: Callable[..., Any], flat: Any, x: Any) -> Any:
+        """`function` of x and the parameters, in the user's form."""
+        pieces = [v[()] if isinstance(v, np.ndarray) else v for v in self.pieces(flat)]
         if self.named:
-            return function(x, **dict(zip(self.names, self.pieces(flat), strict=True)))
-        return function(x, *self.pieces(flat))
+            return function(with_text(x), **dict(zip(self.names, pieces, strict=True)))
+        return function(with_text(x), *pieces)
 
     def shown(self, flat: Array) -> Any:
         """In the form of `p0`."""
@@ -85,10 +88,19 @@ def _vector(given: Any, name: str, rows: int | None, missing: float = np.nan) ->
     return as_numbers(missing if given is None else given, name)
 
 
+def _by_label(values: Any, names: tuple[str, ...]) -> Any:
+    """A Series or a data frame that is labelled with the parameters' names is read by those."""
+    labels = list(values.keys()) if is_foreign(values) and hasattr(values, "keys") else []
+    return {k: values[k] for k in labels} if labels and set(labels) <= set(names) else values
+
+
 def read_p0(model: Callable[..., Any], p0: Any, rows: int | None) -> tuple[Parameters, Any]:
     """The parameters, and the flat start if one is given."""
     signature = _signature(model)
     names, start = _positional(signature), None
+    if isinstance(labelled := _by_label(p0, names), Mapping) and labelled is not p0:
+        first = names[: len(labelled)]
+        p0 = [labelled[name] for name in first] if set(labelled) == set(first) else p0
     if isinstance(p0, Mapping) and p0:
         values = [as_numbers(v, f"p0[{name!r}]") for name, v in p0.items()]
         shapes = tuple(v.shape[v.shape[:1] == (rows,) :] for v in values)
@@ -108,7 +120,7 @@ def read_p0(model: Callable[..., Any], p0: Any, rows: int | None) -> tuple[Param
         parameters = Parameters(names, ((),) * n, False)
     if signature is not None:
         try:
-            parameters.call(signature.bind, None, np.zeros(parameters.size))  # type: ignore[arg-type]
+            parameters(signature.bind, np.zeros(parameters.size), None)
         except TypeError as error:
             raise TypeError(
                 f"p0 does not suit model{signature}, which is called as model(x, *p0), or for a "
@@ -118,6 +130,7 @@ def read_p0(model: Callable[..., Any], p0: Any, rows: int | None) -> tuple[Param
 
 
 def _side(side: Any, missing: float, parameters: Parameters, rows: int | None) -> Any:
+    side = _by_label(side, parameters.names)
     if isinstance(side, Mapping):
         if unknown := set(side) - set(parameters.names):
             raise ValueError(f"bounds names {unknown}, but the parameters are {parameters.names}.")

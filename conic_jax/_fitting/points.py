@@ -1,17 +1,27 @@
 """Reading a fit's data: what is wrong with it, what is missing, and what differs by row."""
 
-from typing import Any, NamedTuple
+import contextlib
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.narrowing import check_narrowing
+from .._api import memory
+from .._data.arrays import as_numbers, copied, known
+from .._data.narrowing import check_narrowing, check_range, narrowing_harm
+from .._data.units import in_units
 from .._numerics.host import library
-from .._numerics.trees import is_array
-from .arrays import as_inputs, as_numbers, copied, known
+from .._numerics.trees import is_array, is_concrete
 from .curve import Model, Points
+from .gaps import Flaws, Probe
+
+_INFINITE = " is infinite{}. Make it NaN, with nan_policy='omit'."
+_GAP = " holds a NaN{}. Pass nan_policy='omit' to leave such points out."
 
 
 class Sigma(NamedTuple):
@@ -32,13 +42,6 @@ def read_y(ydata: Any, batch: bool) -> Any:
     return y
 
 
-def read_x(xdata: Any, name: str = "xdata", batch: bool = False) -> Any:
-    x = as_inputs(xdata, name, batch)
-    for leaf in jax.tree.leaves(x):
-        check_narrowing(leaf, name, -1 if batch else None)
-    return x
-
-
 def _is_covariance(matrix: Any) -> Any:
     """For each of a stack of matrices, whether it is symmetric and positive definite."""
     xp = library(matrix)
@@ -50,10 +53,16 @@ def _is_covariance(matrix: Any) -> Any:
     return symmetric & (xp.linalg.eigvalsh(scaled)[..., 0] > 8 * xp.finfo(matrix.dtype).eps)
 
 
-def read_sigma(sigma: Any, y: Any, rows: int | None) -> Sigma:
+def read_sigma(sigma: Any, unit: Any, y: Any, rows: int | None) -> Sigma:
     if sigma is None:
         return Sigma(None, False, False)
-    sigma, shape = as_numbers(sigma, "sigma"), y.shape[rows is not None :]
+    if unit is not None and np.ndim(sigma) > y.ndim - (rows is not None):
+        with contextlib.suppress(ValueError):  # It may be a covariance.
+            sigma = in_units(sigma, "sigma", [unit**2])
+    sigma, shape = (
+        as_numbers(in_units(sigma, "sigma", [unit]), "sigma"),
+        y.shape[rows is not None :],
+    )
     square = (int(np.prod(shape)),) * 2
     if sigma.size == 1 or sigma.shape == shape:
         return Sigma(sigma.reshape(()) if sigma.size == 1 else sigma, False, False)
@@ -75,7 +84,7 @@ def read_sigma(sigma: Any, y: Any, rows: int | None) -> Sigma:
     )
 
 
-def x_axes(model: Model, x: Any, y: Any, dtype: np.dtype) -> Any:
+def x_axes(shape_for: Callable[[Any], tuple[int, ...]], x: Any, y: Any) -> Any:
     """0 for each array of xdata that differs by row. It is shared if the model can take it so."""
 
     def axis(leaf: Any) -> int | None:
@@ -85,12 +94,16 @@ def x_axes(model: Model, x: Any, y: Any, dtype: np.dtype) -> Any:
     axes, shared = jax.tree.map(axis, x), jax.tree.map(lambda _: None, x)
     if not jax.tree.leaves(axes):
         return shared
-    p = jax.ShapeDtypeStruct((model.rules.parameters.size,), dtype)
     try:
-        values = jax.eval_shape(lambda p: model(x, p), p)
+        shape = shape_for(x)
     except (TypeError, ValueError, IndexError):
         return axes
-    return shared if values.shape == y.shape[1:] else axes
+    if shape == y.shape[:1] != y.shape[1:] and y[:1].size > 1:
+        raise ValueError(
+            f"model returns {len(y)} values for xdata, one for each row of ydata, which has shape "
+            f"{y.shape}. Each row must be a curve: if the curves are its columns, pass ydata.T."
+        )
+    return shared if shape == y.shape[1:] else axes
 
 
 def _refuse(bad: Any, message: str) -> None:
@@ -99,31 +112,63 @@ def _refuse(bad: Any, message: str) -> None:
         raise ValueError(message.format(f" at {list(map(int, place))}" if place else ""))
 
 
-def _floats(x: Any) -> list[Any]:
-    return [v for v in jax.tree.leaves(x) if is_array(v) and v.dtype.kind == "f"]
+def _usable_x(
+    model: Model, p: Callable[[], Any], dtype: np.dtype, x: Any, axes: Any, y: Any, batch: bool
+) -> tuple[Any, Any]:
+    """x without what cannot be used, and y with NaN at the points that go with that.
+
+    A column that the model does not read may hold anything.
+    """
+    named, treedef = jax.tree.leaves_with_path(x), jax.tree.structure(x)
+    omit, flawed, ruined = model.rules.omit, {}, set()
+    for i, (_, leaf) in enumerate(named):
+        if narrowing_harm(leaf, -1 if batch else None) is not None:
+            ruined.add(i)
+            flawed[i] = _ruined_columns(leaf, batch) | ~np.isfinite(leaf)
+        elif is_array(leaf) and leaf.dtype.kind == "f":
+            if not is_concrete(leaf) and omit:
+                flawed[i] = jnp.isnan(leaf)
+            elif is_concrete(leaf) and known(flags := ~library(leaf).isfinite(leaf)):
+                flawed[i] = flags
+    if not flawed:
+        return copied(x, dtype), y
+
+    own = [axis == 0 for axis in cast(Any, treedef).flatten_up_to(axes)]
+    probe = Probe(model, p(), copied(x, dtype), own)
+    for leading in False, True:
+        flaws = Flaws.of(probe, flawed, y.shape[batch:], leading)
+        gaps = flaws.points(probe, y.shape)
+        if not omit or not known(spread := flaws.spread(probe, gaps, y)):
+            break
+    for i, read in flaws.reads.items():
+        leaf, name = named[i][1], "xdata" + jax.tree_util.keystr(named[i][0])
+        xp = library(leaf, read)
+        if i in ruined and (not is_concrete(read) or known(read & np.isfinite(leaf))):
+            check_narrowing(leaf, name, -1 if batch else None)
+        _refuse(read & xp.isinf(leaf), name + _INFINITE)
+        if not omit:
+            _refuse(read, name + _GAP)
+    x = jax.tree.unflatten(treedef, flaws.leaves)
+    if not omit:
+        # What is read, if that is known only at run time, must still spoil the fit.
+        spread = functools.reduce(operator.or_, (read.any() for read in flaws.reads.values()))
+        return x, y if is_concrete(spread) else jnp.where(spread, np.nan, y)
+    _refuse(
+        spread,
+        "xdata has gaps, and the model reads them for other points too, as for the one{}. Fill "
+        "xdata, and make ydata NaN at the points to leave out.",
+    )
+    xp = library(gaps, y, spread)
+    return x, xp.where(spread, np.inf, xp.where(gaps, np.nan, y))
 
 
-def _without_gaps(x: Any, axes: Any, y: Any, batch: bool) -> tuple[Any, Any]:
-    """A point whose x is NaN gets a NaN for y, and for x that of another point."""
-    shape, gaps = y.shape[batch:], []
-
-    def fill(leaf: Any, axis: int | None) -> Any:
-        if not _floats(leaf) or leaf.shape[leaf.ndim - len(shape) :] != shape:
-            return leaf
-        xp = library(leaf)
-        absent = xp.isnan(leaf)
-        if not (isinstance(absent, jax.core.Tracer) or known(absent)):
-            return leaf
-        gaps.append(absent.any(axis=tuple(range(axis == 0, leaf.ndim - len(shape)))))
-        within = tuple(range(-len(shape), 0))
-        other = xp.where(absent, -np.inf, leaf).max(axis=within, keepdims=True)
-        return xp.where(absent, xp.where(other > -np.inf, other, 1), leaf)
-
-    x = jax.tree.map(fill, x, axes)
-    for gap in gaps:
-        xp = library(gap, y)
-        y = xp.where(xp.broadcast_to(gap, y.shape), np.nan, y)
-    return x, y
+def _ruined_columns(leaf: np.ndarray, batch: bool) -> np.ndarray:
+    """Of a matrix, the lines that float32 cannot hold. Of another array, all."""
+    if leaf.ndim != 2 or batch:
+        return np.ones(leaf.shape, bool)
+    along = int(np.argmax(leaf.shape))
+    lines = [narrowing_harm(line) is not None for line in np.moveaxis(leaf, along, 1)]
+    return np.broadcast_to(np.expand_dims(lines, along), leaf.shape)
 
 
 @jax.jit
@@ -136,6 +181,10 @@ def _whitening(sigma: Sigma, y: Any, omit: bool, batch: bool) -> Sigma:
     matrix, by_row = sigma.values, sigma.by_row
     absent = library(y).isnan(y).reshape(*y.shape[:batch], matrix.shape[-1])
     if omit and (isinstance(absent, jax.core.Tracer) or known(absent)):
+        what = "A covariance matrix in sigma, with the gaps of each row,"
+        memory.require(
+            4 * absent.size * len(matrix.T) * matrix.dtype.itemsize, what, "Fit in parts."
+        )
         xp, apart = library(matrix, absent), absent[..., :, None] | absent[..., None, :]
         eye, matrix = (
             xp.broadcast_to(v, apart.shape)
@@ -150,23 +199,29 @@ def _whitening(sigma: Sigma, y: Any, omit: bool, batch: bool) -> Sigma:
 
 
 def read_points(
-    model: Model, x: Any, y: Any, sigma: Sigma, f_scale: Any, dtype: np.dtype, batch: bool
+    model: Model,
+    p: Callable[[], Any],
+    dtype: np.dtype,
+    x: Any,
+    axes: Any,
+    y: Any,
+    sigma: Sigma,
+    f_scale: Any,
+    batch: bool,
 ) -> tuple[Points, Points]:
-    """The points, and their batch axes. Values that are traced get a status instead of an error."""
+    """The points, and their batch axes. Values that are traced get a status instead of an error.
+
+    The model is asked what it reads at the parameters `p()`.
+    """
     # The fit keeps its data, which must not change if the user's buffers do.
-    x, y, values = copied((x, y, sigma.values), dtype)
-    rules, sigma = model.rules, sigma._replace(values=values)
-    axes = x_axes(model, x, y, dtype) if batch else jax.tree.map(lambda _: None, x)
-    if rules.omit:
-        x, y = _without_gaps(x, axes, y, batch)
-    for name, array in [("ydata", y), *(("xdata", v) for v in _floats(x))]:
-        xp = library(array)
-        if xp is np and np.isfinite(array).all():
-            continue
-        _refuse(xp.isinf(array), name + " is infinite{}. Make it NaN, with nan_policy='omit'.")
-        if not (rules.omit and array is y):
-            cure = "Remove it" if rules.omit else "Pass nan_policy='omit' to leave such points out"
-            _refuse(xp.isnan(array), f"{name} holds a NaN{{}}. {cure}.")
+    check_range(sigma.values if sigma.correlated else None, "sigma", dtype)
+    y, values = copied((y, sigma.values), dtype)
+    rules, sigma, xp = model.rules, sigma._replace(values=values), library(y)
+    if xp is not np or not np.isfinite(y).all():
+        _refuse(xp.isinf(y), "ydata" + _INFINITE)
+        if not rules.omit:
+            _refuse(xp.isnan(y), "ydata" + _GAP)
+    x, y = _usable_x(model, p, dtype, x, axes, y, batch)
     if rules.loss == "poisson":
         _refuse(y < 0, "ydata is negative{}, but loss='poisson' is for counts.")
     if sigma.correlated:

@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from .._iteration.status import Status
 from .._numerics.host import on_host
@@ -47,7 +48,7 @@ def _measure(rules: Rules) -> str:
     return {"linear": "χ²", "poisson": "deviance"}.get(rules.loss, f"χ² ({rules.loss})")
 
 
-def _one(fit: Assessment, points: Points, rules: Rules) -> list[str]:
+def _one(fit: Assessment, chisqr: Array, points: Points, rules: Rules) -> list[str]:
     labels, size = rules.parameters.labels, np.sum(~np.isnan(points.y))
     status = Status(int(fit.status))
     ending = "" if status == Status.SUCCESS else f"FAILED, {status.name}. "
@@ -64,9 +65,7 @@ def _one(fit: Assessment, points: Points, rules: Rules) -> list[str]:
         notes = ", ".join(note for note, flag in flags.items() if flag)
         number = f"{value:.6g}" if fixed else with_error(float(value), float(error))
         lines.append(f"  {label:{max(map(len, labels))}}  {number}" + f"  ({notes})" * bool(notes))
-    lines.append(
-        f"  {_measure(rules)} {2 * float(fit.result.fun):.5g} on {int(fit.dof)} degrees of freedom"
-    )
+    lines.append(f"  {_measure(rules)} {float(chisqr):.5g} on {int(fit.dof)} degrees of freedom")
     matrix = np.asarray(on_host(errors.correlation, fit.errors))
     pairs = sorted(itertools.combinations(range(len(labels)), 2), key=lambda ij: -abs(matrix[ij]))
     strong = [(i, j) for i, j in pairs if abs(matrix[i, j]) >= _STRONG]
@@ -79,7 +78,7 @@ def _one(fit: Assessment, points: Points, rules: Rules) -> list[str]:
     return lines
 
 
-def _many(fit: Assessment, rules: Rules) -> list[str]:
+def _many(fit: Assessment, chisqr: Array, rules: Rules) -> list[str]:
     status = np.ravel(fit.status)
     lines = [f"{status.size} fits"]
     for code, rows in zip(*np.unique(status, return_counts=True), strict=True):
@@ -96,10 +95,11 @@ def _many(fit: Assessment, rules: Rules) -> list[str]:
         counts = np.sum(np.isinf(error)), np.sum(side != 0)
         cells = *(f"{v:14.4g}" for v in numbers), *(f"{v:14}" for v in counts)
         lines.append(f"  {label:{width}}" + "".join(cells))
-    cost, dof = (np.median(np.ravel(v)[good]) for v in (fit.result.fun, fit.dof))
-    lines.append(f"  median {_measure(rules)} {2 * cost:.5g} on {dof:g} degrees of freedom")
+    median, dof = (np.median(np.ravel(v)[good]) for v in (chisqr, fit.dof))
+    lines.append(f"  median {_measure(rules)} {median:.5g} on {dof:g} degrees of freedom")
     return lines
 
 
-def describe(fit: Assessment, points: Points, rules: Rules) -> str:
-    return "\n".join(_many(fit, rules) if fit.status.ndim else _one(fit, points, rules))
+def describe(fit: Assessment, chisqr: Array, points: Points, rules: Rules) -> str:
+    lines = _many(fit, chisqr, rules) if fit.status.ndim else _one(fit, chisqr, points, rules)
+    return "\n".join(lines)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._api import starts as filling
+from .._data.arrays import as_numbers
 from .._iteration.status import Status
 from .._numerics.context import is_bare
 from .._solve.listener import progress_bar
-from .arrays import as_numbers
 from .assessment import Assessment
 
 # A further start gets so many steps a parameter to show its worth. The best one then goes on.
@@ -51,6 +51,7 @@ def best_start(
     n, drawn = p0.shape[-1], filling.is_count(starts, key)
     if drawn:
         bounds = filling.finite_box(bounds)
+        filling.check_room(starts, n, results=False)
         others = filling.unit_points(starts - 1, n, key, p0.dtype)
     else:
         others = jnp.asarray(as_numbers(starts, "starts"), p0.dtype)

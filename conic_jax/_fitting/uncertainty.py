@@ -1,7 +1,6 @@
 """Standard errors of a maximum-likelihood estimate, from the exact Hessian."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._api import call
+from .._api import call, memory
+from .._api.door import public
 from .._api.minimize import read_problem
 from .._numerics.control import cond
 from .._numerics.linalg import all_finite, count, divide, dot
+from .._numerics.warning import warn
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
 from .._solve import posing
@@ -60,6 +61,8 @@ def read(nll: Any, x: Any, args: Any, bounds: Any) -> tuple[Objective, Data]:
         raise TypeError(f"nll must be callable, not {type(nll).__name__}. The order is (nll, x).")
     if isinstance(x, Result):
         raise TypeError("x must be the minimiser itself. Pass result.x.")
+    layout = call.layout_for(call.read_x0(x))
+    memory.check_covariance("x", layout.size, layout.dtype.itemsize)
     settings = call.read_settings(x, "conic", None, None, False)
     objective, data = read_problem(settings, nll, x, args, None, bounds)
     if any(slot.is_complex for slot in data.layout.slots):
@@ -136,6 +139,7 @@ def _uncertainty(objective: Objective, data: Data) -> Uncertainty:
     return Uncertainty(sizes, errors.covariance(found), errors.correlation(found), is_minimum)
 
 
+@public()
 def uncertainty(
     nll: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None
 ) -> Uncertainty:
@@ -159,10 +163,9 @@ def uncertainty(
     objective, data = read(nll, x, args, bounds)
     found = compiled(_uncertainty, objective.program)(objective, data)
     if not isinstance(found.is_minimum, jax.core.Tracer) and not found.is_minimum:
-        warnings.warn(
+        warn(
             "x is not a minimiser of nll, so these errors mean little. Pass the x of a successful "
             "minimize, with the same args and bounds.",
             RuntimeWarning,
-            stacklevel=2,
         )
     return dataclasses.replace(found, stderr=data.layout.assemble(found.stderr, others=False))

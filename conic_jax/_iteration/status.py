@@ -50,7 +50,8 @@ _MESSAGES = {
         "Rounding keeps the gradient above gtol. Raise gtol, leave it as None, or use float64."
     ),
     Status.NONFINITE_START: (
-        "x0, or the value or gradient there, is NaN or infinite. Check the data and x0."
+        "x0, or the value or gradient there, is NaN or infinite. Check the data and x0. If the "
+        "numbers are too large or small for float32, change their units or use float64."
     ),
     Status.UNBOUNDED: (
         "fun kept falling with no end in sight, so it seems to have no minimum. Check its sign, or "
@@ -70,6 +71,7 @@ class Cause(enum.IntEnum):
     EDGE = 1
     JAC = 2
     KINK = 3
+    UNDERFLOW = 4
 
     @property
     def message(self) -> str:
@@ -87,6 +89,10 @@ _CAUSES = {
         "stop_gradient in fun, is likely wrong."
     ),
     Cause.KINK: "The gradient jumps at x, so fun likely has a kink there. Make it smooth.",
+    Cause.UNDERFLOW: (
+        "The residuals are too small to be squared. Divide them by their errors, or use float64 in "
+        "place of float32."
+    ),
 }
 
 

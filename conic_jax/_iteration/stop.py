@@ -5,6 +5,7 @@ from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._numerics.control import both
 from .._numerics.linalg import count, dot
@@ -22,6 +23,11 @@ def meets_gtol(state: State) -> Array | bool:
         return False
     relative = state._projected_g * (1 / jnp.maximum(state._gtol, jnp.finfo(state.g.dtype).tiny))
     return dot(relative, relative) <= 1
+
+
+def least_floor(dtype: DTypeLike) -> float:
+    """An f below this has lost terms to underflow."""
+    return 1e3 * float(jnp.finfo(dtype).tiny)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +55,7 @@ class CheapStop:
         level = jnp.abs(f) + dot(jnp.abs(g), size)
         # An f that tends to zero would otherwise be followed until it underflows.
         floor = float(limits.eps) ** 4 * jnp.where((level > 0) & (level < 1), level, 1)
-        floor = jnp.maximum(floor, 1e3 * float(limits.tiny))
+        floor = jnp.maximum(floor, least_floor(x.dtype))
         zero, never = jnp.int32(0), jnp.full_like(f, jnp.inf)
         return Watch(zero, zero, never, f, jnp.maximum(jnp.sum(size), 1), floor), Ledger.blank(x, f)
 

@@ -1,6 +1,7 @@
 """What JAX is doing on this thread."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,6 +22,7 @@ _SETTINGS = (
     "disable_jit",
     "log_compiles",
 )
+_checks: contextvars.ContextVar[Any] = contextvars.ContextVar("checks", default=None)
 
 
 def setting(name: str) -> object:
@@ -42,6 +44,26 @@ def callers_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
     return entered
 
 
+@contextlib.contextmanager
+def without_checks() -> Iterator[None]:
+    """Without `debug_nans` and `debug_infs`. A solver's own state holds both, as marks."""
+    checks = _checks.get() or setting("debug_nans") or setting("debug_infs")
+    if not checks:
+        yield
+        return
+    token = _checks.set(_checks.get() or callers_settings())
+    try:
+        with jax.debug_nans(False), jax.debug_infs(False):
+            yield
+    finally:
+        _checks.reset(token)
+
+
+def callers_checks() -> Callable[[], contextlib.AbstractContextManager[None]] | None:
+    """A context with the checks that `without_checks` has put off, if there are any."""
+    return _checks.get()
+
+
 def is_staging() -> bool:
     """Whether JAX is recording operations, as under `jit`, and not running them."""
     return isinstance(_nothing(), jax.core.Tracer)
@@ -60,6 +82,22 @@ def is_bare(inputs: Any) -> bool:
 @jax.jit
 def _nothing() -> jax.Array:
     return jnp.zeros((), bool)
+
+
+@jax.tree_util.register_static
+class _Context:
+    """Compares by identity."""
+
+
+@jax.jit
+def _context() -> _Context:
+    return _Context()
+
+
+def tracing_context() -> object:
+    """An object that is the same wherever `jax.jit` would reuse a trace."""
+    with jax.log_compiles(False):  # Nothing is compiled.
+        return _context.eval_shape()
 
 
 def on_mesh(value: Any) -> bool:

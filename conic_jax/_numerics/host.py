@@ -50,7 +50,8 @@ def on_host(function: Callable[..., T], *trees: Any) -> T:
 
     `function` must work on the arrays of either library. It returns JAX's if it is given those.
     """
-    if not all(map(_is_in_host_memory, jax.tree.leaves(trees))):
+    arrays = [v for v in jax.tree.leaves(trees) if not isinstance(v, np.ndarray | np.generic)]
+    if not arrays or not all(map(_is_in_host_memory, arrays)):
         return function(*trees)
     with np.errstate(all="ignore"):
         result = function(*jax.tree.map(np.asarray, trees))

@@ -34,6 +34,11 @@ def is_data(leaf: Any) -> bool:
     return is_array(leaf) or isinstance(leaf, (float, complex))
 
 
+def is_concrete(tree: Any) -> bool:
+    """Whether no leaf is traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def constant(tree: T) -> T:
     """`lax.stop_gradient`, at no cost for arrays that are not traced."""
     return jax.tree.map(

@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend import core
 
 from .._numerics.control import tie
+from .._numerics.indeterminate import with_sound_sums
 from .._numerics.interpreting import interpret
 
 T = TypeVar("T")
@@ -55,11 +56,6 @@ class Columns:
         atoms = [*(atom for eqn in self._rest for atom in eqn.invars), *jaxpr.outvars]
         self._pieces = {v: held[v] for v in atoms if isinstance(v, core.Var) and v in held}
 
-    @property
-    def are_apart(self) -> bool:
-        """Whether each piece is one variable, so that no zero is sent along any path."""
-        return all(np.size(held) == 1 for held in self._pieces.values())
-
     def pieces(self, captured: list[Array], x: Array, inputs: list[Array]) -> Values:
         """The values from which `outputs` go on."""
         jaxpr = self._jaxpr
@@ -70,15 +66,27 @@ class Columns:
     def outputs(self, values: Values) -> list[Array]:
         return interpret(self._rest, values, self._jaxpr.outvars)
 
-    def along(self, j: int, function: Callable[[Values], T], values: Values) -> tuple[T, T]:
-        """`function(values)`, and its derivative in variable j."""
+    def _moving(
+        self, j: int, function: Callable[[Values], T], values: Values
+    ) -> tuple[list[Array], list[Array], Callable[..., T]]:
+        """The pieces that hold variable j, their derivatives in it, and `function` of them."""
         own = {v: held == j for v, held in self._pieces.items() if np.any(held == j)}
         seeds = [jnp.zeros_like(values[v]) + np.asarray(own[v], values[v].dtype) for v in own]
 
         def moved(*pieces: Array) -> T:
             return function(values | dict(zip(own, pieces, strict=True)))
 
-        return jax.jvp(moved, [values[v] for v in own], seeds)
+        return [values[v] for v in own], seeds, moved
+
+    def along(self, j: int, function: Callable[[Values], T], values: Values) -> T:
+        """The derivative of `function(values)` in variable j."""
+        pieces, seeds, moved = self._moving(j, function, values)
+        return jax.jvp(moved, pieces, seeds)[1]
+
+    def slope(self, j: int, output: int, values: Values) -> Array:
+        """The derivative of that output in variable j. A NaN in it stands for zero."""
+        pieces, seeds, moved = self._moving(j, lambda v: self.outputs(v)[output], values)
+        return with_sound_sums(lambda seeds: jax.jvp(moved, pieces, seeds)[1], seeds, True)
 
     def gradient(self, values: Values, output: int) -> tuple[list[Array], list[Array]]:
         """The outputs, and by reverse mode the derivatives of one, which has a single entry."""
@@ -100,7 +108,4 @@ class Columns:
     def __call__(self, captured: list[Array], x: Array, inputs: list[Array], output: int) -> Array:
         """The derivative of that output in each variable, stacked."""
         values = self.pieces(captured, x, inputs)
-        columns = [
-            self.along(j, lambda v: self.outputs(v)[output], values)[1] for j in range(x.size)
-        ]
-        return jnp.stack(tie(columns, x[0]))
+        return jnp.stack(tie([self.slope(j, output, values) for j in range(x.size)], x[0]))

@@ -1,7 +1,7 @@
 """From a fit's residuals to the terms of its objective."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -52,13 +52,30 @@ def _terms(
     return Terms(values, slopes, curvatures, weights, None, None, of, None, loss, eps)
 
 
-def squares(residuals: Array, loss: str, f_scale: Array) -> Terms:
+def _given(loss: Callable[[Array, None], Any]) -> Rho:
+    """The user's ρ, which is differentiated by the derivatives that it gives."""
+
+    def rho(z: Array) -> tuple[Array, Array, Array]:
+        rows = jnp.asarray(loss(at := lax.stop_gradient(z), None)).astype(z.dtype)
+        if rows.shape != (3, *z.shape):
+            raise ValueError(
+                f"loss must return ρ, ρ′ and ρ″ in shape {(3, *z.shape)}, not {rows.shape}."
+            )
+        (value, slope, second), dz = rows, z - at
+        moved = slope + second * dz
+        return value + (slope + moved) / 2 * dz, moved, moved + 2 * z * second
+
+    return rho
+
+
+def squares(residuals: Array, loss: str | Callable[..., Any], f_scale: Array) -> Terms:
     """½ Σ f_scale² ρ(r² / f_scale²)."""
     if loss == "linear":
         ones = jnp.ones_like(residuals)
         return _terms("linear", residuals**2 / 2, residuals, ones, ones, residuals)
     scale = jnp.asarray(f_scale).astype(residuals.dtype)
-    rho, slope, curvature = ROBUST[loss]((residuals / scale) ** 2)
+    function = ROBUST[loss] if isinstance(loss, str) else _given(loss)
+    rho, slope, curvature = function((residuals / scale) ** 2)
     # An outlier has little curvature or none. Some of its slope's keeps the model's steps sound.
     weights = jnp.sqrt(jnp.maximum(curvature, slope / 5))
     return _terms("robust", scale**2 / 2 * rho, slope * residuals, curvature, weights, residuals)

@@ -212,14 +212,14 @@ def _padding(program: Program, outputs: Any, points: int, size: int, block: int)
     proof = prove(jaxpr, [None, *[(0,)] * (len(jaxpr.outvars) - 1)])
     if proof is None or proof.axes[program.x_at] != ():
         return None
-    point, many = (_resized(proof, outputs, k) for k in (1, block))
+    point, many = (_resized(proof, outputs, program.x_at, k) for k in (1, block))
     if many.jaxpr.constvars:  # A jitted function inside holds arrays of its own.
         return None
     cheap = point.work * points <= _MOST_REPEATED * program.work < np.inf
     return Padding(proof, points, size, many, point if cheap else None)
 
 
-def _resized(proof: Pointwise, outputs: Any, size: int) -> Program:
+def _resized(proof: Pointwise, outputs: Any, x_at: int, size: int) -> Program:
     """The program for so many points. For more than one, it first captures how many are real."""
     jaxpr, counted = proof.jaxpr, size > 1
 
@@ -235,7 +235,7 @@ def _resized(proof: Pointwise, outputs: Any, size: int) -> Program:
 
     kinds = [*map(kind, (*jaxpr.constvars, *jaxpr.invars), proof.axes)]
     traced = jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), np.int32)] * counted, *kinds)
-    return Program(traced.jaxpr, counted + len(jaxpr.constvars))
+    return Program(traced.jaxpr, counted + x_at)
 
 
 def _masked(terms: Terms, count: Array) -> Terms:

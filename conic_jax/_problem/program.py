@@ -2,13 +2,19 @@
 
 import functools
 import math
-from collections.abc import Hashable, Iterable
+import os
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.errors import UnexpectedTracerError
 from jax.extend import core
+
+from .._numerics.trees import extract
+from .integers import without_wrapping
 
 _RULES = {"custom_jvp_call", "custom_vjp_call"}
 _PICKS = {"slice", "dynamic_slice"}
@@ -27,11 +33,16 @@ class _Same:
         return isinstance(other, _Same) and other.item is self.item
 
 
+def _source(closed: Any) -> str:
+    return closed.jaxpr.debug_info.func_src_info.replace(os.sep, "/")
+
+
 class _Reader:
     """Turns jaxprs into nested tuples, and notes the names of their operations."""
 
     def __init__(self) -> None:
         self.names: set[str] = set()
+        self.users_rules = False
 
     def jaxpr(self, jaxpr: Any) -> Hashable:
         names: dict[Any, int] = {}
@@ -53,7 +64,10 @@ class _Reader:
                 # Its rules are closures, made anew at each trace.
                 params = {name: params[name] for name in ("call_jaxpr", "num_consts")}
             inputs = tuple(map(use, eqn.invars))
-            lines.append((eqn.primitive, self.value(params), inputs, *map(define, eqn.outvars)))
+            if eqn.primitive.name in _RULES and "/jax/" not in _source(params["call_jaxpr"]):
+                self.users_rules = True
+            how = eqn.primitive, eqn.ctx, self.value(params)
+            lines.append((how, inputs, *map(define, eqn.outvars)))
         return *lines, tuple(map(use, jaxpr.outvars))
 
     def value(self, item: Any) -> Hashable:
@@ -98,6 +112,30 @@ def _largest(jaxpr: Any, sources: Iterable[Any]) -> int:
     return largest
 
 
+def _moved(function: Callable[..., list[Array]], places: tuple[int, ...], inputs: tuple) -> Any:
+    """The function of the inputs at these places, with its real outputs, and those inputs."""
+    moving, rebuild = extract(list(inputs), [i in places for i in range(len(inputs))])
+    return lambda v: [
+        u for u in function(*rebuild(v)) if jnp.issubdtype(jax.typeof(u).dtype, jnp.inexact)
+    ], moving
+
+
+def _pulled(function: Callable[..., list[Array]], places: tuple[int, ...]) -> Callable[..., Any]:
+    def derivative(*inputs: Array) -> list[Array]:
+        outputs, pull = jax.vjp(*_moved(function, places, inputs))
+        return pull(outputs)[0]
+
+    return derivative
+
+
+def _pushed(function: Callable[..., list[Array]], places: tuple[int, ...]) -> Callable[..., Any]:
+    def derivative(*inputs: Array) -> list[Array]:
+        moved, moving = _moved(function, places, inputs)
+        return jax.jvp(moved, (moving,), (moving,))[1]
+
+    return derivative
+
+
 class Program:
     """A jaxpr without its constants. Its first output is f.
 
@@ -111,7 +149,7 @@ class Program:
         self.x_at = len(jaxpr.constvars) + captures
         self._key: Hashable = reader.jaxpr(jaxpr), self.x_at
         self.reverse_only = "custom_vjp_call" in reader.names
-        self.iterates = "while" in reader.names
+        self.iterates, self.calls_host = "while" in reader.names, "pure_callback" in reader.names
         # Whether its derivatives may be other than those of its values.
         self.overruled = bool(reader.names & {*_RULES, "stop_gradient"})
         # Whether a slope may be infinite where the value is not.
@@ -126,19 +164,28 @@ class Program:
         return _largest(self.jaxpr, [self.operands[self.x_at]])
 
     def _derivative_key(self, reader: _Reader) -> Hashable:
-        """Custom rules show what they compute once they are applied."""
-        first = self.x_at
-
-        def value(*inputs: Array) -> Array:
-            return self(list(inputs[:first]), *inputs[first:])[0]
-
+        """Custom rules show what they compute once they are applied, in x or in any argument."""
         avals = [var.aval for var in self.operands]
-        for derivative in (jax.grad, jax.jacfwd):
-            try:
-                return reader.value(jax.make_jaxpr(derivative(value, first))(*avals))
-            except (TypeError, ValueError, NotImplementedError):
-                continue
-        return None
+        real = tuple(i for i, v in enumerate(avals) if jnp.issubdtype(v.dtype, jnp.inexact))
+
+        def outputs(*inputs: Array) -> list[Array]:
+            return self(list(inputs[: self.x_at]), *inputs[self.x_at :])
+
+        def key(places: tuple[int, ...]) -> Hashable:
+            for mode in _pulled, _pushed:
+                function, found = outputs, None
+                # A rule may call another function with a rule of its own.
+                for _ in range(1 + reader.users_rules):
+                    function = mode(function, places)
+                    try:
+                        found = reader.value(jax.make_jaxpr(function)(*avals))
+                    except (TypeError, ValueError, NotImplementedError, UnexpectedTracerError):
+                        break
+                if found is not None:
+                    return found
+            return None
+
+        return key(real) or tuple(key((place,)) for place in real)
 
     def __call__(self, captured: list[Array], *inputs: Array) -> list[Array]:
         constants = len(self.jaxpr.constvars)
@@ -151,3 +198,17 @@ class Program:
         if self is other:
             return True
         return isinstance(other, Program) and self._hash == other._hash and self._key == other._key
+
+
+def program_of(closed: Any) -> Program:
+    """Since JAX 0.12 a jaxpr holds its constants, and the caches must not keep them alive."""
+    inner = closed.jaxpr
+    inputs, info = [*inner.constvars, *inner.invars], inner.debug_info.with_unknown_names()
+    opened = core.Jaxpr([], inputs, inner.outvars, inner.eqns, inner.effects, info)
+    return Program(opened, len(inner.constvars))
+
+
+def traced_program(function: Callable[..., Any], *inputs: Any) -> tuple[Program, list[Any]]:
+    """The program, and what it captures."""
+    closed = without_wrapping(jax.make_jaxpr(function)(*inputs))
+    return program_of(closed), list(closed.consts)

@@ -57,7 +57,7 @@ def share_function(objective: PaddedTerms) -> AtPoint:
 
 @functools.lru_cache(256)
 def _share_function(point: Program, axes: tuple, outputs: Any, supplied: bool) -> AtPoint:
-    one = _OnePoint(Columns(point.jaxpr, point.captures), outputs, supplied)
+    one = _OnePoint(Columns(point.jaxpr, point.captures), outputs, supplied, point.sheer)
 
     @jax.jit
     def share(variables: Variables, arrays: list[Array], real: Array) -> Share:
@@ -88,6 +88,7 @@ class _OnePoint(NamedTuple):
     columns: Columns
     outputs: Any
     supplied: bool
+    sheer: bool
 
     def _terms_and_row(self, values: Values) -> tuple[Terms, list[Array]]:
         """One reverse pass gives the whole row."""
@@ -103,24 +104,25 @@ class _OnePoint(NamedTuple):
         # passes for zero only where `second_order` will check the row.
         return _masked(terms, weight, row, real, len(row) <= LARGEST_BY_ENTRY)
 
-    def _along(self, i: int, values: Values) -> tuple[Array, list[Array | None]]:
-        """The derivatives in variable i of the residual, and of its row up to entry i."""
+    def _along(self, i: int, values: Values) -> list[Array | None]:
+        """The derivatives in variable i of the row, up to entry i."""
 
-        def function(moved: Values) -> tuple[Array, list[Array | None]]:
-            terms, row = self._terms_and_row(moved)
+        def function(moved: Values) -> list[Array | None]:
+            row = self._terms_and_row(moved)[1]
             # What variable i does not reach is no tracer of this jvp, and needs no sum.
             tracers = {type(moved[v]) for v in moved if moved[v] is not values[v]}
-            return terms.residuals, [v if type(v) in tracers else None for v in row[: i + 1]]
+            return [v if type(v) in tracers else None for v in row[: i + 1]]
 
-        return self.columns.along(i, function, values)[1]
+        return self.columns.along(i, function, values)
 
     def second_order(self, values: Values, direction: Sequence[Array], real: Array) -> Share:
         """Forward over reverse mode. The row is that of forward mode, as in `SumOfTerms.rows`."""
-        derivatives = [self._along(i, values) for i in range(len(direction))]
-        terms, given = self._terms_and_row(values)
-        row = given if self.supplied else [slope for slope, _ in derivatives]
-        weight, mend = terms.error_weights, self.columns.are_apart and not self.supplied
-        entries = [v for _, second in derivatives for v in second]
+        variables, (terms, row) = range(len(direction)), self._terms_and_row(values)
+        row = row if self.supplied else [self.columns.slope(i, -1, values)[0] for i in variables]
+        weight, mend = terms.error_weights, not self.supplied
+        entries = [v for i in variables for v in self._along(i, values)]
+        if mend and not self.sheer:  # Only overflow, in a flat tail, can have made one infinite.
+            entries = [None if v is None else jnp.where(jnp.isinf(v), 0, v) for v in entries]
         # Without the barrier XLA would work out each entry twice.
         entries = settled([None if v is None else _kept(v, weight, real, mend) for v in entries])
         bend = jnp.zeros_like(weight)

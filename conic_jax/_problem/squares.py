@@ -1,5 +1,6 @@
 """An objective that shows its residuals, and so has the Gauss-Newton curvature."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Literal, Self, TypeVar, cast
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from .._numerics.control import cond
 from .._numerics.factoring import square_factor
+from .._numerics.indeterminate import with_sound_sums, without_nans
 from .._numerics.linalg import all_finite, combine, matmul, times
 from .._numerics.trees import record, static
 from .columns import Columns
@@ -109,38 +111,56 @@ class SumOfTerms(Objective):
         n = self.variables
         return n <= _FEW or (n <= LARGEST_FACTORED and self.size * n <= _LARGEST_JACOBIAN)
 
-    def _rows(self, x: Array) -> tuple[Array, Array]:
-        """Jᵀ, and where it had to be mended."""
+    @property
+    def _mends(self) -> bool:
+        """Whether a NaN in a derivative can be told to be a limit such as 0·∞, and so zero."""
+        program = self.program
+        return self.mode != "supplied" and program.work < math.inf and not program.calls_host
 
+    def _linear(self, derivative: Callable[[Array], Array], seed: Array, forward: bool) -> Array:
+        return with_sound_sums(derivative, seed, forward) if self._mends else derivative(seed)
+
+    def _mended(self, derivative: Array) -> Array:
+        return without_nans(derivative) if self._mends else derivative
+
+    def _pushed(self, function: Callable[[Array], Array], x: Array, v: Array) -> Array:
+        return self._linear(lambda v: jax.jvp(function, (x,), (v,))[1], v, forward=True)
+
+    def _pulled(self, function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+        pull = jax.vjp(function, x)[1]
+        return functools.partial(self._linear, lambda u: pull(u)[0], forward=False)
+
+    def _forward(self, function: Callable[[Array], Array], x: Array) -> Array:
+        basis = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)[None, :]
+        return jax.vmap(functools.partial(self._pushed, function, x))(basis)
+
+    def _unmended_rows(self, x: Array) -> Array:
         def forward() -> Array:
-            basis = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)[None, :]
-            return jax.vmap(lambda v: jax.jvp(self.residuals, (x,), (v,))[1])(basis)
+            return self._forward(self.residuals, x)
 
         def reverse() -> Array:
-            return jax.jacrev(self.residuals)(x).T
+            basis = jnp.eye(self.size, dtype=x.dtype) + jnp.zeros_like(self.residuals(x))[None, :]
+            return jax.vmap(self._pulled(self.residuals, x))(basis).T
 
         if self.mode == "supplied":
-            rows = cast(Array, self.terms(x).jacobian).T
-            return rows, jnp.zeros_like(rows, bool)
+            return cast(Array, self.terms(x).jacobian).T
         program = self.program
-        if x.size > _FEW or program.work == math.inf or program.reverse_only:
-            wide = self.size < x.size
-            rows = _either(reverse, forward) if wide else _either(forward, reverse)
-            return rows, jnp.zeros_like(rows, bool)
-        columns = Columns(program.jaxpr, program.captures)
-        rows = columns(self.captured, x, self.inputs, -1)
-        # What is left are limits such as 0·∞ or ∞/∞, at which a finite residual has levelled off.
-        level = jnp.isnan(rows) & columns.are_apart
-        return jnp.where(level, 0, rows), level
+        if x.size > _FEW or not self._mends or program.reverse_only:
+            return _either(reverse, forward) if self.size < x.size else _either(forward, reverse)
+        return Columns(program.jaxpr, program.captures)(self.captured, x, self.inputs, -1)
 
     def rows(self, x: Array) -> Array:
         """Jᵀ, by the mode of autodiff that takes fewer passes."""
-        return self._rows(x)[0]
+        return self._mended(self._unmended_rows(x))
 
     def _plain_gradient(self, x: Array) -> Array:
         if self.mode == "supplied":
             return times(self.rows(x), self.terms(x).slopes)
-        return _either(lambda: jax.grad(self.value)(x), lambda: jax.jacfwd(self.value)(x))
+
+        def reverse() -> Array:
+            return self._pulled(self.value, x)(jnp.ones_like(x[0]))
+
+        return self._mended(_either(reverse, lambda: self._forward(self.value, x)))
 
     def __call__(self, x: Array) -> Point:
         aux, terms = self._run(x)[1]
@@ -160,20 +180,22 @@ class SumOfTerms(Objective):
     def gradient(self, x: Array) -> Array:
         if not self.has_jacobian:
             return self._plain_gradient(x)
-        rows, level = self._rows(x)
-        return jnp.sum(jnp.where(level, 0, rows * self.terms(x).slopes[None, :]), axis=1)
+        rows = self._unmended_rows(x)
+        # Where a residual has levelled off, the derivatives of its slope are NaN too.
+        level = jnp.isnan(rows) & self._mends
+        products = self._mended(rows) * self.terms(x).slopes[None, :]
+        return jnp.sum(jnp.where(level, 0, products), axis=1)
 
     def hvp(self, x: Array, v: Array) -> Array:
-        return second_order(lambda: jax.jvp(self._plain_gradient, (x,), (v,))[1])
+        return self._mended(second_order(lambda: self._pushed(self._plain_gradient, x, v)))
 
     def hessian(self, x: Array) -> Array:
         if x.size > _FEW:
             return jax.vmap(self.hvp, (None, 0))(x, jnp.eye(x.size, dtype=x.dtype))
-        (rows, level), terms = self._rows(x), self.terms(x)
-        bends = second_order(lambda: jax.jacfwd(self.rows)(x))
-        bends = jnp.where(jnp.isnan(bends) & level.any(axis=0)[None, :, None], 0, bends)
+        rows, terms = self.rows(x), self.terms(x)
+        bends = self._mended(second_order(lambda: self._forward(self.rows, x)))
         matrix = matmul(rows * terms.curvatures[None, :], rows.T)
-        matrix += jnp.sum(bends * terms.slopes[None, :, None], axis=1)
+        matrix += jnp.sum(bends * terms.slopes[None, None, :], axis=2)
         return matrix / 2 + matrix.T / 2
 
     def second_along(self, x: Array, v: Array) -> Array:
@@ -182,8 +204,7 @@ class SumOfTerms(Objective):
         def along(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
             return lambda x: jax.jvp(function, (x,), (v,))[1]
 
-        second = along(along(self.residuals))(x)
-        return jnp.where(jnp.isnan(second), 0, second)
+        return without_nans(along(along(self.residuals))(x))
 
     def bend(self, x: Array, v: Array) -> Array:
         """Jᵀ times `second_along`, with the weights, if JAX has one."""
@@ -200,5 +221,7 @@ class SumOfTerms(Objective):
             rows = self.rows(x)
             return times(rows, self.terms(x).weights ** 2 * combine(v, rows))
         residuals, pull = jax.vjp(self.residuals, x)
-        (image,) = jax.linear_transpose(lambda u: pull(u)[0], residuals)(v)
-        return pull(self.terms(x).weights ** 2 * image)[0]
+        push = jax.linear_transpose(lambda u: pull(u)[0], residuals)
+        image = self._mended(self._linear(lambda v: push(v)[0], v, forward=True))
+        weighted = self.terms(x).weights ** 2 * image
+        return self._mended(self._linear(lambda u: pull(u)[0], weighted, forward=False))

@@ -9,9 +9,10 @@ from jax import Array
 
 from .._numerics.context import vary, varying
 from .._numerics.trees import extract
+from .integers import without_wrapping
 from .objective import Jac, Objective
 from .parameters import Layout, list_to_array
-from .program import Program
+from .program import program_of
 from .squares import SumOfTerms, Terms
 
 
@@ -88,6 +89,7 @@ def trace(
             "NumPy objective use conic_jax.adapters.scipy.conic."
         )
         raise
+    closed = without_wrapping(closed)
     of_value, of_x = varying(closed.out_avals[0]), varying(x)
     if of_x - of_value:
         raise ValueError(
@@ -102,12 +104,12 @@ def trace(
     kind = Objective
     if isinstance(terms := shapes[1][1], Terms):
         kind, mode = SumOfTerms, mode if terms.jacobian is None else "supplied"
-    return kind(captured, [], Program(closed.jaxpr), outputs, mode, max(precision), of_x)
+    return kind(captured, [], program_of(closed), outputs, mode, max(precision), of_x)
 
 
 def _on_device(constant: Any) -> Any:
     """A NumPy constant moves to the device once, and not at each call."""
     if isinstance(constant, Array) or not jax.sharding.get_abstract_mesh().empty:
         return constant
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(constant)
+    with jax.ensure_compile_time_eval():  # On a CPU it could share the user's memory.
+        return jax.device_put(constant, may_alias=False)

@@ -18,7 +18,7 @@ from .history import History
 from .implicit import differentiable
 from .posing import Problem
 from .result import Result
-from .review import Ending
+from .review import Ending, unless_underflowed
 from .settings import Data, Settings
 
 
@@ -129,7 +129,13 @@ def plain_result(run: Run) -> Result:
 def measured(settings: Settings, problem: Problem, result: Result) -> Ending:
     if settings.review is None:
         return Ending(result, None)
-    return Ending(result._lean(), settings.review.measure(lax.stop_gradient(problem), result, None))
+    problem = lax.stop_gradient(problem)
+    lean = Result.lean(
+        unless_underflowed(problem, result._whole(result._rest.unpack())),
+        result.history,
+        quick=False,
+    )
+    return Ending(lean, settings.review.measure(problem, result, None))
 
 
 def ending(settings: Settings, problem: Problem) -> Ending:

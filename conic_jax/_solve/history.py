@@ -9,6 +9,7 @@ from jax import Array
 
 from .._iteration.loop import describe
 from .._iteration.state import State, StepInfo
+from .._numerics.context import without_checks
 
 HISTORY_ROWS = 1024
 
@@ -42,7 +43,8 @@ class History(NamedTuple):
                 "This history is a batch. Pick a member: jax.tree.map(lambda v: v[i], result)."
             )
         rows = int(np.sum(np.asarray(self.nit) >= 0))
-        return jax.tree.map(lambda column: column[:rows], self)
+        with without_checks():
+            return jax.tree.map(lambda column: column[:rows], self)
 
 
 def open_history(state: State, wanted: bool | str) -> History | None:

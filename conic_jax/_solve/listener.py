@@ -13,13 +13,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._iteration.state import State, StepInfo
 from .._iteration.status import Status
 from .._numerics.context import callers_settings, is_staging
 from .._numerics.optional import require
+from .._numerics.words import as_words, from_words
 
+Shown = Callable[[StepInfo], StepInfo] | None
 _listeners: "weakref.WeakValueDictionary[int, Listener]" = weakref.WeakValueDictionary()
 _tickets = itertools.count()
 
@@ -29,8 +31,10 @@ def progress_bar(**options: Any) -> Any:
 
 
 class Listener:
-    def __init__(self, callback: Callable[..., Any] | None, progress: bool) -> None:
-        self._callback, self._progress, self._bar = callback, progress, None
+    """`shown` puts a trial in the user's terms."""
+
+    def __init__(self, callback: Callable[..., Any] | None, progress: bool, shown: Shown) -> None:
+        self._callback, self._progress, self._shown, self._bar = callback, progress, shown, None
         self._settings, self._cancelled = callers_settings(), False
         self._number = next(_tickets) % 2**31
         _listeners[self._number] = self
@@ -44,7 +48,8 @@ class Listener:
 
     def hear(self, x: Any, info: StepInfo, done: bool) -> bool:
         """Whether to stop."""
-        stop = self._cancelled
+        with np.errstate(all="ignore"):
+            stop, info = self._cancelled, self._shown(info) if self._shown else info
         if self._callback is not None and not stop:
             try:
                 with self._settings():
@@ -70,13 +75,13 @@ class Listener:
 
 @contextlib.contextmanager
 def listening(
-    callback: Callable[..., Any] | None, progress: bool
+    callback: Callable[..., Any] | None, progress: bool, shown: Shown = None
 ) -> Iterator[tuple[Any, Listener | None]]:
     """The ticket and its listener. Before it leaves, the caller must `wait` for its result."""
     if callback is None and not progress:
         yield None, None
         return
-    listener = Listener(callback, progress)
+    listener = Listener(callback, progress, shown)
     if is_staging():
         # The program that is being recorded holds this function, and with it the listener.
         yield jax.pure_callback(listener.ticket, jax.ShapeDtypeStruct((), jnp.int32)), listener
@@ -104,21 +109,6 @@ def wait(listener: Listener | None, result: Any) -> Any:
     return result
 
 
-def _as_words(v: Array) -> Array:
-    """A thread without `jax_enable_x64` would narrow a 64-bit operand on its way to the host."""
-    if jnp.issubdtype(v.dtype, jax.dtypes.prng_key) or v.dtype.itemsize < 8:
-        return v
-    return lax.bitcast_convert_type(
-        jnp.stack([v.real, v.imag], -1) if jnp.iscomplexobj(v) else v, jnp.uint32
-    )
-
-
-def _from_words(words: Any, like: Any) -> Any:
-    if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
-        return words
-    return np.array(words).reshape(-1).view(like.dtype).reshape(like.shape)
-
-
 def notify(ticket: Array | None, live: Array, state: State, info: StepInfo) -> State:
     """Show a trial to the host, and end the solve if the callback asks."""
     if ticket is None:
@@ -131,11 +121,11 @@ def notify(ticket: Array | None, live: Array, state: State, info: StepInfo) -> S
         # Under vmap the members that have ended are stepped along too.
         if listener is None or not live:
             return np.bool_(listener is None)
-        info, leaves, layout = jax.tree.unflatten(treedef, map(_from_words, words, types))
+        info, leaves, layout = jax.tree.unflatten(treedef, map(from_words, words, types))
         info = jax.tree.map(lambda v: v[()], info)
         return np.bool_(listener.hear(layout.assemble(leaves), info, bool(done)))
 
-    operands = ticket, live, state.done, list(map(_as_words, arrays))
+    operands = ticket, live, state.done, list(map(as_words, arrays))
     flag = jax.ShapeDtypeStruct((), bool)
     # Unlike io_callback this may sit in a vmapped loop, and using its answer keeps it there.
     stop = jax.pure_callback(on_host, flag, *operands, vmap_method="sequential")

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._data.arrays import is_foreign
+from .._data.trees import as_jax_arrays
 from .._iteration.state import State
 from .._numerics.context import on_present_mesh, vary
 from .._numerics.linalg import replicate
@@ -43,7 +45,21 @@ class Functions(NamedTuple):
     def trace(self, data: Data) -> Objective:
         x, _ = _flat_start(data, self.whole_x)
         args = extract(self.args, lambda leaf: leaf is _Place.ARRAY)[1](data.args)
-        return trace(self.fun, x, data.layout, args, self.jac, self.has_aux)
+        try:
+            return trace(self.fun, x, data.layout, args, self.jac, self.has_aux)
+        except (TypeError, ValueError, KeyError, IndexError):
+            # Another library's objects go to fun as they are first, for it may use their methods.
+            if not any(map(is_foreign, jax.tree.leaves(args))):
+                raise
+
+        def on_arrays(function: Any) -> Any:
+            return (
+                function
+                if not callable(function)
+                else lambda x, *args: function(x, *as_jax_arrays(args))
+            )
+
+        return trace(on_arrays(self.fun), x, data.layout, args, on_arrays(self.jac), self.has_aux)
 
 
 def objective_of(trace: Callable[..., Objective], layout: Layout, *arguments: Any) -> Objective:

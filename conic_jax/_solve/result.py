@@ -103,9 +103,6 @@ class Result:
         dropped = dict.fromkeys(("_factor", "_watch", "_method", "_gtol", "_last_step"))
         return cls.of(state._replace(_model=tally, _ledger=blame, **dropped), history)
 
-    def _lean(self) -> "Result":
-        return self.lean(self._whole(self._rest.unpack()), self.history, quick=False)
-
     @property
     def _quick(self) -> np.ndarray:
         """For a lean result, whether the quick stage finished it."""

@@ -1,11 +1,18 @@
 """What turns the result of a sum of squares into what its caller gets."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
+import jax.numpy as jnp
 from jax import Array
 
+from .._iteration.state import State
+from .._iteration.status import Cause, Status
+from .._iteration.stop import least_floor
+from .._numerics.factoring import column_lengths
+from .._numerics.linalg import dot, norm
 from .._problem.squares import SumOfTerms
+from .audit.measures import SIGNIFICANT, parts
 from .posing import Problem
 from .result import Result
 
@@ -20,6 +27,21 @@ class Ending(NamedTuple):
 
     result: Result
     measures: Any
+
+
+def unless_underflowed(problem: Problem, state: State) -> State:
+    """The end of a careful solve. It is no success if the cost was too small to show the steps."""
+    _, watch, ledger = parts(state)
+    objective, zero = cast(SumOfTerms, problem.objective), SIGNIFICANT * least_floor(state.x.dtype)
+    blind = (state.f <= zero) & (watch.start_f * objective.eps**2 <= zero)
+    passed = (state.status == Status.SUCCESS.value) & (state._gtol is None)
+    blind &= passed | (state.status == Status.STALLED.value)
+    size = objective.fold(lambda block: norm(block.terms(state.x).slopes), jnp.hypot)
+    terms = 0 if state._factor is None else dot(column_lengths(state._factor), jnp.abs(state.x))
+    failed = blind & (size > ABOVE_ROUNDING * objective.eps * terms)
+    cause = jnp.where(failed, Cause.UNDERFLOW.value, ledger.cause)
+    status = jnp.where(failed, Status.STALLED.value, state.status)
+    return state._replace(status=status, _ledger=ledger._replace(cause=cause))
 
 
 class Review(abc.ABC):

@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any, cast
 
 import jax
+import numpy as np
 from jax import Array
 
-from .._numerics.host import on_host
+from .._numerics.host import library, on_host
 from .._problem.squares import SumOfTerms
 from .posing import Problem
 from .result import Result
@@ -61,6 +62,28 @@ class LeastSquaresResult:
                 "jac was too large to keep. Take jax.jacfwd of the residuals at x."
             )
         return self._jacobian
+
+    @property
+    def active_mask(self) -> Any:
+        """`active`, with zeros if there are no bounds."""
+        active = self.active
+        return (
+            jax.tree.map(lambda v: np.zeros(v.shape, int), self.grad) if active is None else active
+        )
+
+    @property
+    def optimality(self) -> Array:
+        """The largest entry of `grad` that no bound holds."""
+
+        def largest(grad: Any, active: Any, cost: Array) -> Array:
+            xp, pairs = library(cost), zip(*map(jax.tree.leaves, (grad, active)), strict=True)
+            free = (
+                xp.where(side * g.real < 0, 0, abs(g)).reshape(*cost.shape, -1) for g, side in pairs
+            )
+            return xp.concatenate(list(free), axis=-1).max(axis=-1)
+
+        sides = jax.tree.map(lambda v: v.astype(self.cost.dtype), self.active_mask)
+        return largest(self.grad, sides, self.cost)
 
     x, aux, success, status, message = map(forwarded, ("x", "aux", "success", "status", "message"))
     nit, accepted_steps, nfev, njev = map(forwarded, ("nit", "accepted_steps", "nfev", "njev"))

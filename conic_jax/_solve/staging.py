@@ -1,22 +1,25 @@
-"""Tracing the user's functions no more often than `jax.jit` would, and never less.
+"""Tracing the user's functions again only when what they read has changed.
 
 A call has two stages. The first traces `fun` to an `Objective`. It is cached only when everything
-but its arrays is a function or a value that cannot change. The second compiles the solver, and is
-looked up by what the objective computes, so that a new trace of the same thing compiles nothing.
+but its arrays is a value that cannot change, or a function whose reads can all be seen. The second
+compiles the solver, and is looked up by what the objective computes, so that a new trace of the
+same thing compiles nothing.
 """
 
+import dataclasses
 import enum
 import functools
 import inspect
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.trees import is_data
+from .._problem.closures import Stamp, stamp_of
 from .._problem.program import Program
 
 T = TypeVar("T")
@@ -40,15 +43,15 @@ _SPARED = (
 )
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": ",".join(_SPARED)}
 _CAPACITY = 256
-_tracers: dict[Hashable, Any] = {}
+_tracers: dict[Hashable, tuple[Any, list[Any]]] = {}
 
 
 @jax.tree_util.register_static
-class _Traced(Generic[T]):
-    """Carries what was traced out of `jit`, whose cache then holds it."""
+@dataclasses.dataclass(frozen=True)
+class _Place:
+    """Tells what `jit` has traced for these types. JAX's caches keep it, so it holds no data."""
 
-    def __init__(self, value: T) -> None:
-        self.value = value
+    index: int
 
 
 def _is_function(leaf: Any) -> bool:
@@ -56,7 +59,7 @@ def _is_function(leaf: Any) -> bool:
 
 
 def is_settled(leaf: Any) -> bool:
-    """Whether a trace made with this leaf holds as long as one of `jax.jit` would."""
+    """Whether a trace made with this leaf may be cached."""
     return _is_function(leaf) or isinstance(leaf, _VALUES) or is_data(leaf)
 
 
@@ -65,37 +68,49 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
     leaves, treedef = jax.tree.flatten(arguments)
     arrays: list[Any] = []
     names: list[Any] = []
+    stamps: dict[int, Stamp] = {}
     for leaf in leaves:
         if is_data(leaf):
             arrays.append(leaf)
             names.append(None)
         else:
             cached = cached and is_settled(leaf)
-            names.append(id(leaf) if _is_function(leaf) else (type(leaf), leaf))
+            if cached and _is_function(leaf) and id(leaf) not in stamps:
+                stamps[id(leaf)] = stamp = stamp_of(leaf)
+                cached = stamp.whole
+            names.append(id(stamps[id(leaf)]) if id(leaf) in stamps else (type(leaf), leaf))
     key = (trace, treedef, *names) if cached else None
-    if tracer := _tracers.get(key):
-        return tracer.eval_shape(arrays).value
+    if known := _tracers.get(key):
+        return known[1][known[0].eval_shape(arrays).index]
 
     def hold(leaf: Any) -> Callable[[], Any]:
-        if cached and _is_function(leaf):
-            return weakref.ref(leaf, lambda _, entries=_tracers: entries.pop(key, None))  # type: ignore[misc]
-        return lambda: leaf
+        return weakref.ref(leaf) if cached and _is_function(leaf) else lambda: leaf
 
     held = [None if is_data(leaf) else hold(leaf) for leaf in leaves]
+    # A stamp ends with its function, or when that changes, and takes this trace with it.
+    forget = functools.partial(_tracers.pop, key)
+    versions = {place: weakref.ref(stamp, forget) for place, stamp in stamps.items() if cached}
 
-    def objective(arrays: list[Any]) -> _Traced[T]:
+    results: list[T] = []
+
+    def objective(arrays: list[Any]) -> _Place:
         given = iter(arrays)
         filled = [next(given) if get is None else get() for get in held]
-        return _Traced(trace(*jax.tree.unflatten(treedef, filled)))
+        found = trace(*jax.tree.unflatten(treedef, filled))
+        for leaf in filled:
+            if id(leaf) in versions and (stamp := versions[id(leaf)]()) is not None:
+                stamp.renew(leaf)
+        results.append(found)
+        return _Place(len(results) - 1)
 
     if not cached:
         with jax.log_compiles(False):  # Nothing is compiled.
-            return jax.eval_shape(objective, arrays).value
+            return results[jax.eval_shape(objective, arrays).index]
     for oldest in list(_tracers)[:-_CAPACITY]:
         _tracers.pop(oldest, None)
-    tracer = _tracers[key] = jax.jit(objective)
+    tracer, _ = _tracers[key] = jax.jit(objective), results
     with jax.log_compiles(False):
-        return tracer.eval_shape(arrays).value
+        return results[tracer.eval_shape(arrays).index]
 
 
 @functools.lru_cache(_CAPACITY)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._api import call
+from .._api import call, memory
 from .._api.minimize import init, step
 from .._iteration.methods import Conic, Method, read_method
 from .._iteration.state import State
@@ -112,7 +112,7 @@ class _Source:
         if isinstance(method, Conic) and method.curvature == "exact":
             bounds = None if box is None else tuple(box)
             return self._exact_states(x0, method=method, gtol=gtol, maxiter=maxiter, bounds=bounds)
-        call.check_memory(method, layout_of(x0))
+        memory.check_curvature(method, layout_of(x0))
         limits, eps = call.read_limits(gtol, maxiter, method), float(np.finfo(float).eps)
         gradient = self._given
         if not callable(self.jac):

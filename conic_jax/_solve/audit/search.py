@@ -145,7 +145,12 @@ def noise_seen(search: Search, probe: Reading, code: Array) -> Array:
     """The misfit, if it did not grow with the probe, or if it is a gradient's forgiven error."""
     misfit, quadratic = _smaller_misfit(search, probe), code == Next.QUADRATIC.value
     steady = (misfit < GROWTH / 2 * search.last_misfit) & (quadratic | (code == Next.GROW.value))
-    forgiven = quadratic & _is_linear(search, probe) & ~is_rough(search, probe)
+    # In a walk, the level before this one is the probe before it.
+    before = search._replace(
+        last_misfit=jnp.where(search.fall > 0, search.misfit, search.last_misfit)
+    )
+    curved = (code >= Next.QUADRATIC.value) & (code != Next.FLAT.value)
+    forgiven = curved & _is_linear(before, probe) & ~is_rough(before, probe)
     return jnp.where(steady | forgiven, jnp.maximum(misfit, search.last_misfit), 0)
 
 

@@ -15,6 +15,8 @@ _NEGLIGIBLE = 1e-8
 _EXCUSED = 3e-4
 # Where rounding x changes f by this share of itself, a gain can hide behind that.
 _UNRESOLVED = 3e-4
+# Gradients that promise less than this share of the noise in f have not lost their digits with it.
+_SHARP = 1e-3
 # A model that runs in float32, or a gradient from differences, blurs x by this share of itself.
 _COARSE = 3e-6
 # An f below this passes for small in any units.
@@ -76,7 +78,8 @@ def _could_see(state: State, rho2: Array, noise: Array, barren: Array) -> Array:
     if double:
         # Terms of size ρ²/eps² cancel to an f that is not zero, and leave it under four digits.
         cancels = (ledger.noise < 100 * rho2 / state._eps) & (level > SIGNIFICANT * ledger.noise)
-        hidden |= cancels & (ledger.noise > 1e-4 * level)
+        sharp = ~unmeasured & (ledger.promise < _SHARP * ledger.noise)
+        hidden |= cancels & (ledger.noise > 1e-4 * level) & ~sharp
     return ~(unexplained | hidden) | _is_zero(state, rho2)
 
 

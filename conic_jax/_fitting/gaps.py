@@ -1,0 +1,169 @@
+"""Entries of xdata that cannot be used: which of them the model reads, and whose points they are.
+
+The model is asked by changing its inputs, since that works however it is written or called.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._data.arrays import known
+from .._numerics.host import library
+from .._numerics.trees import is_array
+from .._problem.program import Program, traced_program
+from .._solve.staging import compiled
+from .curve import Model
+
+# Of an array with more flawed columns than this, the model is taken to read all.
+_MOST_ASKED = 16
+# With these in place of an entry, a model that reads it changes, also if it only compares it.
+_WILD = np.nan, 1e30, -1e30
+
+
+def _run(program: Program, captured: list[Array], inputs: list[Array]) -> Array:
+    return program(captured, *inputs)[0]
+
+
+class Probe:
+    """The model's values at fixed parameters, for the arrays of xdata. `own` marks those by row."""
+
+    def __init__(self, model: Model, p: Any, x: Any, own: list[bool]) -> None:
+        self.leaves, treedef = jax.tree.flatten(x)
+        self.own = own
+        self._places = [i for i, leaf in enumerate(self.leaves) if is_array(leaf)]
+
+        def one(*arrays: Array) -> Array:
+            leaves = dict(enumerate(self.leaves)) | dict(zip(self._places, arrays, strict=True))
+            return model(jax.tree.unflatten(treedef, leaves.values()), jnp.asarray(p))
+
+        axes = tuple(0 if own[i] else None for i in self._places)
+        self._function = jax.vmap(one, axes) if any(own) else one
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[[list[Any]], Array]:
+        program, captured = traced_program(self._function, *(self.leaves[i] for i in self._places))
+        return functools.partial(compiled(_runner(program), program), captured)
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        values = self._compiled(
+            [
+                jax.lax.stop_gradient(leaves[i]) if isinstance(leaves[i], Array) else leaves[i]
+                for i in self._places
+            ]
+        )
+        return values if isinstance(values, jax.core.Tracer) else np.asarray(values)
+
+    def changed(self, leaves: list[Any], flags: dict[int, Any]) -> Any:
+        """Which values depend on the flagged entries of these leaves."""
+        base, found = self(leaves), False
+        for wild in _WILD:
+            other = list(leaves)
+            for i, flag in flags.items():
+                xp = library(flag, leaves[i])
+                number = wild if leaves[i].dtype.kind == "f" else int(np.nan_to_num(np.sign(wild)))
+                other[i] = xp.where(flag, number, leaves[i]).astype(leaves[i].dtype)
+            values = self(other)
+            # On the host, a vast number that overflows at one point spoils them all.
+            shows = (values == values) | (base == base) if np.isnan(wild) else values == values
+            found = found | ((values != base) & shows)
+        return found
+
+
+@functools.lru_cache(256)
+def _runner(program: Program) -> Callable[..., Array]:
+    return functools.partial(_run, program)
+
+
+class _Array(NamedTuple):
+    """An array of xdata. Its axes `over` the points may be none, and the others count columns."""
+
+    place: int
+    flawed: Any
+    over: tuple[int, ...]
+    across: tuple[int, ...]
+
+    def columns(self) -> list[np.ndarray]:
+        """A mask for each column that may have a flaw."""
+        shape = [size if axis in self.across else 1 for axis, size in enumerate(self.flawed.shape)]
+        others = tuple(set(range(self.flawed.ndim)) - set(self.across))
+        some = self.flawed.any(axis=others).ravel()
+        chosen = range(some.size) if isinstance(some, jax.core.Tracer) else np.flatnonzero(some)
+        if len(chosen) > _MOST_ASKED:
+            return [np.ones(shape, bool)]
+        return [np.arange(some.size).reshape(shape) == j for j in chosen]
+
+
+def _placed(place: int, flawed: Any, own: bool, curve: tuple[int, ...], leading: bool) -> _Array:
+    """The points lie along its last axes, as in SciPy, or its first, as in a design matrix."""
+    axes = tuple(range(own, flawed.ndim))
+    options = [axes[len(axes) - k :] for k in range(min(len(curve), len(axes)), 0, -1)]
+    options.insert(0 if leading else len(options), axes[: len(curve)])
+    shapes = ((v, tuple(flawed.shape[axis] for axis in v)) for v in options)
+    over = next((v for v, shape in shapes if v and shape == curve[-len(v) :]), ())
+    return _Array(place, flawed, over, tuple(axis for axis in axes if over and axis not in over))
+
+
+def _filled(leaf: Any, flawed: Any, over: tuple[int, ...]) -> Any:
+    """A flaw gets the value of another point, at which the model is sure to be defined."""
+    xp = library(leaf, flawed)
+    other = xp.where(flawed, -np.inf, leaf).max(axis=over or None, keepdims=True)
+    return xp.where(flawed, xp.where(other > -np.inf, other, 1), leaf).astype(leaf.dtype)
+
+
+class Flaws(NamedTuple):
+    """The `leaves` of xdata with their flaws filled, and by leaf those that the model `reads`."""
+
+    leaves: list[Any]
+    reads: dict[int, Any]
+    arrays: list[_Array]
+
+    @classmethod
+    def of(
+        cls, probe: Probe, flawed: dict[int, Any], curve: tuple[int, ...], leading: bool
+    ) -> "Flaws":
+        arrays = [_placed(i, flags, probe.own[i], curve, leading) for i, flags in flawed.items()]
+        leaves, reads = list(probe.leaves), {}
+        for array in arrays:
+            leaves[array.place] = _filled(leaves[array.place], array.flawed, array.over)
+        for array in arrays:
+            read: Any = np.zeros((1,) * array.flawed.ndim, bool)
+            for column in array.columns():
+                whole = np.broadcast_to(column, array.flawed.shape)
+                read = read | (column & probe.changed(leaves, {array.place: whole}).any())
+            reads[array.place] = array.flawed & read
+        return cls(leaves, reads, arrays)
+
+    def points(self, probe: Probe, shape: tuple[int, ...]) -> Any:
+        """Where in ydata the flaws lie that are read."""
+        gaps: Any = np.zeros(shape, bool)
+        for place, _, over, across in self.arrays:
+            if over:
+                own = self.reads[place].any(axis=across)
+                lead = own.shape[: probe.own[place]]
+                ones = (1,) * (len(shape) - len(lead) - len(over))
+                gaps = gaps | own.reshape(*lead, *ones, *own.shape[len(lead) :])
+        return gaps
+
+    def spread(self, probe: Probe, gaps: Any, y: Any) -> Any:
+        """The points that have a y and no flaw of their own, yet depend on one."""
+        if not any(isinstance(v, jax.core.Tracer) or known(v) for v in self.reads.values()):
+            return np.zeros(y.shape, bool)
+        changed = probe.changed(self.leaves, self.reads)
+        if any(probe.own):
+            changed = changed.reshape(len(y), *(1,) * (y.ndim - changed.ndim), *changed.shape[1:])
+        return library(changed).broadcast_to(changed, y.shape) & ~gaps & (y == y)
+
+
+def without_nans(x: Any) -> Any:
+    """One curve's xdata as an example, which plain Python can take."""
+
+    def filled(leaf: Any) -> Any:
+        real = isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f"
+        return _filled(leaf, flawed, ()) if real and (flawed := ~np.isfinite(leaf)).any() else leaf
+
+    return jax.tree.map(filled, x)

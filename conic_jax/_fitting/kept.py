@@ -1,0 +1,83 @@
+"""A model as it was fitted, for the bands and profiles that are asked for later."""
+
+import dataclasses
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+from .._api.residuals import adapted_loss
+from .._data.trees import Units
+from .._numpy.ways import Example, UserFunction, adapted
+from .._problem.closures import Copier, Stamp
+from .curve import Model, Rules
+
+
+def _lost(*_: Any, **__: Any) -> Any:
+    raise TypeError(
+        "This fit came from a pickle, and its model could not be pickled. To keep bands and "
+        "profiles, define the model with def at the top level of a module."
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Version:
+    """The user's `function`, what it read at the time of the fit, and a `copy` that still does."""
+
+    function: Callable[..., Any]
+    tokens: list[Any]
+    copy: Callable[..., Any]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], stamp: Stamp) -> "Version":
+        if "copy" not in stamp.notes:
+            copy = Copier()(function)
+            stamp.notes["copy"] = None if copy is function else copy
+        return cls(function, stamp.tokens, stamp.notes["copy"] or function)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Version):
+            return False
+        same = self.function is other.function or (self.function == other.function) is True
+        return same and self.tokens == other.tokens
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            pickle.dumps(function := self.function)
+        except Exception:  # Pickling raises whatever the objects on its way do.
+            function = _lost
+        return Version, (function, [], function)
+
+    def __deepcopy__(self, memo: Any) -> "Version":
+        return self
+
+
+@dataclasses.dataclass(frozen=True)
+class Kept:
+    """It is a setting of the fit's pytree. `units` are those of xdata."""
+
+    model: Version
+    jac: Version | None
+    loss: Version | None
+    rules: Rules
+    units: Units = dataclasses.field(compare=False)
+    stacked: bool
+
+    def __hash__(self) -> int:
+        return hash(self.rules)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A unit belongs to its library's registry, so a pickle keeps only its name."""
+        return vars(self) | {"units": {k: v and str(v) for k, v in self.units.items()}}
+
+    def adapted(self, p: Any, x: Any, size: int) -> Model:
+        """The model for inputs like these, and so many points."""
+
+        def one(version: Version) -> UserFunction:
+            return adapted(version.copy, self.rules.parameters, Example(p, x), None)
+
+        loss = (
+            self.rules.loss
+            if self.loss is None
+            else adapted_loss(self.loss.copy, lambda: size, p.dtype, None)
+        )
+        return Model(one(self.model), None if self.jac is None else one(self.jac), loss, self.rules)

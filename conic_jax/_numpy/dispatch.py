@@ -1,0 +1,212 @@
+"""Tracing a function that is written with NumPy: each call goes to JAX's function of that name.
+
+The arguments are wrapped, so that NumPy's protocols hand the calls over. Those do not cover
+`np.array` or a list of arrays, so a copy of the function also gets stand-ins for NumPy's names.
+"""
+
+import contextvars
+import inspect
+import itertools
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from .._data.arrays import as_array, is_foreign
+from .._data.tables import Table
+from .._numerics.trees import is_data
+from .._problem.closures import Copier
+
+# A Python loop over the points would be unrolled, and compile for longer than the host takes.
+_MOST_CALLS, _LONGEST_LOOP = 2000, 64
+_calls: contextvars.ContextVar[Iterator[int]] = contextvars.ContextVar("calls")
+_MODULES = {
+    "numpy": jnp,
+    "numpy.linalg": jnp.linalg,
+    "numpy.fft": jnp.fft,
+    "scipy.special": special,
+}
+# Their lists are not arrays.
+_TAKING_LISTS = frozenset(
+    """stack vstack hstack dstack column_stack concatenate concat block select piecewise choose
+    multi_dot""".split()  # noqa: SIM905
+)
+
+
+def _voigt_profile(x: Array, sigma: Array, gamma: Array) -> Array:
+    width = sigma * 2**0.5
+    return jnp.real(special.wofz((x + 1j * gamma) / width)) / (width * np.pi**0.5)
+
+
+_OTHERWISE: dict[tuple[str, str], Callable[..., Any]] = {
+    ("numpy", "asanyarray"): jnp.asarray,
+    ("numpy", "ascontiguousarray"): jnp.asarray,
+    ("numpy", "asarray_chkfinite"): jnp.asarray,
+    ("numpy.polynomial.polynomial", "polyval"): lambda x, c: jnp.polyval(jnp.asarray(c)[::-1], x),
+    ("scipy.special", "psi"): special.digamma,
+    ("scipy.special", "voigt_profile"): _voigt_profile,
+}
+
+
+def _home(function: Any) -> str:
+    """The public module of a function."""
+    if isinstance(function, np.ufunc):
+        return "numpy" if getattr(np, function.__name__, None) is function else "scipy.special"
+    module = getattr(function, "__module__", None) or ""
+    return "scipy.special" if module.startswith("scipy.special") else module
+
+
+def _twin(function: Any) -> Callable[..., Any]:
+    home, name = _home(function), function.__name__
+    twin = _OTHERWISE.get((home, name)) or getattr(_MODULES.get(home), name, None)
+    if twin is None:
+        raise NotImplementedError(f"JAX has no {home}.{name}")
+    return twin
+
+
+def _is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _operand(value: Any, as_list: bool = False) -> Any:
+    """A NumPy function's argument, as JAX's takes it."""
+    if isinstance(value, Wrapped | Table):
+        return value.__jax_array__()
+    if type(value) in (list, tuple):
+        items = type(value)(map(_operand, value))
+        is_array = items and not as_list and (type(value) is list or _is_traced(items))
+        return (jnp if _is_traced(items) else np).asarray(items) if is_array else items
+    if isinstance(value, np.dtype) or (isinstance(value, type) and issubclass(value, np.number)):
+        return jax.dtypes.canonicalize_dtype(value)
+    return (
+        as_array(value, "An array") if is_foreign(value) or isinstance(value, np.ndarray) else value
+    )
+
+
+def _called(function: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Any:
+    if next(_calls.get()) > _MOST_CALLS:
+        raise NotImplementedError("A loop is too long to trace")
+    as_list = getattr(function, "__name__", "") in _TAKING_LISTS
+    operands = [_operand(v, as_list) for v in args]
+    return _wrapped(function(*operands, **{k: _operand(v, as_list) for k, v in kwargs.items()}))
+
+
+@jax.tree_util.register_pytree_node_class
+class Wrapped(NDArrayOperatorsMixin):
+    """A traced array that NumPy, pandas and JAX all hand their operations to."""
+
+    __array_priority__ = __pandas_priority__ = 10_000
+
+    def __init__(self, array: Array) -> None:
+        self._array = array
+
+    def tree_flatten(self) -> tuple[tuple[Array], None]:
+        return (self._array,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, arrays: tuple[Array]) -> "Wrapped":
+        return cls(*arrays)
+
+    def __jax_array__(self) -> Array:
+        return self._array
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        twin, (out,) = _twin(ufunc), kwargs.pop("out", (None,))
+        result = _called(twin if method == "__call__" else getattr(twin, method), inputs, kwargs)
+        if not isinstance(out, Wrapped):  # `array += traced` then binds its name anew.
+            return result
+        out._array = result._array
+        return out
+
+    def __array_function__(self, function: Any, _: Any, args: tuple, kwargs: dict) -> Any:
+        return _called(_twin(function), args, kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in ("values", "to_numpy"):  # As a column of a data frame.
+            return self if name == "values" else lambda: self
+        found = getattr(self._array, name)
+        return (lambda *a, **k: _called(found, a, k)) if callable(found) else _wrapped(found)
+
+    def __getitem__(self, index: Any) -> "Wrapped":
+        return _called(lambda: self._array[_operand(index, type(index) is tuple)], (), {})
+
+    def __len__(self) -> int:
+        return len(self._array)
+
+    def __iter__(self) -> Iterator["Wrapped"]:
+        if len(self) > _LONGEST_LOOP:
+            raise NotImplementedError("A loop is too long to trace")
+        return map(Wrapped, self._array)
+
+    # These raise JAX's errors. Left out, each would have a default that is wrong.
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self._array, dtype)
+
+    def __bool__(self) -> bool:
+        return bool(self._array)
+
+    def __float__(self) -> float:
+        return float(self._array)
+
+
+def _wrapped(tree: Any) -> Any:
+    return jax.tree.map(lambda v: Wrapped(v) if isinstance(v, Array) else v, tree)
+
+
+class _StandIn:
+    """For a module or a function of NumPy or `scipy.special`."""
+
+    def __init__(self, target: Any) -> None:
+        self._target = target
+
+    def __getattr__(self, name: str) -> Any:
+        return _stand_in(getattr(self._target, name))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(self._target, np.ufunc) and _is_traced((args, kwargs)):
+            return Wrapped.__array_ufunc__(None, self._target, "__call__", *args, **kwargs)  # type: ignore[arg-type]
+        if _is_traced((args, kwargs)) and (
+            _home(self._target) in _MODULES
+            or (_home(self._target), self._target.__name__) in _OTHERWISE
+        ):
+            return _called(_twin(self._target), args, kwargs)
+        return self._target(*args, **kwargs)
+
+
+def _stand_in(item: Any) -> Any:
+    if isinstance(item, types.ModuleType):
+        home = "scipy.special" if item.__name__ == "scipy" else item.__name__
+    else:
+        routine = isinstance(item, np.ufunc | type(np.sum)) or inspect.isroutine(item)
+        home = _home(item) if routine else ""
+    ours = home.partition(".")[0] == "numpy" or home == "scipy.special"
+    return _StandIn(item) if ours and ".tests" not in home else item
+
+
+def through_jax(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for arguments that JAX traces."""
+
+    def traceable(*args: Any, **kwargs: Any) -> Any:
+        code = getattr(function, "__code__", None)
+        twin = Copier(_stand_in, code.co_filename if code else "")(function)
+        args, kwargs = jax.tree.map(
+            lambda v: Wrapped(v) if is_data(v) and isinstance(v, Array) else v, (args, kwargs)
+        )
+        token = _calls.set(itertools.count())
+        try:
+            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+                output = twin(*args, **kwargs)
+        finally:
+            _calls.reset(token)
+        return jax.tree.map(lambda v: _operand(v), output, is_leaf=lambda v: isinstance(v, Wrapped))
+
+    return traceable

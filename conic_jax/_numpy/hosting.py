@@ -1,0 +1,268 @@
+"""A function that only Python can run, called from a compiled solve in float64.
+
+The program knows it by a ticket. So it holds no reference to the function, and serves any other of
+the same shapes.
+"""
+
+import collections
+import contextlib
+import contextvars
+import dataclasses
+import functools
+import itertools
+import math
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from .._data.arrays import as_array
+from .._data.units import in_own_unit
+from .._numerics.context import is_staging
+from .._numerics.linalg import matmul
+from .._numerics.trees import extract, is_array, is_data
+from .._numerics.words import as_words, from_words
+from . import differences
+
+_hosts: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
+_tickets = itertools.count()
+_of_this_call: contextvars.ContextVar[list["Host"]] = contextvars.ContextVar("hosts")
+# Few compiled libraries are safe to call from two threads.
+_one_at_a_time = threading.RLock()
+# A pass asks for the values and for each column of J in turn, and each thread has its own point.
+_REMEMBERED = 8
+
+
+class Form(NamedTuple):
+    """The structure of a pytree of arrays that travels as one real vector."""
+
+    treedef: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Form":
+        leaves, treedef = jax.tree.flatten(tree)
+        return cls(treedef, tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves))
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(v.shape) * (1 + (v.dtype.kind == "c")) for v in self.leaves]
+
+    def split(self, flat: Any, cast: bool = True) -> Any:
+        leaves, first = [], 0
+        for kind, size in zip(self.leaves, self.sizes, strict=True):
+            piece, first = flat[first : first + size], first + size
+            if kind.dtype.kind == "c":
+                join = jax.lax.complex if cast else lambda re, im: re + 1j * im
+                piece = join(piece[: size // 2], piece[size // 2 :])
+            piece = piece.reshape(kind.shape)
+            leaves.append(piece.astype(kind.dtype) if cast else piece)
+        return self.treedef.unflatten(leaves)
+
+
+def _joined(xp: Any, leaves: list[Any], dtype: Any) -> Any:
+    parts = [part for v in leaves for part in ((v.real, v.imag) if v.dtype.kind == "c" else (v,))]
+    return xp.concatenate([part.ravel().astype(dtype) for part in parts])
+
+
+def _moves(leaf: Any) -> bool:
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def widened(leaf: Any) -> Any:
+    """A copy of an array as NumPy code expects it."""
+    if not is_data(leaf) or jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
+        return leaf
+    array = np.asarray(leaf)
+    return array.astype(
+        {"f": float, "c": complex, "i": np.int64}.get(array.dtype.kind, array.dtype)
+    )[()]
+
+
+def as_outputs(output: Any) -> Any:
+    """What a function returned on the host, as a pytree of arrays. A list of numbers is one."""
+
+    def is_leaf(node: Any) -> bool:
+        return type(node) is list and all(np.ndim(v) == 0 for v in node)
+
+    return jax.tree.map(
+        lambda v: np.asarray(as_array(in_own_unit(v, "The output")[0], "The output")),
+        output,
+        is_leaf=is_leaf,
+    )
+
+
+def _is_undefined(error: Exception) -> bool:
+    """Whether `math` raised where NumPy would have given NaN or infinity."""
+    domain = isinstance(error, ValueError) and str(error).startswith(("math domain", "expected a"))
+    return domain or isinstance(error, OverflowError)
+
+
+class Host:
+    """`function(params, rest)`, for inputs like these, whose outputs have this `form`.
+
+    `box` has the lower and upper bounds of the flat parameters.
+    """
+
+    def __init__(
+        self, function: Callable[[Any, Any], Any], params: Any, rest: Any, form: Form, box: Any
+    ) -> None:
+        moving, self._with_moving = extract(params, _moves)
+        self._function, self._params, self._form = function, Form.of(moving), form
+        self._with_others = extract((self._with_moving([False] * len(moving)), rest), is_data)[1]
+        size = sum(self._params.sizes)
+        self._box = np.tile([[-np.inf], [np.inf]], size) if box is None else box
+        self._eps = max(np.finfo(v.dtype).eps for v in form.leaves if v.dtype.kind in "fc")
+        self._known: collections.OrderedDict[Any, np.ndarray] = collections.OrderedDict()
+        self._moving = list(map(_moves, jax.tree.leaves(params)))
+        self._number, self._raising = next(_tickets) % 2**31, is_staging()
+        self.error: BaseException | None = None
+        _hosts[self._number] = self
+        _of_this_call.get().append(self)
+
+    def _ticket(self) -> Any:
+        return np.int32(self._number)
+
+    def ticket(self) -> Any:
+        """A program that is being recorded holds the callback, and with it this host."""
+        if is_staging():
+            return jax.pure_callback(self._ticket, jax.ShapeDtypeStruct((), np.int32))
+        return self._ticket()
+
+    def _values(self, x: np.ndarray, others: list[Any]) -> np.ndarray:
+        params, rest = self._with_others(map(widened, others))
+        params = extract(params, self._moving)[1](map(widened, self._params.split(x, cast=False)))
+        try:
+            with np.errstate(all="ignore"), jax.enable_x64(True):
+                outputs = jax.tree.leaves(as_outputs(self._function(params, rest)))
+        except Exception as error:
+            if not _is_undefined(error):
+                raise
+            return np.full(sum(self._form.sizes), np.nan)
+        shapes = [v.shape for v in self._form.leaves]
+        if (found := [v.shape for v in outputs]) != shapes:
+            raise ValueError(f"The function returned shapes {shapes} at first, and then {found}.")
+        pairs = zip(outputs, self._form.leaves, strict=True)
+        # A real output that turns complex has left its domain.
+        outputs = [
+            v + 0j if kind.dtype.kind == "c" else np.where(v.imag == 0, v.real, np.nan)
+            for v, kind in pairs
+        ]
+        return _joined(np, outputs, float)
+
+    def _answer(self, order: int, x: np.ndarray, others: list[Any], name: Any) -> np.ndarray:
+        key = order, x.tobytes(), name
+        if key not in self._known:
+            at = functools.partial(self._values, others=others)
+            if order:
+                value = self._answer(0, x, others, name)
+                self._known[key] = differences.jacobian(at, x, value, self._box, self._eps)
+            else:
+                self._known[key] = at(x)
+            if len(self._known) > _REMEMBERED:
+                self._known.popitem(last=False)
+        return self._known[key]
+
+    def answer(self, order: int, x: np.ndarray, others: list[Any]) -> np.ndarray | float:
+        """The values, or for order 1 the Jacobian. After an error, NaN ends the solve."""
+        try:
+            with _one_at_a_time:
+                name = [hash(v.tobytes()) if type(v) is np.ndarray else object() for v in others]
+                if self.error is None:
+                    return self._answer(order, x.astype(float), others, tuple(name))
+        except BaseException as error:
+            if self._raising:  # No caller is left to raise it.
+                raise
+            self.error = error
+        return np.nan
+
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """The callback. It compares by value, so that equal programs are found again."""
+
+    order: int
+    inputs: tuple[jax.ShapeDtypeStruct, ...]
+    output: jax.ShapeDtypeStruct
+
+    def __call__(self, ticket: Any, words: list[Any]) -> np.ndarray:
+        x, *others = map(from_words, words, self.inputs)
+        host = _hosts.get(int(ticket))
+        found = np.nan if host is None else host.answer(self.order, x, others)
+        with np.errstate(over="ignore"):
+            return np.full(self.output.shape, found, self.output.dtype).view(np.uint32)
+
+
+def _asked(order: int, shape: tuple, ticket: Array, x: Array, others: list[Array]) -> Array:
+    inputs = tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in (x, *others))
+    request = _Request(order, inputs, jax.ShapeDtypeStruct(shape, x.dtype))
+    words = jax.ShapeDtypeStruct((*shape[:-1], shape[-1] * x.dtype.itemsize // 4), np.uint32)
+    operands = list(map(as_words, (x, *others)))
+    found = jax.pure_callback(request, words, ticket, operands, vmap_method="sequential")
+    return jax.lax.bitcast_convert_type(
+        found.reshape(*shape, 2) if x.dtype.itemsize == 8 else found, x.dtype
+    )
+
+
+def _refused(*_: Any) -> Any:
+    raise TypeError(
+        "A function that is called on the host has only a first derivative, and only in its "
+        "parameters. To differentiate through the fit, write it so that it can be traced."
+    )
+
+
+def called(ticket: Array, form: Form, params: Any, rest: Any) -> Any:
+    """The host's outputs, with a derivative in `params`."""
+    moving, with_moving = extract(params, _moves)
+    others = list(map(jnp.asarray, extract((with_moving([False] * len(moving)), rest), is_data)[0]))
+    dtype = jnp.result_type(np.float32, *(jnp.finfo(v.dtype).dtype for v in moving[:1]))
+    x, size = _joined(jnp, moving, dtype), sum(form.sizes)
+
+    @jax.custom_jvp
+    def slopes(ticket: Array, x: Array, others: list[Array]) -> Array:
+        return _asked(1, (size, x.size), ticket, x, others)
+
+    @jax.custom_jvp
+    def values(ticket: Array, x: Array, others: list[Array]) -> Array:
+        return _asked(0, (size,), ticket, x, others)
+
+    def values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        if not all(isinstance(v, SymbolicZero) for v in tangents[2]):
+            _refused()
+        return values(*primals), matmul(slopes(*primals), tangents[1])
+
+    values.defjvp(values_jvp, symbolic_zeros=True)
+    slopes.defjvp(_refused)
+    return form.split(values(ticket, x, others))
+
+
+@contextlib.contextmanager
+def hosting() -> Iterator[Callable[[Any], Any]]:
+    """Keeps the hosts of one call. Its function waits for a result, and raises their errors."""
+    hosts: list[Host] = []
+
+    def finished(result: Any) -> Any:
+        if hosts and not is_staging():
+            # The tracers of an eager transformation pass this call on to their values.
+            for leaf in jax.tree.leaves(result):
+                getattr(leaf, "block_until_ready", lambda: None)()
+        for host in hosts:
+            if host.error is not None:
+                raise host.error
+        return result
+
+    token = _of_this_call.set(hosts)
+    try:
+        yield finished
+    except BaseException as error:
+        for host in hosts:
+            host.error = host.error or error
+        raise
+    finally:
+        _of_this_call.reset(token)

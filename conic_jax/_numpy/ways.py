@@ -1,0 +1,193 @@
+"""Finding the way to call a user's function: as it is, through JAX's functions, or on the host."""
+
+import linecache
+import traceback
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._data.units import unit_of
+from .._numerics.context import setting
+from .._numerics.trees import extract, is_array, is_concrete, is_data, record, static
+from .._numerics.warning import warn
+from .._problem.closures import Stamp, is_library, stamp_of
+from . import hosting
+from .dispatch import through_jax
+from .hosting import Form, Host
+
+# `(function, params, rest)` to the function's output. It must compare by value.
+Calling = Callable[[Callable[..., Any], Any, Any], Any]
+# The traced values must be within this power of eps of NumPy's, as a share of their largest.
+_AGREEMENT = 0.4
+
+
+@record
+class UserFunction:
+    """A function that can be traced. On the host it has a `ticket` and the `form` of its output."""
+
+    function: Callable[..., Any] | None
+    ticket: Array | None
+    calling: Calling = static()
+    is_numpy: bool = static()
+    form: Form | None = static()
+
+    def __call__(self, params: Any, rest: Any) -> Any:
+        if self.function is None:
+            assert self.ticket is not None and self.form is not None
+            return hosting.called(self.ticket, self.form, params, rest)
+        function = through_jax(self.function) if self.is_numpy else self.function
+        return self.calling(function, params, rest)
+
+
+class Example(NamedTuple):
+    """The inputs of one call. `box` gives the flat bounds, and is asked only for the host."""
+
+    params: Any
+    rest: Any
+    box: Callable[[], np.ndarray | None] = lambda: None
+
+    def concrete(self) -> tuple[Any, Any]:
+        """With stand-ins for what is traced."""
+
+        def value(leaf: Any) -> Any:
+            if isinstance(leaf, jax.core.Tracer):
+                return np.full(leaf.shape, leaf.dtype.kind in "fc", leaf.dtype)
+            return leaf
+
+        return jax.tree.map(value, self[:2])
+
+    @property
+    def kinds(self) -> tuple[object, ...]:
+        leaves, treedef = jax.tree.flatten(self[:2])
+        return treedef, *((v.dtype, v.ndim) if is_array(v) else type(v) for v in leaves)
+
+
+def _flat(function: UserFunction, inputs: tuple[Any, Any]) -> tuple[Callable[..., Any], list[Any]]:
+    arrays, rebuild = extract(inputs, is_data)
+
+    def of_arrays(*arrays: Array) -> list[Array]:
+        return list(map(jnp.asarray, jax.tree.leaves(function(*rebuild(arrays)))))
+
+    return of_arrays, arrays
+
+
+def _failure(function: UserFunction, example: Example) -> Exception | None:
+    of_arrays, arrays = _flat(function, example[:2])
+    try:
+        with jax.log_compiles(False):  # Nothing is compiled.
+            jax.eval_shape(of_arrays, *arrays)
+    except Exception as error:  # On the host the function will raise its own again.
+        return error
+    return None
+
+
+def _on_host(function: Callable[..., Any], calling: Calling, params: Any, rest: Any) -> Any:
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        return calling(function, *jax.tree.map(hosting.widened, (params, rest)))
+
+
+def _agrees(twin: UserFunction, example: Example) -> bool:
+    """Compare with NumPy beside the start, at which a zero may hide a term or the fit be exact."""
+    params, rest = example.concrete()
+    moving, rebuild = extract(params, lambda v: is_array(v) and v.dtype.kind in "fc")
+    params = rebuild(
+        np.where(v == 0, 0.01, np.asarray(v) * (1 + 2**-7)).astype(v.dtype) for v in moving
+    )
+    of_arrays, arrays = _flat(twin, (params, rest))
+    try:
+        assert twin.function is not None
+        wanted = hosting.as_outputs(_on_host(twin.function, twin.calling, params, rest))
+        with jax.ensure_compile_time_eval():
+            found = list(map(np.asarray, jax.jit(of_arrays)(*arrays)))
+    except Exception:  # It reads traced values, or something that only the wrapper has.
+        return True
+    ours, theirs = (
+        np.concatenate([np.ravel(v) for v in jax.tree.leaves(u)]) for u in (found, wanted)
+    )
+    if ours.shape != theirs.shape:
+        return False
+    eps, finite = (
+        max((jnp.finfo(v.dtype).eps for v in found if v.dtype.kind in "fc"), default=0),
+        np.isfinite(theirs),
+    )
+    largest = np.max(np.abs(theirs[finite]), initial=0)
+    return bool(np.all(np.abs(ours[finite] - theirs[finite]) <= eps**_AGREEMENT * largest))
+
+
+def _place(error: Exception, function: Any) -> str:
+    """The deepest line of the user's own code."""
+    frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__)]
+    own = getattr(getattr(function, "__code__", None), "co_filename", None)
+    filename, line = ([v for v in frames if v[0] == own or not is_library(v[0])] or frames)[-1]
+    source = linecache.getline(filename, line).strip()
+    return f"JAX cannot trace line {line} of {filename}" + f", `{source}`" * bool(source)
+
+
+def _way(function: Callable[..., Any], calling: Calling, example: Example) -> bool | str:
+    """Whether it needs JAX's functions in the place of NumPy's, or else why it needs the host."""
+    if _failure(UserFunction(function, None, calling, False, None), example) is None:
+        return False
+    twin = UserFunction(function, None, calling, True, None)
+    if (error := _failure(twin, example)) is not None:
+        return _place(error, function)
+    if _agrees(twin, example):
+        return True
+    cure = "" if setting("enable_x64") else ", perhaps because float32 cannot hold them"
+    return f"Traced, it gives other values than with NumPy{cure}"
+
+
+def _hosted(
+    function: Callable[..., Any], calling: Calling, example: Example, form: Form | None, unit: Any
+) -> UserFunction:
+    (params, rest), box = example.concrete(), example.box()
+    moving, rebuild = extract(params, lambda v: is_array(v) and v.dtype.kind in "fc")
+    if box is not None:
+        start = np.clip(np.concatenate([np.ravel(v) for v in moving]), *box)
+        params = rebuild(Form.of(moving).split(start, cast=False))
+    if form is None or is_concrete(example[:2]):  # Stand-ins might make it raise.
+        output = _on_host(function, calling, params, rest)
+        if unit is not ... and (found := unit_of(output)) is not None and str(found) != str(unit):
+            raise ValueError(f"model returns the unit '{found}'. Return that of ydata, or none.")
+        form = Form.of(hosting.as_outputs(output))
+    if not form.leaves or any(v.dtype.kind not in "biufc" for v in form.leaves):
+        raise TypeError(f"The function must return numbers, but it returned {output!r}.")
+    # An output may be whole at the start by chance, as a sum over no terms is.
+    if not any(v.dtype.kind in "fc" for v in form.leaves):
+        form = form._replace(leaves=tuple(v.update(dtype=np.dtype(float)) for v in form.leaves))
+    host = Host(lambda params, rest: calling(function, params, rest), params, rest, form, box)
+    leaves = tuple(v.update(dtype=jax.dtypes.canonicalize_dtype(v.dtype)) for v in form.leaves)
+    return UserFunction(None, host.ticket(), calling, False, form._replace(leaves=leaves))
+
+
+def adapted(
+    function: Callable[..., Any],
+    calling: Calling,
+    example: Example,
+    name: str | None,
+    form: Form | None = None,
+    unit: Any = ...,
+    stamp: Stamp | None = None,
+) -> UserFunction:
+    """The function in its fastest way. One that has a `name` warns if that is on the host.
+
+    `form` is that of the output, if it is known, and `unit` the one that it may have.
+    """
+    stamp, key = stamp or stamp_of(function), (calling, example.kinds, setting("enable_x64"))
+    if key not in stamp.notes:
+        stamp.notes[key] = _way(function, calling, example)
+        stamp.renew(function)
+    if isinstance(way := stamp.notes[key], bool):
+        return UserFunction(function, None, calling, way, None)
+    hosted = _hosted(function, calling, example, form, unit)
+    if name is not None:
+        warn(
+            f"{way}. So {name} is called on the host, with differences for its derivatives. That "
+            "is slow, and has no grad. To trace it, use whole-array calls of NumPy or jax.numpy, "
+            "with np.where for branches.",
+            UserWarning,
+        )
+    return hosted

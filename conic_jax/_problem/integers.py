@@ -1,0 +1,122 @@
+"""Integer arithmetic that does not wrap round on its way to a real number.
+
+JAX's integers have 32 bits by default, so the square of 50,000 is negative. Here a result of such
+arithmetic has a floating-point twin. Where the twin is out of the integer's range, it is what gets
+converted or compared. Indices and bits stay as they are.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from .._numerics.interpreting import bind, interpret
+
+_MAY_WRAP = frozenset(
+    "add sub mul neg integer_pow square reduce_sum reduce_prod cumsum cumprod dot_general".split()  # noqa: SIM905
+)
+# These mean the same on floats. Each maps to the operands that hold values, and not indices.
+_PASSING = dict.fromkeys(
+    """abs sign max min rem div clamp reduce_max reduce_min broadcast_in_dim reshape squeeze
+    transpose slice rev concatenate stack pad copy convert_element_type""".split(),  # noqa: SIM905
+    slice(None),
+) | {"select_n": slice(1, None), "gather": slice(1), "dynamic_slice": slice(1)}
+_COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+
+
+class _Twinned(NamedTuple):
+    """The twin is traced only if it is asked for."""
+
+    whole: Array
+    twin: Callable[[], Array]
+
+    def wrapped(self) -> Array:
+        limits = jnp.iinfo(self.whole.dtype)
+        # The margin is for the twin's rounding.
+        return (self.twin() > 0.999 * float(limits.max)) | (
+            self.twin() < 0.999 * float(limits.min) - 0.5
+        )
+
+
+def _whole(value: Any) -> Any:
+    return value.whole if isinstance(value, _Twinned) else value
+
+
+def _real(value: Any, dtype: Any = float) -> Array:
+    exact = jnp.asarray(_whole(value)).astype(dtype)
+    if not isinstance(value, _Twinned):
+        return exact
+    return jnp.where(value.wrapped(), value.twin().astype(dtype), exact)
+
+
+def _is_integer(var: Any) -> bool:
+    dtype = getattr(var.aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "iu"
+
+
+def _may_wrap(jaxpr: Any) -> bool:
+    return any(
+        _may_wrap(eqn.params["jaxpr"].jaxpr)
+        if eqn.primitive.name == "jit"
+        else eqn.primitive.name in _MAY_WRAP and _is_integer(eqn.outvars[0])
+        for eqn in jaxpr.eqns
+    )
+
+
+def _twin(eqn: core.JaxprEqn, operands: list[Any]) -> Array:
+    name, inputs = eqn.primitive.name, list(map(_whole, operands))
+    values = _PASSING.get(name, slice(None))
+    inputs[values] = map(_real, operands[values])
+    if name == "convert_element_type":
+        return inputs[0]
+    params = {
+        k: None if k in ("preferred_element_type", "out_dtype") else v
+        for k, v in eqn.params.items()
+    }
+    result = bind(eqn.replace(params=params), inputs)
+    return jnp.trunc(result) if name == "div" else result
+
+
+class _Rewriter:
+    def __init__(self) -> None:
+        self.changed = False
+
+    def run(self, closed: Any, inputs: Sequence[Any]) -> list[Any]:
+        jaxpr = closed.jaxpr
+        given = zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True)
+        return interpret(jaxpr.eqns, dict(given), jaxpr.outvars, self.apply)
+
+    def apply(self, eqn: core.JaxprEqn, operands: list[Any]) -> Any:
+        name = eqn.primitive.name
+        twinned = [v for v in operands if isinstance(v, _Twinned)]
+        if name == "jit" and (twinned or _may_wrap(eqn.params["jaxpr"].jaxpr)):
+            return self.run(eqn.params["jaxpr"], operands)
+        result = bind(eqn, list(map(_whole, operands)))
+        if name in _MAY_WRAP or (twinned and name in _PASSING):
+            if _is_integer(eqn.outvars[0]) and all(map(_is_integer, eqn.invars[-1:])):
+                return _Twinned(result, functools.cache(lambda: _twin(eqn, operands)))
+            if name == "convert_element_type" and jnp.issubdtype(result.dtype, jnp.floating):
+                self.changed = True
+                return _real(operands[0], result.dtype)
+        if twinned and name in _COMPARISONS:
+            wrapped = functools.reduce(jnp.logical_or, (v.wrapped() for v in twinned))
+            self.changed = True
+            return jnp.where(wrapped, bind(eqn, list(map(_real, operands))), result)
+        return result
+
+
+def without_wrapping(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """The same jaxpr, unless some integer arithmetic in it leads to a real number or a test."""
+    if not _may_wrap(closed.jaxpr):
+        return closed
+    rewriter = _Rewriter()
+    with jax.numpy_dtype_promotion("standard"):
+        new = jax.make_jaxpr(lambda *v: list(map(_whole, rewriter.run(closed, v))))(
+            *closed.in_avals
+        )
+    return new if rewriter.changed else closed
