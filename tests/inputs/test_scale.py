@@ -6,7 +6,7 @@ import pytest
 
 import conic_jax as cj
 
-from .reference import P0, TRUTH, X, Y, assert_agrees, row, scipys, uptake
+from .reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake, xp
 
 WANTED = scipys(uptake, X, Y, TRUTH)
 SCALES = np.array([1e-30, 1e-21, 1e-12, 1, 1e14, 1e29])
@@ -67,6 +67,15 @@ def test_errors_far_below_the_data_stay_absolute(float32):
 def test_a_start_far_above_small_data_is_not_taken_for_the_answer():
     fit = cj.curve_fit(lambda x, a, b: a * x + b, X, Y * 1e-45)
     np.testing.assert_allclose(fit.params, np.polyfit(X, Y, 1) * 1e-45, rtol=1e-7)
+
+
+@pytest.mark.parametrize("scale", [1e-10, 1e-15, 1e-22])
+def test_a_small_chisqr_is_not_taken_for_an_exact_fit(scale, float32):
+    def decay(x, height, rate):
+        return height * xp(rate).exp(-rate * x / 5)
+
+    y = noisy(decay(X, 2, 1.3), 0.02)
+    assert_agrees(cj.curve_fit(decay, X, y * scale), scipys(decay, X, y, [2, 1]), [scale, 1])
 
 
 def test_gtol_has_no_units():

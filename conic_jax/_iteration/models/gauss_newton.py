@@ -253,7 +253,7 @@ class GaussNewtonModel:
             self,
             rival=_factor(point),
             rival_leads=jnp.zeros_like(self.rival_leads),
-            lengths=jnp.maximum(_lengths(point, self.sizes), _FADE * self.lengths),
+            lengths=_lengths(point, self.sizes),
             promise=jnp.full_like(self.promise, jnp.inf),
             radius=jnp.maximum(self.radius, norm(self.lengths * moved)),
         )

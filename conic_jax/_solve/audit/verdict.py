@@ -88,6 +88,9 @@ def _fits_exactly(state: State, rho2: Array, barren: Array) -> Array:
     _, watch, ledger = parts(state)
     level, eps = jnp.abs(state.f), state._eps
     exact = (ledger.closing_f < jnp.inf) & (level < eps**1.5 * jnp.minimum(watch.start_f, 1))
+    # Small data have a small f too, so a fit goes on while it falls. On the way to zero, Newton's
+    # step promises half of f or more.
+    exact &= (barren > 0) | (state._factor is None and 3 * ledger.promise > ledger.opening_f)
     if eps > 1e-10:
         return exact
     reach = jnp.minimum(rho2 * (_COARSE / eps) ** 2, jnp.minimum(1e-6 * watch.start_f, _SMALL))
