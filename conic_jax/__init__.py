@@ -12,9 +12,9 @@ from ._api.minimize import init, minimize, step
 from ._api.multistart import multistart
 from ._batch.minima import Minima, MultistartResult
 from ._fitting.curve_fit import curve_fit, curve_fit_batch
-from ._fitting.fit import Fit
-from ._fitting.intervals import Intervals, profile_intervals
-from ._fitting.uncertainty import Uncertainty, uncertainty
+from ._fitting.errors.intervals import Intervals, profile_intervals
+from ._fitting.errors.uncertainty import Uncertainty, uncertainty
+from ._fitting.results.fit import Fit
 from ._iteration.methods import ADCTR, DCTR, Conic
 from ._iteration.state import State, StepInfo
 from ._iteration.status import Status

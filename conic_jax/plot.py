@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ._api.call import read_args
-from ._fitting import drawing
-from ._fitting.fit import Fit
+from ._fitting.results import drawing
+from ._fitting.results.fit import Fit
 from ._numerics.optional import require
 from ._solve.history import History
 from ._solve.result import Result

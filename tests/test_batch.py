@@ -117,13 +117,13 @@ def test_ctrl_c_leaves_nothing_running():
 def test_workers_and_callbacks_have_the_callers_settings():
     seen = set()
 
-    def watch(x, info):
+    def stop(x, info):
         seen.add((x.dtype.name, jax.config.jax_default_matmul_precision))
 
     jax.config.update("jax_enable_x64", False)
     try:
         with jax.enable_x64(True), jax.default_matmul_precision("highest"):
-            cj.minimize_batch(log_loss, np.zeros(4), np.full(4, 2.0), callback=watch, method="dctr")
+            cj.minimize_batch(log_loss, np.zeros(4), np.full(4, 2.0), callback=stop, method="dctr")
     finally:
         jax.config.update("jax_enable_x64", True)
     assert seen == {("float64", "highest")}

@@ -60,7 +60,7 @@ class Model:
     def loss(self, x):
         return (x - self.target) ** 2
 
-    def watch(self, x, info):
+    def stop(self, x, info):
         pass
 
     __call__ = loss
@@ -101,7 +101,7 @@ def test_a_retrace_does_not_read_an_earlier_calls_object():
 
 def test_nothing_keeps_an_owner_alive():
     model = Model()
-    cj.minimize(model.loss, 0.0, callback=model.watch, method="dctr")
+    cj.minimize(model.loss, 0.0, callback=model.stop, method="dctr")
     cj.init(functools.partial(Model.loss, model), 0.0)
     alive = weakref.ref(model)
     del model

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import conic_jax as cj
-from conic_jax._iteration.frame import learnt_stretch
+from conic_jax._iteration.scaling import diagonal_update
 
 from .helpers import random_spd
 
@@ -21,13 +21,13 @@ def test_coupled_variables_get_the_diagonal_of_the_bfgs_update():
     B = z @ z / (w @ z) * np.eye(400)
     updated = B - np.outer(B @ w, B @ w) / (w @ B @ w) + np.outer(z, z) / (w @ z)
     wanted = np.sqrt(np.diag(B) / np.diag(updated))
-    np.testing.assert_allclose(learnt_stretch(w, z, w @ z) - 1, wanted - 1, rtol=0.2, atol=1e-5)
+    np.testing.assert_allclose(diagonal_update(w, z, w @ z) - 1, wanted - 1, rtol=0.2, atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [0.0, 1e-200, 1e200, np.nan])
 def test_a_pair_out_of_range_gives_finite_units(size):
     w, z = size * jnp.array([1.0, 2, 0]), jnp.array([3.0, 1, 0])
-    assert np.all(np.abs(learnt_stretch(w, z, w @ z) - 1) < 0.21)
+    assert np.all(np.abs(diagonal_update(w, z, w @ z) - 1) < 0.21)
 
 
 def regression(x, design, diagonal):

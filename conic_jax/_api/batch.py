@@ -15,7 +15,7 @@ from .._solve.listener import listening, wait
 from .._solve.result import Result
 from .._solve.settings import Settings
 from . import call, memory
-from .door import public
+from .entry import public
 from .members import read_members, read_plan, with_rows
 
 
@@ -91,12 +91,12 @@ def solve_many(
     functions = call.read_functions(fun, jac, args, settings, layout)
     objective = running.objective_for(functions, members)
     history = " with history" * bool(settings.history)
-    results = members.size * member_bytes(replace(settings, review=None), objective, layout)
+    results = members.size * member_bytes(replace(settings, postprocessor=None), objective, layout)
     if not sharding.placement(members):
         memory.require(
             results, f"The result of {members.size:,} members{history}", "Solve them in parts."
         )
     plan = read_plan(schedule, lanes, settings, objective, members)
-    with listening(callback, False) as (ticket, listener):
-        inputs = settings.heard_by(ticket), functions, objective, members
+    with listening(callback, False) as (handle, listener):
+        inputs = settings.with_listener(handle), functions, objective, members
         return wait(listener, running.solve(*inputs, plan, progress, listener))

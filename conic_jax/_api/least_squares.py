@@ -17,16 +17,16 @@ from .._data.trees import with_plain_arrays
 from .._iteration.methods import GaussNewton
 from .._iteration.state import State, StepInfo
 from .._numerics.trees import extract, is_concrete, is_data
-from .._numpy.ways import Example, UserFunction, adapted
+from .._numpy.adapting import Example, UserFunction, adapted
 from .._problem import losses
 from .._problem.parameters import layout_of
 from .._problem.squares import Terms
 from .._problem.tracing import pair
 from .._solve.settings import Settings
-from .._solve.squares import LeastSquaresResult, Linearise
+from .._solve.squares import KeepResiduals, LeastSquaresResult
 from . import call
 from .batch import solve_many
-from .door import public
+from .entry import public
 from .members import first_member, read_members, with_rows
 from .minimize import solve_one
 from .residuals import adapted_loss, as_sides, flat_residuals, read_jacobian, read_loss, read_matrix
@@ -132,9 +132,10 @@ def _read_x0(x0: Any) -> Any:
     return call.read_x0(list(x0) if numeric else x0)
 
 
-def squares_settings(gtol: Any, maxiter: Any, history: Any, review: Any) -> Settings:
+def squares_settings(gtol: Any, maxiter: Any, history: Any, postprocessor: Any) -> Settings:
     return replace(
-        call.read_settings(None, GaussNewton(), gtol, maxiter, True, history), review=review
+        call.read_settings(None, GaussNewton(), gtol, maxiter, True, history),
+        postprocessor=postprocessor,
     )
 
 
@@ -181,7 +182,9 @@ def least_squares(
     """
     x0, args, bounds = _read_x0(x0), call.read_args(args), as_sides(bounds)
     narrowing.check_tree(args, "args", batch=False)
-    settings = squares_settings(gtol, read_maxiter(maxiter, scipy_options), history, Linearise())
+    settings = squares_settings(
+        gtol, read_maxiter(maxiter, scipy_options), history, KeepResiduals()
+    )
     box = functools.partial(_flat_box, x0, bounds, None)
     recipe = _read_recipe(residuals, x0, args, kwargs, box, jac, has_aux, loss, f_scale)
     inputs = _terms, x0, (*args, recipe), None, bounds
@@ -227,6 +230,6 @@ def least_squares_batch(
     box = functools.partial(_flat_box, first, bounds, size)
     recipe = _read_recipe(residuals, first, tuple(own), kwargs, box, jac, has_aux, loss, f_scale)
     axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * (1 + len(args))
-    settings = squares_settings(gtol, maxiter, history, Linearise())
+    settings = squares_settings(gtol, maxiter, history, KeepResiduals())
     inputs = _terms, x0, (*args, recipe), (*axes, None), None, bounds
     return solve_many(settings, *inputs, read_callback(callback), progress, schedule, lanes)

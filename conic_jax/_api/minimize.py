@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from .._iteration.methods import Method
 from .._iteration.state import State, StepInfo
 from .._iteration.status import Status
-from .._numerics.context import callers_checks, is_bare
+from .._numerics.context import callers_checks, is_eager
 from .._numerics.trees import extract, is_data
 from .._problem.objective import Jac, Objective
 from .._solve import driver, single
@@ -18,7 +18,7 @@ from .._solve.result import Result
 from .._solve.settings import Data, Settings
 from .._solve.staging import compiled
 from . import call
-from .door import public
+from .entry import public
 
 
 def read_problem(
@@ -95,9 +95,13 @@ def solve_one(
 ) -> Any:
     call.check_observers(callback, progress)
     objective, data = read_problem(settings, fun, x0, args, jac, bounds)
-    with listening(callback, progress, shown) as (ticket, listener):
-        result = wait(listener, single.solve(settings.heard_by(ticket), objective, data))
-    if (checks := callers_checks()) and is_bare(result) and result.status == Status.NONFINITE_START:
+    with listening(callback, progress, shown) as (handle, listener):
+        result = wait(listener, single.solve(settings.with_listener(handle), objective, data))
+    if (
+        (checks := callers_checks())
+        and is_eager(result)
+        and result.status == Status.NONFINITE_START
+    ):
         problem = driver.pose(settings, objective, data)
         with checks():  # JAX now names the operation of fun that is to blame.
             problem.objective(problem.x)

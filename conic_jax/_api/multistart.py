@@ -20,7 +20,7 @@ from .._solve.staging import compiled
 from . import call
 from . import starts as filling
 from .batch import solve_many
-from .door import public
+from .entry import public
 from .minimize import read_problem
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._data.units import in_units
 from .._numerics.trees import is_array
-from .._numpy.ways import Example, adapted
+from .._numpy.adapting import Example, adapted
 from .._problem import losses
 
 

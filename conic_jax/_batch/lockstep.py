@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._iteration.state import State
-from .._numerics.control import select, settled, while_loop
+from .._numerics.control import materialised, select, while_loop
 from .._numerics.linalg import count
 from .._numerics.packing import Packed
 from .._numerics.scalarising import Scalars, scalarised
@@ -29,7 +29,7 @@ _LARGEST_SCALARISED = 5
 
 def _apart(v: Array) -> Array:
     """A TPU gathers and scatters in a padded layout. This keeps it from spreading to the passes."""
-    return settled(v.ravel()).reshape(v.shape)
+    return materialised(v.ravel()).reshape(v.shape)
 
 
 class Lanes(NamedTuple):

@@ -32,8 +32,8 @@ def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> in
     n, method = layout.size, settings.method
     curvature = n * (n if method._has_matrix(n) else 2 * getattr(method, "memory", n))
     history = HISTORY_ROWS * (6 + n * (settings.history == "x")) * bool(settings.history)
-    if isinstance(objective, SumOfTerms) and settings.review is not None:
-        curvature += settings.review.entries(objective)
+    if isinstance(objective, SumOfTerms) and settings.postprocessor is not None:
+        curvature += settings.postprocessor.entries(objective)
     return (curvature + 10 * n + 32 + history) * layout.dtype.itemsize
 
 

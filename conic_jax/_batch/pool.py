@@ -48,9 +48,9 @@ def solve_span(
         lanes = jax.vmap(select)(filled | first_round, begin(row), pool.lanes)
         return _Pool(lanes, row, pool.taken + count(filled), pool.results)
 
-    def unwaiting(state: State) -> Array:
+    def can_step(state: State) -> Array:
         """Vouching costs a Hessian in every lane, so those that ask for it wait for a refill."""
-        return ~state.done & ~passes.due(state) if passes.can_vouch(state) else ~state.done
+        return ~state.done & ~passes.due(state) if passes.can_skip_audit(state) else ~state.done
 
     def drain(pool: _Pool) -> _Pool:
         occupied = pool.row < capacity
@@ -58,7 +58,7 @@ def solve_span(
         enough = jnp.where(pool.taken < span.size, width - (width + 3) // 4, 0)
         objective, in_axes = _lane_objectives(problems, pool.row)
 
-        def live(lanes: Run, going: Callable[[State], Array] = unwaiting) -> Array:
+        def live(lanes: Run, going: Callable[[State], Array] = can_step) -> Array:
             return occupied & going(lanes.state)
 
         def repeat(make: passes.Pass, wanted: Callable[[Run], Array], lanes: Run) -> Run:
@@ -76,14 +76,14 @@ def solve_span(
             return count(live(lanes) & ~live(lanes, passes.stepping)) > 0
 
         state = pool.lanes.state
-        if state._watch is None or (state._gtol is None and not passes.can_vouch(state)):
+        if state._stop_state is None or (state._gtol is None and not passes.can_skip_audit(state)):
             lanes = repeat(passes.step_or_probe, lambda _: jnp.ones((), bool), pool.lanes)
         else:
             # Audits are rare here, so the lanes pay for their arithmetic only during one.
             lanes = repeat(passes.step, lambda lanes: ~any_audit(lanes), pool.lanes)
             lanes = repeat(passes.step_or_probe, any_audit, lanes)
-        if passes.can_vouch(state):
-            state = jax.vmap(passes.vouch_or_open, (in_axes, 0))(objective, lanes.state)
+        if passes.can_skip_audit(state):
+            state = jax.vmap(passes.confirm_or_open_audit, (in_axes, 0))(objective, lanes.state)
             lanes = lanes._replace(state=state)
         ended = occupied & lanes.state.done
         target = jnp.where(ended, pool.row, capacity)

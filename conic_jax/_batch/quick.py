@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._iteration.state import State
-from .._numerics.control import select, settled
+from .._numerics.control import materialised, select
 from .._problem.objective import Objective
 from .._solve import driver, quick
 from .._solve.posing import Problem
-from .._solve.review import Ending
+from .._solve.postprocessing import Ending
 from .._solve.settings import Settings
 from . import rounds
 from .lockstep import Lockstep
@@ -79,7 +79,7 @@ def attempt_span(
 
 def _in_lanes(rows: list[Array]) -> list[Array]:
     """With the members on the last axis, as the sums over points want them."""
-    return settled([jnp.moveaxis(v, 0, -1) for v in rows])
+    return materialised([jnp.moveaxis(v, 0, -1) for v in rows])
 
 
 class _Pool(NamedTuple):
@@ -109,12 +109,12 @@ def _approach_in_pool(
 
     def one_pass(carry: tuple[_Pool, State]) -> tuple[_Pool, State]:
         pool, states = carry
-        states = settled(step(pool.columns, states))
+        states = materialised(step(pool.columns, states))
 
         def change_lane(carry: tuple[_Pool, Array]) -> tuple[_Pool, Array]:
             (own, row, busy, taken, reached), ended = carry
             lane = 31 - lax.clz(ended)
-            bit, place = jnp.int32(1) << lane, settled(rows_from(row, lane, 1)[0])
+            bit, place = jnp.int32(1) << lane, materialised(rows_from(row, lane, 1)[0])
             reached = jax.tree.map(
                 lambda rows, v: put(rows, rows_from(v, lane, 1), place), reached, states
             )

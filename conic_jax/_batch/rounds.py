@@ -64,7 +64,7 @@ def solve_span(
     lockstep: Lockstep,
     rounds: Rounds,
     span: Span,
-    review: Callable[[Settings, Problem, Result], Any],
+    postprocessor: Callable[[Settings, Problem, Result], Any],
 ) -> Any:
     """The members go a block at a time. The few that a block leaves running join the next.
 
@@ -92,7 +92,9 @@ def solve_span(
 
     @jax.jit
     def results_of(lanes: Lanes) -> Any:
-        return lockstep.ended(lambda p, run: review(settings, p, driver.plain_result(run)), lanes)
+        return lockstep.ended(
+            lambda p, run: postprocessor(settings, p, driver.plain_result(run)), lanes
+        )
 
     def stored(k: Array, row: Array, table: Array, results: Array) -> Array:
         if span.order is None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.context import is_bare
+from .._numerics.context import is_eager
 from .._numerics.linalg import count
 from .._numerics.platforms import by_platform
 from .._problem.objective import Objective
@@ -16,10 +16,10 @@ from .._problem.squares import SumOfTerms
 from .._solve import driver, quick, sizes
 from .._solve.listener import Listener
 from .._solve.posing import Functions, objective_of
-from .._solve.review import Ending
+from .._solve.postprocessing import Ending
 from .._solve.settings import Settings
 from .._solve.staging import compiled
-from . import bare, sharding
+from . import eager, sharding
 from .members import Members
 from .plan import Plan, Schedule
 from .quick import attempt_span
@@ -41,8 +41,8 @@ def solve(
     listener: Listener | None,
 ) -> Any:
     layout, placement = members.data.layout, sharding.placement(members)
-    if placement is None and members.size > 0 and is_bare((settings, objective, members)):
-        return bare.solve(settings, objective, members, plan, progress, listener)
+    if placement is None and members.size > 0 and is_eager((settings, objective, members)):
+        return eager.solve(settings, objective, members, plan, progress, listener)
     if progress and members.size > 0:
         raise ValueError(
             "progress=True needs a bare call on one device: under jit, vmap or grad, or on a mesh, "

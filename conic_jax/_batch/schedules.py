@@ -25,12 +25,14 @@ def solve_span(
     members: Members,
     schedule: Schedule,
     span: Span,
-    review: Callable[[Settings, Problem, Result], Any],
+    postprocessor: Callable[[Settings, Problem, Result], Any],
 ) -> Any:
-    """The `review` of each solve."""
+    """The `postprocessor` of each solve."""
     objective, members = lax.stop_gradient((objective, members))
     if isinstance(schedule, Rounds):
-        return rounds.solve_span(Lockstep(settings, objective, members), schedule, span, review)
+        return rounds.solve_span(
+            Lockstep(settings, objective, members), schedule, span, postprocessor
+        )
     capacity, axes = members.size, objective.varying
 
     def member(index: Array) -> Problem:
@@ -38,26 +40,28 @@ def solve_span(
 
     def solve(index: Array) -> Any:
         result = driver.plain_result(driver.iterate(settings, member(index)))
-        return review(settings, member(index), result)
+        return postprocessor(settings, member(index), result)
 
     if schedule is None:
         return one_by_one(solve, span, capacity, axes)
     width = lanes_of(schedule, capacity)
     results = pool.solve_span(settings, member, span, capacity, width, axes)
-    if settings.review is None:  # Nothing is left to work out for each member.
-        return review(settings, member(span.size * 0), results)
+    if settings.postprocessor is None:  # Nothing is left to work out for each member.
+        return postprocessor(settings, member(span.size * 0), results)
 
     @jax.jit
-    def reviewed(place: Array) -> Any:
+    def postprocessed(place: Array) -> Any:
         result = jax.tree.map(lambda v: v[place], results)
-        return review(settings, member(span.member(place)), result)
+        return postprocessor(settings, member(span.member(place)), result)
 
     def block(k: Array, table: Any) -> Any:
         places = jnp.minimum(k * width + lax.iota(jnp.int32, width), span.size - 1)
         rows = span.member(places)
-        return jax.tree.map(lambda v, new: v.at[rows].set(new), table, jax.vmap(reviewed)(places))
+        return jax.tree.map(
+            lambda v, new: v.at[rows].set(new), table, jax.vmap(postprocessed)(places)
+        )
 
-    table = span.results(reviewed.eval_shape(span.size), capacity, axes)
+    table = span.results(postprocessed.eval_shape(span.size), capacity, axes)
     return lax.fori_loop(jnp.int32(0), (span.size + width - 1) // width, block, table)
 
 

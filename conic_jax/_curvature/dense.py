@@ -17,7 +17,7 @@ from jax import Array, lax
 from .._numerics.control import short_loop
 from .._numerics.linalg import combine, count, divide, dot, matmul, outer, times, unit
 from .._numerics.trees import record
-from .._problem.box import Room
+from .._problem.box import StepBounds
 from .kinds import Move
 
 
@@ -64,13 +64,13 @@ class Dense:
         u = jnp.where(on, p * (q * move.w - p * keep * z), 0)
         return Dense(keep * self.Z + outer(u, move.s)), u
 
-    def taught(self, move: Move, z: Array, enabled: Array) -> "Dense":
+    def with_pair(self, move: Move, z: Array, enabled: Array) -> "Dense":
         sz = dot(move.w, z)
         # A larger rise in curvature would cancel Z to zero along s, for good.
         share = jnp.minimum(dot(move.w, move.w) / (float(jnp.finfo(z.dtype).eps) * sz), 1)
         return self.updated(move, share * z, share * sz, jnp.ones_like(sz), enabled)[0]
 
-    def parted(self, which: Array, w: Array) -> tuple["Dense", Array]:
+    def decoupled(self, which: Array, w: Array) -> tuple["Dense", Array]:
         """B without the couplings of the variables `which`, and w on the face that holds them.
 
         B does not change on the others. Later updates on the face keep the two sets apart.
@@ -89,7 +89,7 @@ class Dense:
         shares = divide(combine(r, self.Z), jnp.sum(self.Z**2, axis=0))
         return r - self.lift(jnp.where(held, shares, 0))
 
-    def confine(self, move: Move, room: Room) -> Move:
+    def confine(self, move: Move, room: StepBounds) -> Move:
         """Follow the move to the first bound, hold that variable, and go on along the face."""
 
         def crossing(path: _Path) -> Array:

@@ -113,7 +113,7 @@ class HessianProducts:
         return ScaledHessian(product, 1, None, self.escape)
 
     def followed(self, move: Move, z: Array, useful: Array) -> "HessianProducts":
-        return replace(self, estimate=self.estimate.taught(move, self.estimate.lift(z), useful))
+        return replace(self, estimate=self.estimate.with_pair(move, self.estimate.lift(z), useful))
 
     def moved_to(
         self, objective: Objective, x: Array, scale: Array, moved: Array

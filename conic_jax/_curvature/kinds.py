@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol, Self
 
 from jax import Array
 
-from .._problem.box import Room
+from .._problem.box import StepBounds
 
 
 class Quadratic(Protocol):
@@ -44,10 +44,10 @@ class Metric(Definite, Protocol):
     def newton(self, r: Array) -> Move:
         """B⁻¹v, where r = lift(v)."""
 
-    def confine(self, move: Move, room: Room) -> Move:
+    def confine(self, move: Move, room: StepBounds) -> Move:
         """The move, bent to stay in the box."""
 
-    def taught(self, move: Move, z: Array, enabled: Array) -> Self:
+    def with_pair(self, move: Move, z: Array, enabled: Array) -> Self:
         """If `enabled`, the BFGS update that makes lift(Bs) = z.
 
         It does not change the lift of a vector that is orthogonal to s.

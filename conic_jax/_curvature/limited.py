@@ -21,7 +21,7 @@ from jax.typing import ArrayLike
 
 from .._numerics.linalg import all_finite, combine, dot, matmul, times
 from .._numerics.trees import record
-from .._problem.box import Room
+from .._problem.box import StepBounds
 from .kinds import Move
 
 
@@ -124,11 +124,11 @@ class Limited:
         w = self.solve(r)
         return Move(self.scale * w, w)
 
-    def confine(self, move: Move, room: Room) -> Move:
+    def confine(self, move: Move, room: StepBounds) -> Move:
         s = jnp.where(room.held, 0, jnp.clip(move.s, room.down, room.up))
         return Move(s, s / self.scale)
 
-    def taught(self, move: Move, z: Array, enabled: Array) -> "Limited":
+    def with_pair(self, move: Move, z: Array, enabled: Array) -> "Limited":
         y = z / self.scale
         return self.updated(move.s, y, dot(move.w, z), self.project(y), enabled)
 

@@ -1,1 +1,1 @@
-"""Fits to data, and how sure they are."""
+"""Curve fits. Data move one way: `reading`, `posing`, `solving` with `errors`, then `results`."""

@@ -3,40 +3,29 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .._api import call
-from .._api.door import public
+from .._api.entry import public
 from .._api.least_squares import Jacobian, Loss
 from .._api.scipy_options import check_tolerance, read_callback, read_maxiter
-from .._iteration.methods import GaussNewton
 from .._iteration.state import StepInfo
-from .._numerics.host import library
-from .._numerics.trees import constant
-from . import restarts
-from .assessment import Assessment
-from .fit import Fit
-from .task import Call, Task, read
+from .posing.units import with_units
+from .reading.call import Call, read
+from .results.fit import Fit
+from .solving.restarts import solve_from_starts
+from .solving.run import RunOptions, solve
 
 
-def _fit(task: Task, starts: Any, key: Any, progress: bool, **options: Any) -> Fit:
+def _fit(given: Call, batch: bool, starts: Any, key: Any, run: RunOptions) -> Fit:
+    if starts is None and key is not None:
+        raise ValueError("key only draws the starts. Give starts too, or drop key.")
+    observed = run.callback is not None or (run.progress is True and not batch)
+    task = with_units(read(given, batch), observed)
     if starts is None:
-        if key is not None:
-            raise ValueError("key only draws the starts. Give starts too, or drop key.")
-        return Fit._of(task.solve(options, progress, task.start), task.kept, task.points, task.axes)
-    fixed = constant(task)
-
-    def search(start: Any, most: int | None) -> Assessment:
-        limit = call.read_limits(None, options["maxiter"], GaussNewton()).maxiter
-        limit = limit if most is None else jnp.minimum(limit, most)
-        return fixed.solve(options | {"maxiter": limit}, False, start)
-
-    p0 = fixed.start
-    p0 = p0 if task.rows is None else library(p0).broadcast_to(p0, (task.rows, p0.shape[-1]))
-    start, spent = restarts.best_start(search, p0, task.bounds, starts, key, progress)
-    best = task.solve(options, False, start)
-    return Fit._of(best._replace(nfev=best.nfev + spent), task.kept, task.points, task.axes)
+        estimate = solve(task, task.start, run)
+    else:
+        estimate = solve_from_starts(task, starts, key, run)
+    return Fit._of(estimate, task)
 
 
 @public(f="model")
@@ -97,13 +86,15 @@ def curve_fit(
     >>> [f"{p:.2f} ± {e:.2f}" for p, e in zip(fit.params, fit.stderr)]
     ['10.14 ± 0.15', '0.51 ± 0.01']
     """
-    data = xdata, ydata, p0, sigma, absolute_sigma
     check_tolerance(gtol, "gtol")
     full_output = scipy_options.pop("full_output", False)
-    options = {"maxiter": read_maxiter(maxiter, scipy_options), "history": history}
-    observed = callback is not None or progress is True
-    task = read(Call(model, *data, bounds, loss, f_scale, nan_policy, jac, observed), batch=False)
-    fit = _fit(task, starts, key, progress, **options, callback=read_callback(callback))
+    given = Call(
+        model, xdata, ydata, p0, sigma, absolute_sigma, bounds, loss, f_scale, nan_policy, jac
+    )
+    run = RunOptions(
+        read_maxiter(maxiter, scipy_options), history, read_callback(callback), progress
+    )
+    fit = _fit(given, False, starts, key, run)
     return fit._in_full() if full_output else fit
 
 
@@ -145,10 +136,10 @@ def curve_fit_batch(
     >>> [round(a, 2) for a in fits.params["a"].tolist()], fits.dof.tolist()
     ([1.99, 3.0], [2, 1])
     """
-    data = xdata, ydata, p0, sigma, absolute_sigma
     check_tolerance(gtol, "gtol")
-    options = {"maxiter": read_maxiter(maxiter, scipy_options), "history": history}
-    observed = callback is not None
-    task = read(Call(model, *data, bounds, loss, f_scale, nan_policy, jac, observed), batch=True)
-    options |= {"callback": read_callback(callback), "schedule": schedule, "lanes": lanes}
-    return _fit(task, starts, key, progress, **options)
+    given = Call(
+        model, xdata, ydata, p0, sigma, absolute_sigma, bounds, loss, f_scale, nan_policy, jac
+    )
+    maxiter = read_maxiter(maxiter, scipy_options)
+    run = RunOptions(maxiter, history, read_callback(callback), progress, schedule, lanes)
+    return _fit(given, True, starts, key, run)

@@ -19,7 +19,7 @@ KEPT_CURVATURE = 0.2
 _GAMMA_CLIP = 4.0
 
 
-class Lesson(NamedTuple):
+class ConicSecant(NamedTuple):
     """If `useful`, Bs = z = new·g₊ + old·g. The next a is horizon·g."""
 
     useful: Array
@@ -29,7 +29,7 @@ class Lesson(NamedTuple):
     horizon: Array
 
 
-def lesson(trial: Trial, accepted: Array, sBs: Array, eps: float, conic: bool) -> Lesson:
+def conic_secant(trial: Trial, accepted: Array, sBs: Array, eps: float, conic: bool) -> ConicSecant:
     f, fall, slope, end_slope, pred, _, finite = trial
     # A trial far up a wall would teach curvature that does not hold near x.
     useful = finite & (slope < 0) & (fall >= 10 * slope) & (pred > 0)
@@ -47,4 +47,4 @@ def lesson(trial: Trial, accepted: Array, sBs: Array, eps: float, conic: bool) -
     # On a ray, Bs lies along g.
     new, old = jnp.where(convex, new, 0), jnp.where(convex, old, KEPT_CURVATURE * sBs * per_slope)
     sz = new * end_slope + old * slope
-    return Lesson(useful & (sz > 0) & (sz < jnp.inf), new, old, sz, horizon)
+    return ConicSecant(useful & (sz > 0) & (sz < jnp.inf), new, old, sz, horizon)

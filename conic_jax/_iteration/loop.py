@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.control import select, tie
+from .._numerics.control import select, typed_like
 from .._numerics.linalg import all_finite, norm
 from .._problem.box import free_gradient
 from .._problem.objective import Point
@@ -13,7 +13,7 @@ from .._problem.parameters import Layout
 from ..subproblem._model import StepKind
 from .state import Parts, State, StepInfo
 from .status import Status, first_status
-from .trial import Outcome, Proposal, Terrain
+from .trial import Context, Outcome, Proposal
 
 
 class Limits(NamedTuple):
@@ -24,38 +24,38 @@ class Limits(NamedTuple):
 
 
 def start(
-    terrain: Terrain, point: Point, layout: Layout, method: Parts, limits: Limits, has_aux: bool
+    context: Context, point: Point, layout: Layout, method: Parts, limits: Limits, has_aux: bool
 ) -> State:
     """The state at an evaluated starting point."""
-    zero, (watch, ledger) = jnp.int32(0), method._stop.start(point)
+    zero, (stop, audit) = jnp.int32(0), method._stop.start(point)
     state = State(
         *point,
         status=first_status(),
         nit=zero,
         accepted_steps=zero,
         _starts=zero + 1,
-        _model=method._model(terrain, point),
-        _watch=watch,
-        _ledger=ledger,
+        _model=method._model(context, point),
+        _stop_state=stop,
+        _audit_state=audit,
         _gtol=None,
         _last_step=zero,
-        _box=terrain.box,
+        _box=context.box,
         _layout=layout,
         _method=method,
-        _eps=terrain.eps,
+        _eps=context.eps,
         _has_aux=has_aux,
     )
-    return _open(terrain, state, limits)
+    return _open(context, state, limits)
 
 
-def resume(terrain: Terrain, state: State, point: Point, limits: Limits) -> State:
+def resume(context: Context, state: State, point: Point, limits: Limits) -> State:
     """Go on from an earlier state, whose point has been evaluated again.
 
     An interrupted solve of the same problem goes on exactly. Otherwise only B is kept.
     """
     eps, g = state._eps, state._projected_g
     same = jnp.abs(point.f - state.f) <= 16 * eps * jnp.abs(state.f)
-    same &= norm(free_gradient(terrain.box, point.x, point.g) - g) <= eps**0.5 * norm(g)
+    same &= norm(free_gradient(context.box, point.x, point.g) - g) <= eps**0.5 * norm(g)
     same &= norm(point.x - state.x) == 0
     ended = (Status.RUNNING, Status.MAX_ITERATIONS, Status.STOPPED_BY_CALLBACK)
     unfinished = sum((state.status == s.value).astype(jnp.int32) for s in ended) > 0
@@ -63,20 +63,24 @@ def resume(terrain: Terrain, state: State, point: Point, limits: Limits) -> Stat
 
     # The B of a solve that failed was fitted to its failure.
     keep = unfinished | (state.status == Status.SUCCESS.value)
-    parts = state._model.restarted(terrain, point, keep), *state._method._stop.start(point)
-    if (state._box is None) == (terrain.box is None):
-        parts = select(same & unfinished, (state._model, state._watch, state._ledger), parts)
-    model, watch, ledger = parts
-    state = state._at(point)._replace(_starts=state._starts + 1, _box=terrain.box)
-    return _open(terrain, state._replace(_model=model, _watch=watch, _ledger=ledger), limits)
+    parts = state._model.restarted(context, point, keep), *state._method._stop.start(point)
+    if (state._box is None) == (context.box is None):
+        parts = select(
+            same & unfinished, (state._model, state._stop_state, state._audit_state), parts
+        )
+    model, stop, audit = parts
+    state = state._at(point)._replace(_starts=state._starts + 1, _box=context.box)
+    return _open(
+        context, state._replace(_model=model, _stop_state=stop, _audit_state=audit), limits
+    )
 
 
-def _open(terrain: Terrain, state: State, limits: Limits) -> State:
+def _open(context: Context, state: State, limits: Limits) -> State:
     """Set the limits, and end at once if the start is unusable or already good enough."""
     gtol = None if limits.gtol is None else limits.gtol.astype(state.f.dtype)
     budget = jnp.minimum(limits.maxiter, jnp.iinfo(jnp.int32).max - state.nit)
     state = state._replace(_gtol=gtol, _last_step=state.nit + budget)
-    state = state._method._stop.check(terrain, state, None, jnp.zeros_like(state.f))
+    state = state._method._stop.check(context, state, None, jnp.zeros_like(state.f))
     status = first_status(
         (False if state._box is None else ~state._box.valid(), Status.INVALID_BOUNDS),
         ((budget < 0) | (False if gtol is None else ~(gtol >= 0)), Status.INVALID_OPTION),
@@ -84,12 +88,12 @@ def _open(terrain: Terrain, state: State, limits: Limits) -> State:
         (state.done, state.status),
         (budget == 0, Status.MAX_ITERATIONS),
     )
-    return tie(state._replace(status=status), status)
+    return typed_like(state._replace(status=status), status)
 
 
-def propose(terrain: Terrain, state: State) -> Proposal:
+def propose(context: Context, state: State) -> Proposal:
     """Solve the subproblem."""
-    return state._model.propose(terrain, state._point)
+    return state._model.propose(context, state._point)
 
 
 def destination(state: State, step: Proposal) -> Array:
@@ -99,11 +103,11 @@ def destination(state: State, step: Proposal) -> Array:
     return state._layout.snap(state.x + s if state._box is None else state._box.move(state.x, s))
 
 
-def conclude(terrain: Terrain, state: State, step: Proposal, trial: Point) -> tuple[State, Outcome]:
+def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tuple[State, Outcome]:
     """Judge the evaluated trial, update x, Δ, a and B, and test for the end."""
-    model, verdict = state._model.learn(terrain, state._point, step, trial)
+    model, verdict = state._model.learn(context, state._point, step, trial)
     new = after_trial(state, trial, verdict.accepted)._replace(_model=model)
-    new = within_budget(new._method._stop.check(terrain, new, step.move.s, state.f - new.f))
+    new = within_budget(new._method._stop.check(context, new, step.move.s, state.f - new.f))
     return new, Outcome(verdict.ratio, verdict.accepted, step.kind)
 
 

@@ -15,8 +15,8 @@ from .models.limited import LimitedModel
 from .models.paper import PaperModel, PaperRules
 from .radius import PaperRadius
 from .state import Stop
-from .stop import CheapStop, GradientStop
-from .trial import Terrain
+from .stop import AuditedStop, GradientStop
+from .trial import Context
 
 # Up to this n a dense step costs under a millisecond on a CPU, and saves evaluations.
 LARGEST_DENSE = 500
@@ -46,7 +46,7 @@ class Conic:
     horizon: bool = True
 
     _default_gtol: ClassVar[float | None] = None
-    _stop: ClassVar[Stop] = CheapStop()
+    _stop: ClassVar[Stop] = AuditedStop()
 
     def __post_init__(self) -> None:
         if self.curvature not in ("auto", "dense", "limited", "exact"):
@@ -63,13 +63,13 @@ class Conic:
         largest = {"auto": LARGEST_DENSE, "dense": n, "limited": 0, "exact": LARGEST_FULL_HESSIAN}
         return n <= largest[self.curvature]
 
-    def _model(self, terrain: Terrain, point: Point) -> AuditedModel:
+    def _model(self, context: Context, point: Point) -> AuditedModel:
         matrix = self._has_matrix(point.x.size)
         if self.curvature == "exact":
-            return ExactModel.start(terrain, point, None if matrix else self.memory, self.horizon)
+            return ExactModel.start(context, point, None if matrix else self.memory, self.horizon)
         if matrix:
-            return DenseModel.start(terrain, point, self.horizon)
-        return LimitedModel.start(terrain, point, self.memory, self.horizon)
+            return DenseModel.start(context, point, self.horizon)
+        return LimitedModel.start(context, point, self.memory, self.horizon)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,10 +81,10 @@ class GaussNewton(Conic):
     def _has_matrix(self, n: int) -> bool:
         return n <= LARGEST_FACTORED
 
-    def _model(self, terrain: Terrain, point: Point) -> AuditedModel:
+    def _model(self, context: Context, point: Point) -> AuditedModel:
         if point.factor is None:
-            return ExactModel.start(terrain, point, self.memory, self.horizon)
-        return GaussNewtonModel.start(terrain, point, self.horizon)
+            return ExactModel.start(context, point, self.memory, self.horizon)
+        return GaussNewtonModel.start(context, point, self.horizon)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,7 +173,7 @@ class ADCTR(_PaperMethod):
         }
         return cls(**(printed | constants))
 
-    def _model(self, terrain: Terrain, point: Point) -> PaperModel:
+    def _model(self, context: Context, point: Point) -> PaperModel:
         return self._model_with(point, AlternatingStep(self.eps0, self.orthogonal_threshold))
 
 
@@ -188,7 +188,7 @@ class DCTR(_PaperMethod):
     3.0
     """
 
-    def _model(self, terrain: Terrain, point: Point) -> PaperModel:
+    def _model(self, context: Context, point: Point) -> PaperModel:
         return self._model_with(point, ConicDoglegStep(self.eps0))
 
 

@@ -13,7 +13,7 @@ from .models.kinds import Model
 from .models.quick import QuickModel
 from .state import State
 from .status import Status, first_status
-from .trial import Terrain
+from .trial import Context
 
 # The answer is settled within √this of its errors, or in float64 once the decrement is the second
 # share of χ², which leaves NIST's fits eight digits.
@@ -38,38 +38,38 @@ def most_inflation(eps: float) -> float:
     return min(1e-3 / eps, 1e8)
 
 
-def _tolerance(terrain: Terrain, model: QuickModel) -> Array | float:
+def _tolerance(context: Context, model: QuickModel) -> Array | float:
     """The share of χ² below which a decrement does not matter."""
-    if is_double(terrain.eps):
+    if is_double(context.eps):
         return _SETTLED_IN_FLOAT64
-    points = jnp.asarray(cast(SumOfTerms, terrain.objective).count, model.decrement.dtype)
+    points = jnp.asarray(cast(SumOfTerms, context.objective).count, model.decrement.dtype)
     # The second term is the rounding of g.
-    return _SETTLED / points + 16 * terrain.eps**2 / model.least_pivot
+    return _SETTLED / points + 16 * context.eps**2 / model.least_pivot
 
 
-def _is_near(terrain: Terrain, state: State, model: QuickModel) -> Array:
+def _is_near(context: Context, state: State, model: QuickModel) -> Array:
     """Whether the next point is worth a second-order pass."""
-    decrement, chisqr, tolerance = model.decrement, 2 * state.f, _tolerance(terrain, model)
+    decrement, chisqr, tolerance = model.decrement, 2 * state.f, _tolerance(context, model)
     rate = jnp.where(model.last_decrement < jnp.inf, decrement / model.last_decrement, 1)
-    near = decrement <= 4 * model.blur(terrain, state.x)
-    if goes_by_entry(cast(SumOfTerms, terrain.objective)):
+    near = decrement <= 4 * model.rounding(context, state.x)
+    if goes_by_entry(cast(SumOfTerms, context.objective)):
         tolerance = jnp.maximum(_MARGIN * tolerance, _NEAR)
-        if is_double(terrain.eps):
+        if is_double(context.eps):
             near |= (rate > _SLOW) & (decrement <= _SLOW_NEAR * chisqr)
     near |= decrement * jnp.minimum(rate, 1) <= tolerance * chisqr
     # Damping hides what is left to gain along a flatter direction.
     return near & (cast(Array, model.damping) < model.least_pivot / 2)
 
 
-def _is_settled(terrain: Terrain, state: State, model: QuickModel) -> Array:
+def _is_settled(context: Context, state: State, model: QuickModel) -> Array:
     """Rounding in x excuses a decrement only if a further step could not remove it."""
-    enough = _tolerance(terrain, model) * 2 * state.f
+    enough = _tolerance(context, model) * 2 * state.f
     stuck = jnp.maximum(model.decrement, model.last_decrement)
-    return (model.decrement <= enough) | (stuck <= enough + 4 * model.blur(terrain, state.x))
+    return (model.decrement <= enough) | (stuck <= enough + 4 * model.rounding(context, state.x))
 
 
-def _is_hopeless(terrain: Terrain, model: QuickModel) -> Array:
-    singular = ~(model.least_pivot * most_inflation(terrain.eps) > 1)
+def _has_failed(context: Context, model: QuickModel) -> Array:
+    singular = ~(model.least_pivot * most_inflation(context.eps) > 1)
     return singular | (model.fraction < _LEAST_FRACTION) | ~(model.decrement < jnp.inf)
 
 
@@ -80,14 +80,14 @@ class QuickStop:
     def start(self, point: Point) -> tuple[None, None]:
         return None, None
 
-    def check(self, terrain: Terrain, state: State, move: Array | None, fall: Array) -> State:
+    def check(self, context: Context, state: State, move: Array | None, fall: Array) -> State:
         if move is None:
             return state
         model = cast(QuickModel, state._model)
         ends = _is_near if model.curvatures is None else _is_settled
         cases = (
-            (_is_hopeless(terrain, model), Status.STALLED),
-            (ends(terrain, state, model) & (model.fraction == 1), Status.SUCCESS),
+            (_has_failed(context, model), Status.STALLED),
+            (ends(context, state, model) & (model.fraction == 1), Status.SUCCESS),
         )
         return state._replace(status=first_status(*cases))
 
@@ -101,6 +101,6 @@ class Quick:
     def _has_matrix(self, n: int) -> bool:
         return True
 
-    def _model(self, terrain: Terrain, point: Point) -> Model:
+    def _model(self, context: Context, point: Point) -> Model:
         # It only proposes and learns: its state is never shown to a user, nor resumed.
         return cast(Model, QuickModel.start(point))

@@ -42,15 +42,15 @@ def adaptive_radius(trial: Trial, delta: Array, eps: float) -> Verdict:
     # Where f is too coarse to rank two points, the slopes still can, by the trapezoid rule. A
     # rise is put down to rounding only if the slope has flattened, which a wrong jac fails.
     level = jnp.abs(f)
-    blur = jnp.where(-slope <= eps**0.8 * level, eps**0.5, eps**0.8) * level
-    coarse = (jnp.abs(fall) <= blur) & ((fall >= 0) | (end_slope >= 0.9 * slope))
+    rounding = jnp.where(-slope <= eps**0.8 * level, eps**0.5, eps**0.8) * level
+    coarse = (jnp.abs(fall) <= rounding) & ((fall >= 0) | (end_slope >= 0.9 * slope))
     ratio = reduction_ratio(jnp.where(coarse, -(slope + end_slope) / 2, fall), trial)
 
     # If f levelled off long before the end of the step, x is on a plateau with no way back.
-    stranded = (ratio < 0.25) & (jnp.abs(end_slope) < 1e-4 * fall)
-    accepted = (ratio > 1e-4) & ~stranded
+    on_plateau = (ratio < 0.25) & (jnp.abs(end_slope) < 1e-4 * fall)
+    accepted = (ratio > 1e-4) & ~on_plateau
     # The minimiser of the parabola through f, its slope and the trial value.
-    back = jnp.where(stranded, 2 * ratio, slope / (2 * (fall + slope)))
+    back = jnp.where(on_plateau, 2 * ratio, slope / (2 * (fall + slope)))
     back = jnp.where(finite & (back > 0.1), jnp.minimum(back, 0.5), 0.1)
     delta = jnp.where(ratio >= 0.75, lax.max(delta, 3 * size), delta)
     delta = jnp.where(ratio < 0.25, jnp.where(accepted, 0.5, back) * size, delta)

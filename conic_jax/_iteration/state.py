@@ -26,25 +26,25 @@ from .._numerics.trees import record, static
 from .._problem.box import Box, free_gradient
 from .._problem.objective import Objective, Point
 from .._problem.parameters import Layout
-from .ledger import Ledger, Watch
 from .models.kinds import Curvature, Model
 from .status import Status
-from .trial import Terrain
+from .stop_state import AuditState, StopState
+from .trial import Context
 
 
 class Stop(Protocol):
     """When to end, or to call the audit."""
 
-    def start(self, point: Point) -> tuple[Watch | None, Ledger | None]: ...
+    def start(self, point: Point) -> tuple[StopState | None, AuditState | None]: ...
 
-    def check(self, terrain: Terrain, state: "State", move: Array | None, fall: Array) -> "State":
+    def check(self, context: Context, state: "State", move: Array | None, fall: Array) -> "State":
         """Set the status after a trial of x + move, or with None at the start."""
 
 
 class Parts(Protocol):
     """A method, as the loop sees it."""
 
-    def _model(self, terrain: Terrain, point: Point) -> Model: ...
+    def _model(self, context: Context, point: Point) -> Model: ...
 
     def _has_matrix(self, n: int) -> bool: ...
 
@@ -69,6 +69,10 @@ class StepInfo(NamedTuple):
     ratio: Array
     accepted: Array
     kind: Array
+
+
+# It is shown x and each trial, and ends the solve by returning True.
+Callback = Callable[[Any, StepInfo], object]
 
 
 @record
@@ -101,8 +105,8 @@ class State:
     accepted_steps: Array
     _starts: Array
     _model: Model
-    _watch: Watch | None
-    _ledger: Ledger | None
+    _stop_state: StopState | None
+    _audit_state: AuditState | None
     _gtol: Array | None
     _last_step: Array
     _box: Box | None
@@ -165,8 +169,8 @@ class State:
     def _projected_g(self) -> Array:
         return free_gradient(self._box, self.x, self.g)
 
-    def _terrain(self, objective: Objective | None) -> Terrain:
-        return Terrain(objective, self._box, self._eps)
+    def _context(self, objective: Objective | None) -> Context:
+        return Context(objective, self._box, self._eps)
 
     def _at(self, point: Point) -> "State":
         return self._replace(x=point.x, f=point.f, g=point.g, aux=point.aux, _factor=point.factor)

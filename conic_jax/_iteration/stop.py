@@ -10,11 +10,11 @@ from jax.typing import DTypeLike
 from .._numerics.control import both
 from .._numerics.linalg import count, dot
 from .._problem.objective import Point
-from .ledger import Ledger, Phase, Watch
 from .models.kinds import AuditedModel
 from .state import State
 from .status import Status, first_status
-from .trial import Terrain
+from .stop_state import AuditState, Phase, StopState
+from .trial import Context
 
 
 def meets_gtol(state: State) -> Array | bool:
@@ -37,7 +37,7 @@ class GradientStop:
     def start(self, point: Point) -> tuple[None, None]:
         return None, None
 
-    def check(self, terrain: Terrain, state: State, move: Array | None, fall: Array) -> State:
+    def check(self, context: Context, state: State, move: Array | None, fall: Array) -> State:
         collapsed = move is not None and (count(state.x + move != state.x) == 0) | ~(
             state.delta > 0
         )
@@ -46,10 +46,10 @@ class GradientStop:
 
 
 @dataclasses.dataclass(frozen=True)
-class CheapStop:
+class AuditedStop:
     """The default: end if gtol is met, and call the audit when steps can do no more."""
 
-    def start(self, point: Point) -> tuple[Watch, Ledger]:
+    def start(self, point: Point) -> tuple[StopState, AuditState]:
         x, f, g = point[:3]
         limits, size = jnp.finfo(x.dtype), jnp.abs(x)
         level = jnp.abs(f) + dot(jnp.abs(g), size)
@@ -57,48 +57,52 @@ class CheapStop:
         floor = float(limits.eps) ** 4 * jnp.where((level > 0) & (level < 1), level, 1)
         floor = jnp.maximum(floor, least_floor(x.dtype))
         zero, never = jnp.int32(0), jnp.full_like(f, jnp.inf)
-        return Watch(zero, zero, never, f, jnp.maximum(jnp.sum(size), 1), floor), Ledger.blank(x, f)
+        return StopState(
+            zero, zero, never, f, jnp.maximum(jnp.sum(size), 1), floor
+        ), AuditState.blank(x, f)
 
-    def check(self, terrain: Terrain, state: State, move: Array | None, fall: Array) -> State:
-        model, watch = cast(AuditedModel, state._model), cast(Watch, state._watch)
+    def check(self, context: Context, state: State, move: Array | None, fall: Array) -> State:
+        model, stop = cast(AuditedModel, state._model), cast(StopState, state._stop_state)
         if move is None:
-            stepping = watch.phase == Phase.STEP.value
+            stepping = stop.phase == Phase.STEP.value
             due = stepping & (jnp.sum(jnp.abs(state._projected_g)) == 0)
             diverged: Array | bool = False
         else:
-            watch, due = _watched(state, watch, model, move, fall)
-            diverged = _diverged(state, watch, model.promise)
+            stop, due = _count_idle_steps(state, stop, model, move, fall)
+            diverged = _diverged(state, stop, model.predicted_fall)
         passed = meets_gtol(state)
-        model, saddle = model.inspected(terrain, state._point, passed, due)
+        model, saddle = model.inspected(context, state._point, passed, due)
         status = first_status((passed & ~saddle, Status.SUCCESS), (diverged, Status.UNBOUNDED))
-        watch = watch._replace(phase=jnp.where(due & ~saddle, Phase.DUE.value, watch.phase))
-        return state._replace(status=status, _model=model, _watch=watch)
+        stop = stop._replace(phase=jnp.where(due & ~saddle, Phase.DUE.value, stop.phase))
+        return state._replace(status=status, _model=model, _stop_state=stop)
 
 
-def _patience(in_float64: float, eps: float) -> float:
+def _fall_tolerance(in_float64: float, eps: float) -> float:
     """A share of f for float64, moved to the same place between eps² and eps in a coarser dtype."""
     return min(max(in_float64 * 1e12, 1) * eps**2, 1e-8) if eps > 1e-10 else in_float64
 
 
-def _watched(
-    state: State, watch: Watch, model: AuditedModel, move: Array, fall: Array
-) -> tuple[Watch, Array]:
+def _count_idle_steps(
+    state: State, stop: StopState, model: AuditedModel, move: Array, fall: Array
+) -> tuple[StopState, Array]:
     """Count the steps that do not help, and say whether the audit is due."""
-    eps, promise, level = state._eps, model.promise, jnp.abs(state.f)
+    eps, predicted_fall, level = state._eps, model.predicted_fall, jnp.abs(state.f)
     fell = fall > 4 * eps * level
-    helped = fell | (promise < watch.lowest_promise / 2)
-    idle_steps = jnp.where(helped, 0, watch.idle_steps + 1)
+    helped = fell | (predicted_fall < stop.least_predicted_fall / 2)
+    idle_steps = jnp.where(helped, 0, stop.idle_steps + 1)
 
     resolution, enough = state._layout.resolution(), jnp.zeros_like(level)
     if state._gtol is None:
         # A constant added to f says nothing about how near x is.
-        level = jnp.clip(watch.start_f - state.f, eps * level, level)
+        level = jnp.clip(stop.start_f - state.f, eps * level, level)
         # Only the first audit is trusted with the last digits.
-        first = cast(Ledger, state._ledger).closing_f == jnp.inf
-        patience = jnp.where(first, _patience(model.patience, eps), _patience(1e-22, eps))
+        first = cast(AuditState, state._audit_state).closing_f == jnp.inf
+        fall_tolerance = jnp.where(
+            first, _fall_tolerance(model.fall_tolerance, eps), _fall_tolerance(1e-22, eps)
+        )
         resolution, enough = (
             jnp.maximum(resolution, 1e-13),
-            patience * level + watch.floor,
+            fall_tolerance * level + stop.floor,
         )
     # Among very many variables, one in a hundred may rattle in its own noise.
     n = state.x.size
@@ -108,7 +112,7 @@ def _watched(
 
     going = (
         ~both(~fell | (n <= 1000), vanished, n)
-        & (promise > enough)
+        & (predicted_fall > enough)
         & (4 * idle_steps <= 80 + state.nit)
     )
     if state._gtol is None:
@@ -116,22 +120,24 @@ def _watched(
         going &= (state.nit & (state.nit - 1) != 0) | (
             state.nit < min(200 + 32 * state.x.size, 2000)
         )
-    lowest = jnp.where(helped, promise, watch.lowest_promise)
-    return watch._replace(idle_steps=idle_steps, lowest_promise=lowest), ~going
+    lowest = jnp.where(helped, predicted_fall, stop.least_predicted_fall)
+    return stop._replace(idle_steps=idle_steps, least_predicted_fall=lowest), ~going
 
 
-def _diverged(state: State, watch: Watch, promise: Array) -> Array:
+def _diverged(state: State, stop: StopState, predicted_fall: Array) -> Array:
     """Whether f still falls though x has left every scale of the start, or is about to overflow."""
     far = 1e20 if state.x.dtype == jnp.float64 else 1e15
-    falling = (state.f < -jnp.abs(watch.start_f)) & (promise > 1e-4 * (watch.start_f - state.f))
-    bottom = jnp.minimum(-1e-3 * float(jnp.finfo(state.f.dtype).max), 1e3 * watch.start_f)
-    gone = both(falling, lambda: jnp.sum(jnp.abs(state.x)) / far > watch.start_size, state.x.size)
+    falling = (state.f < -jnp.abs(stop.start_f)) & (
+        predicted_fall > 1e-4 * (stop.start_f - state.f)
+    )
+    bottom = jnp.minimum(-1e-3 * float(jnp.finfo(state.f.dtype).max), 1e3 * stop.start_f)
+    gone = both(falling, lambda: jnp.sum(jnp.abs(state.x)) / far > stop.start_size, state.x.size)
     return gone | (state.f < bottom)
 
 
-def ran_away(state: State, watch: Watch, below: Array | float) -> Array:
+def looks_unbounded(state: State, stop: StopState, below: Array | float) -> Array:
     """At a stall: whether x or f has grown vast while f, now `below`, still falls steeply."""
-    vast = (jnp.sum(jnp.abs(state.x)) > 1e3 * watch.start_size) | (
+    vast = (jnp.sum(jnp.abs(state.x)) > 1e3 * stop.start_size) | (
         state.f < -(float(jnp.finfo(state.f.dtype).max) ** 0.5)
     )
     steep = dot(jnp.abs(state._projected_g), jnp.abs(state.x)) > 0.01 * jnp.abs(state.f)

@@ -10,7 +10,7 @@ from .._problem.box import Box
 from .._problem.objective import Objective, Point
 
 
-class Terrain(NamedTuple):
+class Context(NamedTuple):
     """What a model may know of the problem. An objective that only Python can call is None."""
 
     objective: Objective | None

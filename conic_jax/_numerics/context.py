@@ -69,7 +69,7 @@ def is_staging() -> bool:
     return isinstance(_nothing(), jax.core.Tracer)
 
 
-def is_bare(inputs: Any) -> bool:
+def is_eager(inputs: Any) -> bool:
     """Whether no transformation is watching and one device holds all, so that Python may lead."""
     for leaf in jax.tree.leaves(inputs):
         if isinstance(leaf, jax.Array) and (

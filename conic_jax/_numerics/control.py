@@ -19,12 +19,12 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), yes, no)
 
 
-def settled(value: T) -> T:
+def materialised(value: T) -> T:
     """`value`, computed once. Otherwise XLA repeats cheap arithmetic in each of its users."""
     return lax.optimization_barrier(value)
 
 
-def tie(tree: T, anchor: Array) -> T:
+def typed_like(tree: T, anchor: Array) -> T:
     """Give constants the device variance and batch sharding of the scalar `anchor`.
 
     A loop carry or a branch result must have one type throughout. XLA removes the select.
@@ -37,7 +37,9 @@ def tie(tree: T, anchor: Array) -> T:
 
 def cond(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     """`lax.cond`, whose branches may return constants."""
-    return lax.cond(condition, lambda: tie(yes(), condition), lambda: tie(no(), condition))
+    return lax.cond(
+        condition, lambda: typed_like(yes(), condition), lambda: typed_like(no(), condition)
+    )
 
 
 def both(cheap: Array, dear: Callable[[], Array], size: int) -> Array:
@@ -50,7 +52,9 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) ->
     if not any(map(on_mesh, jax.tree.leaves(start))) and jax.sharding.get_abstract_mesh().empty:
         return lax.while_loop(going, body, start)
     anchor = going(start)
-    return lax.while_loop(going, lambda carry: tie(body(carry), anchor), tie(start, anchor))
+    return lax.while_loop(
+        going, lambda carry: typed_like(body(carry), anchor), typed_like(start, anchor)
+    )
 
 
 def short_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T, most: int) -> T:
@@ -65,7 +69,7 @@ def most_trips(eqn: core.JaxprEqn) -> int:
     return int(scope.removeprefix(_MOST_TRIPS)) if scope.startswith(_MOST_TRIPS) else 0
 
 
-def rarely(needed: Array, function: Callable[..., T], operands: tuple, otherwise: T) -> T:
+def where_needed(needed: Array, function: Callable[..., T], operands: tuple, otherwise: T) -> T:
     """`function(*operands)` if `needed`. Unlike `cond`, under `vmap` it runs only where needed.
 
     `function` must not close over traced values, and cannot be differentiated.
@@ -97,10 +101,10 @@ def rarely(needed: Array, function: Callable[..., T], operands: tuple, otherwise
     return choose(needed, operands, otherwise)
 
 
-def in_turn(function: Callable[..., T], *operands: Any) -> T:
+def member_by_member(function: Callable[..., T], *operands: Any) -> T:
     """`function(*operands)`, which on a CPU `vmap` runs member by member, and so in the cache.
 
-    The limits of `rarely` apply.
+    The limits of `where_needed` apply.
     """
     if any(map(on_mesh, jax.tree.leaves(operands))):
         return function(*operands)

@@ -87,7 +87,7 @@ def _run(closed: Any, inputs: Sequence[Any], forward: bool) -> list[Any]:
     return interpret(jaxpr.eqns, dict(given), jaxpr.outvars, apply)
 
 
-def with_sound_sums(derivative: Callable[[Any], T], seed: Any, forward: bool) -> T:
+def skipping_nan_products(derivative: Callable[[Any], T], seed: Any, forward: bool) -> T:
     """`derivative(seed)`, which is linear, with each product that is NaN left out of its sums.
 
     An output that is a product may still be NaN, and then stands for zero too.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .control import while_loop
-from .linalg import divide, dot, norm, scatter_like, unit
+from .linalg import divide, dot, norm, pseudorandom_like, unit
 
 Product = Callable[[Array], Array]
 
@@ -37,7 +37,7 @@ def negative_curvature(
     Conjugate gradients cannot converge on a generic right-hand side without meeting such a
     direction, if there is one.
     """
-    b, _ = unit(jnp.where(free, scatter_like(x), 0))
+    b, _ = unit(jnp.where(free, pseudorandom_like(x), 0))
     limit = min(2 * x.size, 500)
 
     def body(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:

@@ -85,7 +85,7 @@ def count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32)
 
 
-def scatter_like(v: Array, seed: int | Array = 0) -> Array:
+def pseudorandom_like(v: Array, seed: int | Array = 0) -> Array:
     """Fixed, patternless numbers of either sign and of size 1/2 to 1, in the shape of v."""
     bits = jnp.arange(v.size, dtype=jnp.uint32).reshape(v.shape) + jnp.asarray(
         7919 * seed + 1

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import settled
+from .control import materialised
 from .linalg import matmul, outer
 
 # The time to compile the entries grows with the square of their order.
@@ -78,7 +78,7 @@ class Entries(NamedTuple):
             form = _sum(map(operator.mul, lifted, u))
             for i in reversed(range(len(u))):
                 u[i] = _less(u[i], [row[i] for row in L[i + 1 :]], u[i + 1 :])
-            return jnp.stack(settled(u)), form
+            return jnp.stack(materialised(u)), form
 
         def root() -> Array:
             entries, zero = [], jnp.zeros_like(inverses[0])
@@ -87,7 +87,7 @@ class Entries(NamedTuple):
                 for j in reversed(range(i)):
                     row[j] = -_sum(row[k] * L[k][j] for k in range(j + 1, i + 1))
                 entries += row + [zero] * (len(L) - i - 1)
-            return jnp.stack(settled(entries)).reshape(len(L), len(L))
+            return jnp.stack(materialised(entries)).reshape(len(L), len(L))
 
         return Factor(solve, root, functools.reduce(lax.min, pivots))
 

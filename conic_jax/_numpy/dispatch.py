@@ -62,12 +62,12 @@ def _home(function: Any) -> str:
     return "scipy.special" if module.startswith("scipy.special") else module
 
 
-def _twin(function: Any) -> Callable[..., Any]:
+def _counterpart(function: Any) -> Callable[..., Any]:
     home, name = _home(function), function.__name__
-    twin = _OTHERWISE.get((home, name)) or getattr(_MODULES.get(home), name, None)
-    if twin is None:
+    counterpart = _OTHERWISE.get((home, name)) or getattr(_MODULES.get(home), name, None)
+    if counterpart is None:
         raise NotImplementedError(f"JAX has no {home}.{name}")
-    return twin
+    return counterpart
 
 
 def _is_traced(value: Any) -> bool:
@@ -117,15 +117,17 @@ class Wrapped(NDArrayOperatorsMixin):
         return self._array
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        twin, (out,) = _twin(ufunc), kwargs.pop("out", (None,))
-        result = _called(twin if method == "__call__" else getattr(twin, method), inputs, kwargs)
+        counterpart, (out,) = _counterpart(ufunc), kwargs.pop("out", (None,))
+        result = _called(
+            counterpart if method == "__call__" else getattr(counterpart, method), inputs, kwargs
+        )
         if not isinstance(out, Wrapped):  # `array += traced` then binds its name anew.
             return result
         out._array = result._array
         return out
 
     def __array_function__(self, function: Any, _: Any, args: tuple, kwargs: dict) -> Any:
-        return _called(_twin(function), args, kwargs)
+        return _called(_counterpart(function), args, kwargs)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -178,7 +180,7 @@ class _StandIn:
             _home(self._target) in _MODULES
             or (_home(self._target), self._target.__name__) in _OTHERWISE
         ):
-            return _called(_twin(self._target), args, kwargs)
+            return _called(_counterpart(self._target), args, kwargs)
         return self._target(*args, **kwargs)
 
 
@@ -197,14 +199,14 @@ def through_jax(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def traceable(*args: Any, **kwargs: Any) -> Any:
         code = getattr(function, "__code__", None)
-        twin = Copier(_stand_in, code.co_filename if code else "")(function)
+        counterpart = Copier(_stand_in, code.co_filename if code else "")(function)
         args, kwargs = jax.tree.map(
             lambda v: Wrapped(v) if is_data(v) and isinstance(v, Array) else v, (args, kwargs)
         )
         token = _calls.set(itertools.count())
         try:
             with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-                output = twin(*args, **kwargs)
+                output = counterpart(*args, **kwargs)
         finally:
             _calls.reset(token)
         return jax.tree.map(lambda v: _operand(v), output, is_leaf=lambda v: isinstance(v, Wrapped))

@@ -31,7 +31,7 @@ from .._numerics.words import as_words, from_words
 from . import differences
 
 _hosts: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
-_tickets = itertools.count()
+_handles = itertools.count()
 _of_this_call: contextvars.ContextVar[list["Host"]] = contextvars.ContextVar("hosts")
 # Few compiled libraries are safe to call from two threads.
 _one_at_a_time = threading.RLock()
@@ -121,19 +121,19 @@ class Host:
         self._eps = max(np.finfo(v.dtype).eps for v in form.leaves if v.dtype.kind in "fc")
         self._known: collections.OrderedDict[Any, np.ndarray] = collections.OrderedDict()
         self._moving = list(map(_moves, jax.tree.leaves(params)))
-        self._number, self._raising = next(_tickets) % 2**31, is_staging()
+        self._number, self._raising = next(_handles) % 2**31, is_staging()
         self.error: BaseException | None = None
         _hosts[self._number] = self
         _of_this_call.get().append(self)
 
-    def _ticket(self) -> Any:
+    def _handle(self) -> Any:
         return np.int32(self._number)
 
-    def ticket(self) -> Any:
+    def handle(self) -> Any:
         """A program that is being recorded holds the callback, and with it this host."""
         if is_staging():
-            return jax.pure_callback(self._ticket, jax.ShapeDtypeStruct((), np.int32))
-        return self._ticket()
+            return jax.pure_callback(self._handle, jax.ShapeDtypeStruct((), np.int32))
+        return self._handle()
 
     def _values(self, x: np.ndarray, others: list[Any]) -> np.ndarray:
         params, rest = self._with_others(map(widened, others))
@@ -191,20 +191,20 @@ class _Request:
     inputs: tuple[jax.ShapeDtypeStruct, ...]
     output: jax.ShapeDtypeStruct
 
-    def __call__(self, ticket: Any, words: list[Any]) -> np.ndarray:
+    def __call__(self, handle: Any, words: list[Any]) -> np.ndarray:
         x, *others = map(from_words, words, self.inputs)
-        host = _hosts.get(int(ticket))
+        host = _hosts.get(int(handle))
         found = np.nan if host is None else host.answer(self.order, x, others)
         with np.errstate(over="ignore"):
             return np.full(self.output.shape, found, self.output.dtype).view(np.uint32)
 
 
-def _asked(order: int, shape: tuple, ticket: Array, x: Array, others: list[Array]) -> Array:
+def _asked(order: int, shape: tuple, handle: Array, x: Array, others: list[Array]) -> Array:
     inputs = tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in (x, *others))
     request = _Request(order, inputs, jax.ShapeDtypeStruct(shape, x.dtype))
     words = jax.ShapeDtypeStruct((*shape[:-1], shape[-1] * x.dtype.itemsize // 4), np.uint32)
     operands = list(map(as_words, (x, *others)))
-    found = jax.pure_callback(request, words, ticket, operands, vmap_method="sequential")
+    found = jax.pure_callback(request, words, handle, operands, vmap_method="sequential")
     return jax.lax.bitcast_convert_type(
         found.reshape(*shape, 2) if x.dtype.itemsize == 8 else found, x.dtype
     )
@@ -217,7 +217,7 @@ def _refused(*_: Any) -> Any:
     )
 
 
-def called(ticket: Array, form: Form, params: Any, rest: Any) -> Any:
+def called(handle: Array, form: Form, params: Any, rest: Any) -> Any:
     """The host's outputs, with a derivative in `params`."""
     moving, with_moving = extract(params, _moves)
     others = list(map(jnp.asarray, extract((with_moving([False] * len(moving)), rest), is_data)[0]))
@@ -225,12 +225,12 @@ def called(ticket: Array, form: Form, params: Any, rest: Any) -> Any:
     x, size = _joined(jnp, moving, dtype), sum(form.sizes)
 
     @jax.custom_jvp
-    def slopes(ticket: Array, x: Array, others: list[Array]) -> Array:
-        return _asked(1, (size, x.size), ticket, x, others)
+    def slopes(handle: Array, x: Array, others: list[Array]) -> Array:
+        return _asked(1, (size, x.size), handle, x, others)
 
     @jax.custom_jvp
-    def values(ticket: Array, x: Array, others: list[Array]) -> Array:
-        return _asked(0, (size,), ticket, x, others)
+    def values(handle: Array, x: Array, others: list[Array]) -> Array:
+        return _asked(0, (size,), handle, x, others)
 
     def values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         if not all(isinstance(v, SymbolicZero) for v in tangents[2]):
@@ -239,7 +239,7 @@ def called(ticket: Array, form: Form, params: Any, rest: Any) -> Any:
 
     values.defjvp(values_jvp, symbolic_zeros=True)
     slopes.defjvp(_refused)
-    return form.split(values(ticket, x, others))
+    return form.split(values(handle, x, others))
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from .._numerics.linalg import count
 from .objective import Point
 
 
-class Room(NamedTuple):
+class StepBounds(NamedTuple):
     """down ≤ s ≤ up on a step from x. The variables that bounds hold back stay where they are."""
 
     down: Array
@@ -43,14 +43,14 @@ class Box(NamedTuple):
         outward = ((x <= self.lower) & (g > 0)) | ((x >= self.upper) & (g < 0))
         return outward | (self.lower == self.upper)
 
-    def off_cliffs(self, x: Array, g: Array) -> Array:
+    def off_singular_bounds(self, x: Array, g: Array) -> Array:
         """x, a little inside each bound on which its slope is NaN, or infinite and inward."""
-        cliff = self.touching(x) & ~jnp.isfinite(g) & ~self.binding(x, g)
+        singular = self.touching(x) & ~jnp.isfinite(g) & ~self.binding(x, g)
         step = 1e-4 * jnp.minimum(jnp.maximum(jnp.abs(x), 1), self.upper - self.lower)
-        return jnp.where(cliff, x + jnp.where(x <= self.lower, step, -step), x)
+        return jnp.where(singular, x + jnp.where(x <= self.lower, step, -step), x)
 
-    def room(self, x: Array, g: Array) -> Room:
-        return Room(self.lower - x, self.upper - x, self.binding(x, g))
+    def room(self, x: Array, g: Array) -> StepBounds:
+        return StepBounds(self.lower - x, self.upper - x, self.binding(x, g))
 
     def move(self, x: Array, s: Array) -> Array:
         """x + s, landing exactly on each bound that s reaches to within rounding."""
@@ -74,5 +74,5 @@ def face_gradients(box: Box | None, old: Point, new: Point) -> tuple[Array, Arra
     if box is None:
         return old.g, new.g
     held = box.binding(old.x, old.g)
-    sheer = jnp.isinf(new.g) & box.binding(new.x, new.g)
-    return jnp.where(held, 0, old.g), jnp.where(held, 0, jnp.where(sheer, old.g, new.g))
+    singular = jnp.isinf(new.g) & box.binding(new.x, new.g)
+    return jnp.where(held, 0, old.g), jnp.where(held, 0, jnp.where(singular, old.g, new.g))

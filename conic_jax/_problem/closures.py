@@ -149,7 +149,7 @@ def _describe(function: Any) -> tuple[list[Any], bool]:
     return tokens, True
 
 
-class Stamp:
+class Fingerprint:
     """One version of a function. Unless it is `whole`, some of what that reads could not be seen.
 
     `notes` are for what holds as long as this version does. They must not refer to the function.
@@ -164,21 +164,21 @@ class Stamp:
         self.tokens = _describe(function)[0]
 
 
-_stamps: dict[int, tuple[Any, Stamp]] = {}
+_fingerprints: dict[int, tuple[Any, Fingerprint]] = {}
 
 
-def stamp_of(function: Any) -> Stamp:
+def fingerprint_of(function: Any) -> Fingerprint:
     """The same stamp as the last time, if it is whole and nothing has changed."""
     (tokens, whole), key = _describe(function), id(function)
-    if whole and key in _stamps and (last := _stamps[key][1]).tokens == tokens:
+    if whole and key in _fingerprints and (last := _fingerprints[key][1]).tokens == tokens:
         return last
-    stamp = Stamp(tokens, whole)
-    _stamps.pop(key, None)
+    fingerprint = Fingerprint(tokens, whole)
+    _fingerprints.pop(key, None)
     if whole:
         with contextlib.suppress(TypeError):
-            forget = functools.partial(_stamps.pop, key)
-            _stamps[key] = weakref.ref(function, forget), stamp
-    return stamp
+            forget = functools.partial(_fingerprints.pop, key)
+            _fingerprints[key] = weakref.ref(function, forget), fingerprint
+    return fingerprint
 
 
 class Copier:

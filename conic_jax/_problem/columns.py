@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from .._numerics.control import tie
-from .._numerics.indeterminate import with_sound_sums
+from .._numerics.control import typed_like
+from .._numerics.indeterminate import skipping_nan_products
 from .._numerics.interpreting import interpret
 
 T = TypeVar("T")
@@ -86,7 +86,7 @@ class Columns:
     def slope(self, j: int, output: int, values: Values) -> Array:
         """The derivative of that output in variable j. A NaN in it stands for zero."""
         pieces, seeds, moved = self._moving(j, lambda v: self.outputs(v)[output], values)
-        return with_sound_sums(lambda seeds: jax.jvp(moved, pieces, seeds)[1], seeds, True)
+        return skipping_nan_products(lambda seeds: jax.jvp(moved, pieces, seeds)[1], seeds, True)
 
     def gradient(self, values: Values, output: int) -> tuple[list[Array], list[Array]]:
         """The outputs, and by reverse mode the derivatives of one, which has a single entry."""
@@ -108,4 +108,4 @@ class Columns:
     def __call__(self, captured: list[Array], x: Array, inputs: list[Array], output: int) -> Array:
         """The derivative of that output in each variable, stacked."""
         values = self.pieces(captured, x, inputs)
-        return jnp.stack(tie([self.slope(j, output, values) for j in range(x.size)], x[0]))
+        return jnp.stack(typed_like([self.slope(j, output, values) for j in range(x.size)], x[0]))

@@ -29,29 +29,29 @@ _PASSING = dict.fromkeys(
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 
 
-class _Twinned(NamedTuple):
+class _Shadowed(NamedTuple):
     """The twin is traced only if it is asked for."""
 
     whole: Array
-    twin: Callable[[], Array]
+    shadow: Callable[[], Array]
 
     def wrapped(self) -> Array:
         limits = jnp.iinfo(self.whole.dtype)
         # The margin is for the twin's rounding.
-        return (self.twin() > 0.999 * float(limits.max)) | (
-            self.twin() < 0.999 * float(limits.min) - 0.5
+        return (self.shadow() > 0.999 * float(limits.max)) | (
+            self.shadow() < 0.999 * float(limits.min) - 0.5
         )
 
 
 def _whole(value: Any) -> Any:
-    return value.whole if isinstance(value, _Twinned) else value
+    return value.whole if isinstance(value, _Shadowed) else value
 
 
 def _real(value: Any, dtype: Any = float) -> Array:
     exact = jnp.asarray(_whole(value)).astype(dtype)
-    if not isinstance(value, _Twinned):
+    if not isinstance(value, _Shadowed):
         return exact
-    return jnp.where(value.wrapped(), value.twin().astype(dtype), exact)
+    return jnp.where(value.wrapped(), value.shadow().astype(dtype), exact)
 
 
 def _is_integer(var: Any) -> bool:
@@ -68,7 +68,7 @@ def _may_wrap(jaxpr: Any) -> bool:
     )
 
 
-def _twin(eqn: core.JaxprEqn, operands: list[Any]) -> Array:
+def _shadow(eqn: core.JaxprEqn, operands: list[Any]) -> Array:
     name, inputs = eqn.primitive.name, list(map(_whole, operands))
     values = _PASSING.get(name, slice(None))
     inputs[values] = map(_real, operands[values])
@@ -93,18 +93,18 @@ class _Rewriter:
 
     def apply(self, eqn: core.JaxprEqn, operands: list[Any]) -> Any:
         name = eqn.primitive.name
-        twinned = [v for v in operands if isinstance(v, _Twinned)]
-        if name == "jit" and (twinned or _may_wrap(eqn.params["jaxpr"].jaxpr)):
+        shadowed = [v for v in operands if isinstance(v, _Shadowed)]
+        if name == "jit" and (shadowed or _may_wrap(eqn.params["jaxpr"].jaxpr)):
             return self.run(eqn.params["jaxpr"], operands)
         result = bind(eqn, list(map(_whole, operands)))
-        if name in _MAY_WRAP or (twinned and name in _PASSING):
+        if name in _MAY_WRAP or (shadowed and name in _PASSING):
             if _is_integer(eqn.outvars[0]) and all(map(_is_integer, eqn.invars[-1:])):
-                return _Twinned(result, functools.cache(lambda: _twin(eqn, operands)))
+                return _Shadowed(result, functools.cache(lambda: _shadow(eqn, operands)))
             if name == "convert_element_type" and jnp.issubdtype(result.dtype, jnp.floating):
                 self.changed = True
                 return _real(operands[0], result.dtype)
-        if twinned and name in _COMPARISONS:
-            wrapped = functools.reduce(jnp.logical_or, (v.wrapped() for v in twinned))
+        if shadowed and name in _COMPARISONS:
+            wrapped = functools.reduce(jnp.logical_or, (v.wrapped() for v in shadowed))
             self.changed = True
             return jnp.where(wrapped, bind(eqn, list(map(_real, operands))), result)
         return result

@@ -151,9 +151,11 @@ class Program:
         self.reverse_only = "custom_vjp_call" in reader.names
         self.iterates, self.calls_host = "while" in reader.names, "pure_callback" in reader.names
         # Whether its derivatives may be other than those of its values.
-        self.overruled = bool(reader.names & {*_RULES, "stop_gradient"})
+        self.has_custom_derivatives = bool(reader.names & {*_RULES, "stop_gradient"})
         # Whether a slope may be infinite where the value is not.
-        self.sheer = bool(reader.names & {"sqrt", "cbrt", "pow", "log", "asin", "acos"})
+        self.has_singular_slopes = bool(
+            reader.names & {"sqrt", "cbrt", "pow", "log", "asin", "acos"}
+        )
         if reader.names & _RULES:
             self._key = self._key, self._derivative_key(reader)
         self._hash, self.work = hash(self._key), _work(jaxpr)

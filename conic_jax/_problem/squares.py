@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._numerics.control import cond
 from .._numerics.factoring import square_factor
-from .._numerics.indeterminate import with_sound_sums, without_nans
+from .._numerics.indeterminate import skipping_nan_products, without_nans
 from .._numerics.linalg import all_finite, combine, matmul, times
 from .._numerics.trees import record, static
 from .columns import Columns
@@ -118,7 +118,7 @@ class SumOfTerms(Objective):
         return self.mode != "supplied" and program.work < math.inf and not program.calls_host
 
     def _linear(self, derivative: Callable[[Array], Array], seed: Array, forward: bool) -> Array:
-        return with_sound_sums(derivative, seed, forward) if self._mends else derivative(seed)
+        return skipping_nan_products(derivative, seed, forward) if self._mends else derivative(seed)
 
     def _mended(self, derivative: Array) -> Array:
         return without_nans(derivative) if self._mends else derivative
@@ -171,7 +171,7 @@ class SumOfTerms(Objective):
         weighted = jnp.where(jnp.isfinite(rows), rows * terms.weights[None, :], 0)
         factor = square_factor(lax.stop_gradient(weighted))
         g = by_rows = times(rows, terms.slopes)
-        if self.program.sheer:
+        if self.program.has_singular_slopes:
             # Reverse mode adds the points up before it meets an infinite slope, and keeps its sign.
             g = cond(all_finite(g), lambda: by_rows, lambda: self._plain_gradient(x))
             g = jnp.where(jnp.isfinite(by_rows), by_rows, g)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.control import settled
+from .._numerics.control import materialised
 from .._numerics.platforms import by_platform
 from .._numerics.scalarising import scalarised
 from .padded import PaddedTerms, cut
@@ -90,10 +90,10 @@ def sum_over_points(
         def tile(first: Array) -> Any:
             points = cut(arrays, axes, first, ROWS * lanes)
             found = _each(at_point, axes, variables, points, count - first, ROWS * lanes)
-            return products(settled(jax.tree.map(lambda v: v.reshape(ROWS, lanes), found)))
+            return products(materialised(jax.tree.map(lambda v: v.reshape(ROWS, lanes), found)))
 
         def in_tiles() -> Any:
-            return _joint_sum(settled(_over_tiles(tile, count, size, ROWS * lanes)))
+            return _joint_sum(materialised(_over_tiles(tile, count, size, ROWS * lanes)))
 
         def jointly() -> Any:
             return _joint_sum(products(_each(at_point, axes, variables, arrays, count, size)))
@@ -117,11 +117,11 @@ def sum_over_points(
 
         def in_tiles(variables: Any, arrays: list[Array], count: Array) -> Any:
             each = everywhere(one)
-            apart = settled(variables)
+            apart = materialised(variables)
 
             def tile(first: Array) -> Any:
                 real = first + lax.iota(jnp.int32, ROWS) < count
-                return products(settled(each(apart, cut(arrays, axes, first, ROWS), real)))
+                return products(materialised(each(apart, cut(arrays, axes, first, ROWS), real)))
 
             return _over_tiles(tile, count, size, ROWS)
 

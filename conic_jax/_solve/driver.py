@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._iteration import loop
 from .._iteration.state import State, StepInfo
-from .._iteration.trial import Terrain
+from .._iteration.trial import Context
 from .._numerics.control import cond, while_loop
 from .._numerics.linalg import count
 from .._problem.objective import Objective, Point
@@ -17,8 +17,8 @@ from . import history, listener, passes, posing
 from .history import History
 from .implicit import differentiable
 from .posing import Problem
+from .postprocessing import Ending, unless_underflowed
 from .result import Result
-from .review import Ending, unless_underflowed
 from .settings import Data, Settings
 
 
@@ -38,15 +38,15 @@ def begin(settings: Settings, problem: Problem) -> Run:
     limits, has_aux = lax.stop_gradient(settings.limits), settings.has_aux
     first = point = passes.evaluate(objective, x)
     if box is not None:
-        inside = box.off_cliffs(x, first.g)
+        inside = box.off_singular_bounds(x, first.g)
         moved = count(jnp.abs(inside - x) > 0) > 0
         point = cond(moved, lambda: passes.evaluate(objective, inside), lambda: first)
     if warm is None:
-        terrain = Terrain(objective, box, objective.eps)
-        state = loop.start(terrain, point, layout, settings.method, limits, has_aux)
+        context = Context(objective, box, objective.eps)
+        state = loop.start(context, point, layout, settings.method, limits, has_aux)
     else:
-        terrain = Terrain(objective, box, warm._eps)
-        state = loop.resume(terrain, warm._replace(_has_aux=has_aux), point, limits)
+        context = Context(objective, box, warm._eps)
+        state = loop.resume(context, warm._replace(_has_aux=has_aux), point, limits)
     if box is not None:
         state = state._replace(_starts=state._starts + moved.astype(jnp.int32))
     if spent is not None:
@@ -59,10 +59,10 @@ def advance(
 ) -> Run:
     """One pass. `live` is false for a member that only keeps step with others."""
     state, outcome = make(objective, run.state)
-    if settings.ticket is None and run.history is None:
+    if settings.handle is None and run.history is None:
         return Run(state, None)
     info = loop.describe(state, outcome)
-    state = listener.notify(settings.ticket, live, state, info)
+    state = listener.notify(settings.handle, live, state, info)
     return Run(state, history.record(run.history, state, info))
 
 
@@ -85,11 +85,11 @@ def take_steps(settings: Settings, objective: Objective, run: Run) -> Run:
 
 
 def open_audit(objective: Objective, run: Run) -> Run:
-    return run._replace(state=passes.vouch_or_open(objective, run.state))
+    return run._replace(state=passes.confirm_or_open_audit(objective, run.state))
 
 
 def close_audit(objective: Objective, run: Run) -> Run:
-    state = passes.close_if_over(run.state._terrain(objective), run.state)
+    state = passes.close_if_over(run.state._context(objective), run.state)
     return Run(state, history.amend(run.history, state))
 
 
@@ -101,7 +101,7 @@ def _audit(settings: Settings, objective: Objective, run: Run) -> Run:
 
 def audits_apart(settings: Settings, state: State) -> bool:
     """Whether audits have a loop of their own. A host must see a verdict with its trial."""
-    return state._watch is not None and settings.ticket is None
+    return state._stop_state is not None and settings.handle is None
 
 
 def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
@@ -127,7 +127,7 @@ def plain_result(run: Run) -> Result:
 
 
 def measured(settings: Settings, problem: Problem, result: Result) -> Ending:
-    if settings.review is None:
+    if settings.postprocessor is None:
         return Ending(result, None)
     problem = lax.stop_gradient(problem)
     lean = Result.lean(
@@ -135,7 +135,7 @@ def measured(settings: Settings, problem: Problem, result: Result) -> Ending:
         result.history,
         quick=False,
     )
-    return Ending(lean, settings.review.measure(problem, result, None))
+    return Ending(lean, settings.postprocessor.measure(problem, result, None))
 
 
 def ending(settings: Settings, problem: Problem) -> Ending:
@@ -144,10 +144,14 @@ def ending(settings: Settings, problem: Problem) -> Ending:
 
 def presented(settings: Settings, problem: Problem, ending: Ending) -> Any:
     """What the caller gets, without derivatives."""
-    return ending.result if settings.review is None else settings.review.present(problem, *ending)
+    return (
+        ending.result
+        if settings.postprocessor is None
+        else settings.postprocessor.present(problem, *ending)
+    )
 
 
-def reviewed(settings: Settings, problem: Problem, result: Result) -> Any:
+def postprocessed(settings: Settings, problem: Problem, result: Result) -> Any:
     return presented(settings, problem, measured(settings, problem, result))
 
 
@@ -157,8 +161,8 @@ def delivered(settings: Settings, problem: Problem, ending: Ending) -> Any:
     point = Point(layout.join(result._x), result.fun, layout.join(result._jac), result.aux)
     x, f, aux = differentiable(problem.objective, problem.box, point, result.status)
     result = replace(result, _x=layout.split(x), fun=f, aux=aux)
-    if settings.review is not None:
-        measures = settings.review.differentiable(problem, result, measures)
+    if settings.postprocessor is not None:
+        measures = settings.postprocessor.differentiable(problem, result, measures)
     return presented(settings, problem, Ending(result, measures))
 
 

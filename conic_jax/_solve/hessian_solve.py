@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._numerics.control import cond, in_turn, rarely, while_loop
+from .._numerics.control import cond, member_by_member, where_needed, while_loop
 from .._numerics.linalg import (
     all_finite,
     count,
@@ -20,7 +20,7 @@ from .._numerics.linalg import (
     matmul,
     norm,
     outer,
-    scatter_like,
+    pseudorandom_like,
     unit,
 )
 from .._problem.objective import Objective
@@ -65,7 +65,7 @@ def _direct(
     objective: Objective, x: Array, free: Array, b: Array, generic: Array
 ) -> tuple[Array, Array]:
     """Cholesky where H is plainly positive definite, and eigenvectors elsewhere."""
-    H = in_turn(_free_hessian, objective, x, free)
+    H = member_by_member(_free_hessian, objective, x, free)
     d = divide(1.0, jnp.sqrt(jnp.abs(jnp.diag(H))), 1.0)
     balanced = outer(d, d) * H + jnp.diag((~free).astype(x.dtype))
     eye = jnp.eye(x.size, dtype=x.dtype)
@@ -74,7 +74,9 @@ def _direct(
     # The trace of the inverse bounds the smallest eigenvalue from below.
     finite = all_finite(H)
     delicate = finite & ~(dot(root, root) * _SMALL_EIGENVALUE < 1)
-    return rarely(delicate, _spectral, (objective, x, free, b, generic, d, balanced), (u, finite))
+    return where_needed(
+        delicate, _spectral, (objective, x, free, b, generic, d, balanced), (u, finite)
+    )
 
 
 def spectrum(
@@ -145,7 +147,7 @@ def _equilibrate(hvp: Product, like: Array) -> Array:
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         d, k = carry
         rows = sum(
-            jnp.abs(d * hvp(d * scatter_like(like, samples * k + i))) for i in range(samples)
+            jnp.abs(d * hvp(d * pseudorandom_like(like, samples * k + i))) for i in range(samples)
         )
         return d * divide(1.0, jnp.sqrt(rows / samples), 1.0), k + 1
 
@@ -161,7 +163,7 @@ def _iterative(
         return d * hvp(d * v)
 
     # What a solve cannot give back of a generic vector lies in the null space.
-    sample = jnp.where(free, scatter_like(generic, 99), 0)
+    sample = jnp.where(free, pseudorandom_like(generic, 99), 0)
     lost = sample - _conjugate_gradients(balanced, balanced(sample), eps)[0]
     singular = norm(lost) > eps**0.25 * norm(sample)
 

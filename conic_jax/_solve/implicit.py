@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._iteration.status import Status
-from .._numerics.linalg import dot, scatter_like
+from .._numerics.linalg import dot, pseudorandom_like
 from .._numerics.trees import extract
 from .._problem.box import Box
 from .._problem.objective import Objective, Point, second_order
@@ -90,7 +90,7 @@ def _guard(tangent: Array, change: _Perturbation, converged: Array) -> Array:
     real = jnp.finfo(tangent.dtype).dtype
     total = jnp.zeros((), real)
     for t in change.tangents:  # Uneven weights keep the tangents from cancelling.
-        total += dot(jnp.real(t).astype(real), scatter_like(jnp.zeros(t.shape, real)))
+        total += dot(jnp.real(t).astype(real), pseudorandom_like(jnp.zeros(t.shape, real)))
     seed = jnp.where(converged, jnp.zeros_like(tangent), total.astype(tangent.dtype))
     poison = lax.custom_linear_solve(
         lambda v: v, seed, lambda _, v: jnp.where(converged | (v == 0), v, jnp.nan), symmetric=True
@@ -126,7 +126,7 @@ def _argmin_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return second_order(lambda: _push(optimality, change, converged))
 
     def generic_dg() -> Array:
-        patterns = [scatter_like(p, seed) for seed, p in enumerate(change.primals)]
+        patterns = [pseudorandom_like(p, seed) for seed, p in enumerate(change.primals)]
         return push(change._replace(tangents=patterns))[0]
 
     dg, d_held = push(change)

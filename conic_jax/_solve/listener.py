@@ -23,7 +23,7 @@ from .._numerics.words import as_words, from_words
 
 Shown = Callable[[StepInfo], StepInfo] | None
 _listeners: "weakref.WeakValueDictionary[int, Listener]" = weakref.WeakValueDictionary()
-_tickets = itertools.count()
+_handles = itertools.count()
 
 
 def progress_bar(**options: Any) -> Any:
@@ -36,17 +36,17 @@ class Listener:
     def __init__(self, callback: Callable[..., Any] | None, progress: bool, shown: Shown) -> None:
         self._callback, self._progress, self._shown, self._bar = callback, progress, shown, None
         self._settings, self._cancelled = callers_settings(), False
-        self._number = next(_tickets) % 2**31
+        self._number = next(_handles) % 2**31
         _listeners[self._number] = self
 
-    def ticket(self) -> Any:
+    def handle(self) -> Any:
         return np.int32(self._number)
 
     def cancel(self) -> None:
         """End the solve at its next trial, without showing it."""
         self._cancelled = True
 
-    def hear(self, x: Any, info: StepInfo, done: bool) -> bool:
+    def show_trial(self, x: Any, info: StepInfo, done: bool) -> bool:
         """Whether to stop."""
         with np.errstate(all="ignore"):
             stop, info = self._cancelled, self._shown(info) if self._shown else info
@@ -84,10 +84,10 @@ def listening(
     listener = Listener(callback, progress, shown)
     if is_staging():
         # The program that is being recorded holds this function, and with it the listener.
-        yield jax.pure_callback(listener.ticket, jax.ShapeDtypeStruct((), jnp.int32)), listener
+        yield jax.pure_callback(listener.handle, jax.ShapeDtypeStruct((), jnp.int32)), listener
         return
     try:
-        yield listener.ticket(), listener
+        yield listener.handle(), listener
     finally:
         listener.cancel()
         listener.close()
@@ -109,23 +109,23 @@ def wait(listener: Listener | None, result: Any) -> Any:
     return result
 
 
-def notify(ticket: Array | None, live: Array, state: State, info: StepInfo) -> State:
+def notify(handle: Array | None, live: Array, state: State, info: StepInfo) -> State:
     """Show a trial to the host, and end the solve if the callback asks."""
-    if ticket is None:
+    if handle is None:
         return state
     arrays, treedef = jax.tree.flatten((info, state._layout.split(state.x), state._layout))
     types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in arrays]
 
-    def on_host(ticket: Any, live: Any, done: Any, words: list[Any]) -> Any:
-        listener = _listeners.get(int(ticket))
+    def on_host(handle: Any, live: Any, done: Any, words: list[Any]) -> Any:
+        listener = _listeners.get(int(handle))
         # Under vmap the members that have ended are stepped along too.
         if listener is None or not live:
             return np.bool_(listener is None)
         info, leaves, layout = jax.tree.unflatten(treedef, map(from_words, words, types))
         info = jax.tree.map(lambda v: v[()], info)
-        return np.bool_(listener.hear(layout.assemble(leaves), info, bool(done)))
+        return np.bool_(listener.show_trial(layout.assemble(leaves), info, bool(done)))
 
-    operands = ticket, live, state.done, list(map(as_words, arrays))
+    operands = handle, live, state.done, list(map(as_words, arrays))
     flag = jax.ShapeDtypeStruct((), bool)
     # Unlike io_callback this may sit in a vmapped loop, and using its answer keeps it there.
     stop = jax.pure_callback(on_host, flag, *operands, vmap_method="sequential")

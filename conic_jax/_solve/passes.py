@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._iteration import loop
-from .._iteration.ledger import Phase
-from .._iteration.models.kinds import Vouching
+from .._iteration.models.kinds import HasSecondOrderTest
 from .._iteration.state import State
 from .._iteration.status import Status
-from .._iteration.trial import Outcome, Proposal, Terrain
+from .._iteration.stop_state import Phase
+from .._iteration.trial import Context, Outcome, Proposal
 from .._numerics.control import cond
 from .._numerics.summing import with_lane_sums
 from .._problem.objective import Objective, Point
@@ -28,8 +28,10 @@ def evaluate(objective: Objective, x: Array) -> Point:
 
 def _in(state: State, *phases: Phase) -> Array:
     """Whether the state is in one of these phases, which follow each other."""
-    assert state._watch is not None
-    return (state._watch.phase >= phases[0].value) & (state._watch.phase <= phases[-1].value)
+    assert state._stop_state is not None
+    return (state._stop_state.phase >= phases[0].value) & (
+        state._stop_state.phase <= phases[-1].value
+    )
 
 
 def running(state: State) -> Array:
@@ -37,7 +39,7 @@ def running(state: State) -> Array:
 
 
 def stepping(state: State) -> Array:
-    return ~state.done if state._watch is None else ~state.done & _in(state, Phase.STEP)
+    return ~state.done if state._stop_state is None else ~state.done & _in(state, Phase.STEP)
 
 
 def auditing(state: State) -> Array:
@@ -52,82 +54,84 @@ def due(state: State) -> Array:
     return ~state.done & _in(state, Phase.DUE)
 
 
-def can_vouch(state: State) -> bool:
-    return state._gtol is None and isinstance(state._model, Vouching)
+def can_skip_audit(state: State) -> bool:
+    return state._gtol is None and isinstance(state._model, HasSecondOrderTest)
 
 
-def end_if_vouched(terrain: Terrain, state: State) -> State:
+def end_if_confirmed(context: Context, state: State) -> State:
     """Succeed without the audit that is due, if the model vouches for the point."""
-    if not can_vouch(state):
+    if not can_skip_audit(state):
         return state
-    model, asked = cast(Vouching, state._model), due(state)
-    vouched = cond(asked, lambda: model.vouches(terrain, state._point), lambda: asked)
-    return state._replace(status=jnp.where(vouched, Status.SUCCESS.value, state.status))
+    model, asked = cast(HasSecondOrderTest, state._model), due(state)
+    confirmed = cond(
+        asked, lambda: model.passes_second_order_test(context, state._point), lambda: asked
+    )
+    return state._replace(status=jnp.where(confirmed, Status.SUCCESS.value, state.status))
 
 
-def open_if_due(terrain: Terrain, state: State) -> State:
-    return cond(due(state), lambda: course.open_audit(terrain, state), lambda: state)
+def open_if_due(context: Context, state: State) -> State:
+    return cond(due(state), lambda: course.open_audit(context, state), lambda: state)
 
 
-def vouch_or_open(objective: Objective, state: State) -> State:
-    terrain = state._terrain(objective)
-    return open_if_due(terrain, end_if_vouched(terrain, state))
+def confirm_or_open_audit(objective: Objective, state: State) -> State:
+    context = state._context(objective)
+    return open_if_due(context, end_if_confirmed(context, state))
 
 
-def close_if_over(terrain: Terrain, state: State) -> State:
-    return cond(_in(state, Phase.CLOSE), lambda: course.close_audit(terrain, state), lambda: state)
+def close_if_over(context: Context, state: State) -> State:
+    return cond(_in(state, Phase.CLOSE), lambda: course.close_audit(context, state), lambda: state)
 
 
 def step(objective: Objective, state: State) -> tuple[State, Outcome]:
-    terrain = state._terrain(objective)
-    proposal = loop.propose(terrain, state)
+    context = state._context(objective)
+    proposal = loop.propose(context, state)
     return loop.conclude(
-        terrain, state, proposal, evaluate(objective, loop.destination(state, proposal))
+        context, state, proposal, evaluate(objective, loop.destination(state, proposal))
     )
 
 
 def probe(objective: Objective, state: State) -> tuple[State, Outcome]:
-    terrain = state._terrain(objective)
-    proposal = course.propose(terrain, state)
+    context = state._context(objective)
+    proposal = course.propose(context, state)
     return course.conclude(
-        terrain, state, proposal, evaluate(objective, loop.destination(state, proposal))
+        context, state, proposal, evaluate(objective, loop.destination(state, proposal))
     )
 
 
-def ask(terrain: Terrain, state: State) -> tuple[State, Proposal, Array]:
+def ask(context: Context, state: State) -> tuple[State, Proposal, Array]:
     """The first half of whichever pass is next, up to the point to evaluate."""
-    if state._watch is None:
-        proposal = loop.propose(terrain, state)
+    if state._stop_state is None:
+        proposal = loop.propose(context, state)
     else:
-        state = open_if_due(terrain, state)
+        state = open_if_due(context, state)
         proposal = cond(
             probing(state),
-            lambda: course.propose(terrain, state),
-            lambda: loop.propose(terrain, state),
+            lambda: course.propose(context, state),
+            lambda: loop.propose(context, state),
         )
     return state, proposal, loop.destination(state, proposal)
 
 
-def tell(terrain: Terrain, state: State, proposal: Proposal, trial: Point) -> tuple[State, Outcome]:
+def tell(context: Context, state: State, proposal: Proposal, trial: Point) -> tuple[State, Outcome]:
     """The second half."""
-    if state._watch is None:
-        return loop.conclude(terrain, state, proposal, trial)
+    if state._stop_state is None:
+        return loop.conclude(context, state, proposal, trial)
     state, outcome = cond(
         probing(state),
-        lambda: course.conclude(terrain, state, proposal, trial),
-        lambda: loop.conclude(terrain, state, proposal, trial),
+        lambda: course.conclude(context, state, proposal, trial),
+        lambda: loop.conclude(context, state, proposal, trial),
     )
-    return close_if_over(terrain, state), outcome
+    return close_if_over(context, state), outcome
 
 
 def step_or_probe(objective: Objective, state: State) -> tuple[State, Outcome]:
     """Under `vmap`, steps and probes share the one evaluation."""
-    terrain = state._terrain(objective)
-    state, proposal, x = ask(terrain, state)
-    return tell(terrain, state, proposal, evaluate(objective, x))
+    context = state._context(objective)
+    state, proposal, x = ask(context, state)
+    return tell(context, state, proposal, evaluate(objective, x))
 
 
 def either(objective: Objective, state: State) -> tuple[State, Outcome]:
     """Whichever pass is next, with any verdict that it brings."""
     state, outcome = step_or_probe(objective, state)
-    return end_if_vouched(state._terrain(objective), state), outcome
+    return end_if_confirmed(state._context(objective), state), outcome

@@ -18,9 +18,9 @@ from .._iteration.models.quick import Curvatures, QuickModel
 from .._iteration.quick import Quick, is_double, most_inflation
 from .._iteration.state import State
 from .._iteration.status import Status, first_status
-from .._iteration.trial import Outcome, Terrain
+from .._iteration.trial import Context, Outcome
 from .._numerics.control import while_loop
-from .._numerics.linalg import combine, count, dot, scatter_like, times
+from .._numerics.linalg import combine, count, dot, pseudorandom_like, times
 from .._problem.normal import goes_by_entry, hessian_product, normal_equations
 from .._problem.objective import Objective, Point
 from .._problem.program import Program
@@ -28,8 +28,8 @@ from .._problem.squares import SumOfTerms
 from . import driver, passes, sizes
 from .driver import Run
 from .posing import Problem
+from .postprocessing import ABOVE_ROUNDING, PROBED, Ending, Postprocessor
 from .result import Result
-from .review import ABOVE_ROUNDING, PROBED, Ending, Review
 from .settings import Settings
 
 # The most trials of each kind. A fit that needs more is not an easy one.
@@ -51,9 +51,9 @@ class Attempt(NamedTuple):
 
 def applies(settings: Settings, objective: Objective) -> bool:
     """Observers and a `gtol` are served by the careful solver, as are noisy or opaque functions."""
-    if not isinstance(objective, SumOfTerms) or settings.review is None:
+    if not isinstance(objective, SumOfTerms) or settings.postprocessor is None:
         return False
-    if settings.history or settings.ticket is not None or settings.limits.gtol is not None:
+    if settings.history or settings.handle is not None or settings.limits.gtol is not None:
         return False
     coarse = objective.eps > jnp.finfo(jnp.float32).eps
     if coarse or not objective.has_jacobian or not sizes.is_local(objective):
@@ -62,7 +62,7 @@ def applies(settings: Settings, objective: Objective) -> bool:
     if goes_by_entry(objective):
         return True
     opaque = objective.mode == "supplied" or program.iterates or program.reverse_only
-    return not opaque and (not program.overruled or _has_second_derivatives(program))
+    return not opaque and (not program.has_custom_derivatives or _has_second_derivatives(program))
 
 
 @functools.lru_cache(256)
@@ -85,26 +85,26 @@ def _movable(state: State) -> Array:
 def _direction(state: State) -> Array:
     """A move of each variable that by itself changes the residuals by 1."""
     lengths = jnp.sqrt(cast(QuickModel, state._model).squares)
-    return jnp.where(_movable(state), jnp.sign(scatter_like(state.x)) / lengths, 0)
+    return jnp.where(_movable(state), jnp.sign(pseudorandom_like(state.x)) / lengths, 0)
 
 
 def step(objective: Objective, state: State) -> tuple[State, Outcome]:
-    terrain = state._terrain(objective)
-    proposal = loop.propose(terrain, state)
+    context = state._context(objective)
+    proposal = loop.propose(context, state)
     x = loop.destination(state, proposal)
     settling = cast(QuickModel, state._model).curvatures is not None
     normal = normal_equations(
         cast(SumOfTerms, objective), x, _direction(state) if settling else None
     )
-    return loop.conclude(terrain, state, proposal, Point(x, normal.f, normal.g, None, normal))
+    return loop.conclude(context, state, proposal, Point(x, normal.f, normal.g, None, normal))
 
 
 def begin(settings: Settings, problem: Problem) -> State:
     """The state before the first trial, which evaluates the start."""
     objective, x, layout, box = problem[:4]
     unknown = Point(x, jnp.full((), jnp.finfo(x.dtype).max, x.dtype), jnp.zeros_like(x), None)
-    terrain = Terrain(objective, box, objective.eps)
-    state = loop.start(terrain, unknown, layout, Quick(), settings.limits, settings.has_aux)
+    context = Context(objective, box, objective.eps)
+    state = loop.start(context, unknown, layout, Quick(), settings.limits, settings.has_aux)
     before, last = state.nit - 1, jnp.minimum(state._last_step, _MOST_STEPS)
     return state._replace(status=first_status(), nit=before, accepted_steps=before, _last_step=last)
 
@@ -136,13 +136,20 @@ def settle(settings: Settings, problem: Problem, state: State) -> State:
 
 def judge(settings: Settings, problem: Problem, state: State) -> Attempt:
     """Test the end of the settled steps. The outcome is an `Ending`."""
-    objective, review = cast(SumOfTerms, problem.objective), cast(Review, settings.review)
+    objective, postprocessor = (
+        cast(SumOfTerms, problem.objective),
+        cast(Postprocessor, settings.postprocessor),
+    )
     root = _curvatures(state).gram.factor(None if state._box is None else _movable(state)).root()
-    finished = _is_plain_minimum(objective, state, root, review.resolution(objective, state.x))
-    state = _after_last_step(state._terrain(objective), state)
+    finished = _is_plain_minimum(
+        objective, state, root, postprocessor.resolution(objective, state.x)
+    )
+    state = _after_last_step(state._context(objective), state)
     result = Result.lean(state._replace(aux=objective.aux(state.x)), None, quick=True)
     root = jnp.where(finished, root, 0)  # A NaN would trip jax_debug_nans.
-    return Attempt(Ending(result, review.measure(problem, result, root)), finished, state.nfev)
+    return Attempt(
+        Ending(result, postprocessor.measure(problem, result, root)), finished, state.nfev
+    )
 
 
 def attempt(settings: Settings, problem: Problem) -> Attempt:
@@ -150,15 +157,15 @@ def attempt(settings: Settings, problem: Problem) -> Attempt:
     return judge(settings, problem, settle(settings, problem, approach(settings, problem)))
 
 
-def _after_last_step(terrain: Terrain, state: State) -> State:
+def _after_last_step(context: Context, state: State) -> State:
     """In float32 a settled step still adds digits to x. It is too short to need an evaluation."""
-    if is_double(terrain.eps):
+    if is_double(context.eps):
         return state
-    step = loop.propose(terrain, state)
+    step = loop.propose(context, state)
     short = step.pred < _SHORT_STEP * state.f
     f = jnp.where(short, state.f - step.pred, state.f)
     x = jnp.where(short, loop.destination(state, step), state.x)
-    moved = (x != state.x) & terrain.free(state._replace(x=x)._point)
+    moved = (x != state.x) & context.free(state._replace(x=x)._point)
     return state._replace(x=x, f=f, g=jnp.where(moved, 0, state.g))
 
 
@@ -170,27 +177,27 @@ def _is_plain_minimum(
     objective: SumOfTerms, state: State, root: Array, resolution: Array | float
 ) -> Array:
     """`root` is Z, with ZᵀZ = (JᵀJ)⁻¹ on the variables that are not fixed."""
-    curvatures, terrain = _curvatures(state), state._terrain(objective)
+    curvatures, context = _curvatures(state), state._context(objective)
     face_root = root
     if state._box is not None:  # The same on those that no bound holds.
-        face_root = curvatures.gram.factor(terrain.free(state._point)).root()
-    plain = (state.status == Status.SUCCESS.value) & _is_in_range(terrain, state)
+        face_root = curvatures.gram.factor(context.free(state._point)).root()
+    plain = (state.status == Status.SUCCESS.value) & _is_in_range(context, state)
     plain &= _is_well_conditioned(state, root) & _is_linear(objective, state, resolution)
     if state._box is not None:
         plain &= state._box.valid()
-    if objective.program.overruled or objective.mode == "supplied":
-        plain &= rises_to_both_sides(terrain, state._point, face_root)
-    if curvatures.is_bowl is None:
-        return _is_bowl_by_products(terrain, state, face_root, plain)
-    return plain & curvatures.is_bowl
+    if objective.program.has_custom_derivatives or objective.mode == "supplied":
+        plain &= rises_to_both_sides(context, state._point, face_root)
+    if curvatures.hessian_agrees is None:
+        return _hessian_agrees_by_products(context, state, face_root, plain)
+    return plain & curvatures.hessian_agrees
 
 
-def _is_in_range(terrain: Terrain, state: State) -> Array:
+def _is_in_range(context: Context, state: State) -> Array:
     """Whether no sum of squares has underflowed or overflowed."""
     model, limits = cast(QuickModel, state._model), jnp.finfo(state.x.dtype)
     least = float(limits.tiny) / float(limits.eps)
     outside = _movable(state) & ~((model.squares > least) & (model.squares < 1 / least))
-    level = state.f + model.blur(terrain, state.x)
+    level = state.f + model.rounding(context, state.x)
     return (count(outside) == 0) & (level > least) & (level < 1 / least)
 
 
@@ -218,9 +225,9 @@ def _is_linear(objective: SumOfTerms, state: State, resolution: Array | float) -
     return jnp.sqrt(bend) * shows <= 0.5
 
 
-def _is_bowl_by_products(terrain: Terrain, state: State, Z: Array, wanted: Array) -> Array:
+def _hessian_agrees_by_products(context: Context, state: State, Z: Array, wanted: Array) -> Array:
     """Whether the Hessian H is near JᵀJ, by power iteration on ZHZᵀ − I."""
-    objective, free = cast(SumOfTerms, terrain.objective), terrain.free(state._point)
+    objective, free = cast(SumOfTerms, context.objective), context.free(state._point)
 
     def going(carry: tuple[Array, Array]) -> Array:
         v, products = carry
@@ -232,5 +239,7 @@ def _is_bowl_by_products(terrain: Terrain, state: State, Z: Array, wanted: Array
         image = jnp.where(free, hessian_product(objective, state.x, combine(v, Z)), 0)
         return times(Z, image) - v, products + 1
 
-    v, _ = while_loop(going, multiply, (jnp.where(free, scatter_like(state.x), 0), jnp.int32(0)))
+    v, _ = while_loop(
+        going, multiply, (jnp.where(free, pseudorandom_like(state.x), 0), jnp.int32(0))
+    )
     return wanted & (dot(v, v) <= _SHRUNK**2)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._iteration.ledger import Ledger
 from .._iteration.models.kinds import Counts
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
+from .._iteration.stop_state import AuditState
 from .._numerics.host import on_host
 from .._numerics.packing import Packed
 from .._numerics.trees import constant
@@ -20,26 +20,26 @@ from .._problem.parameters import Layout
 from .history import History
 
 
-class _Tally(NamedTuple):
+class _ModelSummary(NamedTuple):
     """What is left of the model in a lean result, and whether that was the quick one."""
 
     counts: Counts
     quick: Array
 
 
-class _Blame(NamedTuple):
+class _AuditSummary(NamedTuple):
     """What is left of the audit."""
 
     cause: Array
 
 
-def message(status: Array, ledger: Ledger | None) -> Any:
+def message(status: Array, audit: AuditState | None) -> Any:
     """The status in words, and for a stall what the audit blames."""
     texts = [Status(code).message for code in range(-1, len(Status) - 1)]
     index = np.asarray(status) + 1
-    if ledger is not None:
+    if audit is not None:
         stalled = index == Status.STALLED + 1
-        index = np.where(stalled, len(texts) + np.asarray(ledger.cause), index)
+        index = np.where(stalled, len(texts) + np.asarray(audit.cause), index)
     return np.array(texts + [cause.message for cause in Cause], object)[index]
 
 
@@ -98,15 +98,17 @@ class Result:
     def lean(cls, state: Any, history: History | None, quick: bool) -> "Result":
         """Without what only the loop needs. That is most of a result, and differs by stage."""
         zero = jnp.zeros_like(state.nit)
-        tally = _Tally(state._model.counts or Counts(zero, zero), jnp.full_like(zero, quick, bool))
-        blame = _Blame(zero if state._ledger is None else state._ledger.cause)
-        dropped = dict.fromkeys(("_factor", "_watch", "_method", "_gtol", "_last_step"))
-        return cls.of(state._replace(_model=tally, _ledger=blame, **dropped), history)
+        tally = _ModelSummary(
+            state._model.counts or Counts(zero, zero), jnp.full_like(zero, quick, bool)
+        )
+        blame = _AuditSummary(zero if state._audit_state is None else state._audit_state.cause)
+        dropped = dict.fromkeys(("_factor", "_stop_state", "_method", "_gtol", "_last_step"))
+        return cls.of(state._replace(_model=tally, _audit_state=blame, **dropped), history)
 
     @property
     def _quick(self) -> np.ndarray:
         """For a lean result, whether the quick stage finished it."""
-        return np.asarray(cast(_Tally, self._rest.on_host()._model).quick)
+        return np.asarray(cast(_ModelSummary, self._rest.on_host()._model).quick)
 
     def _count(self, name: str) -> Array:
         def read(rest: Packed[State], nit: Array) -> Array:
@@ -139,7 +141,7 @@ class Result:
         """The status in words, with what to try: a string, or for a batch an array of them."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
-        return message(self.status, self._rest.on_host()._ledger)
+        return message(self.status, self._rest.on_host()._audit_state)
 
     @property
     def accepted_steps(self) -> Array:

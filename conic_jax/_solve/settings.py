@@ -13,7 +13,7 @@ from .._problem.bounds import Sides
 from .._problem.parameters import Layout
 
 if TYPE_CHECKING:
-    from .review import Review
+    from .postprocessing import Postprocessor
 
 
 class Start(NamedTuple):
@@ -43,16 +43,16 @@ class Data(NamedTuple):
 class Settings:
     """What the members of a batch share.
 
-    `ticket` names the host's listener, if there is one. A sum of squares has a `review`, which
-    makes what is returned in place of each `Result`.
+    `handle` names the host's listener, if there is one. A sum of squares has a `postprocessor`,
+    which makes what is returned in place of each `Result`.
     """
 
     limits: Limits
-    ticket: Array | None
+    handle: Array | None
     method: Method = static()
     has_aux: bool = static()
     history: bool | str = static()
-    review: "Review | None" = static()
+    postprocessor: "Postprocessor | None" = static()
 
-    def heard_by(self, ticket: Array | None) -> "Settings":
-        return self if ticket is None else replace(self, ticket=ticket)
+    def with_listener(self, handle: Array | None) -> "Settings":
+        return self if handle is None else replace(self, handle=handle)

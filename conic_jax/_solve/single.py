@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._iteration.methods import Conic
-from .._numerics.context import is_bare
+from .._numerics.context import is_eager
 from .._numerics.control import cond
 from .._problem.objective import Objective
 from . import driver, passes, quick, sizes
 from .driver import Run
+from .postprocessing import Ending
 from .result import Result
-from .review import Ending
 from .settings import Data, Settings
 from .staging import compiled
 
@@ -26,10 +26,10 @@ _TINY_QUICK_STEP = 20 * _TINY_STEP
 
 
 def solve(settings: Settings, objective: Objective, data: Data) -> Any:
-    if not is_bare((settings, objective, data)):
+    if not is_eager((settings, objective, data)):
         return compiled(_traced, objective.program)(settings, objective, data)
     padded = sizes.padded(settings, objective, data, 1, sizes.LEAST_FOR_ONE)
-    return padded.trimmed(_bare(*padded[:3]))
+    return padded.trimmed(_eager(*padded[:3]))
 
 
 def _traced(settings: Settings, objective: Objective, data: Data) -> Any:
@@ -60,7 +60,7 @@ def _attempt(settings: Settings, objective: Objective, data: Data) -> quick.Atte
 def _steps(settings: Settings, objective: Objective, data: Data) -> Result:
     problem = driver.pose(settings, objective, data)
     state = driver.take_steps(settings, problem.objective, driver.begin(settings, problem)).state
-    return Result.of(passes.end_if_vouched(state._terrain(problem.objective), state), None)
+    return Result.of(passes.end_if_confirmed(state._context(problem.objective), state), None)
 
 
 def _audited(settings: Settings, objective: Objective, data: Data, result: Result) -> Result:
@@ -68,13 +68,13 @@ def _audited(settings: Settings, objective: Objective, data: Data, result: Resul
     return driver.plain_result(driver.go_on(settings, objective, Run(result.state, None)))
 
 
-def _reviewed(settings: Settings, objective: Objective, data: Data, result: Result) -> Any:
-    return driver.reviewed(settings, driver.pose(settings, objective, data), result)
+def _postprocessed(settings: Settings, objective: Objective, data: Data, result: Result) -> Any:
+    return driver.postprocessed(settings, driver.pose(settings, objective, data), result)
 
 
-def _bare(settings: Settings, objective: Objective, data: Data) -> Any:
+def _eager(settings: Settings, objective: Objective, data: Data) -> Any:
     """Each stage, and the audit, is compiled when a solve first needs it."""
-    program, n, squares = objective.program, data.layout.size, settings.review is not None
+    program, n, squares = objective.program, data.layout.size, settings.postprocessor is not None
     work = objective.work * (n if squares else 1) + 10 * n * n
 
     def run(function: Any, *more: Result, most: int = _TINY_STEP) -> Any:
@@ -86,11 +86,11 @@ def _bare(settings: Settings, objective: Objective, data: Data) -> Any:
         if np.asarray(attempt.finished):
             return attempt.outcome
         data = data._replace(spent=attempt.spent)
-    watched = settings.history or settings.ticket is not None
+    watched = settings.history or settings.handle is not None
     seldom_audited = squares or settings.limits.gtol is not None
     if not seldom_audited or watched or not isinstance(settings.method, Conic):
         return run(driver.solve)
     result = run(_steps)
     if np.asarray(result.status) < 0:
         result = run(_audited, result)
-    return run(_reviewed, result) if squares else result
+    return run(_postprocessed, result) if squares else result

@@ -46,17 +46,17 @@ class Padded(NamedTuple):
     points: int
 
     def trimmed(self, output: object) -> object:
-        review = self.settings.review
-        return output if review is None else review.trimmed(output, self.points)
+        postprocessor = self.settings.postprocessor
+        return output if postprocessor is None else postprocessor.trimmed(output, self.points)
 
 
 def padded(
     settings: Settings, objective: Objective, data: Data, members: int, least: int | None
 ) -> Padded:
     """The inputs of so many solves, padded if the objective is pointwise."""
-    if settings.review is None or not isinstance(objective, SumOfTerms):
+    if settings.postprocessor is None or not isinstance(objective, SumOfTerms):
         return Padded(settings, objective, data, 0)
-    settings = replace(settings, review=settings.review.suited(objective, members))
+    settings = replace(settings, postprocessor=settings.postprocessor.suited(objective, members))
     points = objective.size
     block = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
     size = padded_size(points, block, least)

@@ -10,8 +10,8 @@ from jax import Array
 from .._numerics.host import library, on_host
 from .._problem.squares import SumOfTerms
 from .posing import Problem
+from .postprocessing import Postprocessor
 from .result import Result
-from .review import Review
 
 # The Jacobians of a batch are kept up to this size in all.
 _JACOBIAN_BYTES = 2**28
@@ -94,15 +94,15 @@ class LeastSquaresResult:
 
 
 @dataclasses.dataclass(frozen=True)
-class Linearise(Review):
+class KeepResiduals(Postprocessor):
     """The review that adds the residuals to a result, and the Jacobian if there is room."""
 
     keeps_jacobian: bool = True
 
-    def suited(self, objective: SumOfTerms, members: int) -> "Linearise":
+    def suited(self, objective: SumOfTerms, members: int) -> "KeepResiduals":
         x = objective.program.operands[objective.program.x_at].aval
         size = members * objective.size * x.size * x.dtype.itemsize
-        return Linearise(objective.has_jacobian and (members == 1 or size <= _JACOBIAN_BYTES))
+        return KeepResiduals(objective.has_jacobian and (members == 1 or size <= _JACOBIAN_BYTES))
 
     def entries(self, objective: SumOfTerms) -> int:
         return objective.size * (1 + objective.variables * self.keeps_jacobian)

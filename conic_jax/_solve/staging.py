@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.trees import is_data
-from .._problem.closures import Stamp, stamp_of
+from .._problem.closures import Fingerprint, fingerprint_of
 from .._problem.program import Program
 
 T = TypeVar("T")
@@ -68,17 +68,19 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
     leaves, treedef = jax.tree.flatten(arguments)
     arrays: list[Any] = []
     names: list[Any] = []
-    stamps: dict[int, Stamp] = {}
+    fingerprints: dict[int, Fingerprint] = {}
     for leaf in leaves:
         if is_data(leaf):
             arrays.append(leaf)
             names.append(None)
         else:
             cached = cached and is_settled(leaf)
-            if cached and _is_function(leaf) and id(leaf) not in stamps:
-                stamps[id(leaf)] = stamp = stamp_of(leaf)
-                cached = stamp.whole
-            names.append(id(stamps[id(leaf)]) if id(leaf) in stamps else (type(leaf), leaf))
+            if cached and _is_function(leaf) and id(leaf) not in fingerprints:
+                fingerprints[id(leaf)] = fingerprint = fingerprint_of(leaf)
+                cached = fingerprint.whole
+            names.append(
+                id(fingerprints[id(leaf)]) if id(leaf) in fingerprints else (type(leaf), leaf)
+            )
     key = (trace, treedef, *names) if cached else None
     if known := _tracers.get(key):
         return known[1][known[0].eval_shape(arrays).index]
@@ -89,7 +91,11 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
     held = [None if is_data(leaf) else hold(leaf) for leaf in leaves]
     # A stamp ends with its function, or when that changes, and takes this trace with it.
     forget = functools.partial(_tracers.pop, key)
-    versions = {place: weakref.ref(stamp, forget) for place, stamp in stamps.items() if cached}
+    versions = {
+        place: weakref.ref(fingerprint, forget)
+        for place, fingerprint in fingerprints.items()
+        if cached
+    }
 
     results: list[T] = []
 
@@ -98,8 +104,8 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
         filled = [next(given) if get is None else get() for get in held]
         found = trace(*jax.tree.unflatten(treedef, filled))
         for leaf in filled:
-            if id(leaf) in versions and (stamp := versions[id(leaf)]()) is not None:
-                stamp.renew(leaf)
+            if id(leaf) in versions and (fingerprint := versions[id(leaf)]()) is not None:
+                fingerprint.renew(leaf)
         results.append(found)
         return _Place(len(results) - 1)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.linalg import scatter_like
+from .._numerics.linalg import pseudorandom_like
 from .._problem.box import Box
 from .._problem.objective import Objective
 from .._problem.parameters import layout_of
@@ -48,7 +48,7 @@ class Differences:
                 g[i] = (4 * near - far) / (2 * side)
         return g
 
-    def bear_out(self, x: np.ndarray, f: float, g: np.ndarray) -> bool:
+    def agree_with(self, x: np.ndarray, f: float, g: np.ndarray) -> bool:
         """Whether f changes as g says, along one direction that moves every variable."""
         move = self._lengths(x)[1] * np.abs(_pattern(x.size))
         near, far = (self._at(x, k * move) - f for k in (1, 2))
@@ -60,7 +60,7 @@ class Differences:
 
 @functools.lru_cache(8)
 def _pattern(n: int) -> np.ndarray:
-    return np.asarray(scatter_like(jnp.zeros(n)))
+    return np.asarray(pseudorandom_like(jnp.zeros(n)))
 
 
 def keeps_nothing(call: Callable[[Any], Any], x: np.ndarray) -> bool:
@@ -112,7 +112,7 @@ class Autodiff:
                 abs(traced_f - f) <= 1e-5 * max(abs(f), 1e-6 * self._largest)
                 and np.isfinite(g).all()
             ):
-                self._right = self._right or self._differences.bear_out(x, f, g)
+                self._right = self._right or self._differences.agree_with(x, f, g)
                 if self._right:
                     return g
         return self._differences.gradient(x, f)

@@ -12,7 +12,7 @@ from .._iteration import loop
 from .._iteration.loop import Limits
 from .._iteration.methods import Method
 from .._iteration.state import State
-from .._iteration.trial import Proposal, Terrain
+from .._iteration.trial import Context, Proposal
 from .._problem.box import Box
 from .._problem.objective import Point
 from .._problem.parameters import flatten
@@ -25,14 +25,14 @@ Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 def _start(
     method: Method, eps: float, point: Point, box: Box | None, limits: Limits
 ) -> tuple[State, Proposal, Array]:
-    terrain, layout = Terrain(None, box, eps), flatten(point.x)[1]
-    return passes.ask(terrain, loop.start(terrain, point, layout, method, limits, False))
+    context, layout = Context(None, box, eps), flatten(point.x)[1]
+    return passes.ask(context, loop.start(context, point, layout, method, limits, False))
 
 
 @jax.jit
 def _tell(state: State, point: Point, step: Proposal) -> tuple[State, Proposal, Array]:
-    terrain = state._terrain(None)
-    return passes.ask(terrain, passes.tell(terrain, state, step, point)[0])
+    context = state._context(None)
+    return passes.ask(context, passes.tell(context, state, step, point)[0])
 
 
 def host_states(

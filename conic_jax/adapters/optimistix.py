@@ -103,7 +103,7 @@ class ConicTrustRegion(optx.AbstractMinimiser):
         counts = (info.kind == StepKind.NEWTON.value) & info.accepted & small(old, new)
         small_steps = jnp.where(counts, state.small_steps + 1, 0)
         met = ~new.done & (small_steps >= 2)
-        if new._watch is not None:
+        if new._stop_state is not None:
             # A whole audit is one step here, so that it does not eat into max_steps.
             asked = cond(met, lambda: course.request(new), lambda: new)
             new = while_loop(passes.auditing, lambda state: step(fun, state, jac=jac)[0], asked)

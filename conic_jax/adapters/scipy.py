@@ -226,7 +226,7 @@ def conic(
             status=99 if interrupted else status.value,
             message="`callback` raised `StopIteration`."
             if interrupted
-            else describe(state.status, state._ledger),
+            else describe(state.status, state._audit_state),
             nit=int(state.nit),
             nfev=source.calls + evaluations * source.compiled,
             njev=evaluations,

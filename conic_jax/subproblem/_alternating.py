@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._curvature.kinds import Definite
-from .._numerics.control import tie
+from .._numerics.control import typed_like
 from .._numerics.linalg import divide, dot, length, unit
 from ._dogleg import bent_path, ray_reduction
 
@@ -41,7 +41,7 @@ def move_along_horizon(
 
     reach = delta * a_norm
     case = (reach > 1 - eps0).astype(jnp.int32) + (reach >= 1 + eps0).astype(jnp.int32)
-    return lax.switch(case, [lambda p=p: tie(p(), case) for p in (p1, p2, p3)]), case
+    return lax.switch(case, [lambda p=p: typed_like(p(), case) for p in (p1, p2, p3)]), case
 
 
 def alternating_direction(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._curvature.twin import Twin
+from .._curvature.factored import Factored
 from . import _alternating, _dogleg, _model
 
 
@@ -22,7 +22,7 @@ def _read(g: ArrayLike, B: Any, a: ArrayLike, eps0: float = 0.5) -> tuple[Array,
         B = jnp.asarray(B, g.dtype)
         if B.shape != 2 * g.shape:
             raise ValueError(f"B must have shape {2 * g.shape} to match g, not {B.shape}.")
-        B = Twin.from_matrix(B)
+        B = Factored.from_matrix(B)
     return g, B, a
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from conic_jax._curvature.dense import Dense
+from conic_jax._curvature.factored import Factored
 from conic_jax._curvature.kinds import Move
 from conic_jax._curvature.limited import Limited
-from conic_jax._curvature.twin import Twin
-from conic_jax._problem.box import Room
+from conic_jax._problem.box import StepBounds
 
 from ..helpers import random_spd
 
@@ -21,10 +21,10 @@ SCALE = np.linspace(0.5, 2, N)
 
 @jax.jit
 def update(B, s, y, enabled=YES):
-    if isinstance(B, Twin):
+    if isinstance(B, Factored):
         return B.update(s, y, enabled)
     w = jnp.linalg.solve(B.Z.T, s) if isinstance(B, Dense) else s / B.scale
-    return B.taught(Move(s, w), B.lift(y), enabled)
+    return B.with_pair(Move(s, w), B.lift(y), enabled)
 
 
 def pairs(count):
@@ -54,7 +54,7 @@ def assert_acts_as(curvature, B):
 
 BLANKS = {
     "dense": lambda: Dense.diagonal(jnp.full(N, 0.5)),
-    "twin": lambda: Twin.identity(jnp.zeros(N), jnp.array(4.0)),
+    "twin": lambda: Factored.identity(jnp.zeros(N), jnp.array(4.0)),
     "limited": lambda: Limited.diagonal(jnp.array(SCALE), 6),
 }
 
@@ -105,14 +105,17 @@ def test_the_papers_factors_are_mended_when_they_drift_apart():
 
 def test_parting_variables_keeps_b_on_the_others():
     learnt, held = learn(BLANKS["dense"](), pairs(9)), np.arange(N) % 3 == 0
-    B, parted = np.asarray(learnt), np.asarray(learnt.parted(jnp.array(held), jnp.zeros(N))[0])
-    np.testing.assert_allclose(parted[np.ix_(~held, ~held)], B[np.ix_(~held, ~held)])
-    np.testing.assert_allclose(parted[np.ix_(held, ~held)], 0, atol=1e-12)
+    B, decoupled = (
+        np.asarray(learnt),
+        np.asarray(learnt.decoupled(jnp.array(held), jnp.zeros(N))[0]),
+    )
+    np.testing.assert_allclose(decoupled[np.ix_(~held, ~held)], B[np.ix_(~held, ~held)])
+    np.testing.assert_allclose(decoupled[np.ix_(held, ~held)], 0, atol=1e-12)
 
 
 def test_confined_newton_step_minimises_on_the_face_that_it_ends_on():
     learnt, rng = learn(BLANKS["dense"](), pairs(9)), np.random.default_rng(0)
-    room = Room(jnp.full(N, -0.3), jnp.full(N, 0.4), jnp.zeros(N, bool))
+    room = StepBounds(jnp.full(N, -0.3), jnp.full(N, 0.4), jnp.zeros(N, bool))
     confined, B = (
         jax.jit(lambda g: learnt.confine(learnt.newton(-learnt.lift(g)), room)),
         np.asarray(learnt),

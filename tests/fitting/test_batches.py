@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 import conic_jax as cj
-from conic_jax._fitting import points
+from conic_jax._fitting.reading import points
 
 from .curves import P0, TRUTH, X, assert_as_scipy, decay, line, noisy
 
@@ -66,9 +66,9 @@ def test_sharded_fits_and_their_bands_stay_on_their_devices():
 
 def test_a_square_sigma_is_shared_only_if_it_is_a_covariance():
     y = np.ones((3, 3))
-    assert points.read_sigma(np.eye(3) + 0.1, y, 3)[1:] == (True, False)
-    assert points.read_sigma(0.1 * y, y, 3)[1:] == (False, True)
-    traced = jax.jit(lambda sigma: points.read_sigma(sigma, y, 3).values)
+    assert points.read_sigma(np.eye(3) + 0.1, None, y, 3)[1:] == (True, False)
+    assert points.read_sigma(0.1 * y, None, y, 3)[1:] == (False, True)
+    traced = jax.jit(lambda sigma: points.read_sigma(sigma, None, y, 3).values)
     np.testing.assert_allclose(traced(np.eye(3) + 0.1)[2], np.eye(3) + 0.1)
     np.testing.assert_allclose(traced(0.1 * y)[2], 0.01 * np.eye(3))
 

@@ -13,7 +13,7 @@ from conic_jax._api.minimize import read_problem
 from conic_jax._numerics.symmetric import Entries, Matrix, lower_pairs
 from conic_jax._problem import losses
 from conic_jax._solve import quick, single, sizes
-from conic_jax._solve.squares import Linearise
+from conic_jax._solve.squares import KeepResiduals
 from conic_jax._solve.staging import compiled
 
 from ..helpers import compilations, random_spd
@@ -101,7 +101,7 @@ def test_a_factor_on_the_free_variables(kind):
 
 def is_finished(residuals, x0, *args):
     """By the quick stage alone, so that the careful solver need not be compiled."""
-    settings = squares_settings(None, None, False, Linearise())
+    settings = squares_settings(None, None, False, KeepResiduals())
 
     def terms(x, *args):
         return losses.squares(residuals(x, *args), "linear", 1.0), None

@@ -65,9 +65,9 @@ def test_an_undetermined_covariance_warns_on_unpacking():
 def test_callbacks_of_one_argument():
     points, costs = [], []
 
-    def watch(intermediate_result):
+    def stop(intermediate_result):
         costs.append(intermediate_result.cost)
 
-    for callback in points.append, watch:
+    for callback in points.append, stop:
         result = cj.least_squares(residuals, P0, (X,), kwargs={"y": Y}, callback=callback)
     assert np.allclose(points[-1], result.x) and costs[-1] == pytest.approx(result.cost)

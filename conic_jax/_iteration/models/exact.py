@@ -14,54 +14,54 @@ from ..._problem.box import face_gradients, free_gradient
 from ..._problem.objective import Objective, Point
 from ...subproblem._bounded import box_step
 from ...subproblem._exact import ConicHessian, exact_step
-from ..frame import guessed_frame, measured_scale
-from ..horizon import lesson
+from ..horizon import conic_secant
 from ..radius import adaptive_radius
-from ..trial import Proposal, Terrain, Trial, Verdict
+from ..scaling import guessed_scaling, measured_scale
+from ..trial import Context, Proposal, Trial, Verdict
 from .kinds import Counts
 
 
-def _objective(terrain: Terrain) -> Objective:
-    assert terrain.objective is not None
-    return terrain.objective
+def _objective(context: Context) -> Objective:
+    assert context.objective is not None
+    return context.objective
 
 
 @record
 class ExactModel:
-    """`promise` is that of the last step, and `inspected_f` the value at the last stall."""
+    """`predicted_fall` is that of the last step, and `inspected_f` the value at the last stall."""
 
     B: FullHessian | HessianProducts
     a: Array
     radius: Array
     scale: Array
-    promise: Array
+    predicted_fall: Array
     inspected_f: Array
     counts: Counts
     conic: bool = static()
 
     # The step after such a promise has been taken already.
-    patience = 1e-14
+    fall_tolerance = 1e-14
 
     @classmethod
-    def start(cls, terrain: Terrain, point: Point, memory: int | None, conic: bool) -> "ExactModel":
+    def start(cls, context: Context, point: Point, memory: int | None, conic: bool) -> "ExactModel":
         """With a `memory`, B is known only by its products."""
         scale, zero = jnp.ones_like(point.x), jnp.zeros_like(point.f)
         B = FullHessian.blank(scale) if memory is None else HessianProducts.blank(scale, memory)
         blank = cls(B, scale, zero, scale, zero, zero, Counts(jnp.int32(0), jnp.int32(0)), conic)
-        return blank.restarted(terrain, point, jnp.zeros((), bool))
+        return blank.restarted(context, point, jnp.zeros((), bool))
 
-    def restarted(self, terrain: Terrain, point: Point, keep: Array) -> "ExactModel":
-        scale, radius = guessed_frame(point.x, free_gradient(terrain.box, point.x, point.g))
+    def restarted(self, context: Context, point: Point, keep: Array) -> "ExactModel":
+        scale, radius = guessed_scaling(point.x, free_gradient(context.box, point.x, point.g))
         model = replace(self, inspected_f=jnp.full_like(point.f, jnp.inf))
-        return model._afresh(terrain, point, scale, radius)
+        return model._afresh(context, point, scale, radius)
 
-    def _afresh(self, terrain: Terrain, point: Point, scale: Array, radius: Array) -> "ExactModel":
-        a, promise = jnp.zeros_like(scale), jnp.full_like(point.f, jnp.inf)
-        model = replace(self, a=a, radius=radius, scale=scale, promise=promise)
-        return model._moved_to(terrain, point.x, jnp.ones((), bool))
+    def _afresh(self, context: Context, point: Point, scale: Array, radius: Array) -> "ExactModel":
+        a, predicted_fall = jnp.zeros_like(scale), jnp.full_like(point.f, jnp.inf)
+        model = replace(self, a=a, radius=radius, scale=scale, predicted_fall=predicted_fall)
+        return model._moved_to(context, point.x, jnp.ones((), bool))
 
-    def _moved_to(self, terrain: Terrain, x: Array, moved: Array) -> "ExactModel":
-        B, stretch = self.B.moved_to(_objective(terrain), x, self.scale, moved)
+    def _moved_to(self, context: Context, x: Array, moved: Array) -> "ExactModel":
+        B, stretch = self.B.moved_to(_objective(context), x, self.scale, moved)
         evaluated = (moved & isinstance(B, FullHessian)).astype(jnp.int32)
         counts = self.counts._replace(nhev=self.counts.nhev + evaluated)
         return replace(self, B=B, a=stretch * self.a, scale=stretch * self.scale, counts=counts)
@@ -69,10 +69,10 @@ class ExactModel:
     def _with_products(self, products: Array) -> "ExactModel":
         return replace(self, counts=self.counts._replace(nhvp=self.counts.nhvp + products))
 
-    def propose(self, terrain: Terrain, point: Point) -> Proposal:
+    def propose(self, context: Context, point: Point) -> Proposal:
         # A slope may be infinite where a bound holds its variable.
-        g, box = self.scale * jnp.where(jnp.isinf(point.g), 0, point.g), terrain.box
-        hessian = self.B.scaled(_objective(terrain), point.x, self.scale)
+        g, box = self.scale * jnp.where(jnp.isinf(point.g), 0, point.g), context.box
+        hessian = self.B.scaled(_objective(context), point.x, self.scale)
         B = ConicHessian(hessian, g, self.a, jnp.ones_like(g, bool))
         if box is None:
             w, pred, kind, products = exact_step(g, B, self.a, self.radius)
@@ -84,33 +84,33 @@ class ExactModel:
         return Proposal(Move(self.scale * w, w), pred, dot(g, w), length(w), kind, products)
 
     def learn(
-        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+        self, context: Context, point: Point, step: Proposal, trial: Point
     ) -> tuple["ExactModel", Verdict]:
-        g, g_new = face_gradients(terrain.box, point, trial)
+        g, g_new = face_gradients(context.box, point, trial)
         scalars = Trial.of(point.f, trial.f, step, dot(g_new, step.move.s))
-        verdict = adaptive_radius(scalars, self.radius, terrain.eps)
-        taught = lesson(scalars, verdict.accepted, -step.slope, terrain.eps, self.conic)
+        verdict = adaptive_radius(scalars, self.radius, context.eps)
+        secant = conic_secant(scalars, verdict.accepted, -step.slope, context.eps, self.conic)
         model = replace(
             self,
-            B=self.B.followed(step.move, taught.new * g_new + taught.old * g, taught.useful),
-            a=taught.horizon * self.scale * g,
+            B=self.B.followed(step.move, secant.new * g_new + secant.old * g, secant.useful),
+            a=secant.horizon * self.scale * g,
             radius=verdict.radius,
-            promise=step.pred,
+            predicted_fall=step.pred,
         )
         x = jnp.where(verdict.accepted, trial.x, point.x)
-        return model._with_products(step.products)._moved_to(terrain, x, verdict.accepted), verdict
+        return model._with_products(step.products)._moved_to(context, x, verdict.accepted), verdict
 
     def inspected(
-        self, terrain: Terrain, point: Point, passed: Array | bool, stalled: Array
+        self, context: Context, point: Point, passed: Array | bool, stalled: Array
     ) -> tuple["ExactModel", Array]:
         # Negative curvature that no step could use is rounding, and does not count twice.
-        lower = point.f + 4 * terrain.eps * jnp.abs(point.f) < self.inspected_f
+        lower = point.f + 4 * context.eps * jnp.abs(point.f) < self.inspected_f
         enabled = jnp.where(stalled, lower, passed)
-        free = terrain.free(point)
+        free = context.free(point)
         B, saddle, products = self.B.inspected(
-            _objective(terrain), point.x, self.scale, free, enabled
+            _objective(context), point.x, self.scale, free, enabled
         )
-        wide = terrain.eps**0.25 * norm(point.x / self.scale)
+        wide = context.eps**0.25 * norm(point.x / self.scale)
         model = replace(
             self,
             B=B,
@@ -126,16 +126,16 @@ class ExactModel:
     def with_metric(self, metric: Any) -> "ExactModel":
         return replace(self, B=replace(self.B, estimate=metric))
 
-    def paused(self, terrain: Terrain, point: Point, suspect: Array) -> "ExactModel":
-        return replace(self, B=self.B.for_audit(self.scale, terrain.free(point)))
+    def paused(self, context: Context, point: Point, suspect: Array) -> "ExactModel":
+        return replace(self, B=self.B.for_audit(self.scale, context.free(point)))
 
-    def resumed(self, terrain: Terrain, point: Point, units: Array, moved: Array) -> "ExactModel":
+    def resumed(self, context: Context, point: Point, units: Array, moved: Array) -> "ExactModel":
         scale, _ = measured_scale(self.scale, units)
-        g = free_gradient(terrain.box, point.x, point.g)
+        g = free_gradient(context.box, point.x, point.g)
         radius = 1.01 * jnp.maximum(
             norm(moved / scale), norm(self.metric.newton(self.metric.lift(g)).s / scale)
         )
-        return self._afresh(terrain, point, scale, radius)
+        return self._afresh(context, point, scale, radius)
 
     def horizon(self, g: Array) -> Array:
         return self.a

@@ -25,7 +25,7 @@ from ..._numerics.linalg import (
     matmul,
     norm,
     outer,
-    scatter_like,
+    pseudorandom_like,
     times,
 )
 from ..._numerics.trees import record, static
@@ -35,9 +35,9 @@ from ..._problem.squares import SumOfTerms
 from ...subproblem._damped import damped_factor, least_damping
 from ...subproblem._dogleg import ray_length, ray_reduction
 from ...subproblem._model import HORIZON_MARGIN, StepKind
-from ..horizon import lesson
+from ..horizon import conic_secant
 from ..radius import adaptive_radius
-from ..trial import Proposal, Terrain, Trial, Verdict
+from ..trial import Context, Proposal, Trial, Verdict
 from .kinds import Counts
 
 # Old lengths of the columns fade, so that no variable is let loose at once when its column shrinks.
@@ -51,10 +51,10 @@ _LEAST_WEIGHT = 0.3
 _VANISHED, _MOST_REFUSALS = 0.15, 8
 # A bent step crawls along a valley if it promises less than this share of f. The radius then aims
 # at a ratio that is short of 1 by the second.
-_CRAWLING, _AIMED_MISS = 1e-2, 0.5
+_SLOW_DESCENT, _AIMED_MISS = 1e-2, 0.5
 
 
-def _in_valley(ratio: Array) -> Array:
+def _valley_factor(ratio: Array) -> Array:
     """The factor on the length of a bent step, whose miss grows with about its fourth power.
 
     The usual rule would triple the radius until a step fails, and then cut it to a tenth.
@@ -72,68 +72,68 @@ def _lengths(point: Point, sizes: Array) -> Array:
     return jnp.maximum(column_lengths(_factor(point)), least)
 
 
-def _rounding(terrain: Terrain, point: Point) -> Array:
+def _rounding(context: Context, point: Point) -> Array:
     """The gᵀB⁻¹g that rounding x explains, as far as that is small beside f."""
-    blur = terrain.eps * column_lengths(_factor(point)) * point.x
-    return jnp.minimum(dot(blur, blur), 1e-4 * jnp.abs(point.f) + 1e-20)
+    rounding = context.eps * column_lengths(_factor(point)) * point.x
+    return jnp.minimum(dot(rounding, rounding), 1e-4 * jnp.abs(point.f) + 1e-20)
 
 
-def rises_to_both_sides(terrain: Terrain, point: Point, Z: Array) -> Array:
+def rises_to_both_sides(context: Context, point: Point, Z: Array) -> Array:
     """Only f itself can bear out a derivative that was given. Z is a root of the inverse of B."""
-    assert terrain.objective is not None
-    s = combine(scatter_like(point.x), Z) * (terrain.eps**0.25 * jnp.sqrt(jnp.abs(point.f)))
+    assert context.objective is not None
+    s = combine(pseudorandom_like(point.x), Z) * (context.eps**0.25 * jnp.sqrt(jnp.abs(point.f)))
     ends = point.x[None, :] + jnp.stack([s, -s])
-    ends = ends if terrain.box is None else jax.vmap(terrain.box.project)(ends)
-    return jnp.min(jax.vmap(terrain.objective.value)(ends)) > point.f
+    ends = ends if context.box is None else jax.vmap(context.box.project)(ends)
+    return jnp.min(jax.vmap(context.objective.value)(ends)) > point.f
 
 
 @record
 class GaussNewtonModel:
-    """`rival` is the factor of BFGS, or during an audit the audit's Z.
+    """`bfgs` is the factor of BFGS, or during an audit the audit's Z.
 
     `lengths` are about those of J's columns, and `sizes` those of the start, where it has any.
-    `promise` is the last step's, if nothing cut that short.
+    `predicted_fall` is the last step's, if nothing cut that short.
     """
 
-    rival: Array
-    rival_leads: Array
+    bfgs: Array
+    uses_bfgs: Array
     lengths: Array
     sizes: Array
     a: Array | None
     radius: Array
-    promise: Array
+    predicted_fall: Array
     refusals: Array
     counts: Counts
     conic: bool = static()
 
     B = None
     # The step after such a promise has been taken already.
-    patience = 1e-14
+    fall_tolerance = 1e-14
 
     @classmethod
-    def start(cls, terrain: Terrain, point: Point, conic: bool) -> "GaussNewtonModel":
+    def start(cls, context: Context, point: Point, conic: bool) -> "GaussNewtonModel":
         never, none = jnp.full_like(point.f, jnp.inf), jnp.int32(0)
         sizes = jnp.where(point.x == 0, jnp.inf, jnp.abs(point.x))
         lengths, a = _lengths(point, sizes), jnp.zeros_like(point.x) if conic else None
         # The first step may be as long as x, or from zero as long as it takes to remove f.
         size = norm(lengths * point.x)
         radius = jnp.where(size > 0, size, jnp.sqrt(2 * jnp.abs(point.f)))
-        rival = _factor(point), jnp.zeros((), bool)
-        return cls(*rival, lengths, sizes, a, radius, never, none, Counts(none, none), conic)
+        bfgs = _factor(point), jnp.zeros((), bool)
+        return cls(*bfgs, lengths, sizes, a, radius, never, none, Counts(none, none), conic)
 
-    def restarted(self, terrain: Terrain, point: Point, keep: Array) -> "GaussNewtonModel":
-        return self.start(terrain, point, self.conic)
+    def restarted(self, context: Context, point: Point, keep: Array) -> "GaussNewtonModel":
+        return self.start(context, point, self.conic)
 
-    def propose(self, terrain: Terrain, point: Point) -> Proposal:
-        R = jnp.where(self.rival_leads, self.rival, _factor(point))
-        units = jnp.where(terrain.free(point), divide(1.0, self.lengths), 0)
-        g = free_gradient(terrain.box, point.x, point.g)
+    def propose(self, context: Context, point: Point) -> Proposal:
+        R = jnp.where(self.uses_bfgs, self.bfgs, _factor(point))
+        units = jnp.where(context.free(point), divide(1.0, self.lengths), 0)
+        g = free_gradient(context.box, point.x, point.g)
         Z, undamped = damped_factor(R * units[None, :], units * g, self.radius)
         B = Dense(Z * units[None, :])
         move = B.newton(-B.lift(g))
         kind = jnp.where(undamped, StepKind.NEWTON.value, StepKind.EXACT.value).astype(jnp.int32)
-        if terrain.box is not None:
-            whole, move = move, B.confine(move, terrain.box.room(point.x, point.g))
+        if context.box is not None:
+            whole, move = move, B.confine(move, context.box.room(point.x, point.g))
             kind = jnp.where(count(move.w != whole.w) > 0, StepKind.PROJECTED.value, kind)
         s, Rs = move.s, times(R, move.s)
         slope, curve = dot(g, s), dot(Rs, Rs)
@@ -145,10 +145,10 @@ class GaussNewtonModel:
             longest = jnp.where(kind == StepKind.NEWTON.value, 2, jnp.ones_like(ad))
             t = ray_length(slope, curve, ad, longest, HORIZON_MARGIN)
             s, slope, pred = t * s, t * slope, ray_reduction(t, slope, curve, ad)
-        size, bent = length(self.lengths * s), (kind == StepKind.EXACT.value) & ~self.rival_leads
+        size, bent = length(self.lengths * s), (kind == StepKind.EXACT.value) & ~self.uses_bfgs
 
         def bend() -> Array:
-            c = -B.solve(cast(SumOfTerms, terrain.objective).bend(point.x, s)) / 2
+            c = -B.solve(cast(SumOfTerms, context.objective).bend(point.x, s)) / 2
             return jnp.where(length(self.lengths * c) <= size / 2, c, 0)
 
         c = cond(bent, bend, lambda: jnp.zeros_like(s))
@@ -156,67 +156,67 @@ class GaussNewtonModel:
         return Proposal(Move(s + c, s + 2 * c), pred, slope, size, kind, bent.astype(jnp.int32))
 
     def learn(
-        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+        self, context: Context, point: Point, step: Proposal, trial: Point
     ) -> tuple["GaussNewtonModel", Verdict]:
-        s, (g, g_new) = step.move.s, face_gradients(terrain.box, point, trial)
+        s, (g, g_new) = step.move.s, face_gradients(context.box, point, trial)
         scalars = Trial.of(point.f, trial.f, step, dot(g_new, step.move.w))
-        verdict = adaptive_radius(scalars, self.radius, terrain.eps)
+        verdict = adaptive_radius(scalars, self.radius, context.eps)
         least = _VANISHED * jnp.sqrt(trial.f / point.f) * column_lengths(_factor(point))
         refused = count(column_lengths(_factor(trial)) < least) > 0
         refused &= verdict.accepted & (self.refusals < _MOST_REFUSALS)
-        crawling = (step.products > 0) & (step.pred < _CRAWLING * point.f) & scalars.finite
-        crawling &= step.pred > 1000 * terrain.eps * point.f  # Or the ratio would be rounding.
-        radius = jnp.where(crawling, _in_valley(verdict.ratio) * step.size, verdict.radius)
+        in_valley = (step.products > 0) & (step.pred < _SLOW_DESCENT * point.f) & scalars.finite
+        in_valley &= step.pred > 1000 * context.eps * point.f  # Or the ratio would be rounding.
+        radius = jnp.where(in_valley, _valley_factor(verdict.ratio) * step.size, verdict.radius)
         radius = jnp.where(refused, 0.3 * step.size, radius)
         accepted, sy = verdict.accepted & ~refused, dot(g_new - g, s)
 
-        own, rivals = times(_factor(point), s), times(self.rival, s)
-        miss, rivals_miss = jnp.abs(dot(own, own) - sy), jnp.abs(dot(rivals, rivals) - sy)
+        own, bfgs_image = times(_factor(point), s), times(self.bfgs, s)
+        miss, bfgs_miss = jnp.abs(dot(own, own) - sy), jnp.abs(dot(bfgs_image, bfgs_image) - sy)
         # While f falls fast the residuals are not large, and J changes faster than BFGS learns. Far
         # up a wall there is nothing to learn.
         settling = (scalars.fall < _SETTLING * jnp.abs(point.f)) & (scalars.fall > 10 * step.slope)
         large = settling & (sy > 0) & (miss > _MISS * sy)
-        base, image = jnp.where(large, self.rival, _factor(point)), jnp.where(large, rivals, own)
+        base, image = jnp.where(large, self.bfgs, _factor(point)), jnp.where(large, bfgs_image, own)
         v = image * lax.rsqrt(dot(image, image))
-        rival = base + outer(v, (g_new - g) * lax.rsqrt(sy) - combine(v, base))
+        bfgs = base + outer(v, (g_new - g) * lax.rsqrt(sy) - combine(v, base))
 
         a = self.a
         if a is not None:
-            a = lesson(scalars, accepted, -step.slope, terrain.eps, True).horizon * g
+            a = conic_secant(scalars, accepted, -step.slope, context.eps, True).horizon * g
         unhindered = (step.kind == StepKind.NEWTON.value) | ~(step.pred > 0)
         lengths = jnp.maximum(_FADE * self.lengths, _lengths(trial, self.sizes))
         # Two whole steps in a row within rounding would only go on to rattle.
-        longer = jnp.maximum(step.pred, self.promise)
-        whole = jnp.where(2 * longer <= _rounding(terrain, point), 0, step.pred)
+        longer = jnp.maximum(step.pred, self.predicted_fall)
+        whole = jnp.where(2 * longer <= _rounding(context, point), 0, step.pred)
         model = replace(
             self,
-            rival=jnp.where(jnp.isfinite(jnp.sum(rival)), rival, _factor(point)),
-            rival_leads=large & (rivals_miss < miss),
+            bfgs=jnp.where(jnp.isfinite(jnp.sum(bfgs)), bfgs, _factor(point)),
+            uses_bfgs=large & (bfgs_miss < miss),
             lengths=jnp.where(accepted, lengths, self.lengths),
             a=a,
             radius=radius,
-            promise=jnp.where(unhindered, whole, longer),
+            predicted_fall=jnp.where(unhindered, whole, longer),
             refusals=self.refusals + refused.astype(jnp.int32),
             counts=self.counts._replace(nhvp=self.counts.nhvp + step.products),
         )
         return model, Verdict(verdict.ratio, accepted, radius)
 
-    def _inverse(self, terrain: Terrain, point: Point, damping: float) -> Array:
+    def _inverse(self, context: Context, point: Point, damping: float) -> Array:
         """Z for JᵀJ, damped in units in which J's columns have length 1.
 
         A variable that a bound holds, or that J does not see, stands apart, with its old length.
         """
         R = _factor(point)
         columns = column_lengths(R)
-        units, seen = divide(1.0, columns, self.scale), terrain.free(point) & (columns > 0)
+        units, seen = divide(1.0, columns, self.scale), context.free(point) & (columns > 0)
         Z = inverse_factor(R * jnp.where(seen, units, 0)[None, :], jnp.asarray(damping, R.dtype))
         return Z * jnp.where(seen, units, damping * units)[None, :]
 
-    def vouches(self, terrain: Terrain, point: Point) -> Array:
+    def passes_second_order_test(self, context: Context, point: Point) -> Array:
         """Whether J has full rank, promises nothing, and is close to the true Hessian."""
-        objective, free, level = terrain.objective, terrain.free(point), jnp.abs(point.f)
+        objective, free, level = context.objective, context.free(point), jnp.abs(point.f)
         assert objective is not None
-        Z = jnp.where(free[None, :], self._inverse(terrain, point, least_damping(point.x.dtype)), 0)
+        Z = jnp.where(free[None, :], self._inverse(context, point, least_damping(point.x.dtype)), 0)
         try:
             HZ = jax.vmap(lambda v: jnp.where(free, objective.hvp(point.x, v), 0))(Z)
         except TypeError:  # It has no second derivative.
@@ -224,37 +224,37 @@ class GaussNewtonModel:
         error = matmul(Z, HZ.T) - jnp.diag(free.astype(Z.dtype))
         lifted = times(Z, jnp.where(free, point.g, 0))
         sound = (dot(error, error) < 0.8) & (
-            dot(lifted, lifted) <= max(1e-12, terrain.eps) * level + _rounding(terrain, point)
+            dot(lifted, lifted) <= max(1e-12, context.eps) * level + _rounding(context, point)
         )
-        if objective.program.overruled or objective.mode == "supplied":
-            sound &= rises_to_both_sides(terrain, point, Z)
+        if objective.program.has_custom_derivatives or objective.mode == "supplied":
+            sound &= rises_to_both_sides(context, point, Z)
         return sound
 
     def inspected(
-        self, terrain: Terrain, point: Point, passed: Array | bool, stalled: Array
+        self, context: Context, point: Point, passed: Array | bool, stalled: Array
     ) -> tuple["GaussNewtonModel", Array]:
         return self, jnp.zeros((), bool)
 
     @property
     def metric(self) -> Dense:
-        return Dense(self.rival)
+        return Dense(self.bfgs)
 
     def with_metric(self, metric: Dense) -> "GaussNewtonModel":
-        return replace(self, rival=metric.Z)
+        return replace(self, bfgs=metric.Z)
 
-    def paused(self, terrain: Terrain, point: Point, suspect: Array) -> "GaussNewtonModel":
+    def paused(self, context: Context, point: Point, suspect: Array) -> "GaussNewtonModel":
         # Along a direction that J barely sees, the audit finds the length for itself.
-        return replace(self, rival=self._inverse(terrain, point, terrain.eps**0.5))
+        return replace(self, bfgs=self._inverse(context, point, context.eps**0.5))
 
     def resumed(
-        self, terrain: Terrain, point: Point, units: Array, moved: Array
+        self, context: Context, point: Point, units: Array, moved: Array
     ) -> "GaussNewtonModel":
         return replace(
             self,
-            rival=_factor(point),
-            rival_leads=jnp.zeros_like(self.rival_leads),
+            bfgs=_factor(point),
+            uses_bfgs=jnp.zeros_like(self.uses_bfgs),
             lengths=_lengths(point, self.sizes),
-            promise=jnp.full_like(self.promise, jnp.inf),
+            predicted_fall=jnp.full_like(self.predicted_fall, jnp.inf),
             radius=jnp.maximum(self.radius, norm(self.lengths * moved)),
         )
 

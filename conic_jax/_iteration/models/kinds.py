@@ -6,7 +6,7 @@ from jax import Array
 
 from ..._curvature.kinds import Metric
 from ..._problem.objective import Point
-from ..trial import Proposal, Terrain, Verdict
+from ..trial import Context, Proposal, Verdict
 
 
 class Curvature(Protocol):
@@ -28,15 +28,15 @@ class Counts(NamedTuple):
 class Model(Protocol):
     """B, a and Δ about the present point, in whatever form makes a step cheapest."""
 
-    def propose(self, terrain: Terrain, point: Point) -> Proposal:
+    def propose(self, context: Context, point: Point) -> Proposal:
         """Solve the subproblem."""
 
     def learn(
-        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+        self, context: Context, point: Point, step: Proposal, trial: Point
     ) -> tuple[Self, Verdict]:
         """Judge the trial, and give the model about the point that comes out of it."""
 
-    def restarted(self, terrain: Terrain, point: Point, keep: Array) -> Self:
+    def restarted(self, context: Context, point: Point, keep: Array) -> Self:
         """A new model about `point`, with this one's B if `keep`."""
 
     # What `State` shows. The loop never asks for these.
@@ -65,15 +65,15 @@ class AuditedModel(Model, Protocol):
         """Δ, in the model's own measure."""
 
     @property
-    def promise(self) -> Array:
+    def predicted_fall(self) -> Array:
         """The fall in f that the model still expects."""
 
     @property
-    def patience(self) -> float:
+    def fall_tolerance(self) -> float:
         """In float64, the share of f below which a promise calls the audit."""
 
     def inspected(
-        self, terrain: Terrain, point: Point, passed: Array | bool, stalled: Array
+        self, context: Context, point: Point, passed: Array | bool, stalled: Array
     ) -> tuple[Self, Array]:
         """If the point `passed` gtol or the steps have `stalled`, whether it is a known saddle."""
 
@@ -83,10 +83,10 @@ class AuditedModel(Model, Protocol):
 
     def with_metric(self, metric: Any) -> Self: ...
 
-    def paused(self, terrain: Terrain, point: Point, suspect: Array) -> Self:
+    def paused(self, context: Context, point: Point, suspect: Array) -> Self:
         """Make `metric` ready for an audit. If it is `suspect`, it may have misled the last one."""
 
-    def resumed(self, terrain: Terrain, point: Point, units: Array, moved: Array) -> Self:
+    def resumed(self, context: Context, point: Point, units: Array, moved: Array) -> Self:
         """The model after an audit, which moved x by `moved`.
 
         `units` holds the length of unit curvature along each variable, or 0 if that is not known.
@@ -94,7 +94,7 @@ class AuditedModel(Model, Protocol):
 
 
 @runtime_checkable
-class Vouching(Protocol):
+class HasSecondOrderTest(Protocol):
     """A model that knows enough of the curvature to spare a plain minimum its audit."""
 
-    def vouches(self, terrain: Terrain, point: Point) -> Array: ...
+    def passes_second_order_test(self, context: Context, point: Point) -> Array: ...

@@ -19,10 +19,10 @@ from ..._problem.box import Box, face_gradients, free_gradient
 from ..._problem.objective import Point
 from ...subproblem._metric import metric_step
 from ...subproblem._model import StepKind
-from ..frame import guessed_frame, learnt_stretch, measured_scale
-from ..horizon import lesson
+from ..horizon import conic_secant
 from ..radius import adaptive_radius
-from ..trial import Proposal, Terrain, Trial, Verdict
+from ..scaling import diagonal_update, guessed_scaling, measured_scale
+from ..trial import Context, Proposal, Trial, Verdict
 
 
 def _near_bounds(B: Limited, box: Box, point: Point) -> tuple[Array, Array]:
@@ -62,21 +62,21 @@ class LimitedModel:
 
     counts = None
     # The promise of a few pairs is far too low if f is badly conditioned.
-    patience = 1e-22
+    fall_tolerance = 1e-22
 
     @classmethod
-    def start(cls, terrain: Terrain, point: Point, memory: int, conic: bool) -> "LimitedModel":
-        g = free_gradient(terrain.box, point.x, point.g)
-        scale, radius = guessed_frame(point.x, g)
+    def start(cls, context: Context, point: Point, memory: int, conic: bool) -> "LimitedModel":
+        g = free_gradient(context.box, point.x, point.g)
+        scale, radius = guessed_scaling(point.x, g)
         B, zero = Limited.diagonal(scale, memory), jnp.zeros_like(radius)
-        g, drift = _served(B, terrain.box, point)
+        g, drift = _served(B, context.box, point)
         image = Image(scale * B.lift(g), B.D, dot(B.lift(g), B.lift(g)) + drift)
         return cls(B, B.D, image, zero, zero, radius, conic)
 
-    def restarted(self, terrain: Terrain, point: Point, keep: Array) -> "LimitedModel":
-        g = free_gradient(terrain.box, point.x, point.g)
-        scale, radius = guessed_frame(point.x, g)
-        model = self._afresh(terrain.box, point, self.B.restarted(scale, ~keep))
+    def restarted(self, context: Context, point: Point, keep: Array) -> "LimitedModel":
+        g = free_gradient(context.box, point.x, point.g)
+        scale, radius = guessed_scaling(point.x, g)
+        model = self._afresh(context.box, point, self.B.restarted(scale, ~keep))
         # An old B may be far too flat for a new objective, so go no further than a new one would.
         reach = radius * norm(scale * scale * g / model.scale) / norm(scale * g)
         return replace(model, radius=model.radius * jnp.fmin(reach / model.delta(g), 1))
@@ -94,8 +94,8 @@ class LimitedModel:
         image = image._replace(square=image.square + drift)
         return replace(self, projection=projection, image=image)
 
-    def propose(self, terrain: Terrain, point: Point) -> Proposal:
-        B, box, gg, last = self.B, terrain.box, self.image.square, self.B.at_slot(-1)
+    def propose(self, context: Context, point: Point) -> Proposal:
+        B, box, gg, last = self.B, context.box, self.image.square, self.B.at_slot(-1)
         sg, sz = (jnp.sum(jnp.where(last, v, 0)) for v in (self.projection, B.D))
         ga, az = self.a_of_g * gg + self.a_of_z * sg, self.a_of_g * sg + self.a_of_z * sz
         aa = self.a_of_g * ga + self.a_of_z * az
@@ -121,15 +121,15 @@ class LimitedModel:
         return Proposal(move, pred, slope, size, kind, jnp.int32(0))
 
     def learn(
-        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+        self, context: Context, point: Point, step: Proposal, trial: Point
     ) -> tuple["LimitedModel", Verdict]:
-        B, box, s = self.B, terrain.box, step.move.s
+        B, box, s = self.B, context.box, step.move.s
         g, g_new = face_gradients(box, point, trial)
         scalars = Trial.of(point.f, trial.f, step, dot(s, g_new))
-        verdict = adaptive_radius(scalars, self.radius, terrain.eps)
+        verdict = adaptive_radius(scalars, self.radius, context.eps)
         accepted = verdict.accepted
-        useful, new, old, sz, horizon = lesson(
-            scalars, accepted, step.size**2, terrain.eps, self.conic
+        useful, new, old, sz, horizon = conic_secant(
+            scalars, accepted, step.size**2, context.eps, self.conic
         )
 
         z, at = new * g_new + old * g, B.at_slot()
@@ -139,7 +139,7 @@ class LimitedModel:
         else:
             B = B.updated(s, z, sz, B.project(z), useful)
         stored = jnp.sum(jnp.where(at, B.D, 0)) > 0
-        B = B.stretched(jnp.where(stored, learnt_stretch(s / B.scale, B.lift(z), sz), 1))
+        B = B.stretched(jnp.where(stored, diagonal_update(s / B.scale, B.lift(z), sz), 1))
         # The horizon lies along the old g, which after an accepted step is (z − new·g₊) / old.
         horizon = jnp.where(stored, horizon, 0)
         a_of_z = jnp.where(stored & accepted, horizon / old, 0)
@@ -162,11 +162,11 @@ class LimitedModel:
         return replace(model, projection=projection, image=image), verdict
 
     @property
-    def promise(self) -> Array:
+    def predicted_fall(self) -> Array:
         return self.image.square / 2
 
     def inspected(
-        self, terrain: Terrain, point: Point, passed: Array | bool, stalled: Array
+        self, context: Context, point: Point, passed: Array | bool, stalled: Array
     ) -> tuple["LimitedModel", Array]:
         return self, jnp.zeros((), bool)
 
@@ -177,13 +177,13 @@ class LimitedModel:
     def with_metric(self, metric: Limited) -> "LimitedModel":
         return replace(self, B=metric)
 
-    def paused(self, terrain: Terrain, point: Point, suspect: Array) -> "LimitedModel":
+    def paused(self, context: Context, point: Point, suspect: Array) -> "LimitedModel":
         zero = jnp.zeros_like(self.radius)
         return replace(self, a_of_g=zero, a_of_z=zero)
 
-    def resumed(self, terrain: Terrain, point: Point, units: Array, moved: Array) -> "LimitedModel":
+    def resumed(self, context: Context, point: Point, units: Array, moved: Array) -> "LimitedModel":
         scale, changed = measured_scale(self.scale, units)
-        return self._afresh(terrain.box, point, self.B.restarted(scale, changed))
+        return self._afresh(context.box, point, self.B.restarted(scale, changed))
 
     @property
     def scale(self) -> Array:

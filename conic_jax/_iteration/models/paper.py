@@ -6,8 +6,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from ..._curvature.factored import Factored
 from ..._curvature.kinds import Move
-from ..._curvature.twin import Twin
 from ..._numerics.control import select
 from ..._numerics.linalg import divide, dot, length
 from ..._numerics.trees import record, static
@@ -15,7 +15,7 @@ from ..._problem.objective import Point
 from ...subproblem._paper import BallStep
 from ..horizon import KEPT_CURVATURE
 from ..radius import PaperRadius
-from ..trial import Proposal, Terrain, Trial, Verdict
+from ..trial import Context, Proposal, Trial, Verdict
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,7 @@ def _damp(s: Array, y: Array, Bs: Array) -> Array:
 
 @record
 class PaperModel:
-    B: Twin
+    B: Factored
     a: Array
     radius: Array
     rules: PaperRules = static()
@@ -45,26 +45,26 @@ class PaperModel:
     @classmethod
     def start(cls, point: Point, rules: PaperRules) -> "PaperModel":
         one = jnp.ones((), point.x.dtype)
-        B, a = Twin.identity(point.x, one), jnp.zeros_like(point.x)
+        B, a = Factored.identity(point.x, one), jnp.zeros_like(point.x)
         return cls(B, a, rules.initial_radius * one, rules)
 
-    def restarted(self, terrain: Terrain, point: Point, keep: Array) -> "PaperModel":
+    def restarted(self, context: Context, point: Point, keep: Array) -> "PaperModel":
         fresh = self.start(point, self.rules)
         return replace(fresh, B=select(keep, self.B, fresh.B))
 
-    def propose(self, terrain: Terrain, point: Point) -> Proposal:
+    def propose(self, context: Context, point: Point) -> Proposal:
         s, pred, kind, products = self.rules.step(point.g, self.B, self.a, self.radius)
         s = jnp.where(jnp.isfinite(s), s, 0)
         return Proposal(Move(s, s), pred, dot(point.g, s), length(s), kind, products)
 
     def learn(
-        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+        self, context: Context, point: Point, step: Proposal, trial: Point
     ) -> tuple["PaperModel", Verdict]:
         """After an accepted step, a along the old g, and damped BFGS."""
         s = trial.x - point.x
         slope, end_slope, fall = dot(point.g, s), dot(trial.g, s), point.f - trial.f
         scalars = Trial.of(point.f, trial.f, step, end_slope)
-        verdict = self.rules.radius(scalars, self.radius, terrain.eps)
+        verdict = self.rules.radius(scalars, self.radius, context.eps)
 
         beta = fall**2 - slope * end_slope
         conic = (beta > self.rules.beta_threshold) & (slope != 0)

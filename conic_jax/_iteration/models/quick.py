@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._curvature.kinds import Move
-from ..._numerics.control import select, settled
+from ..._numerics.control import materialised, select
 from ..._numerics.linalg import count, dot
 from ..._numerics.symmetric import Symmetric, diagonal_matrix
 from ..._numerics.trees import record
 from ..._problem.normal import Normal
 from ..._problem.objective import Point
 from ...subproblem._model import StepKind
-from ..trial import Proposal, Terrain, Verdict
+from ..trial import Context, Proposal, Verdict
 
 # The damping, as a share of JᵀJ's diagonal: at the start, and at least after a refusal.
 _FIRST_DAMPING, _DAMPING_AFTER_REFUSAL = 0.01, 0.1
@@ -48,7 +48,7 @@ class Curvatures:
     """
 
     gram: Symmetric
-    is_bowl: Array | None
+    hessian_agrees: Array | None
     bend: Array | None
 
 
@@ -94,48 +94,50 @@ class QuickModel:
         never = jnp.inf * one
         return cls(zeros, one, never, never, _FIRST_DAMPING / _RELAX * one, 0 * one, zeros)
 
-    def propose(self, terrain: Terrain, point: Point) -> Proposal:
+    def propose(self, context: Context, point: Point) -> Proposal:
         t = self.fraction
         slope, kind = -t * self.decrement, jnp.int32(StepKind.NEWTON.value)
         s = t * self.step
         return Proposal(Move(s, s), -slope * (1 - t / 2), slope, t, kind, jnp.int32(0))
 
-    def blur(self, terrain: Terrain, x: Array) -> Array:
+    def rounding(self, context: Context, x: Array) -> Array:
         """The squared length by which rounding x moves the residuals."""
-        return dot(self.squares, (terrain.eps * x) ** 2)
+        return dot(self.squares, (context.eps * x) ** 2)
 
-    def _ratio(self, terrain: Terrain, point: Point, step: Proposal, trial: Point) -> Array:
+    def _ratio(self, context: Context, point: Point, step: Proposal, trial: Point) -> Array:
         """It is 1 for the start, and where f is too coarse to rank the two points."""
-        fall, blur = point.f - trial.f, self.blur(terrain, point.x)
-        noise = _NOISE**2 * terrain.eps * point.f + _NOISE * (
-            blur + jnp.sqrt(blur) * jnp.sqrt(point.f)
+        fall, rounding = point.f - trial.f, self.rounding(context, point.x)
+        noise = _NOISE**2 * context.eps * point.f + _NOISE * (
+            rounding + jnp.sqrt(rounding) * jnp.sqrt(point.f)
         )
         trusted = (step.pred == jnp.inf) | (step.pred + jnp.abs(fall) <= noise)
         return jnp.where(trusted, 1, fall / step.pred)
 
     def learn(
-        self, terrain: Terrain, point: Point, step: Proposal, trial: Point
+        self, context: Context, point: Point, step: Proposal, trial: Point
     ) -> tuple["QuickModel", Verdict]:
         squares = cast(Normal, trial.factor).gram.diagonal()
-        ratio = self._ratio(terrain, point, step, trial)
-        stranded = count(squares < _VANISHED**2 * (trial.f / point.f) * self.squares) > 0
-        ratio, accepted = settled((ratio, (ratio > 1e-4) & (trial.f < jnp.inf) & ~stranded))
+        ratio = self._ratio(context, point, step, trial)
+        on_plateau = count(squares < _VANISHED**2 * (trial.f / point.f) * self.squares) > 0
+        ratio, accepted = materialised((ratio, (ratio > 1e-4) & (trial.f < jnp.inf) & ~on_plateau))
 
         damping, refused = None, replace(self, fraction=_BACKTRACK * self.fraction)
         if self.damping is not None:
             whole = (ratio > 0.75) & (self.fraction == 1)
             factor = jnp.where(whole, _RELAX, jnp.where(ratio < 0.25, _TIGHTEN, _EASE))
-            damping = settled(factor * self.damping)
+            damping = materialised(factor * self.damping)
             tighter = jnp.maximum(_REFUSED * self.damping, _DAMPING_AFTER_REFUSAL)
             refused = replace(refused, damping=tighter)
-        model = select(accepted, settled(self._about(terrain, trial, squares, damping)), refused)
+        model = select(
+            accepted, materialised(self._about(context, trial, squares, damping)), refused
+        )
         return model, Verdict(ratio, accepted, model.fraction)
 
     def _about(
-        self, terrain: Terrain, point: Point, squares: Array, damping: Array | None
+        self, context: Context, point: Point, squares: Array, damping: Array | None
     ) -> "QuickModel":
-        normal, box = cast(Normal, point.factor), terrain.box
-        free = None if box is None else terrain.free(point)
+        normal, box = cast(Normal, point.factor), context.box
+        free = None if box is None else context.free(point)
         kept: Array | Curvatures = squares
         if self.curvatures is None:
             factor = normal.gram.factor(free, damping)
@@ -159,8 +161,8 @@ def _measured(normal: Normal, free: Array | None, last: Array) -> Curvatures:
     if normal.remainder is None:
         return Curvatures(normal.gram, None, None)
     above, below = (_combined(normal, _MOST_REMAINDER, sign).factor(free) for sign in (1, -1))
-    is_bowl = (above.least_pivot > 0) & (below.least_pivot > 0)
+    hessian_agrees = (above.least_pivot > 0) & (below.least_pivot > 0)
     # A column that has shrunk since then makes that direction too short.
     squares = normal.gram.diagonal()
     shrunk = jnp.max(jnp.where(last > squares, last / squares, 1))
-    return Curvatures(normal.gram, is_bowl, cast(Array, normal.bend) * shrunk**2)
+    return Curvatures(normal.gram, hessian_agrees, cast(Array, normal.bend) * shrunk**2)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._curvature.dense import Dense
-from ..._iteration.ledger import Ledger, Watch
 from ..._iteration.models.kinds import AuditedModel
 from ..._iteration.state import State
+from ..._iteration.stop_state import AuditState, StopState
 from ..._numerics.linalg import dot
 
 # A fall or a slope counts from this many times the noise.
@@ -18,8 +18,11 @@ SIGNIFICANT = 8.0
 _MOST_DENSE, _MOST_LIMITED, _SPARE = 220, 50, 10
 
 
-def parts(state: State) -> tuple[AuditedModel, Watch, Ledger]:
-    return cast(tuple[AuditedModel, Watch, Ledger], (state._model, state._watch, state._ledger))
+def parts(state: State) -> tuple[AuditedModel, StopState, AuditState]:
+    return cast(
+        tuple[AuditedModel, StopState, AuditState],
+        (state._model, state._stop_state, state._audit_state),
+    )
 
 
 def blur(state: State, x: Array) -> Array:
@@ -33,9 +36,9 @@ def noise_at(state: State, x: Array) -> Array:
 
     A sum of squares gets ρ√f + ρ² from rounding, which is far more than eps·f if its terms cancel.
     """
-    _, watch, ledger = parts(state)
+    _, stop, audit = parts(state)
     rho, level = blur(state, x), jnp.abs(state.f)
-    return ledger.noise + 2 * state._eps * level + rho * (jnp.sqrt(level) + rho) / 4 + watch.floor
+    return audit.noise + 2 * state._eps * level + rho * (jnp.sqrt(level) + rho) / 4 + stop.floor
 
 
 def remembers_all(state: State) -> bool:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._iteration.ledger import Search
 from ..._iteration.status import Cause
+from ..._iteration.stop_state import Search
 from .measures import SIGNIFICANT
 
 GROWTH = 8.0

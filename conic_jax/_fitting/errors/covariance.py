@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.control import cond
-from .._numerics.factoring import column_lengths, inverse_factor
-from .._numerics.host import library
-from .._numerics.linalg import count, divide, matmul, outer
-from .._numerics.trees import constant
-from .._problem.box import Box
-from .._problem.objective import Objective
-from .._solve.hessian_solve import spectrum
+from ..._numerics.control import cond
+from ..._numerics.factoring import column_lengths, inverse_factor
+from ..._numerics.host import library
+from ..._numerics.linalg import count, divide, matmul, outer
+from ..._numerics.trees import constant
+from ..._problem.box import Box
+from ..._problem.objective import Objective
+from ..._solve.hessian_solve import spectrum
 
 # A parameter is undetermined if flat directions bring this share of its variance.
 _LOOSE = 0.1
@@ -78,7 +78,7 @@ def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return following(root, whitened), -matmul(change + change.T, following(root, whitened)) / 4
 
 
-def unseen(
+def on_plateaus(
     is_linear: Callable[[Array, Array], Array], x: Array, steps: Array, box: Box | None
 ) -> Array:
     """The parameters whose curvature is only a remnant, as on a plateau or beside a zero factor.
@@ -116,15 +116,17 @@ def from_factor(R: Array, free: Array, lost: Array, eps: float) -> tuple[Errors,
     return Errors(root, free & (lost | loose)), rank
 
 
-class Bowl(NamedTuple):
-    """What a Hessian says. `promise` is the fall in f that it expects."""
+class HessianAnalysis(NamedTuple):
+    """What a Hessian says. `predicted_fall` is the fall in f that it expects."""
 
     errors: Errors
     falls: Array
-    promise: Array
+    predicted_fall: Array
 
 
-def from_hessian(objective: Objective, x: Array, g: Array, H: Array, free: Array) -> Bowl:
+def from_hessian(
+    objective: Objective, x: Array, g: Array, H: Array, free: Array
+) -> HessianAnalysis:
     """The inverse of H on the `free` parameters, along the directions in which f rises."""
     H = jnp.where(outer(free, free), H, 0)
     fixed, g = lax.stop_gradient((objective, x, H)), jnp.where(free, lax.stop_gradient(g), 0)
@@ -133,12 +135,14 @@ def from_hessian(objective: Objective, x: Array, g: Array, H: Array, free: Array
     values, basis, null = spectrum(*fixed[:2], g, free, units, balanced)
     basis, rises = jnp.where(free[:, None], basis, 0), (values > 0) & ~null
     # Directions are known only so well, and the worse the farther a null one is from zero.
-    blur = jnp.maximum(objective.eps**0.5, jnp.where(null, jnp.abs(values), 0))
-    per_root = lax.rsqrt(jnp.where(rises, values, blur))
+    rounding = jnp.maximum(objective.eps**0.5, jnp.where(null, jnp.abs(values), 0))
+    per_root = lax.rsqrt(jnp.where(rises, values, rounding))
     directions = per_root[:, None] * basis.T
     root = jnp.where(rises[:, None], directions, 0)
     shares = (directions / units[None, :]) ** 2
     kept, rest = (jnp.sum(jnp.where(m[:, None], shares, 0), axis=0) for m in (rises, ~rises))
     root = following(root, matmul(matmul(root, H), root.T))
     errors = Errors(root, free & ~(rest < _LOOSE * kept))
-    return Bowl(errors, count(~rises & ~null) > 0, jnp.sum(matmul(directions, g) ** 2) / 2)
+    return HessianAnalysis(
+        errors, count(~rises & ~null) > 0, jnp.sum(matmul(directions, g) ** 2) / 2
+    )

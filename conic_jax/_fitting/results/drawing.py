@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._api.door import public
-from .._solve.staging import compiled
-from . import errors, inference, intervals, profile, uncertainty
+from ..._api.entry import public
+from ..._solve.staging import compiled
+from ..errors import covariance, inference, intervals, profile, uncertainty
+from ..errors.intervals import Request
 from .fit import Fit
-from .intervals import Request
 
 
 class FitPicture(NamedTuple):
@@ -33,10 +33,10 @@ def _check_single(fit: Any) -> None:
 
 
 def _sigma(fit: Fit) -> np.ndarray | None:
-    (y, sigma, *_), rules = fit._points, fit._kept.rules
+    (y, sigma, *_), options = fit._points, fit._saved.options
     if sigma is None:
-        return np.sqrt(np.ravel(y)) if rules.loss == "poisson" else None
-    if rules.correlated:
+        return np.sqrt(np.ravel(y)) if options.loss == "poisson" else None
+    if options.correlated:
         return np.linalg.norm(np.linalg.inv(sigma), axis=1)
     return np.abs(np.broadcast_to(sigma, y.shape).ravel())
 
@@ -75,7 +75,7 @@ def _picture(likelihood: profile.Likelihood, request: Request) -> ProfilePicture
     (j,) = request.chosen
     values, rises, found = profile.outline(likelihood, j)
     ends, height = jnp.stack([found.lower[j], found.upper[j]]), likelihood.sigmas**2 / 2
-    estimate = likelihood.problem.x[j], errors.stderr(likelihood.errors)[j]
+    estimate = likelihood.problem.x[j], covariance.stderr(likelihood.errors)[j]
     return ProfilePicture(values, rises, ends, height, *estimate)
 
 
@@ -97,11 +97,11 @@ def of_profile(
         _check_single(nll)
         if x is not None or bounds is not None or jax.tree.leaves(args):
             raise TypeError("A fit brings its own x, args and bounds. Choose a parameter by which.")
-        objective, data = inference.read(nll._assessment, nll._points, nll._model())
+        objective, data = inference.read(nll._estimate, nll._points, nll._model())
         draw, labels, rest = (
             _of_fit,
             nll._parameters.labels,
-            [nll._assessment, nll._points.unit, nll._kept.rules],
+            [nll._estimate, nll._points.unit, nll._saved.options],
         )
     else:
         objective, data = uncertainty.read(nll, x, args, bounds)

@@ -69,7 +69,7 @@ def _solve_chunk(
     members = Members(shared.with_columns(columns), shared.mapped, shape.capacity)
     inputs = settings, objective, members, shape.schedule, Span(count)
     if not shape.quick:
-        return solve_span(*inputs, driver.reviewed), ()
+        return solve_span(*inputs, driver.postprocessed), ()
     found = attempt_span(*inputs, driver.presented)
     return found.outcome, (found.finished, found.spent)
 

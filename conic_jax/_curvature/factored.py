@@ -18,12 +18,12 @@ from .._numerics.trees import record
 
 
 @record
-class Twin:
+class Factored:
     J: Array
     Z: Array
 
     @classmethod
-    def identity(cls, x: Array, size: Array) -> "Twin":
+    def identity(cls, x: Array, size: Array) -> "Factored":
         limits = jnp.finfo(x.dtype)
         eye, root = (
             jnp.eye(x.size, dtype=x.dtype),
@@ -32,7 +32,7 @@ class Twin:
         return cls(eye * root, eye * (1 / root))
 
     @classmethod
-    def from_matrix(cls, B: Array) -> "Twin":
+    def from_matrix(cls, B: Array) -> "Factored":
         J = jnp.linalg.cholesky(B)
         return cls(J, solve_triangular(J, jnp.eye(len(B), dtype=B.dtype), lower=True))
 
@@ -52,7 +52,7 @@ class Twin:
     def inverse(self) -> Array:
         return matmul(self.Z.mT, self.Z)
 
-    def update(self, s: Array, z: Array, enabled: Array) -> "Twin":
+    def update(self, s: Array, z: Array, enabled: Array) -> "Factored":
         """If `enabled`, learn that Bs = z."""
         Js, Zz = matmul(s, self.J), matmul(self.Z, z)
         Bs = matmul(self.J, Js)
@@ -69,4 +69,6 @@ class Twin:
         Z = self.Z + outer(masked(v - p * Zz), masked(p * s))
         # J·Z = I makes this product sᵀz. If it is not, the factors have drifted apart.
         drifted = enabled & ~(jnp.abs(dot(Js, Zz) - sz) < 0.1 * sz)
-        return cond(drifted, lambda: Twin.identity(s, length(p * z) ** 2), lambda: Twin(J, Z))
+        return cond(
+            drifted, lambda: Factored.identity(s, length(p * z) ** 2), lambda: Factored(J, Z)
+        )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.control import settled
+from .._numerics.control import materialised
 from .._numerics.simplifying import simplified
 from .._numerics.symmetric import LARGEST_BY_ENTRY, lower_pairs
 from .._numerics.trees import extract, record, static
@@ -40,7 +40,7 @@ class SecondOrder(NamedTuple):
     excess: Array | None
 
 
-class Share(NamedTuple):
+class Contribution(NamedTuple):
     """A term and a row of J. The weight is in the residual's derivatives, and so not in `slope`."""
 
     value: Array
@@ -49,21 +49,23 @@ class Share(NamedTuple):
     second: SecondOrder | None = None
 
 
-def share_function(objective: PaddedTerms) -> AtPoint:
-    """From `Variables` and one point's arrays to its `Share`. Each program traces it once."""
+def contribution_function(objective: PaddedTerms) -> AtPoint:
+    """From `Variables` and one point's arrays to its `Contribution`, traced once a program."""
     supplied = objective.mode == "supplied"
-    return _share_function(objective.point, objective.axes, objective.outputs, supplied)
+    return _contribution_function(objective.point, objective.axes, objective.outputs, supplied)
 
 
 @functools.lru_cache(256)
-def _share_function(point: Program, axes: tuple, outputs: Any, supplied: bool) -> AtPoint:
-    one = _OnePoint(Columns(point.jaxpr, point.captures), outputs, supplied, point.sheer)
+def _contribution_function(point: Program, axes: tuple, outputs: Any, supplied: bool) -> AtPoint:
+    one = _OnePoint(
+        Columns(point.jaxpr, point.captures), outputs, supplied, point.has_singular_slopes
+    )
 
     @jax.jit
-    def share(variables: Variables, arrays: list[Array], real: Array) -> Share:
+    def contribution(variables: Variables, arrays: list[Array], real: Array) -> Contribution:
         own, rebuild = extract(arrays, [axis is not None for axis in axes])
 
-        def plainly(variables: Variables, varying: tuple[list[Array], Array]) -> Share:
+        def plainly(variables: Variables, varying: tuple[list[Array], Array]) -> Contribution:
             arrays, x = rebuild(varying[0]), jnp.stack(variables.x)
             values = one.columns.pieces(arrays[: point.x_at], x, arrays[point.x_at :])
             if variables.direction is None:
@@ -72,23 +74,23 @@ def _share_function(point: Program, axes: tuple, outputs: Any, supplied: bool) -
 
         return simplified(plainly, variables, (own, real))
 
-    return share
+    return contribution
 
 
-def _kept(derivative: Array, weight: Array, real: Array, mend: bool) -> Array:
+def _weighted(derivative: Array, weight: Array, real: Array, mend: bool) -> Array:
     return jnp.where(real & ~jnp.isnan(derivative) if mend else real, weight * derivative, 0)
 
 
-def _masked(terms: Terms, weight: Array, row: list[Array], real: Array, mend: bool) -> Share:
-    row = [_kept(v, weight, real, mend) for v in row]
-    return Share(jnp.where(real, terms.values, 0), terms.slopes / weight, row)
+def _masked(terms: Terms, weight: Array, row: list[Array], real: Array, mend: bool) -> Contribution:
+    row = [_weighted(v, weight, real, mend) for v in row]
+    return Contribution(jnp.where(real, terms.values, 0), terms.slopes / weight, row)
 
 
 class _OnePoint(NamedTuple):
     columns: Columns
     outputs: Any
     supplied: bool
-    sheer: bool
+    has_singular_slopes: bool
 
     def _terms_and_row(self, values: Values) -> tuple[Terms, list[Array]]:
         """One reverse pass gives the whole row."""
@@ -97,7 +99,7 @@ class _OnePoint(NamedTuple):
         terms = jax.tree.map(lambda v: v[0], self.outputs.unflatten(flat)[1][1])
         return terms, list(jnp.unstack(terms.jacobian)) if self.supplied else row
 
-    def first_order(self, values: Values, for_errors: bool, real: Array) -> Share:
+    def first_order(self, values: Values, for_errors: bool, real: Array) -> Contribution:
         terms, row = self._terms_and_row(values)
         weight = terms.error_weights if for_errors else terms.weights
         # A NaN here is nearly always a limit such as 0·∞, but may come from a branch not taken. It
@@ -115,20 +117,24 @@ class _OnePoint(NamedTuple):
 
         return self.columns.along(i, function, values)
 
-    def second_order(self, values: Values, direction: Sequence[Array], real: Array) -> Share:
+    def second_order(self, values: Values, direction: Sequence[Array], real: Array) -> Contribution:
         """Forward over reverse mode. The row is that of forward mode, as in `SumOfTerms.rows`."""
         variables, (terms, row) = range(len(direction)), self._terms_and_row(values)
         row = row if self.supplied else [self.columns.slope(i, -1, values)[0] for i in variables]
         weight, mend = terms.error_weights, not self.supplied
         entries = [v for i in variables for v in self._along(i, values)]
-        if mend and not self.sheer:  # Only overflow, in a flat tail, can have made one infinite.
+        if (
+            mend and not self.has_singular_slopes
+        ):  # Only overflow, in a flat tail, can have made one infinite.
             entries = [None if v is None else jnp.where(jnp.isinf(v), 0, v) for v in entries]
         # Without the barrier XLA would work out each entry twice.
-        entries = settled([None if v is None else _kept(v, weight, real, mend) for v in entries])
+        entries = materialised(
+            [None if v is None else _weighted(v, weight, real, mend) for v in entries]
+        )
         bend = jnp.zeros_like(weight)
         for (i, j), entry in zip(lower_pairs(len(row)), entries, strict=True):
             if entry is not None:
                 bend += (1 + (i != j)) * direction[i] * direction[j] * entry
         excess = None if terms.loss == "linear" else terms.curvatures / weight**2 - 1
-        share = _masked(terms, weight, row, real, mend)
-        return share._replace(second=SecondOrder(entries, bend, excess))
+        contribution = _masked(terms, weight, row, real, mend)
+        return contribution._replace(second=SecondOrder(entries, bend, excess))

@@ -31,20 +31,20 @@ class Ending(NamedTuple):
 
 def unless_underflowed(problem: Problem, state: State) -> State:
     """The end of a careful solve. It is no success if the cost was too small to show the steps."""
-    _, watch, ledger = parts(state)
+    _, stop, audit = parts(state)
     objective, zero = cast(SumOfTerms, problem.objective), SIGNIFICANT * least_floor(state.x.dtype)
-    blind = (state.f <= zero) & (watch.start_f * objective.eps**2 <= zero)
+    blind = (state.f <= zero) & (stop.start_f * objective.eps**2 <= zero)
     passed = (state.status == Status.SUCCESS.value) & (state._gtol is None)
     blind &= passed | (state.status == Status.STALLED.value)
     size = objective.fold(lambda block: norm(block.terms(state.x).slopes), jnp.hypot)
     terms = 0 if state._factor is None else dot(column_lengths(state._factor), jnp.abs(state.x))
     failed = blind & (size > ABOVE_ROUNDING * objective.eps * terms)
-    cause = jnp.where(failed, Cause.UNDERFLOW.value, ledger.cause)
+    cause = jnp.where(failed, Cause.UNDERFLOW.value, audit.cause)
     status = jnp.where(failed, Status.STALLED.value, state.status)
-    return state._replace(status=status, _ledger=ledger._replace(cause=cause))
+    return state._replace(status=status, _audit_state=audit._replace(cause=cause))
 
 
-class Review(abc.ABC):
+class Postprocessor(abc.ABC):
     """It runs inside the solve's program, while the data are still in the cache."""
 
     def resolution(self, objective: SumOfTerms, x: Array) -> Array | float:

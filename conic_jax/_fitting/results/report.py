@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._iteration.status import Status
-from .._numerics.host import on_host
-from . import errors
-from .assessment import Assessment
-from .curve import Points, Rules
+from ..._iteration.status import Status
+from ..._numerics.host import on_host
+from ..errors import covariance
+from ..errors.estimate import Estimate
+from ..reading.model import FitOptions, Points
 
 _STRONG, _MOST_PAIRS = 0.9, 10
 
@@ -25,7 +25,7 @@ class _Facts(NamedTuple):
     fixed: np.ndarray
 
     @classmethod
-    def of(cls, fit: Assessment) -> "_Facts":
+    def of(cls, fit: Estimate) -> "_Facts":
         values, box = np.asarray(fit.result.x), fit.result._rest.on_host()._box
         fixed = np.zeros(values.shape, bool) if box is None else np.equal(*box)
         side = np.where(fixed | (box is None), 0, 0 if box is None else fit.result.active)
@@ -44,12 +44,12 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(digits, 14)}e} ± {error:.1e}"
 
 
-def _measure(rules: Rules) -> str:
-    return {"linear": "χ²", "poisson": "deviance"}.get(rules.loss, f"χ² ({rules.loss})")
+def _measure(options: FitOptions) -> str:
+    return {"linear": "χ²", "poisson": "deviance"}.get(options.loss, f"χ² ({options.loss})")
 
 
-def _one(fit: Assessment, chisqr: Array, points: Points, rules: Rules) -> list[str]:
-    labels, size = rules.parameters.labels, np.sum(~np.isnan(points.y))
+def _one(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> list[str]:
+    labels, size = options.parameters.labels, np.sum(~np.isnan(points.y))
     status = Status(int(fit.status))
     ending = "" if status == Status.SUCCESS else f"FAILED, {status.name}. "
     lines = [f"Fit of {size} points: {ending}{fit.result.message}"]
@@ -65,8 +65,8 @@ def _one(fit: Assessment, chisqr: Array, points: Points, rules: Rules) -> list[s
         notes = ", ".join(note for note, flag in flags.items() if flag)
         number = f"{value:.6g}" if fixed else with_error(float(value), float(error))
         lines.append(f"  {label:{max(map(len, labels))}}  {number}" + f"  ({notes})" * bool(notes))
-    lines.append(f"  {_measure(rules)} {float(chisqr):.5g} on {int(fit.dof)} degrees of freedom")
-    matrix = np.asarray(on_host(errors.correlation, fit.errors))
+    lines.append(f"  {_measure(options)} {float(chisqr):.5g} on {int(fit.dof)} degrees of freedom")
+    matrix = np.asarray(on_host(covariance.correlation, fit.errors))
     pairs = sorted(itertools.combinations(range(len(labels)), 2), key=lambda ij: -abs(matrix[ij]))
     strong = [(i, j) for i, j in pairs if abs(matrix[i, j]) >= _STRONG]
     lines += [
@@ -78,7 +78,7 @@ def _one(fit: Assessment, chisqr: Array, points: Points, rules: Rules) -> list[s
     return lines
 
 
-def _many(fit: Assessment, chisqr: Array, rules: Rules) -> list[str]:
+def _many(fit: Estimate, chisqr: Array, options: FitOptions) -> list[str]:
     status = np.ravel(fit.status)
     lines = [f"{status.size} fits"]
     for code, rows in zip(*np.unique(status, return_counts=True), strict=True):
@@ -86,7 +86,7 @@ def _many(fit: Assessment, chisqr: Array, rules: Rules) -> list[str]:
     good = status == Status.SUCCESS
     if not good.any():
         return lines
-    labels, facts = rules.parameters.labels, _Facts.of(fit)
+    labels, facts = options.parameters.labels, _Facts.of(fit)
     width = max(len("successes"), *map(len, labels))
     titles = "5%", "median", "95%", "median error", "undetermined", "on a bound"
     lines.append(f"  {'successes':{width}}" + "".join(f"{title:>14}" for title in titles))
@@ -96,10 +96,10 @@ def _many(fit: Assessment, chisqr: Array, rules: Rules) -> list[str]:
         cells = *(f"{v:14.4g}" for v in numbers), *(f"{v:14}" for v in counts)
         lines.append(f"  {label:{width}}" + "".join(cells))
     median, dof = (np.median(np.ravel(v)[good]) for v in (chisqr, fit.dof))
-    lines.append(f"  median {_measure(rules)} {median:.5g} on {dof:g} degrees of freedom")
+    lines.append(f"  median {_measure(options)} {median:.5g} on {dof:g} degrees of freedom")
     return lines
 
 
-def describe(fit: Assessment, chisqr: Array, points: Points, rules: Rules) -> str:
-    lines = _many(fit, chisqr, rules) if fit.status.ndim else _one(fit, chisqr, points, rules)
+def describe(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> str:
+    lines = _many(fit, chisqr, options) if fit.status.ndim else _one(fit, chisqr, points, options)
     return "\n".join(lines)

@@ -15,24 +15,24 @@ _LEARNING_RATE = 0.2
 _COUPLED = 0.05
 
 
-class Frame(NamedTuple):
+class Scaling(NamedTuple):
     """The guess B = I in the variables x / scale, and the radius in them."""
 
     scale: Array
     radius: Array
 
 
-def first_frame(x: Array, g: Array, units: Array | None = None) -> Frame:
+def initial_scaling(x: Array, g: Array, units: Array | None = None) -> Scaling:
     """A multiple of `units`, such that the first step is as long as x."""
     size, steepness = (norm(x), norm(g)) if units is None else (norm(x / units), norm(units * g))
     root = jnp.sqrt(jnp.where(size > 0, size, x.size**0.5))
     steep_root = jnp.where(steepness > 0, jnp.sqrt(steepness), 1)
     units = jnp.ones_like(x) if units is None else units
     # The margin keeps the first step inside the region.
-    return Frame(units * (root / steep_root), 1.01 * root * steep_root)
+    return Scaling(units * (root / steep_root), 1.01 * root * steep_root)
 
 
-def guessed_frame(x: Array, g: Array) -> Frame:
+def guessed_scaling(x: Array, g: Array) -> Scaling:
     """The first frame of a curvature that cannot learn the units as dense BFGS does.
 
     A variable in large units is large and has a small derivative. Either sign alone misleads, and
@@ -48,12 +48,12 @@ def guessed_frame(x: Array, g: Array) -> Frame:
     by_size, by_slope = centred_log(x), -centred_log(g)
     agree = dot(by_size, by_slope) > 0.7 * jnp.sqrt(dot(by_size, by_size) * dot(by_slope, by_slope))
     up, down = jnp.minimum(by_size, by_slope) - 1, jnp.maximum(by_size, by_slope) + 1
-    return first_frame(
+    return initial_scaling(
         x, g, jnp.exp(jnp.where(agree, jnp.maximum(up, 0) + jnp.minimum(down, 0), 0))
     )
 
 
-def learnt_stretch(w: Array, z: Array, sz: Array) -> Array:
+def diagonal_update(w: Array, z: Array, sz: Array) -> Array:
     """Factors on the units that bring a secant pair, given in those units, nearer to B = θI.
 
     A variable with a larger share of w² than of z² is flatter than its unit says. Where variables

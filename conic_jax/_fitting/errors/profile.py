@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._curvature.dense import Dense
-from .._iteration.loop import Limits
-from .._iteration.methods import Conic, GaussNewton
-from .._iteration.state import State
-from .._iteration.status import Status
-from .._numerics.control import in_turn, select, while_loop
-from .._numerics.linalg import combine, count, divide, dot, times
-from .._problem.box import Box
-from .._problem.squares import SumOfTerms
-from .._solve import driver
-from .._solve.audit.measures import parts
-from .._solve.posing import Problem
-from .._solve.settings import Settings
-from .errors import Errors, stderr
+from ..._curvature.dense import Dense
+from ..._iteration.loop import Limits
+from ..._iteration.methods import Conic, GaussNewton
+from ..._iteration.state import State
+from ..._iteration.status import Status
+from ..._numerics.control import member_by_member, select, while_loop
+from ..._numerics.linalg import combine, count, divide, dot, times
+from ..._problem.box import Box
+from ..._problem.squares import SumOfTerms
+from ..._solve import driver
+from ..._solve.audit.measures import parts
+from ..._solve.posing import Problem
+from ..._solve.settings import Settings
+from .covariance import Errors, stderr
 
 _MOST_STEPS, _MOST_SOLVES = 1000, 150
 # The last Newton step is taken unchecked from this near, which leaves an error of its square.
@@ -62,7 +62,7 @@ class Likelihood(NamedTuple):
             )
             warm = model.with_metric(Dense(root))
             state = state._replace(
-                _model=warm.restarted(state._terrain(objective), state._point, whole)
+                _model=warm.restarted(state._context(objective), state._point, whole)
             )
         return driver.go_on(settings, objective, run._replace(state=state)).state
 
@@ -74,7 +74,7 @@ class Likelihood(NamedTuple):
         return jnp.where(jnp.isfinite(path) & ~self.errors.undetermined, path, 0)
 
 
-class Spot(NamedTuple):
+class ProfilePoint(NamedTuple):
     """A point of a profile, at the distance t from the minimum."""
 
     t: Array
@@ -86,24 +86,24 @@ class Spot(NamedTuple):
 class End(NamedTuple):
     """One end of an interval, NaN if it was not found, and the lowest point on the way there.
 
-    `slope` is that of f, at the `spot` beside the end. It is zero unless the profile crosses there.
+    `slope` is that of f at the `point` beside the end, or zero unless the profile crosses there.
     """
 
     value: Array
-    spot: Array
+    point: Array
     slope: Array
-    lowest: Spot
+    lowest: ProfilePoint
 
 
 class _Search(NamedTuple):
     """The end lies beyond `inner` and before `outer`. A step is at most `reach` long."""
 
     t: Array
-    inner: Spot
+    inner: ProfilePoint
     outer: Array
     path: Array
     reach: Array
-    doubted: Array
+    rechecked: Array
     solves: Array
     done: Array
     end: End
@@ -130,24 +130,24 @@ def _end(likelihood: Likelihood, at: Array, sign: Array) -> End:
             at, jnp.where(at, place(t), box.project(inner.x + (t - inner.t) * path))
         )
         solved, slope = state.status == Status.SUCCESS.value, sign * own(state.g) / unit
-        spot = Spot(t, state.x, (state.f - f) / unit, solved)
+        point = ProfilePoint(t, state.x, (state.f - f) / unit, solved)
         # A solve that failed can show a point to be inside, but not to be outside.
-        inside = spot.rise < target
-        known, root = solved | inside, jnp.sqrt(2 * jnp.maximum(spot.rise, 0))
+        inside = point.rise < target
+        known, root = solved | inside, jnp.sqrt(2 * jnp.maximum(point.rise, 0))
         newton = t + (z - root) * root * divide(1.0, slope, jnp.nan)
         crossed = solved & (jnp.abs(root - z) <= jnp.maximum(_NEAR * z, 4 * noise / z))
         crossed &= jnp.abs(newton - t) <= jnp.maximum(10 * _NEAR, 8 * noise) * t
         # Level: at this rate the end lies more than e³⁰ times as far.
-        level = 30 * (spot.rise - inner.rise) < (target - spot.rise) * jnp.log(t / inner.t)
-        flat = solved & (jnp.abs(spot.rise) <= _NEAR**2 + 100 * noise)
+        level = 30 * (point.rise - inner.rise) < (target - point.rise) * jnp.log(t / inner.t)
+        flat = solved & (jnp.abs(point.rise) <= _NEAR**2 + 100 * noise)
         endless = inside & jnp.where(flat, t > 50 * guess, level & (t > eps**-0.4 * guess))
 
-        path = jnp.where(known & (t > inner.t), (spot.x - inner.x) / (t - inner.t), path)
+        path = jnp.where(known & (t > inner.t), (point.x - inner.x) / (t - inner.t), path)
         # The path may have led another parameter out of its domain, so try once more without it.
-        astray = ~jnp.isfinite(state.f) & (count((search.path != 0) & ~at) > 0)
-        path = jnp.where(astray, 0, path)
-        reach = jnp.where(known, 2 * reach, jnp.where(astray, reach, (t - inner.t) / 4))
-        inner, outer = select(inside, spot, inner), jnp.where(solved & ~inside, t, outer)
+        left_domain = ~jnp.isfinite(state.f) & (count((search.path != 0) & ~at) > 0)
+        path = jnp.where(left_domain, 0, path)
+        reach = jnp.where(known, 2 * reach, jnp.where(left_domain, reach, (t - inner.t) / 4))
+        inner, outer = select(inside, point, inner), jnp.where(solved & ~inside, t, outer)
         farthest = jnp.where(t < _NEARBY * guess, _SLOWLY, _QUICKLY) * t
         ahead = jnp.where(root < z / 2, farthest, jnp.fmin(newton, farthest))
         trusted = (newton > inner.t) & (newton < outer) & (root < 4 * z)
@@ -159,37 +159,37 @@ def _end(likelihood: Likelihood, at: Array, sign: Array) -> End:
             _NEAR**2 * jnp.where(inner.t > 0, inner.t, eps * guess), 4 * eps * jnp.abs(centre)
         )
         # A bracket that closes on no crossing may rest on a solve that found a poor local minimum.
-        closed, walled = outer - inner.t <= fine, reach <= fine
-        again = closed & ~search.doubted
+        closed, at_edge = outer - inner.t <= fine, reach <= fine
+        again = closed & ~search.rechecked
         # Beyond a wall f is not finite. If the profile is level up to it, that is overflow.
         overflow = (inner.t > 0) & (jnp.abs(search.end.slope) * inner.t < 1e-6 * unit)
-        at_wall = jnp.where(overflow, jnp.inf, inner.t)
+        edge = jnp.where(overflow, jnp.inf, inner.t)
         cases = (
             (crossed, newton),
             (inside & (t >= room) | endless, jnp.inf),
-            (closed & search.doubted | walled & (outer - inner.t <= _NEAR * inner.t), inner.t),
-            (walled, jnp.where(jnp.isfinite(state.f) | ~inner.solved, jnp.nan, at_wall)),
+            (closed & search.rechecked | at_edge & (outer - inner.t <= _NEAR * inner.t), inner.t),
+            (at_edge, jnp.where(jnp.isfinite(state.f) | ~inner.solved, jnp.nan, edge)),
         )
         end, done = jnp.full_like(t, jnp.nan), search.solves + 1 >= _MOST_SOLVES
         for condition, value in reversed(cases):
             end, done = jnp.where(condition, value, end), done | condition
         slope = jnp.where(done & ~crossed, 0, jnp.where(known, own(state.g), search.end.slope))
-        lowest = select(spot.rise < search.end.lowest.rise, spot, search.end.lowest)
+        lowest = select(point.rise < search.end.lowest.rise, point, search.end.lowest)
         return _Search(
             jnp.minimum(jnp.where(again, outer, following), room),
             inner,
             jnp.where(again, jnp.inf, outer),
             path,
             reach,
-            search.doubted | again,
+            search.rechecked | again,
             search.solves + 1,
             done,
-            End(place(end), spot.x, slope, lowest),
+            End(place(end), point.x, slope, lowest),
         )
 
     zero, never, first = jnp.zeros_like(f), jnp.full_like(f, jnp.inf), jnp.minimum(guess, room)
     origin, path, usable = (
-        Spot(zero, x, zero, jnp.ones((), bool)),
+        ProfilePoint(zero, x, zero, jnp.ones((), bool)),
         sign * likelihood.path(at),
         jnp.isfinite(f),
     )
@@ -213,12 +213,12 @@ def ends(likelihood: Likelihood, chosen: tuple[int, ...]) -> Ends:
     at = index[:, None] == lax.iota(jnp.int32, x.size)[None, :]
     signs = jnp.repeat(jnp.asarray([-1, 1], x.dtype), len(chosen))
     fixed = lax.stop_gradient(likelihood)
-    found = jax.vmap(lambda at, sign: in_turn(_end, fixed, at, sign))(at, signs)
+    found = jax.vmap(lambda at, sign: member_by_member(_end, fixed, at, sign))(at, signs)
 
     def moving(at: Array, sign: Array, end: End) -> Array:
         """The end with its first derivative, by the implicit function theorem."""
-        spot = jnp.where(end.slope != 0, end.spot, fixed.problem.x)
-        excess = objective.value(spot) - likelihood.f - likelihood.unit * likelihood.sigmas**2 / 2
+        point = jnp.where(end.slope != 0, end.point, fixed.problem.x)
+        excess = objective.value(point) - likelihood.f - likelihood.unit * likelihood.sigmas**2 / 2
         change = jnp.where(
             (end.slope != 0) & jnp.isfinite(excess), excess - lax.stop_gradient(excess), 0
         )

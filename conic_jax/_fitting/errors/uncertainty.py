@@ -8,22 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._api import call, memory
-from .._api.door import public
-from .._api.minimize import read_problem
-from .._numerics.control import cond
-from .._numerics.linalg import all_finite, count, divide, dot
-from .._numerics.warning import warn
-from .._problem.objective import Objective
-from .._problem.parameters import Layout
-from .._solve import posing
-from .._solve.posing import Problem
-from .._solve.result import Result
-from .._solve.review import PROBED
-from .._solve.settings import Data
-from .._solve.staging import compiled
-from . import errors
-from .errors import Errors
+from ..._api import call, memory
+from ..._api.entry import public
+from ..._api.minimize import read_problem
+from ..._numerics.control import cond
+from ..._numerics.linalg import all_finite, count, divide, dot
+from ..._numerics.warning import warn
+from ..._problem.objective import Objective
+from ..._problem.parameters import Layout
+from ..._solve import posing
+from ..._solve.posing import Problem
+from ..._solve.postprocessing import PROBED
+from ..._solve.result import Result
+from ..._solve.settings import Data
+from ..._solve.staging import compiled
+from . import covariance
+from .covariance import Errors
 
 # A point is no minimiser if the Hessian expects this fall: it is 0.045 errors from one.
 _FALL = 1e-3
@@ -84,7 +84,7 @@ def like_x(layout: Layout, flat: Array) -> Any:
     return layout.assemble(_split(layout, flat), others=False)
 
 
-def _lost(problem: Problem, g: Array, H: Array) -> Array:
+def _undetectable(problem: Problem, g: Array, H: Array) -> Array:
     bends, x = jnp.diag(H), problem.x
 
     def is_linear(point: Array, move: Array) -> Array:
@@ -95,7 +95,9 @@ def _lost(problem: Problem, g: Array, H: Array) -> Array:
         return jnp.abs(change - expected) <= jnp.abs(expected) / 2
 
     shows = max(PROBED, 100 * problem.objective.eps)
-    return errors.unseen(is_linear, x, divide(shows, jnp.sqrt(jnp.abs(bends))), problem.box)
+    return covariance.on_plateaus(
+        is_linear, x, divide(shows, jnp.sqrt(jnp.abs(bends))), problem.box
+    )
 
 
 def inspect(problem: Problem) -> tuple[Array, Errors, Array]:
@@ -104,27 +106,31 @@ def inspect(problem: Problem) -> tuple[Array, Errors, Array]:
     point, H = objective(x), objective.hessian(x)
     still, g, fixed = lax.stop_gradient((problem, point.g, H))
     if still.box is not None:  # On a bound the slope may be 0/0, as that of 0·log x is.
-        g = jnp.where(jnp.isnan(g), still.objective.gradient(still.box.off_cliffs(still.x, g)), g)
+        g = jnp.where(
+            jnp.isnan(g), still.objective.gradient(still.box.off_singular_bounds(still.x, g)), g
+        )
     movable = jnp.ones_like(x, bool) if box is None else box.lower < box.upper
     held = ~movable if box is None else box.binding(x, g)
-    lost = _lost(still, g, fixed) | ~jnp.isfinite(jnp.diag(fixed))
+    lost = _undetectable(still, g, fixed) | ~jnp.isfinite(jnp.diag(fixed))
     g = jnp.where(held, 0, g)
 
-    def bowl(free: Array) -> errors.Bowl:
-        found = errors.from_hessian(objective, x, g, H, free & ~lost)
+    def analysed(free: Array) -> covariance.HessianAnalysis:
+        found = covariance.from_hessian(objective, x, g, H, free & ~lost)
         return found._replace(
             errors=Errors(found.errors.root, found.errors.undetermined | (movable & (lost | ~free)))
         )
 
-    face = chosen = bowl(~held)
+    face = chosen = analysed(~held)
     if box is not None:
         # A parameter on a bound is taken as free, if the curvature allows.
-        whole = cond(count(held & movable) > 0, lambda: bowl(movable), lambda: face)
+        whole = cond(count(held & movable) > 0, lambda: analysed(movable), lambda: face)
         chosen = cond(whole.falls, lambda: face, lambda: whole)
     # Along a plateau, the slope must promise nothing over the parameter's own size.
-    promise = face.promise + dot(jnp.where(lost, jnp.abs(g), 0), jnp.abs(x))
-    blur = objective.eps * dot(jnp.abs(x), jnp.sqrt(jnp.abs(jnp.where(lost, 0, jnp.diag(fixed)))))
-    level = promise <= _FALL + 100 * objective.eps * jnp.abs(point.f) + blur**2
+    predicted_fall = face.predicted_fall + dot(jnp.where(lost, jnp.abs(g), 0), jnp.abs(x))
+    rounding = objective.eps * dot(
+        jnp.abs(x), jnp.sqrt(jnp.abs(jnp.where(lost, 0, jnp.diag(fixed))))
+    )
+    level = predicted_fall <= _FALL + 100 * objective.eps * jnp.abs(point.f) + rounding**2
     usable = all_finite(point.f) & all_finite(g)
     unknown = chosen.errors.undetermined | ~usable
     return point.f, Errors(chosen.errors.root, unknown), level & usable & ~face.falls
@@ -135,8 +141,10 @@ def _uncertainty(objective: Objective, data: Data) -> Uncertainty:
     _, found, is_minimum = inspect(problem)
     # `pose` has moved an x that lay outside its bounds.
     is_minimum &= count(posing.pose(objective, data._replace(sides=None), True).x != problem.x) == 0
-    sizes = data.layout.split(errors.stderr(found))
-    return Uncertainty(sizes, errors.covariance(found), errors.correlation(found), is_minimum)
+    sizes = data.layout.split(covariance.stderr(found))
+    return Uncertainty(
+        sizes, covariance.covariance(found), covariance.correlation(found), is_minimum
+    )
 
 
 @public()

@@ -10,28 +10,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.door import public
-from .._api.members import first_member
-from .._api.scipy_options import covariance_warning
-from .._batch import sharding
-from .._batch.members import Members
-from .._data.arrays import in_dtype
-from .._data.narrowing import check_tree
-from .._data.trees import as_inputs
-from .._numerics.host import on_host
-from .._numerics.trees import extract, is_concrete, is_data, static
-from .._numerics.warning import warn
-from .._solve.result import Result
-from .._solve.squares import forwarded
-from . import errors, inference, intervals, quantiles, report, scale
-from .assessment import Assessment
-from .curve import Model, Points
-from .intervals import Intervals, Request
-from .kept import Kept
-from .parameters import Parameters
+from ..._api.entry import public
+from ..._api.members import first_member
+from ..._api.scipy_options import covariance_warning
+from ..._batch import sharding
+from ..._batch.members import Members
+from ..._data.arrays import in_dtype
+from ..._data.narrowing import beyond_range, check_tree
+from ..._data.trees import as_inputs
+from ..._numerics.host import on_host
+from ..._numerics.trees import extract, is_concrete, is_data, static
+from ..._numerics.warning import warn
+from ..._solve.result import Result
+from ..._solve.squares import forwarded
+from ..errors import covariance, inference, intervals, quantiles
+from ..errors.estimate import Estimate
+from ..errors.intervals import Intervals, Request
+from ..reading.call import Task
+from ..reading.model import Model, Points
+from ..reading.parameters import Parameters
+from ..reading.saved import SavedModel
+from . import report
 
 # In SciPy's words, which scripts filter by.
 _NO_COVARIANCE = "Covariance of the parameters could not be estimated"
+
+
+def _squared(function: Callable[..., Any], *trees: Any) -> Any:
+    """`function(*trees)`, a square. If float32 cannot hold it, it comes in NumPy's float64."""
+    leaves = jax.tree.leaves(trees)
+    at_hand = is_concrete(leaves) and all(getattr(v, "is_fully_addressable", True) for v in leaves)
+    if at_hand and leaves[0].dtype == np.float32:
+        wide = jax.tree.map(lambda v: np.asarray(v, float if v.dtype.kind == "f" else None), trees)
+        with np.errstate(all="ignore"):
+            values = function(*wide)
+        if beyond_range(values, np.dtype(np.float32)).any():
+            return values
+    return on_host(function, *trees)
 
 
 def _chisqr(cost: Array, unit: Array) -> Array:
@@ -56,12 +71,14 @@ class Fit:
       χ² 0.082 on 2 degrees of freedom
     """
 
-    _assessment: Assessment
+    _estimate: Estimate
     _points: Points
-    _kept: Kept = static()
+    _saved: SavedModel = static()
 
     @classmethod
-    def _of(cls, assessment: Assessment, kept: Kept, data: Points, axes: Points | None) -> "Fit":
+    def _of(cls, estimate: Estimate, task: Task) -> "Fit":
+        data, axes = task.points, task.axes
+
         def spread(axis: int | None, part: Any) -> Any:
             """What rows share gets their axis too, so that one can be picked. It is not copied."""
 
@@ -77,15 +94,15 @@ class Fit:
             data = data._replace(unit=np.ones((), data.y.dtype))
         if axes is not None:
             data = jax.tree.map(spread, axes, data, is_leaf=lambda axis: axis is None)
-        return cls(assessment, data, kept)
+        return cls(estimate, data, task.saved)
 
     @property
     def _result(self) -> Result:
-        return self._assessment.result
+        return self._estimate.result
 
     @property
     def _parameters(self) -> Parameters:
-        return self._kept.rules.parameters
+        return self._saved.options.parameters
 
     success, status, message = map(forwarded, ("success", "status", "message"))
     nit, history = map(forwarded, ("nit", "history"))
@@ -98,32 +115,32 @@ class Fit:
     @property
     def stderr(self) -> Any:
         """Their standard errors, like `params`: infinite if undetermined, and zero if fixed."""
-        return self._parameters.shown(self._assessment.stderr)
+        return self._parameters.shown(self._estimate.stderr)
 
     @property
     def covariance(self) -> Array:
         """In the order of `p0`. An undetermined parameter has zeros off the diagonal."""
-        return scale.squared(errors.covariance, self._assessment.errors)
+        return _squared(covariance.covariance, self._estimate.errors)
 
     @property
     def correlation(self) -> Array:
         """The covariance, scaled to a unit diagonal."""
-        return on_host(errors.correlation, self._assessment.errors)
+        return on_host(covariance.correlation, self._estimate.errors)
 
     @property
     def chisqr(self) -> Array:
         """The weighted sum of squares; or twice a robust loss; or the Poisson deviance."""
-        return scale.squared(_chisqr, self._result.fun, self._points.unit)
+        return _squared(_chisqr, self._result.fun, self._points.unit)
 
     @property
     def dof(self) -> Array:
         """The number of points, less that of the combinations of parameters they determine."""
-        return self._assessment.dof
+        return self._estimate.dof
 
     @property
     def nfev(self) -> Array:
         """The number of evaluations of the model with its Jacobian, in all starts and stages."""
-        return self._assessment.nfev
+        return self._estimate.nfev
 
     @property
     def active(self) -> Any:
@@ -133,20 +150,20 @@ class Fit:
 
     def _model(self, x: Any = None) -> Model:
         """The model as it was fitted, for this x or the fit's own."""
-        fit = self._assessment.result
+        fit = self._estimate.result
         p, cost, points = fit.x, fit.fun, self._points
         for _ in range(self.status.ndim):
             p, cost, points = first_member((p, cost, points), 0)
-        model = self._kept.adapted(p, points.x, np.size(points.y))
+        model = self._saved.adapted(p, points.x, np.size(points.y))
         if is_concrete(self) and self.status.size:
             inference.check_unchanged(p, cost, points, model)
-        return model if x is None else self._kept.adapted(p, x, np.size(points.y))
+        return model if x is None else self._saved.adapted(p, x, np.size(points.y))
 
-    def _for_each(self, function: Callable[[Assessment, Points], Any]) -> Any:
+    def _for_each(self, function: Callable[[Estimate, Points], Any]) -> Any:
         def one(arrays: list[Any]) -> Any:
             return function(*with_arrays(arrays))
 
-        arrays, with_arrays = extract((self._assessment, self._points), is_data)
+        arrays, with_arrays = extract((self._estimate, self._points), is_data)
         for _ in range(self.status.ndim):
             one = jax.vmap(one)
         if self.status.ndim:
@@ -170,7 +187,7 @@ class Fit:
         level = quantiles.read_level(level)
         at = None
         if x is not None:
-            at = as_inputs(x, "x", dict(self._kept.units), stacked=self._kept.stacked)
+            at = as_inputs(x, "x", dict(self._saved.units), stacked=self._saved.stacked)
             check_tree(at, "x", batch=False)
             at = in_dtype(at, self._result.x.dtype)
         model = self._model(at)
@@ -199,7 +216,7 @@ class Fit:
         """The values, errors and χ², and what to beware of. For a batch, a summary."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("A report is text, so ask for it outside jit and vmap.")
-        return report.describe(self._assessment, self.chisqr, self._points, self._kept.rules)
+        return report.describe(self._estimate, self.chisqr, self._points, self._saved.options)
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, Array | np.ndarray | np.generic)
@@ -210,7 +227,7 @@ class Fit:
         # SciPy raises here, so its users never look at a status.
         status = self.status
         if is_concrete(status) and status.ndim == 0:
-            loose = np.flatnonzero(np.asarray(self._assessment.errors.undetermined))
+            loose = np.flatnonzero(np.asarray(self._estimate.errors.undetermined))
             if not self.success:
                 warn(f"The fit failed. {self.message}", RuntimeWarning)
             elif loose.size:
@@ -224,7 +241,7 @@ class Fit:
             raise TypeError(
                 "full_output holds text, so it needs a bare call. Use the fit's fields."
             )
-        residuals, jacobian = inference.linearised(self._assessment, self._points, self._model())
+        residuals, jacobian = inference.linearised(self._estimate, self._points, self._model())
         # MINPACK's form: a QR factor of J, transposed, here with no pivoting.
         Q, R = np.linalg.qr(jacobian)
         fjac = np.pad(R.T, ((0, 0), (0, len(Q) - len(R))))

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.least_squares import squares_settings
-from .._api.minimize import read_problem
-from .._numerics.factoring import column_lengths
-from .._numerics.linalg import matmul
-from .._numerics.trees import is_concrete
-from .._problem import losses
-from .._problem.objective import Objective
-from .._problem.squares import SumOfTerms, Terms
-from .._solve import posing
-from .._solve.settings import Data
-from .._solve.staging import compiled
-from . import curve, intervals, quantiles
-from .assessment import Assessment, variance
-from .curve import Model, Points, Rules
+from ..._api.least_squares import squares_settings
+from ..._api.minimize import read_problem
+from ..._numerics.factoring import column_lengths
+from ..._numerics.linalg import matmul
+from ..._numerics.trees import is_concrete
+from ..._problem import losses
+from ..._problem.objective import Objective
+from ..._problem.squares import SumOfTerms, Terms
+from ..._solve import posing
+from ..._solve.settings import Data
+from ..._solve.staging import compiled
+from ..posing.terms import terms as fit_terms
+from ..reading.model import FitOptions, Model, Points
+from . import intervals, quantiles
+from .estimate import Estimate, variance
 from .intervals import Intervals, Request
 from .profile import Likelihood
 
@@ -30,14 +31,14 @@ from .profile import Likelihood
 _CHANGED = 1e-3
 
 
-def _read(function: Callable[..., Any], fit: Assessment, *args: Any) -> tuple[Objective, Data]:
+def _read(function: Callable[..., Any], fit: Estimate, *args: Any) -> tuple[Objective, Data]:
     settings = squares_settings(None, None, False, None)
     return read_problem(settings, function, fit.result.x, args, None, None)
 
 
-def _sigmas(fit: Assessment, rules: Rules, level: float) -> Array:
+def _sigmas(fit: Estimate, options: FitOptions, level: float) -> Array:
     cost = fit.result.fun
-    if not rules.scaled:
+    if not options.scaled:
         return jnp.full_like(cost, quantiles.normal(level))
     return quantiles.student(level, fit.dof.astype(cost.dtype))
 
@@ -49,7 +50,7 @@ def _prediction(p: Array, x: Any, model: Model) -> tuple[Terms, Array]:
 
 
 def _band(
-    objective: Objective, data: Data, fit: Assessment, rules: Rules, request: Request
+    objective: Objective, data: Data, fit: Estimate, options: FitOptions, request: Request
 ) -> tuple[Array, Array]:
     problem = posing.pose(objective, data, whole_x=True)
     values, rows = (
@@ -61,26 +62,33 @@ def _band(
     fixed = (column_lengths(root) == 0) & ~undetermined
     width = column_lengths(matmul(root, jnp.where(fixed[:, None], 0, rows))).reshape(values.shape)
     width = jnp.where(
-        fit.sound & ~jnp.isnan(width), _sigmas(fit, rules, request.level) * width, jnp.inf
+        fit.sound & ~jnp.isnan(width), _sigmas(fit, options, request.level) * width, jnp.inf
     )
     return values - width, values + width
 
 
-def band(fit: Assessment, x: Any, model: Model, level: float) -> tuple[Array, Array]:
+def band(fit: Estimate, x: Any, model: Model, level: float) -> tuple[Array, Array]:
     objective, data = _read(_prediction, fit, x, model)
-    return compiled(_band, objective.program)(objective, data, fit, model.rules, Request(level, ()))
+    return compiled(_band, objective.program)(
+        objective, data, fit, model.options, Request(level, ())
+    )
 
 
 def likelihood_of(
-    objective: Objective, data: Data, request: Request, fit: Assessment, unit: Array, rules: Rules
+    objective: Objective,
+    data: Data,
+    request: Request,
+    fit: Estimate,
+    unit: Array,
+    options: FitOptions,
 ) -> Likelihood:
     problem = posing.pose(objective, data, whole_x=True)._replace(
         box=fit.result._rest.unpack()._box
     )
     cost = fit.result.fun
-    of_point = variance(rules, cost, fit.dof) if rules.scaled else (1 / unit) ** 2
+    of_point = variance(options, cost, fit.dof) if options.scaled else (1 / unit) ** 2
     of_point = jnp.where(fit.sound, of_point, jnp.inf)
-    return Likelihood(problem, cost, fit.errors, of_point, _sigmas(fit, rules, request.level))
+    return Likelihood(problem, cost, fit.errors, of_point, _sigmas(fit, options, request.level))
 
 
 def _value(objective: Objective, data: Data) -> tuple[Array, Array]:
@@ -93,7 +101,7 @@ def check_unchanged(p: Any, cost: Any, points: Points, model: Model) -> None:
     """A copy of a model cannot hold all that it may read, such as a file or a library's state."""
     settings = squares_settings(None, None, False, None)
     with jax.ensure_compile_time_eval():
-        objective, data = read_problem(settings, curve.terms, p, (points, model), None, None)
+        objective, data = read_problem(settings, fit_terms, p, (points, model), None, None)
         if not is_concrete(objective):
             return
         now, size = map(float, compiled(_value, objective.program)(objective, data))
@@ -110,7 +118,7 @@ def _linearised(objective: Objective, data: Data) -> tuple[Array, Array]:
     return squares.residuals(problem.x), squares.rows(problem.x).T
 
 
-def linearised(fit: Assessment, points: Points, model: Model) -> tuple[np.ndarray, np.ndarray]:
+def linearised(fit: Estimate, points: Points, model: Model) -> tuple[np.ndarray, np.ndarray]:
     """The weighted residuals of the points that are present, and their Jacobian."""
     objective, data = read(fit, points, model)
     residuals, jacobian = compiled(_linearised, objective.program)(objective, data)
@@ -118,16 +126,16 @@ def linearised(fit: Assessment, points: Points, model: Model) -> tuple[np.ndarra
     return np.asarray(residuals)[present] * points.unit, np.asarray(jacobian)[present] * points.unit
 
 
-def read(fit: Assessment, points: Points, model: Model) -> tuple[Objective, Data]:
-    return _read(curve.terms, fit, points, model)
+def read(fit: Estimate, points: Points, model: Model) -> tuple[Objective, Data]:
+    return _read(fit_terms, fit, points, model)
 
 
 def _profiled(objective: Objective, data: Data, request: Request, *fit: Any) -> Intervals:
     return intervals.search(likelihood_of(objective, data, request, *fit), request)
 
 
-def profiled(fit: Assessment, points: Points, model: Model, request: Request) -> Intervals:
+def profiled(fit: Estimate, points: Points, model: Model, request: Request) -> Intervals:
     objective, data = read(fit, points, model)
     return compiled(_profiled, objective.program)(
-        objective, data, request, fit, points.unit, model.rules
+        objective, data, request, fit, points.unit, model.options
     )

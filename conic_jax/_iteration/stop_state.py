@@ -17,12 +17,12 @@ class Phase(enum.IntEnum):
     CLOSE = 4
 
 
-class Watch(NamedTuple):
+class StopState(NamedTuple):
     """The cheap stop's memory."""
 
     phase: Array
     idle_steps: Array
-    lowest_promise: Array  # Since f last fell.
+    least_predicted_fall: Array  # Since f last fell.
     start_f: Array
     start_size: Array
     floor: Array  # Below this, f is zero.
@@ -42,7 +42,7 @@ class Search(NamedTuple):
     fall: Array  # The best of a walk downhill.
 
 
-class Ledger(NamedTuple):
+class AuditState(NamedTuple):
     """The audit's memory."""
 
     generic: Array  # A lifted vector without a pattern, which shrinks as B explains it.
@@ -50,7 +50,7 @@ class Ledger(NamedTuple):
     stiffness: Array  # By variable, the largest |y| and |s| of a pair with sᵀy = 1.
     spread: Array
     search: Search
-    promise: Array
+    predicted_fall: Array
     noise: Array
     rough: Array  # Whether f contradicts its gradient.
     exhausted: Array  # Whether the audit ran out of directions with `generic` unexplained.
@@ -60,10 +60,10 @@ class Ledger(NamedTuple):
     probes: Array
     opening_f: Array
     closing_f: Array  # At the last audit.
-    barren: Array  # Audits in a row between which f did not fall.
+    idle_audits: Array  # Audits in a row between which f did not fall.
 
     @classmethod
-    def blank(cls, x: Array, f: Array) -> "Ledger":
+    def blank(cls, x: Array, f: Array) -> "AuditState":
         zeros, zero = jnp.zeros_like(x), jnp.zeros_like(f)
         none, no, never = jnp.int32(0), jnp.zeros((), bool), jnp.full_like(f, jnp.inf)
         search = Search(zero, none, zero, no, no, no, zero, zero, zero)

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._data.arrays import known
-from .._numerics.host import library
-from .._numerics.trees import is_array
-from .._problem.program import Program, traced_program
-from .._solve.staging import compiled
-from .curve import Model
+from ..._data.arrays import known
+from ..._numerics.host import library
+from ..._numerics.trees import is_array
+from ..._problem.program import Program, traced_program
+from ..._solve.staging import compiled
+from .model import Model
 
 # Of an array with more flawed columns than this, the model is taken to read all.
 _MOST_ASKED = 16

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._data.arrays import as_numbers, is_foreign
-from .._data.tables import with_text
-from .._numerics.host import library, on_host
+from ..._data.arrays import as_numbers, is_foreign
+from ..._data.tables import with_text
+from ..._numerics.host import library, on_host
 
 
 @dataclasses.dataclass(frozen=True)

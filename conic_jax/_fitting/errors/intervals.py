@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.door import public
-from .._data.arrays import known
-from .._numerics.warning import warn
-from .._problem.objective import Objective
-from .._problem.parameters import Layout
-from .._solve.settings import Data
-from .._solve.staging import compiled
+from ..._api.entry import public
+from ..._data.arrays import known
+from ..._numerics.warning import warn
+from ..._problem.objective import Objective
+from ..._problem.parameters import Layout
+from ..._solve.settings import Data
+from ..._solve.staging import compiled
 from . import profile, quantiles, uncertainty
 
 

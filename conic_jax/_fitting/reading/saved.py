@@ -5,14 +5,14 @@ import pickle
 from collections.abc import Callable
 from typing import Any
 
-from .._api.residuals import adapted_loss
-from .._data.trees import Units
-from .._numpy.ways import Example, UserFunction, adapted
-from .._problem.closures import Copier, Stamp
-from .curve import Model, Rules
+from ..._api.residuals import adapted_loss
+from ..._data.trees import Units
+from ..._numpy.adapting import Example, UserFunction, adapted
+from ..._problem.closures import Copier, Fingerprint
+from .model import FitOptions, Model
 
 
-def _lost(*_: Any, **__: Any) -> Any:
+def _missing_model(*_: Any, **__: Any) -> Any:
     raise TypeError(
         "This fit came from a pickle, and its model could not be pickled. To keep bands and "
         "profiles, define the model with def at the top level of a module."
@@ -28,11 +28,11 @@ class Version:
     copy: Callable[..., Any]
 
     @classmethod
-    def of(cls, function: Callable[..., Any], stamp: Stamp) -> "Version":
-        if "copy" not in stamp.notes:
+    def of(cls, function: Callable[..., Any], fingerprint: Fingerprint) -> "Version":
+        if "copy" not in fingerprint.notes:
             copy = Copier()(function)
-            stamp.notes["copy"] = None if copy is function else copy
-        return cls(function, stamp.tokens, stamp.notes["copy"] or function)
+            fingerprint.notes["copy"] = None if copy is function else copy
+        return cls(function, fingerprint.tokens, fingerprint.notes["copy"] or function)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Version):
@@ -44,7 +44,7 @@ class Version:
         try:
             pickle.dumps(function := self.function)
         except Exception:  # Pickling raises whatever the objects on its way do.
-            function = _lost
+            function = _missing_model
         return Version, (function, [], function)
 
     def __deepcopy__(self, memo: Any) -> "Version":
@@ -52,18 +52,18 @@ class Version:
 
 
 @dataclasses.dataclass(frozen=True)
-class Kept:
+class SavedModel:
     """It is a setting of the fit's pytree. `units` are those of xdata."""
 
     model: Version
     jac: Version | None
     loss: Version | None
-    rules: Rules
+    options: FitOptions
     units: Units = dataclasses.field(compare=False)
     stacked: bool
 
     def __hash__(self) -> int:
-        return hash(self.rules)
+        return hash(self.options)
 
     def __getstate__(self) -> dict[str, Any]:
         """A unit belongs to its library's registry, so a pickle keeps only its name."""
@@ -73,11 +73,13 @@ class Kept:
         """The model for inputs like these, and so many points."""
 
         def one(version: Version) -> UserFunction:
-            return adapted(version.copy, self.rules.parameters, Example(p, x), None)
+            return adapted(version.copy, self.options.parameters, Example(p, x), None)
 
         loss = (
-            self.rules.loss
+            self.options.loss
             if self.loss is None
             else adapted_loss(self.loss.copy, lambda: size, p.dtype, None)
         )
-        return Model(one(self.model), None if self.jac is None else one(self.jac), loss, self.rules)
+        return Model(
+            one(self.model), None if self.jac is None else one(self.jac), loss, self.options
+        )

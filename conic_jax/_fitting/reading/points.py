@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api import memory
-from .._data.arrays import as_numbers, copied, known
-from .._data.narrowing import check_narrowing, check_range, narrowing_harm
-from .._data.units import in_units
-from .._numerics.host import library
-from .._numerics.trees import is_array, is_concrete
-from .curve import Model, Points
+from ..._api import memory
+from ..._data.arrays import as_numbers, copied, known
+from ..._data.narrowing import check_narrowing, check_range, narrowing_harm
+from ..._data.units import in_units
+from ..._numerics.host import library
+from ..._numerics.trees import is_array, is_concrete
 from .gaps import Flaws, Probe
+from .model import Model, Points
 
 _INFINITE = " is infinite{}. Make it NaN, with nan_policy='omit'."
 _GAP = " holds a NaN{}. Pass nan_policy='omit' to leave such points out."
@@ -120,7 +120,7 @@ def _usable_x(
     A column that the model does not read may hold anything.
     """
     named, treedef = jax.tree.leaves_with_path(x), jax.tree.structure(x)
-    omit, flawed, ruined = model.rules.omit, {}, set()
+    omit, flawed, ruined = model.options.omit, {}, set()
     for i, (_, leaf) in enumerate(named):
         if narrowing_harm(leaf, -1 if batch else None) is not None:
             ruined.add(i)
@@ -216,16 +216,16 @@ def read_points(
     # The fit keeps its data, which must not change if the user's buffers do.
     check_range(sigma.values if sigma.correlated else None, "sigma", dtype)
     y, values = copied((y, sigma.values), dtype)
-    rules, sigma, xp = model.rules, sigma._replace(values=values), library(y)
+    options, sigma, xp = model.options, sigma._replace(values=values), library(y)
     if xp is not np or not np.isfinite(y).all():
         _refuse(xp.isinf(y), "ydata" + _INFINITE)
-        if not rules.omit:
+        if not options.omit:
             _refuse(xp.isnan(y), "ydata" + _GAP)
     x, y = _usable_x(model, p, dtype, x, axes, y, batch)
-    if rules.loss == "poisson":
+    if options.loss == "poisson":
         _refuse(y < 0, "ydata is negative{}, but loss='poisson' is for counts.")
     if sigma.correlated:
-        sigma = _whitening(sigma, y, rules.omit, batch)
+        sigma = _whitening(sigma, y, options.omit, batch)
     elif values is not None and known(bad := ~(values > 0)):
         xp = library(y, bad)
         bad = xp.broadcast_to(bad, y.shape) & ~xp.isnan(y)

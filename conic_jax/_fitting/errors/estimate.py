@@ -6,19 +6,19 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._iteration.status import Status
-from .._numerics.factoring import column_lengths, joined_factor, square_factor
-from .._numerics.linalg import combine, count, divide, dot, matmul, norm
-from .._problem.squares import SumOfTerms, Terms
-from .._solve.audit.measures import parts
-from .._solve.posing import Problem
-from .._solve.result import Result
-from .._solve.review import ABOVE_ROUNDING, PROBED, Review
-from .curve import Rules
-from .errors import Errors, following, from_factor, stderr, unseen
+from ..._iteration.status import Status
+from ..._numerics.factoring import column_lengths, joined_factor, square_factor
+from ..._numerics.linalg import combine, count, divide, dot, matmul, norm
+from ..._problem.squares import SumOfTerms, Terms
+from ..._solve.audit.measures import parts
+from ..._solve.posing import Problem
+from ..._solve.postprocessing import ABOVE_ROUNDING, PROBED, Postprocessor
+from ..._solve.result import Result
+from ..reading.model import FitOptions
+from .covariance import Errors, following, from_factor, on_plateaus, stderr
 
 
-class Assessment(NamedTuple):
+class Estimate(NamedTuple):
     """A fit that is not `sound` has no scale for its errors."""
 
     result: Result
@@ -33,9 +33,9 @@ class Assessment(NamedTuple):
         return self.result.status
 
 
-def variance(rules: Rules, cost: Array, dof: Array) -> Array:
+def variance(options: FitOptions, cost: Array, dof: Array) -> Array:
     """That of one whitened point."""
-    if not rules.scaled:
+    if not options.scaled:
         return jnp.ones_like(cost)
     return jnp.where(dof > 0, 2 * cost / jnp.maximum(dof, 1).astype(cost.dtype), jnp.inf)
 
@@ -64,21 +64,21 @@ def _weighted_rows(block: SumOfTerms, x: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Assess(Review):
+class EstimateErrors(Postprocessor):
     """The review that adds the errors to a result."""
 
-    rules: Rules
+    options: FitOptions
 
     def resolution(self, objective: SumOfTerms, x: Array) -> Array:
         height = jnp.sqrt(objective.total(lambda b: jnp.sum(_weighted_data(b.terms(x)) ** 2)))
         return jnp.maximum(
-            ABOVE_ROUNDING * objective.eps * height, 0 if self.rules.scaled else PROBED
+            ABOVE_ROUNDING * objective.eps * height, 0 if self.options.scaled else PROBED
         )
 
     def measure(self, problem: Problem, result: Result, root: Array | None) -> _Measures:
         objective, (x,), free = cast(SumOfTerms, problem.objective), result._x, _free(problem)
         points = jnp.asarray(objective.count, jnp.int32)
-        if self.rules.omit:
+        if self.options.omit:
             points = objective.fold(lambda b: count(cast(Array, b.terms(x).present) > 0), jnp.add)
         if root is not None:
             return _Measures(Errors(root, jnp.zeros_like(free)), free, count(free), points)
@@ -87,8 +87,8 @@ class Assess(Review):
         height = objective.fold(lambda b: norm(_weighted_data(b.terms(x))), jnp.hypot)
         # An exact fit to zeros ends at the solver's floor.
         height += jnp.sqrt(parts(result._rest.unpack())[1].floor) / objective.eps
-        scatter = jnp.sqrt(variance(self.rules, result.fun, jnp.maximum(points - count(free), 1)))
-        lost = _lost(problem, x, column_lengths(R), height, scatter)
+        scatter = jnp.sqrt(variance(self.options, result.fun, jnp.maximum(points - count(free), 1)))
+        lost = _undetectable(problem, x, column_lengths(R), height, scatter)
         errors, rank = from_factor(R, free, lost, objective.eps)
         return _Measures(errors, free & ~lost, rank, points)
 
@@ -102,20 +102,22 @@ class Assess(Review):
         root = following(lax.stop_gradient(root), objective.total(whitened))
         return measures._replace(errors=measures.errors._replace(root=root))
 
-    def present(self, problem: Problem, result: Result, measures: _Measures) -> Assessment:
+    def present(self, problem: Problem, result: Result, measures: _Measures) -> Estimate:
         (root, undetermined), _, rank, points = measures
         free = _free(problem)
         dof, few = points - rank, points < count(free)
-        scale = variance(self.rules, result.fun, dof)
+        scale = variance(self.options, result.fun, dof)
         sound = (scale < jnp.inf) & jnp.isfinite(result.fun) & ~few
         errors = Errors(root * jnp.sqrt(jnp.where(sound, scale, 1)), undetermined | (free & ~sound))
         status = jnp.where(few, Status.TOO_FEW_POINTS.value, result.status)
         result = dataclasses.replace(result, status=status)
         nfev = result._whole(result._rest.unpack()).nfev
-        return Assessment(result, errors, stderr(errors), dof, nfev, sound)
+        return Estimate(result, errors, stderr(errors), dof, nfev, sound)
 
 
-def _lost(problem: Problem, x: Array, lengths: Array, height: Array, scatter: Array) -> Array:
+def _undetectable(
+    problem: Problem, x: Array, lengths: Array, height: Array, scatter: Array
+) -> Array:
     objective = cast(SumOfTerms, problem.objective)
     rounding = ABOVE_ROUNDING * objective.eps * (height + dot(lengths, jnp.abs(x)))
     shows = jnp.maximum(rounding, PROBED * scatter)
@@ -127,4 +129,4 @@ def _lost(problem: Problem, x: Array, lengths: Array, height: Array, scatter: Ar
 
         return objective.fold(misfit, jnp.hypot) <= shows / 2
 
-    return unseen(is_linear, x, divide(shows, lengths, jnp.inf), problem.box)
+    return on_plateaus(is_linear, x, divide(shows, lengths, jnp.inf), problem.box)

@@ -1,18 +1,23 @@
 """The best of several starts for each fit. They take turns, so memory does not grow with them."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._api import starts as filling
-from .._data.arrays import as_numbers
-from .._iteration.status import Status
-from .._numerics.context import is_bare
-from .._solve.listener import progress_bar
-from .assessment import Assessment
+from ..._api import call
+from ..._api import starts as filling
+from ..._data.arrays import as_numbers
+from ..._iteration.methods import GaussNewton
+from ..._iteration.status import Status
+from ..._numerics.context import is_eager
+from ..._numerics.host import library
+from ..._numerics.trees import constant
+from ..._solve.listener import progress_bar
+from ..errors.estimate import Estimate
+from ..reading.call import Task
+from .run import RunOptions, solve
 
 # A further start gets so many steps a parameter to show its worth. The best one then goes on.
 _STEPS = 20
@@ -26,7 +31,7 @@ class _Best(NamedTuple):
 
 
 @jax.jit
-def _summary(fit: Assessment) -> _Best:
+def _summary(fit: Estimate) -> _Best:
     result = fit.result
     sound = result.success | (result.status == Status.MAX_ITERATIONS.value)
     return _Best(result.x, jnp.where(jnp.isnan(result.fun), jnp.inf, result.fun), sound, fit.nfev)
@@ -39,18 +44,24 @@ def _better(old: _Best, new: _Best) -> _Best:
     return _Best(x, cost, old.sound | new.sound, old.nfev + new.nfev)
 
 
-def best_start(
-    solve: Callable[[Array, int | None], Assessment],
-    p0: Any,
-    bounds: Any,
-    starts: Any,
-    key: Any,
-    progress: bool,
+def solve_from_starts(task: Task, starts: Any, key: Any, run: RunOptions) -> Estimate:
+    """Try each start, and go on from the best end. Only that last solve is differentiated."""
+    quiet = run._replace(progress=False)
+    start, spent = _best_end(constant(task), starts, key, quiet, run.progress)
+    best = solve(task, start, quiet)
+    return best._replace(nfev=best.nfev + spent)
+
+
+def _best_end(
+    task: Task, starts: Any, key: Any, run: RunOptions, progress: bool
 ) -> tuple[Array, Array]:
-    """The end of the best solve, and the evaluations of all. `p0` has a row for each fit."""
+    """The end of the best solve, and the evaluations of all."""
+    p0, limit = task.start, call.read_limits(None, run.maxiter, GaussNewton()).maxiter
+    if task.rows is not None:
+        p0 = library(p0).broadcast_to(p0, (task.rows, p0.shape[-1]))
     n, drawn = p0.shape[-1], filling.is_count(starts, key)
     if drawn:
-        bounds = filling.finite_box(bounds)
+        bounds = filling.finite_box(task.bounds)
         filling.check_room(starts, n, results=False)
         others = filling.unit_points(starts - 1, n, key, p0.dtype)
     else:
@@ -60,10 +71,11 @@ def best_start(
 
     def attempt(point: Array) -> _Best:
         start = filling.place(point, *bounds).astype(p0.dtype) if drawn else point
-        return _summary(solve(jnp.broadcast_to(start, p0.shape), _STEPS * (n + 1)))
+        brief = run._replace(maxiter=jnp.minimum(limit, _STEPS * (n + 1)))
+        return _summary(solve(task, jnp.broadcast_to(start, p0.shape), brief))
 
-    best = _summary(solve(jnp.asarray(p0), None))
-    if is_bare(best):
+    best = _summary(solve(task, jnp.asarray(p0), run))
+    if is_eager(best):
         counted = {"total": len(others) + 1, "initial": 1, "unit": "start"}
         for point in progress_bar(iterable=others, **counted) if progress else others:
             best = _better(best, attempt(point))

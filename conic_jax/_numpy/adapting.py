@@ -14,7 +14,7 @@ from .._data.units import unit_of
 from .._numerics.context import setting
 from .._numerics.trees import extract, is_array, is_concrete, is_data, record, static
 from .._numerics.warning import warn
-from .._problem.closures import Stamp, is_library, stamp_of
+from .._problem.closures import Fingerprint, fingerprint_of, is_library
 from . import hosting
 from .dispatch import through_jax
 from .hosting import Form, Host
@@ -27,18 +27,18 @@ _AGREEMENT = 0.4
 
 @record
 class UserFunction:
-    """A function that can be traced. On the host it has a `ticket` and the `form` of its output."""
+    """A function that can be traced. On the host it has a `handle` and the `form` of its output."""
 
     function: Callable[..., Any] | None
-    ticket: Array | None
+    handle: Array | None
     calling: Calling = static()
     is_numpy: bool = static()
     form: Form | None = static()
 
     def __call__(self, params: Any, rest: Any) -> Any:
         if self.function is None:
-            assert self.ticket is not None and self.form is not None
-            return hosting.called(self.ticket, self.form, params, rest)
+            assert self.handle is not None and self.form is not None
+            return hosting.called(self.handle, self.form, params, rest)
         function = through_jax(self.function) if self.is_numpy else self.function
         return self.calling(function, params, rest)
 
@@ -90,17 +90,19 @@ def _on_host(function: Callable[..., Any], calling: Calling, params: Any, rest: 
         return calling(function, *jax.tree.map(hosting.widened, (params, rest)))
 
 
-def _agrees(twin: UserFunction, example: Example) -> bool:
+def _agrees(counterpart: UserFunction, example: Example) -> bool:
     """Compare with NumPy beside the start, at which a zero may hide a term or the fit be exact."""
     params, rest = example.concrete()
     moving, rebuild = extract(params, lambda v: is_array(v) and v.dtype.kind in "fc")
     params = rebuild(
         np.where(v == 0, 0.01, np.asarray(v) * (1 + 2**-7)).astype(v.dtype) for v in moving
     )
-    of_arrays, arrays = _flat(twin, (params, rest))
+    of_arrays, arrays = _flat(counterpart, (params, rest))
     try:
-        assert twin.function is not None
-        wanted = hosting.as_outputs(_on_host(twin.function, twin.calling, params, rest))
+        assert counterpart.function is not None
+        wanted = hosting.as_outputs(
+            _on_host(counterpart.function, counterpart.calling, params, rest)
+        )
         with jax.ensure_compile_time_eval():
             found = list(map(np.asarray, jax.jit(of_arrays)(*arrays)))
     except Exception:  # It reads traced values, or something that only the wrapper has.
@@ -131,10 +133,10 @@ def _way(function: Callable[..., Any], calling: Calling, example: Example) -> bo
     """Whether it needs JAX's functions in the place of NumPy's, or else why it needs the host."""
     if _failure(UserFunction(function, None, calling, False, None), example) is None:
         return False
-    twin = UserFunction(function, None, calling, True, None)
-    if (error := _failure(twin, example)) is not None:
+    counterpart = UserFunction(function, None, calling, True, None)
+    if (error := _failure(counterpart, example)) is not None:
         return _place(error, function)
-    if _agrees(twin, example):
+    if _agrees(counterpart, example):
         return True
     cure = "" if setting("enable_x64") else ", perhaps because float32 cannot hold them"
     return f"Traced, it gives other values than with NumPy{cure}"
@@ -160,7 +162,7 @@ def _hosted(
         form = form._replace(leaves=tuple(v.update(dtype=np.dtype(float)) for v in form.leaves))
     host = Host(lambda params, rest: calling(function, params, rest), params, rest, form, box)
     leaves = tuple(v.update(dtype=jax.dtypes.canonicalize_dtype(v.dtype)) for v in form.leaves)
-    return UserFunction(None, host.ticket(), calling, False, form._replace(leaves=leaves))
+    return UserFunction(None, host.handle(), calling, False, form._replace(leaves=leaves))
 
 
 def adapted(
@@ -170,17 +172,20 @@ def adapted(
     name: str | None,
     form: Form | None = None,
     unit: Any = ...,
-    stamp: Stamp | None = None,
+    fingerprint: Fingerprint | None = None,
 ) -> UserFunction:
     """The function in its fastest way. One that has a `name` warns if that is on the host.
 
     `form` is that of the output, if it is known, and `unit` the one that it may have.
     """
-    stamp, key = stamp or stamp_of(function), (calling, example.kinds, setting("enable_x64"))
-    if key not in stamp.notes:
-        stamp.notes[key] = _way(function, calling, example)
-        stamp.renew(function)
-    if isinstance(way := stamp.notes[key], bool):
+    fingerprint, key = (
+        fingerprint or fingerprint_of(function),
+        (calling, example.kinds, setting("enable_x64")),
+    )
+    if key not in fingerprint.notes:
+        fingerprint.notes[key] = _way(function, calling, example)
+        fingerprint.renew(function)
+    if isinstance(way := fingerprint.notes[key], bool):
         return UserFunction(function, None, calling, way, None)
     hosted = _hosted(function, calling, example, form, unit)
     if name is not None:

@@ -1,0 +1,1 @@
+"""Standard errors, confidence bands and profile intervals, of a fit or of any likelihood."""

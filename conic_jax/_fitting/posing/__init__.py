@@ -1,0 +1,1 @@
+"""From a model and its data to the sum of terms that the solver minimises."""

@@ -1,0 +1,82 @@
+"""A unit for the residuals of each fit, in which their squares neither underflow nor overflow.
+
+It is a power of two, so it rounds nothing, and for data of an ordinary size it is 1.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._data.arrays import known
+from ..._numerics.context import on_present_mesh
+from ..._numerics.host import library
+from ..._numerics.trees import constant, is_concrete
+from ..reading.call import Task
+
+
+def _ordinary(dtype: np.dtype) -> int:
+    """Data within 2 to ± this keep their rounding above the solver's floor, which is eps⁴ in f."""
+    return jnp.finfo(dtype).nmant * 7 // 8
+
+
+def _is_surely_ordinary(y: Any, sigma: Any, batch: bool) -> bool:
+    """A test that costs a large batch one pass over its data."""
+    if type(y) is not np.ndarray or library(sigma) is not np or y.size == 0:
+        return False
+    rows, most = y.reshape(len(y) if batch else 1, -1), 2.0 ** _ordinary(y.dtype)
+    with np.errstate(all="ignore"):
+        lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        low, high = float(lengths.min()) / rows.shape[1] ** 0.5, float(lengths.max())
+        if sigma is not None:
+            low, high = low / sigma.max(), high / sigma.min()
+    return bool(low * most > 1 and 0 < high < most)
+
+
+def _units(y: Any, weights: Any, axes: tuple[int, ...]) -> Any:
+    """NaN where the rounding of y is too small for its dtype."""
+    xp, limits, ordinary = library(y, weights), jnp.finfo(y.dtype), _ordinary(y.dtype)
+
+    def largest(values: Any) -> Any:
+        return xp.where(xp.isfinite(values), xp.abs(values), 0).max(axis=axes)
+
+    weights = weights.reshape((1,) * (y.ndim - weights.ndim) + weights.shape)
+    height, power = largest(y), xp.frexp(largest(y * weights))[1]
+    excess = xp.clip(power - xp.clip(power, -ordinary, ordinary), limits.minexp, -limits.minexp)
+    lost = (height > 0) & (height < limits.tiny / limits.eps)
+    return xp.where(lost, np.nan, xp.ldexp(xp.ones_like(height), excess)).astype(y.dtype)
+
+
+_jitted_units = jax.jit(_units, static_argnums=2)
+
+
+def with_units(task: Task, observed: bool) -> Task:
+    """The task with a unit for its points, unless that is known to be 1."""
+    points, options, batch = task.points, task.model.options, task.rows is not None
+    # A callback is shown the user's units, which it can be only if they are one known number.
+    if options.loss == "poisson" or (observed and (batch or not is_concrete(points))):
+        return task
+    y, sigma = constant((points.y, points.sigma))
+    if not options.correlated and _is_surely_ordinary(y, sigma, batch):
+        return task
+    xp, over = library(y, sigma), tuple(range(batch, y.ndim))
+    with np.errstate(all="ignore"):
+        weights = np.ones((), y.dtype) if sigma is None else 1 / sigma
+        if options.correlated:
+            weights = xp.abs(sigma).max(axis=-1).reshape(*sigma.shape[:-2], *y.shape[batch:])
+        units = (
+            _units(y, weights, over)
+            if xp is np
+            else _jitted_units(on_present_mesh(y), weights, over)
+        )
+    if not batch and known(xp.isnan(units)):
+        cure = 'call jax.config.update("jax_enable_x64", True)' * (y.dtype == np.float32)
+        raise ValueError(
+            f"ydata is too small to be fitted in {y.dtype}. Change its units"
+            f"{cure and ', or '}{cure}."
+        )
+    if not isinstance(units, jax.core.Tracer) and not known(units != 1):
+        return task
+    axes = None if task.axes is None else task.axes._replace(unit=0)
+    return task._replace(points=points._replace(unit=units), axes=axes)

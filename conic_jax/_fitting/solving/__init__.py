@@ -1,0 +1,1 @@
+"""Running the solver on a task, from one start or from several."""
