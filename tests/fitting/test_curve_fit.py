@@ -178,7 +178,7 @@ def test_float32():
         ({"ydata": with_gap(Y, 3)}, r"NaN at \[3\].*nan_policy"),
         ({"xdata": with_gap(X, 3)}, "xdata.*nan_policy"),
         ({"ydata": Y + np.inf, "nan_policy": "omit"}, "infinite"),
-        ({"model": lambda x, a: np.exp(a * x)}, "jax.numpy"),
+        ({"model": lambda x, a: a * 1j * x}, "real numbers"),
         ({"model": lambda x, *p: x}, "Give p0"),
         ({"p0": [1, 2]}, "p0 does not suit"),
         ({"bounds": [(0, 1)] * 3}, r"\(lower, upper\)"),
@@ -187,7 +187,7 @@ def test_float32():
         ({"loss": "poisson", "sigma": SIGMA}, "Drop sigma"),
         ({"xdata": pd.date_range("2020", periods=X.size)}, "dates"),
         ({"starts": 4}, "finite bounds"),
-        ({"full_output": True}, "full_output"),
+        ({"full_outptu": True}, "takes no argument"),
     ],
 )
 def test_bad_input(changes, words):

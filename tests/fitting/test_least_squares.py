@@ -160,8 +160,8 @@ def test_float32_takes_data_that_are_constant_but_for_rounding():
 
 
 def test_bad_input():
-    with pytest.raises(TypeError, match="jax.numpy"):
-        cj.least_squares(np.exp, 1.0)
+    with pytest.raises(TypeError, match="must be callable"):
+        cj.least_squares(1.0, np.exp)
     with pytest.raises(ValueError, match="loss must be"):
         cj.least_squares(residuals, P0, Y, loss="poisson")
     with pytest.raises(ValueError, match=r"jac must return shape \(24, 3\)"):

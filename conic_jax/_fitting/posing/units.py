@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data.arrays import known
-from ..._numerics.context import on_present_mesh
 from ..._numerics.host import library
 from ..._numerics.trees import constant, is_concrete
 from ..reading.call import Task
@@ -42,7 +41,9 @@ def _units(y: Any, weights: Any, axes: tuple[int, ...]) -> Any:
         return xp.where(xp.isfinite(values), xp.abs(values), 0).max(axis=axes)
 
     weights = weights.reshape((1,) * (y.ndim - weights.ndim) + weights.shape)
-    height, power = largest(y), xp.frexp(largest(y * weights))[1]
+    height, weighted = largest(y), largest(y * weights)
+    # `frexp` would lose the mesh of a sharded array.
+    power = xp.ceil(xp.log2(xp.where(weighted > 0, weighted, 1))).astype(np.int32)
     excess = xp.clip(power - xp.clip(power, -ordinary, ordinary), limits.minexp, -limits.minexp)
     lost = (height > 0) & (height < limits.tiny / limits.eps)
     return xp.where(lost, np.nan, xp.ldexp(xp.ones_like(height), excess)).astype(y.dtype)
@@ -65,11 +66,7 @@ def with_units(task: Task, observed: bool) -> Task:
         weights = np.ones((), y.dtype) if sigma is None else 1 / sigma
         if options.correlated:
             weights = xp.abs(sigma).max(axis=-1).reshape(*sigma.shape[:-2], *y.shape[batch:])
-        units = (
-            _units(y, weights, over)
-            if xp is np
-            else _jitted_units(on_present_mesh(y), weights, over)
-        )
+        units = _units(y, weights, over) if xp is np else _jitted_units(y, weights, over)
     if not batch and known(xp.isnan(units)):
         cure = 'call jax.config.update("jax_enable_x64", True)' * (y.dtype == np.float32)
         raise ValueError(
