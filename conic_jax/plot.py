@@ -1,7 +1,8 @@
 """Pictures of a solve, of a fit and of a profile, drawn with matplotlib."""
 
-from collections.abc import Callable
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,10 +10,14 @@ import numpy as np
 from ._api.call import read_args
 from ._fitting.results import drawing
 from ._fitting.results.fit import Fit
+from ._numerics.aliases import Bounds, PyTree, UserCallable
 from ._numerics.optional import require
 from ._solve.history import History
 from ._solve.result import Result
 from .subproblem._model import StepKind
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["convergence", "fit", "path", "profile"]
 
@@ -24,11 +29,11 @@ def _history(result: Result, with_x: bool) -> History:
     return jax.tree.map(np.asarray, result.history.trimmed())
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return require("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
 
 
-def convergence(result: Result, *, ax: Any = None, label: str | None = None) -> Any:
+def convergence(result: Result, *, ax: Axes | None = None, label: str | None = None) -> Axes:
     """Draw ‖g‖, the height of f above its last value, Δ and the rejections. Returns the axes.
 
     With a `label` only ‖g‖ is drawn, under that name, to compare several solves on one `ax`.
@@ -58,7 +63,7 @@ def convergence(result: Result, *, ax: Any = None, label: str | None = None) -> 
     return ax
 
 
-def path(fun: Callable[..., Any], result: Result, args: Any = (), *, ax: Any = None) -> Any:
+def path(fun: UserCallable, result: Result, args: PyTree = (), *, ax: Axes | None = None) -> Axes:
     """Draw a solve in two variables over the contours of `fun`, with its trust regions.
 
     Returns the axes. The solve needs `history="x"`. Each region is drawn as a ball of radius Δ in
@@ -108,7 +113,7 @@ def path(fun: Callable[..., Any], result: Result, args: Any = (), *, ax: Any = N
     return ax
 
 
-def fit(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
+def fit(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Draw the data, the curve and its confidence band, over a panel of residuals.
 
     Returns the upper axes. With several independent variables the points are drawn in order.
@@ -123,7 +128,7 @@ def fit(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     seen, ax = drawing.of_fit(fit, level), _axes(ax)
     below = require("mpl_toolkits.axes_grid1", "plot").make_axes_locatable(ax)
     below = below.append_axes("bottom", size="33%", pad=0.1, sharex=ax)
-    style = {"fmt": "o", "color": "0.2", "markersize": 3.5, "elinewidth": 0.8}
+    style: dict[str, Any] = {"fmt": "o", "color": "0.2", "markersize": 3.5, "elinewidth": 0.8}
     ax.errorbar(seen.x, seen.y, seen.sigma, label="data", **style)
     ax.plot(seen.grid, seen.curve, color="C0", label="fit" if fit.success else "fit (failed)")
     ax.set_ylim(ax.get_ylim())  # The band may be far taller than the data.
@@ -140,15 +145,15 @@ def fit(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
 
 
 def profile(
-    nll: Callable[..., Any] | Fit,
-    x: Any = None,
-    args: Any = (),
+    nll: UserCallable | Fit,
+    x: PyTree = None,
+    args: PyTree = (),
     level: float = 0.95,
     *,
-    bounds: Any = None,
+    bounds: Bounds = None,
     which: int | str = 0,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw one parameter's profile and interval, beside the parabola of its standard error.
 
     Returns the axes. The arguments are those of `profile_intervals`. A `Fit` stands for `nll`, `x`,

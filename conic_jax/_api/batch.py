@@ -1,41 +1,61 @@
 """The front door for many problems."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Unpack, cast, overload
 
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._batch import running, sharding
 from .._batch.plan import member_bytes
 from .._iteration.methods import Method
-from .._iteration.state import StepInfo
+from .._iteration.state import Callback, State
+from .._numerics.aliases import ArrayStart, Bounds, InAxes, PyTree, UserCallable, X
 from .._problem.objective import Jac
 from .._solve.listener import listening, wait
-from .._solve.result import Result
+from .._solve.result import Output, Result
 from .._solve.settings import Settings
 from . import call, memory
 from .entry import public
+from .keywords import MinimizeBatchKeywords, ScheduleName
 from .members import read_members, read_plan, with_rows
 
 
+@overload
+def minimize_batch(
+    fun: UserCallable, x0: ArrayStart, args: PyTree = (), **keywords: Unpack[MinimizeBatchKeywords]
+) -> Result[Array]: ...
+@overload
+def minimize_batch(
+    fun: UserCallable,
+    x0: State[X],
+    args: PyTree = (),
+    **keywords: Unpack[MinimizeBatchKeywords],
+) -> Result[X]: ...
+@overload
+def minimize_batch(
+    fun: UserCallable,
+    x0: X,
+    args: PyTree = (),
+    **keywords: Unpack[MinimizeBatchKeywords],
+) -> Result[X]: ...
 @public()
 def minimize_batch(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: UserCallable,
+    x0: PyTree,
+    args: PyTree = (),
     *,
-    in_axes: Any = 0,
+    in_axes: InAxes = 0,
     method: str | Method = "conic",
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     jac: Jac = None,
     has_aux: bool = False,
-    bounds: Any = None,
+    bounds: Bounds = None,
     history: bool | str = False,
-    callback: Callable[[Any, StepInfo], Any] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
-    schedule: Literal["auto", "sequential", "pool", "rounds"] = "auto",
+    schedule: ScheduleName = "auto",
     lanes: int | None = None,
 ) -> Result:
     """Solve many independent problems. Unlike under `vmap`, none waits for a slower one.
@@ -67,22 +87,22 @@ def minimize_batch(
     """
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
     inputs = fun, x0, args, in_axes, jac, bounds
-    return solve_many(settings, *inputs, callback, progress, schedule, lanes)
+    return cast(Result, solve_many(settings, *inputs, callback, progress, schedule, lanes))
 
 
 def solve_many(
     settings: Settings,
-    fun: Any,
-    x0: Any,
-    args: Any,
+    fun: UserCallable,
+    x0: PyTree,
+    args: PyTree,
     in_axes: Any = 0,
-    jac: Any = None,
-    bounds: Any = None,
-    callback: Any = None,
-    progress: Any = False,
-    schedule: Any = "auto",
-    lanes: Any = None,
-) -> Any:
+    jac: Jac = None,
+    bounds: Bounds = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    schedule: str = "auto",
+    lanes: int | None = None,
+) -> Output:
     call.check_observers(callback, progress)
     jac, args = call.read_jac(fun, jac), with_rows(x0, call.read_args(args), in_axes)
     members = read_members(x0, args, in_axes, bounds, settings.method)

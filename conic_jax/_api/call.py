@@ -7,14 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._data.trees import with_plain_arrays
 from .._iteration.loop import Limits
 from .._iteration.methods import Conic, Method, read_method
 from .._iteration.state import State
+from .._numerics.aliases import Bounds, PyTree, UserCallable
 from .._numerics.optional import require
 from .._numerics.trees import extract, is_array, is_data
-from .._problem.bounds import read_bounds
+from .._problem.bounds import Sides, read_bounds
 from .._problem.objective import Jac
 from .._problem.parameters import Layout, as_arrays, layout_of
 from .._solve.posing import Functions
@@ -24,20 +26,20 @@ from . import memory
 DEFAULT_MAXITER = 5000
 
 
-def read_args(args: Any) -> tuple:
+def read_args(args: PyTree) -> tuple:
     """A lone argument need not be wrapped. A named tuple is a lone argument."""
     return with_plain_arrays(args if type(args) is tuple else (args,), "args", foreign=False)
 
 
-def read_tree(tree: Any, name: str) -> Any:
+def read_tree(tree: PyTree, name: str) -> PyTree:
     return tree if isinstance(tree, jax.Array) else with_plain_arrays(tree, name, foreign=True)
 
 
-def read_x0(x0: Any) -> Any:
+def read_x0(x0: PyTree) -> PyTree:
     return x0 if isinstance(x0, State) else as_arrays(read_tree(x0, "x0"))
 
 
-def read_jac(fun: Any, jac: Any) -> Jac:
+def read_jac(fun: object, jac: object) -> Jac:
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {type(fun).__name__}. The order is (fun, x0).")
     if jac is None or jac is False:
@@ -53,7 +55,7 @@ def _read_limit(value: Any, name: str, kinds: str, wanted: str) -> Any:
     if isinstance(value, jax.core.Tracer):
         if value.shape == () and value.dtype.kind in kinds:
             return value
-    elif (is_array(value) or isinstance(value, numbers.Real)) and np.shape(value) == ():
+    elif isinstance(value, numbers.Real) or (is_array(value) and value.shape == ()):
         number = np.asarray(value).item()
         whole = number >= 0 and number != np.inf and number == int(number)
         if not isinstance(number, bool) and number >= 0 and ("f" in kinds or whole):
@@ -85,7 +87,12 @@ def read_limits(gtol: Any, maxiter: Any, method: Method) -> Limits:
 
 
 def read_settings(
-    x0: Any, method: Any, gtol: Any, maxiter: Any, has_aux: Any, history: Any = False
+    x0: PyTree,
+    method: str | Method,
+    gtol: ArrayLike | None,
+    maxiter: ArrayLike | None,
+    has_aux: bool,
+    history: bool | str = False,
 ) -> Settings:
     method = read_method(method)
     if not (isinstance(history, bool) or (isinstance(history, str) and history == "x")):
@@ -99,13 +106,13 @@ def read_settings(
     return Settings(limits, None, method, read_flag(has_aux, "has_aux"), history, None)
 
 
-def read_flag(flag: Any, name: str) -> bool:
+def read_flag(flag: object, name: str) -> bool:
     if not isinstance(flag, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {flag!r}.")
     return bool(flag)
 
 
-def check_observers(callback: Any, progress: Any) -> None:
+def check_observers(callback: object, progress: object) -> None:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be None or callable, not {type(callback).__name__}.")
     if read_flag(progress, "progress"):
@@ -113,13 +120,13 @@ def check_observers(callback: Any, progress: Any) -> None:
 
 
 def read_functions(
-    fun: Any, jac: Any, args: tuple, settings: Settings, layout: Layout
+    fun: UserCallable, jac: Jac, args: tuple, settings: Settings, layout: Layout
 ) -> Functions:
     whole_x = settings.method._has_matrix(layout.size)
     return Functions.of(fun, jac, settings.has_aux, args, whole_x)
 
 
-def read_data(settings: Settings, x0: Any, args: tuple, bounds: Any) -> Data:
+def read_data(settings: Settings, x0: PyTree, args: tuple, bounds: Bounds) -> Data:
     """The arrays of one problem."""
     x0 = read_x0(x0)
     if isinstance(x0, State) and x0.x.ndim != 1:
@@ -130,7 +137,9 @@ def read_data(settings: Settings, x0: Any, args: tuple, bounds: Any) -> Data:
     return Data(start, extract(args, is_data)[0], read_sides(bounds, layout, settings.method))
 
 
-def read_sides(bounds: Any, layout: Layout, method: Method, batch: int | None = None) -> Any:
+def read_sides(
+    bounds: Bounds, layout: Layout, method: Method, batch: int | None = None
+) -> Sides | None:
     if bounds is None:
         return None
     if not isinstance(method, Conic):
@@ -138,5 +147,5 @@ def read_sides(bounds: Any, layout: Layout, method: Method, batch: int | None = 
     return read_bounds(read_tree(bounds, "bounds"), layout, batch)
 
 
-def layout_for(x0: Any) -> Layout:
+def layout_for(x0: PyTree) -> Layout:
     return x0._layout if isinstance(x0, State) else layout_of(x0)

@@ -4,7 +4,7 @@ import functools
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple, Unpack, cast, overload
 
 import jax
 import numpy as np
@@ -15,25 +15,25 @@ from .._data import narrowing
 from .._data.tables import with_text
 from .._data.trees import with_plain_arrays
 from .._iteration.methods import GaussNewton
-from .._iteration.state import State, StepInfo
+from .._iteration.state import Callback, State
+from .._numerics.aliases import ArrayStart, Bounds, EitherArray, InAxes, PyTree, UserCallable, X
 from .._numerics.trees import extract, is_concrete, is_data
 from .._numpy.adapting import Example, UserFunction, adapted
 from .._problem import losses
 from .._problem.parameters import layout_of
 from .._problem.squares import Terms
 from .._problem.tracing import pair
+from .._solve.postprocessing import Postprocessor
 from .._solve.settings import Settings
 from .._solve.squares import KeepResiduals, LeastSquaresResult
 from . import call
 from .batch import solve_many
 from .entry import public
+from .keywords import Jacobian, LeastSquaresBatchKeywords, LeastSquaresKeywords, Loss, ScheduleName
 from .members import first_member, read_members, with_rows
 from .minimize import solve_one
 from .residuals import adapted_loss, as_sides, flat_residuals, read_jacobian, read_loss, read_matrix
 from .scipy_options import read_callback, read_maxiter
-
-Loss = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[[Any], Any]
-Jacobian = None | str | Callable[..., Any]
 
 
 class _Recipe(NamedTuple):
@@ -41,25 +41,25 @@ class _Recipe(NamedTuple):
 
     residuals: UserFunction
     jac: UserFunction | None
-    kwargs: dict[str, Any]
+    kwargs: dict[str, PyTree]
     has_aux: bool
     loss: str | UserFunction
-    f_scale: Any
+    f_scale: ArrayLike
 
 
-def _calling(function: Callable[..., Any], x: Any, rest: Any) -> Any:
+def _calling(function: UserCallable, x: PyTree, rest: PyTree) -> PyTree:
     args, kwargs = with_text(rest)
     return function(x, *args, **kwargs)
 
 
-def _parted(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def _parted(output: PyTree, has_aux: bool) -> tuple[Array, PyTree]:
     aux = None
     if has_aux:
         output, aux = pair(output, "With has_aux=True, residuals must return (residuals, aux)")
     return flat_residuals(output), aux
 
 
-def _terms(x: Any, *arguments: Any) -> tuple[Terms, Any]:
+def _terms(x: PyTree, *arguments: PyTree) -> tuple[Terms, PyTree]:
     recipe = arguments[-1]
     rest = arguments[:-1], recipe.kwargs
     residuals, aux = _parted(recipe.residuals(x, rest), recipe.has_aux)
@@ -70,14 +70,14 @@ def _terms(x: Any, *arguments: Any) -> tuple[Terms, Any]:
     return terms, aux
 
 
-def _flat_box(x0: Any, bounds: Any, members: int | None) -> np.ndarray | None:
+def _flat_box(x0: PyTree, bounds: Bounds, members: int | None) -> np.ndarray | None:
     """The widest bounds of any member, if they are known."""
     layout = layout_of(x0)
     sides = call.read_sides(bounds, layout, GaussNewton(), members)
     if sides is None or not is_concrete(sides):
         return None
 
-    def flat(side: list[Any], widest: Callable[..., Any]) -> np.ndarray:
+    def flat(side: list[EitherArray], widest: Callable[..., np.ndarray]) -> np.ndarray:
         pairs = zip(side, layout.slots, strict=True)
         each = ((widest(v, 0) if v.ndim > len(s.shape) else v, s.shape) for v, s in pairs)
         return np.concatenate([np.broadcast_to(v, shape).ravel() for v, shape in each])
@@ -86,15 +86,15 @@ def _flat_box(x0: Any, bounds: Any, members: int | None) -> np.ndarray | None:
 
 
 def _read_recipe(
-    residuals: Any,
-    x0: Any,
+    residuals: UserCallable,
+    x0: PyTree,
     args: tuple,
-    kwargs: Any,
+    kwargs: Mapping[str, PyTree] | None,
     box: Callable[[], np.ndarray | None],
-    jac: Any,
-    has_aux: Any,
-    loss: Any,
-    f_scale: Any,
+    jac: Jacobian,
+    has_aux: bool,
+    loss: Loss,
+    f_scale: ArrayLike,
 ) -> _Recipe:
     """`x0` and `args` are those of one member."""
     if not callable(residuals):
@@ -118,13 +118,13 @@ def _read_recipe(
         arrays, rebuild = extract(example[:2], is_data)
         return jax.eval_shape(lambda v: _parted(function(*rebuild(v)), has_aux)[0], arrays).size
 
-    loss = adapted_loss(loss, size, layout_of(x0).dtype)
+    rho = adapted_loss(loss, size, layout_of(x0).dtype)
     return _Recipe(
-        function, jac and adapted(jac, _calling, example, "jac"), kwargs, has_aux, loss, f_scale
+        function, jac and adapted(jac, _calling, example, "jac"), kwargs, has_aux, rho, f_scale
     )
 
 
-def _read_x0(x0: Any) -> Any:
+def _read_x0(x0: PyTree) -> PyTree:
     """A tuple of numbers is an array, as in SciPy."""
     if isinstance(x0, State):
         raise TypeError("x0 is a state of minimize. Start from state.params.")
@@ -132,20 +132,36 @@ def _read_x0(x0: Any) -> Any:
     return call.read_x0(list(x0) if numeric else x0)
 
 
-def squares_settings(gtol: Any, maxiter: Any, history: Any, postprocessor: Any) -> Settings:
+def squares_settings(
+    gtol: ArrayLike | None,
+    maxiter: ArrayLike | None,
+    history: bool | str,
+    postprocessor: Postprocessor | None,
+) -> Settings:
     return replace(
         call.read_settings(None, GaussNewton(), gtol, maxiter, True, history),
         postprocessor=postprocessor,
     )
 
 
+@overload
+def least_squares(
+    residuals: UserCallable,
+    x0: ArrayStart,
+    args: PyTree = (),
+    **keywords: Unpack[LeastSquaresKeywords],
+) -> LeastSquaresResult[Array]: ...
+@overload
+def least_squares(
+    residuals: UserCallable, x0: X, args: PyTree = (), **keywords: Unpack[LeastSquaresKeywords]
+) -> LeastSquaresResult[X]: ...
 @public(fun="residuals")
 def least_squares(
-    residuals: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    residuals: UserCallable,
+    x0: PyTree,
+    args: PyTree = (),
     *,
-    bounds: Any = None,
+    bounds: Bounds = None,
     loss: Loss = "linear",
     f_scale: ArrayLike = 1.0,
     jac: Jacobian = None,
@@ -153,10 +169,10 @@ def least_squares(
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     history: bool | str = False,
-    callback: Callable[[Any, StepInfo], Any] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
-    kwargs: Mapping[str, Any] | None = None,
-    **scipy_options: Any,
+    kwargs: Mapping[str, PyTree] | None = None,
+    **scipy_options: object,
 ) -> LeastSquaresResult:
     """Minimise ½ Σ f_scale² ρ(r² / f_scale²) over the residuals r, by Gauss-Newton curvature.
 
@@ -188,17 +204,28 @@ def least_squares(
     box = functools.partial(_flat_box, x0, bounds, None)
     recipe = _read_recipe(residuals, x0, args, kwargs, box, jac, has_aux, loss, f_scale)
     inputs = _terms, x0, (*args, recipe), None, bounds
-    return solve_one(settings, *inputs, read_callback(callback), progress)
+    return cast(LeastSquaresResult, solve_one(settings, *inputs, read_callback(callback), progress))
 
 
+@overload
+def least_squares_batch(
+    residuals: UserCallable,
+    x0: ArrayStart,
+    args: PyTree = (),
+    **keywords: Unpack[LeastSquaresBatchKeywords],
+) -> LeastSquaresResult[Array]: ...
+@overload
+def least_squares_batch(
+    residuals: UserCallable, x0: X, args: PyTree = (), **keywords: Unpack[LeastSquaresBatchKeywords]
+) -> LeastSquaresResult[X]: ...
 @public()
 def least_squares_batch(
-    residuals: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    residuals: UserCallable,
+    x0: PyTree,
+    args: PyTree = (),
     *,
-    in_axes: Any = 0,
-    bounds: Any = None,
+    in_axes: InAxes = 0,
+    bounds: Bounds = None,
     loss: Loss = "linear",
     f_scale: ArrayLike = 1.0,
     jac: Jacobian = None,
@@ -206,11 +233,11 @@ def least_squares_batch(
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     history: bool | str = False,
-    callback: Callable[[Any, StepInfo], Any] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
-    schedule: Literal["auto", "sequential", "pool", "rounds"] = "auto",
+    schedule: ScheduleName = "auto",
     lanes: int | None = None,
-    kwargs: Mapping[str, Any] | None = None,
+    kwargs: Mapping[str, PyTree] | None = None,
 ) -> LeastSquaresResult:
     """Many sums of squares. It is to `least_squares` as `minimize_batch` is to `minimize`.
 
@@ -232,4 +259,7 @@ def least_squares_batch(
     axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * (1 + len(args))
     settings = squares_settings(gtol, maxiter, history, KeepResiduals())
     inputs = _terms, x0, (*args, recipe), (*axes, None), None, bounds
-    return solve_many(settings, *inputs, read_callback(callback), progress, schedule, lanes)
+    return cast(
+        LeastSquaresResult,
+        solve_many(settings, *inputs, read_callback(callback), progress, schedule, lanes),
+    )

@@ -13,6 +13,7 @@ from .._data.arrays import is_foreign
 from .._data.trees import as_rows
 from .._iteration.methods import Method
 from .._iteration.state import State
+from .._numerics.aliases import Bounds, InAxes, PyTree
 from .._numerics.host import unless_placed
 from .._numerics.trees import extract, is_array, is_concrete, is_data
 from .._problem.objective import Objective
@@ -21,7 +22,7 @@ from .._solve.settings import Data, Settings, Start
 from . import call
 
 
-def _leaf_axes(in_axes: Any, inputs: tuple) -> list[int | None]:
+def _leaf_axes(in_axes: InAxes, inputs: tuple) -> list[int | None]:
     if isinstance(in_axes, list):
         in_axes = tuple(in_axes)
     if isinstance(in_axes, tuple) and len(in_axes) != len(inputs):
@@ -31,7 +32,7 @@ def _leaf_axes(in_axes: Any, inputs: tuple) -> list[int | None]:
         )
     axes: list[Any] = []
 
-    def spread(axis: Any, part: Any) -> None:
+    def spread(axis: object, part: PyTree) -> None:
         axes.extend([axis] * len(jax.tree.leaves(part)))
 
     try:
@@ -43,7 +44,7 @@ def _leaf_axes(in_axes: Any, inputs: tuple) -> list[int | None]:
     return axes
 
 
-def _member_layout(x0: Any, mapped: list[bool]) -> Layout:
+def _member_layout(x0: PyTree, mapped: list[bool]) -> Layout:
     if isinstance(x0, State):
         return x0._layout
     leaves = jax.tree.leaves(x0)
@@ -55,7 +56,7 @@ def _member_layout(x0: Any, mapped: list[bool]) -> Layout:
     return call.layout_for(replace(np.broadcast_to(v.dtype.type(0), v.shape[1:]) for v in columns))
 
 
-def with_rows(x0: Any, args: tuple, in_axes: Any) -> tuple:
+def with_rows(x0: PyTree, args: tuple, in_axes: InAxes) -> tuple:
     """`args`, with arrays in place of the other libraries' containers that `in_axes` maps."""
     if not any(map(is_foreign, jax.tree.leaves(args))):
         return args
@@ -72,7 +73,7 @@ def with_rows(x0: Any, args: tuple, in_axes: Any) -> tuple:
     )
 
 
-def first_member(inputs: Any, in_axes: Any) -> Any:
+def first_member(inputs: PyTree, in_axes: InAxes) -> PyTree:
     """The inputs of one member. Where its values are not at hand, ones stand in for them."""
 
     def first(leaf: Any, axis: int | None) -> Any:
@@ -95,7 +96,9 @@ def first_member(inputs: Any, in_axes: Any) -> Any:
     return jax.tree.unflatten(treedef, map(first, leaves, _leaf_axes(in_axes, inputs)))
 
 
-def read_members(x0: Any, args: tuple, in_axes: Any, bounds: Any, method: Method) -> Members:
+def read_members(
+    x0: PyTree, args: tuple, in_axes: InAxes, bounds: Bounds, method: Method
+) -> Members:
     """Move each mapped axis to the front, and check that all have one length."""
     inputs = (call.read_x0(x0), *args)
     named, treedef = jax.tree.flatten_with_path(inputs)
@@ -142,7 +145,7 @@ def read_members(x0: Any, args: tuple, in_axes: Any, bounds: Any, method: Method
 
 
 def read_plan(
-    schedule: Any, lanes: Any, settings: Settings, objective: Objective, members: Members
+    schedule: str, lanes: int | None, settings: Settings, objective: Objective, members: Members
 ) -> Plan:
     if schedule not in ("auto", "sequential", "pool", "rounds"):
         raise ValueError(

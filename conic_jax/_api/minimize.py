@@ -1,28 +1,31 @@
 """The front doors for one problem: `minimize`, and `init` and `step` for a loop of one's own."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack, cast, overload
 
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._iteration.methods import Method
-from .._iteration.state import State, StepInfo
+from .._iteration.state import Callback, State, StepInfo
 from .._iteration.status import Status
+from .._numerics.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
 from .._numerics.context import callers_checks, is_eager
 from .._numerics.trees import extract, is_data
 from .._problem.objective import Jac, Objective
 from .._solve import driver, single
 from .._solve.listener import listening, wait
 from .._solve.posing import Functions, objective_of
-from .._solve.result import Result
+from .._solve.result import Output, Result
 from .._solve.settings import Data, Settings
 from .._solve.staging import compiled
 from . import call
 from .entry import public
+from .keywords import InitKeywords, MinimizeKeywords
 
 
 def read_problem(
-    settings: Settings, fun: Any, x0: Any, args: Any, jac: Any, bounds: Any
+    settings: Settings, fun: UserCallable, x0: PyTree, args: PyTree, jac: Jac, bounds: Bounds
 ) -> tuple[Objective, Data]:
     jac, args = call.read_jac(fun, jac), call.read_args(args)
     data = call.read_data(settings, x0, args, bounds)
@@ -30,20 +33,32 @@ def read_problem(
     return objective_of(Functions.trace, data.layout, functions, data), data
 
 
+@overload
+def minimize(
+    fun: UserCallable, x0: ArrayStart, args: PyTree = (), **keywords: Unpack[MinimizeKeywords]
+) -> Result[Array]: ...
+@overload
+def minimize(
+    fun: UserCallable, x0: State[X], args: PyTree = (), **keywords: Unpack[MinimizeKeywords]
+) -> Result[X]: ...
+@overload
+def minimize(
+    fun: UserCallable, x0: X, args: PyTree = (), **keywords: Unpack[MinimizeKeywords]
+) -> Result[X]: ...
 @public()
 def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: UserCallable,
+    x0: PyTree,
+    args: PyTree = (),
     *,
     method: str | Method = "conic",
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     jac: Jac = None,
     has_aux: bool = False,
-    bounds: Any = None,
+    bounds: Bounds = None,
     history: bool | str = False,
-    callback: Callable[[Any, StepInfo], Any] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
 ) -> Result:
     """Find a local minimiser of a smooth function. Works bare and under `jit`, `vmap` and `grad`.
@@ -79,20 +94,20 @@ def minimize(
     (True, [1.0, 1.0])
     """
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
-    return solve_one(settings, fun, x0, args, jac, bounds, callback, progress)
+    return cast(Result, solve_one(settings, fun, x0, args, jac, bounds, callback, progress))
 
 
 def solve_one(
     settings: Settings,
-    fun: Any,
-    x0: Any,
-    args: Any,
-    jac: Any = None,
-    bounds: Any = None,
-    callback: Any = None,
-    progress: Any = False,
+    fun: UserCallable,
+    x0: PyTree,
+    args: PyTree,
+    jac: Jac = None,
+    bounds: Bounds = None,
+    callback: Callback | None = None,
+    progress: bool = False,
     shown: Callable[[StepInfo], StepInfo] | None = None,
-) -> Any:
+) -> Output:
     call.check_observers(callback, progress)
     objective, data = read_problem(settings, fun, x0, args, jac, bounds)
     with listening(callback, progress, shown) as (handle, listener):
@@ -108,18 +123,30 @@ def solve_one(
     return result
 
 
+@overload
+def init(
+    fun: UserCallable, x0: ArrayStart, args: PyTree = (), **keywords: Unpack[InitKeywords]
+) -> State[Array]: ...
+@overload
+def init(
+    fun: UserCallable, x0: State[X], args: PyTree = (), **keywords: Unpack[InitKeywords]
+) -> State[X]: ...
+@overload
+def init(
+    fun: UserCallable, x0: X, args: PyTree = (), **keywords: Unpack[InitKeywords]
+) -> State[X]: ...
 @public()
 def init(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: UserCallable,
+    x0: PyTree,
+    args: PyTree = (),
     *,
     method: str | Method = "conic",
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     jac: Jac = None,
     has_aux: bool = False,
-    bounds: Any = None,
+    bounds: Bounds = None,
 ) -> State:
     """Evaluate `fun` at `x0` and return the first `State`. The arguments are those of `minimize`.
 
@@ -135,8 +162,8 @@ def init(
 
 @public()
 def step(
-    fun: Callable[..., Any], state: State, args: Any = (), *, jac: Jac = None
-) -> tuple[State, StepInfo]:
+    fun: UserCallable, state: State[X], args: PyTree = (), *, jac: Jac = None
+) -> tuple[State[X], StepInfo]:
     """Take one trial step, and return the new state and a `StepInfo`.
 
     Pass the `fun`, `args` and `jac` that `init` was given. The state remembers the rest. One that

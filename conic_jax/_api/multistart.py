@@ -1,8 +1,6 @@
 """The front door for many starts on one problem."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ from jax.typing import ArrayLike
 from .._batch import minima
 from .._batch.minima import MultistartResult
 from .._iteration.methods import Method
+from .._numerics.aliases import Bounds, EitherArray, Key, PyTree, UserCallable
 from .._numerics.trees import extract, is_array
 from .._problem.bounds import read_bounds, two_sides
 from .._problem.objective import Jac
@@ -24,13 +23,13 @@ from .entry import public
 from .minimize import read_problem
 
 
-def _template(lower: Any, upper: Any) -> Any:
+def _template(lower: PyTree, upper: PyTree) -> PyTree:
     """An x0 of the form that the bounds have."""
     sides = [as_arrays(side) for side in (lower, upper)]
     if jax.tree_util.all_leaves(sides[:1]):
         sides.reverse()
 
-    def leaf(first: Any, second: Any) -> Any:
+    def leaf(first: EitherArray, second: EitherArray) -> np.ndarray:
         shape = np.broadcast_shapes(np.shape(first), np.shape(second))
         return np.zeros(shape, jnp.result_type(first.dtype.type(0) + second.dtype.type(0)))
 
@@ -42,7 +41,7 @@ def _template(lower: Any, upper: Any) -> Any:
         ) from None
 
 
-def _drawn(bounds: Any, count: int, key: Any) -> Any:
+def _drawn(bounds: Bounds, count: int, key: Key) -> PyTree:
     sides = (None, None) if bounds is None else two_sides(bounds, size=2)
     sides = tuple(map(list_to_array, sides))
     open_side = any(v is None for v in jax.tree.leaves(sides, is_leaf=lambda v: v is None))
@@ -61,7 +60,7 @@ def _drawn(bounds: Any, count: int, key: Any) -> Any:
     )
 
 
-def _given(starts: Any) -> Any:
+def _given(starts: PyTree) -> PyTree:
     if type(starts) is list and starts and type(list_to_array(starts)) is list:
         starts = jax.tree.map(
             lambda *v: jnp.stack(list(map(jnp.asarray, v))), *map(as_arrays, starts)
@@ -75,11 +74,11 @@ def _given(starts: Any) -> Any:
 
 @public()
 def multistart(
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any = (),
-    starts: Any = 64,
-    key: Any = None,
+    fun: UserCallable,
+    bounds: Bounds,
+    args: PyTree = (),
+    starts: PyTree = 64,
+    key: Key = None,
     *,
     method: str | Method = "conic",
     gtol: ArrayLike | None = None,

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from .._data.units import in_units
+from .._numerics.aliases import Bounds, PyTree, UserCallable
 from .._numerics.trees import is_array
-from .._numpy.adapting import Example, adapted
+from .._numpy.adapting import Example, UserFunction, adapted
 from .._problem import losses
 
 
-def read_loss(loss: Any, f_scale: Any, *others: str) -> Any:
+def read_loss(loss: object, f_scale: Any, *others: str) -> Array | float:
     """Check both, and give `f_scale` as data."""
     names = ("linear", *losses.ROBUST, *others)
     if not callable(loss) and (not isinstance(loss, str) or loss not in names):
@@ -32,7 +34,7 @@ def read_loss(loss: Any, f_scale: Any, *others: str) -> Any:
     return float(f_scale)
 
 
-def read_jacobian(jac: Any) -> Callable[..., Any] | None:
+def read_jacobian(jac: object) -> UserCallable | None:
     if callable(jac):
         return jac
     # Autodiff gives what SciPy's differences estimate.
@@ -41,11 +43,11 @@ def read_jacobian(jac: Any) -> Callable[..., Any] | None:
     raise ValueError(f"jac must be None or a callable that returns the Jacobian, not {jac!r}.")
 
 
-def _is_scalar(item: Any) -> bool:
+def _is_scalar(item: object) -> bool:
     return item is None or isinstance(item, numbers.Real) or (is_array(item) and item.ndim == 0)
 
 
-def as_sides(bounds: Any) -> Any:
+def as_sides(bounds: Any) -> Bounds:
     """SciPy's fitters take (lower, upper), so here a pair of pairs has one meaning."""
     if type(bounds) not in (tuple, list) or len(bounds) != 2:
         return bounds
@@ -55,18 +57,20 @@ def as_sides(bounds: Any) -> Any:
     )
 
 
-def _rho(function: Callable[..., Any], z: Array, _: None) -> Any:
+def _rho(function: UserCallable, z: Array, _: None) -> ArrayLike:
     return function(z)
 
 
-def adapted_loss(loss: Any, size: Callable[[], int], dtype: Any, name: str | None = "loss") -> Any:
+def adapted_loss(
+    loss: str | UserCallable, size: Callable[[], int], dtype: DTypeLike, name: str | None = "loss"
+) -> str | UserFunction:
     """A loss that is a function gives ρ, ρ′ and ρ″ for the `size()` values of z, as in SciPy."""
     if not callable(loss):
         return loss
     return adapted(loss, _rho, Example(np.linspace(0.5, 2, size(), dtype=dtype), None), name)
 
 
-def flat_residuals(output: Any) -> Array:
+def flat_residuals(output: PyTree) -> Array:
     """Any pytree of arrays as one real vector."""
     leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
     parts = [part for v in leaves for part in ((v.real, v.imag) if jnp.iscomplexobj(v) else (v,))]
@@ -77,7 +81,7 @@ def flat_residuals(output: Any) -> Array:
     return jnp.concatenate([v.astype(widest) for v in parts])
 
 
-def read_matrix(jacobian: Any, m: int, n: int) -> Array:
+def read_matrix(jacobian: ArrayLike, m: int, n: int) -> Array:
     """What the user's `jac` returned, as a matrix."""
     matrix = jnp.asarray(jacobian)
     if matrix.size != m * n or (matrix.ndim == 2 and matrix.shape != (m, n)):

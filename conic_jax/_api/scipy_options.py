@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from .._iteration.state import StepInfo
+from .._iteration.state import Callback, StepInfo
+from .._numerics.aliases import PyTree
 
 # These choose how SciPy scales, differences and solves its steps. None of them moves the answer.
 _HINTS = frozenset(
@@ -16,7 +18,7 @@ _HINTS = frozenset(
 )
 
 
-def check_tolerance(value: Any, name: str) -> None:
+def check_tolerance(value: object, name: str) -> None:
     if isinstance(value, jax.core.Tracer) or value is None:
         return
     number = np.asarray(value)
@@ -24,7 +26,7 @@ def check_tolerance(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be None or a number, zero or more, not {value!r}.")
 
 
-def read_maxiter(maxiter: Any, options: dict[str, Any]) -> Any:
+def read_maxiter(maxiter: ArrayLike | None, options: dict[str, Any]) -> ArrayLike | None:
     """Check the options, and give the limit that they or `maxiter` set."""
     for name, value in options.items():
         if name in ("maxfev", "max_nfev"):
@@ -51,7 +53,7 @@ class UnknownOption(TypeError, ValueError):
     """SciPy raises either, by the option."""
 
 
-def read_callback(callback: Any) -> Any:
+def read_callback(callback: Any) -> Callback | None:
     """SciPy's callbacks take one argument, whose name says what it is."""
     try:
         signature = inspect.signature(callback)
@@ -65,8 +67,10 @@ def read_callback(callback: Any) -> Any:
     return callback
 
 
-def _with_one_argument(callback: Callable[[Any], Any], wants_result: bool) -> Callable[..., None]:
-    def heard(x: Any, info: StepInfo) -> None:
+def _with_one_argument(
+    callback: Callable[[PyTree], object], wants_result: bool
+) -> Callable[..., None]:
+    def heard(x: PyTree, info: StepInfo) -> None:
         result = types.SimpleNamespace(x=x, cost=info.f, nit=int(info.nit))
         callback(result if wants_result else x)
 

@@ -2,13 +2,14 @@
 
 import functools
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from .._numerics.aliases import Key, PyTree
 from . import memory
 
 # A positive range whose ends differ by more than this factor is filled evenly in the logarithm.
@@ -17,7 +18,7 @@ _DECADES = 1e3
 _MOST_EVEN = 6
 
 
-def is_count(starts: Any, key: Any) -> bool:
+def is_count(starts: object, key: Key) -> bool:
     """Whether starts are to be drawn, and are not the user's own."""
     if not isinstance(starts, numbers.Number):
         if key is not None:
@@ -34,7 +35,7 @@ def check_room(count: int, n: int, results: bool) -> None:
     memory.require(8 * int(count) * each, f"starts={count:,}", "Ask for fewer.")
 
 
-def finite_box(sides: Any) -> Any:
+def finite_box(sides: PyTree) -> PyTree:
     known = [v for v in jax.tree.leaves(sides) if not isinstance(v, jax.core.Tracer)]
     if sides is None or not all(np.isfinite(v).all() for v in known):
         raise ValueError(
@@ -44,7 +45,7 @@ def finite_box(sides: Any) -> Any:
     return sides
 
 
-def unit_points(count: int, n: int, key: Any, dtype: Any) -> Array:
+def unit_points(count: int, n: int, key: Key, dtype: DTypeLike) -> Array:
     """A Latin hypercube: along each axis, each of `count` cells of (0, 1) holds one point."""
     if key is None or (isinstance(key, numbers.Integral) and not isinstance(key, bool)):
         key = jax.random.key(int(key or 0))

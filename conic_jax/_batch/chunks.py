@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
+from .._numerics.aliases import EitherArray, PyTree
 from .._numerics.context import callers_settings, tracing_context
 from .._numerics.host import aligned_empty
 from .._numerics.trees import record, static
@@ -29,6 +31,8 @@ _SMALL_BYTES = 2**14
 
 # Some members of a batch.
 Chosen = slice | np.ndarray
+# Gives the rows of a chunk's results, and a tuple of notes on each.
+ChunkFunction = Callable[..., tuple[PyTree, tuple[Array, ...]]]
 
 
 def cpu_cores() -> int:
@@ -59,7 +63,7 @@ class Queue:
             self._next = self.size
 
 
-def _is_key(v: Any) -> bool:
+def _is_key(v: EitherArray) -> bool:
     return bool(jnp.issubdtype(v.dtype, jax.dtypes.prng_key))
 
 
@@ -68,16 +72,16 @@ class Rows:
     """A pytree as arrays that NumPy can hold: a random key becomes its bits."""
 
     arrays: list[Any]
-    treedef: Any = static()
-    key_kinds: tuple[Any, ...] = static()
+    treedef: PyTreeDef = static()
+    key_kinds: tuple[Hashable, ...] = static()
 
     @classmethod
-    def of(cls, tree: Any) -> "Rows":
+    def of(cls, tree: PyTree) -> "Rows":
         leaves, treedef = jax.tree.flatten(tree)
         kinds = tuple(jax.random.key_impl(v) if _is_key(v) else None for v in leaves)
         return cls([jax.random.key_data(v) if _is_key(v) else v for v in leaves], treedef, kinds)
 
-    def like(self, arrays: list[Array]) -> Any:
+    def like(self, arrays: list[Array]) -> PyTree:
         pairs = zip(arrays, self.key_kinds, strict=True)
         return self.treedef.unflatten(
             v if kind is None else jax.random.wrap_key_data(v, impl=kind) for v, kind in pairs
@@ -91,8 +95,8 @@ class Solver:
     batches of every size. The function returns rows of results, and a tuple of notes on each.
     """
 
-    def __init__(self, function: Callable[..., Any], shared: tuple, columns: Rows) -> None:
-        def chunk(shared: tuple, columns: Rows, count: Array) -> tuple[Rows, Any]:
+    def __init__(self, function: ChunkFunction, shared: tuple, columns: Rows) -> None:
+        def chunk(shared: tuple, columns: Rows, count: Array) -> tuple[Rows, tuple[Array, ...]]:
             outcome, notes = function(*shared, columns.like(columns.arrays), count)
             return Rows.of(outcome), notes
 
@@ -102,7 +106,7 @@ class Solver:
 
 
 @functools.lru_cache(64)
-def _solvers(function: Callable[..., Any], program: Program) -> dict[Hashable, Solver]:
+def _solvers(function: ChunkFunction, program: Program) -> dict[Hashable, Solver]:
     return {}
 
 
@@ -116,12 +120,12 @@ class Job(NamedTuple):
     @classmethod
     def of(
         cls,
-        function: Callable[..., Any],
+        function: ChunkFunction,
         program: Program,
         shared: tuple,
         columns: list[Array],
         capacity: int,
-        device: Any,
+        device: jax.Device | None,
     ) -> "Job":
         leaves, treedef = jax.tree.flatten(shared)
         # A small array travels faster with each chunk than by itself.
@@ -156,14 +160,14 @@ class Job(NamedTuple):
         return run
 
 
-def _is_large_on_host(leaf: Any) -> bool:
+def _is_large_on_host(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.nbytes > _SMALL_BYTES
 
 
 class Table:
     """The results of a batch, on the host. Chunks fill its rows, less any padding."""
 
-    def __init__(self, template: Rows, size: int, trimmed: Callable[[Any], Any]) -> None:
+    def __init__(self, template: Rows, size: int, trimmed: Callable[[PyTree], PyTree]) -> None:
         # Memory that a worker allocated would stay with its thread's heap after the result is gone.
         self._template, kinds = template, template.arrays
         empty = template.treedef.unflatten(np.empty((0, *v.shape[1:]), v.dtype) for v in kinds)
@@ -175,7 +179,7 @@ class Table:
         for array, part in zip(self._arrays, parts, strict=True):
             array[chosen] = part[:, *map(slice, array.shape[1:])]
 
-    def joined(self, device: Any) -> Any:
+    def joined(self, device: jax.Device | None) -> PyTree:
         return self._template.like(jax.device_put(self._arrays, device, may_alias=True))
 
 

@@ -17,6 +17,7 @@ from .._problem.objective import Objective
 from .._problem.squares import SumOfTerms
 from .._solve import driver, quick, sizes
 from .._solve.listener import Listener, progress_bar
+from .._solve.result import Output
 from .._solve.settings import Settings
 from . import chunks
 from .members import Members
@@ -65,7 +66,7 @@ def _solve_chunk(
     shape: _Shape,
     columns: list[Array],
     count: Array,
-) -> tuple[Any, tuple[Array, ...]]:
+) -> tuple[Output, tuple[Array, ...]]:
     members = Members(shared.with_columns(columns), shared.mapped, shape.capacity)
     inputs = settings, objective, members, shape.schedule, Span(count)
     if not shape.quick:
@@ -86,7 +87,7 @@ class _Batch(NamedTuple):
     settings: Settings
     objective: Objective
     members: Members
-    device: Any
+    device: jax.Device | None
 
     @property
     def on_cpu(self) -> bool:
@@ -175,7 +176,7 @@ def solve(
     plan: Plan,
     progress: bool,
     listener: Listener | None,
-) -> Any:
+) -> Output:
     device, size = committed_device((settings, objective, members)), members.size
     padded = sizes.padded(settings, objective, members.data, size, sizes.LEAST_FOR_MANY)
     settings, objective = padded[:2]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._iteration.state import State
+from .._numerics.aliases import PyTree
 from .._numerics.control import materialised, select, while_loop
 from .._numerics.linalg import count
 from .._numerics.packing import Packed
@@ -63,7 +64,7 @@ class Lanes(NamedTuple):
         return self._replace(runs=jax.tree.map(replaced, self.runs, taken.runs))
 
     def followed_by(self, more: "Lanes") -> "Lanes":
-        def joined(axis: int, *parts: Any) -> Any:
+        def joined(axis: int, *parts: PyTree) -> PyTree:
             return jax.tree.map(lambda *arrays: jnp.concatenate(arrays, axis), *parts)
 
         return Lanes(*map(joined, (0, 0, -1), self, more))
@@ -77,7 +78,7 @@ Round = Callable[[Lanes, Array], Lanes]
 def repeat(name: str, going: Callable[[Lanes], Array], body: Change, lanes: Lanes) -> Lanes:
     """A loop over the runs. Its name and width show in a profile."""
 
-    def around(runs: Any) -> Lanes:
+    def around(runs: Packed[Run] | Scalars[Run]) -> Lanes:
         return lanes._replace(runs=runs)
 
     with jax.named_scope(f"{name}_{lanes.row.size}"):
@@ -96,7 +97,9 @@ class Lockstep:
     def pose(self, columns: list[Array]) -> Problem:
         return driver.pose(self.settings, self.objective, self.members.with_columns(columns))
 
-    def _mapped(self, function: Callable[..., T], axes: Any, out: int = -1) -> Callable[..., T]:
+    def _mapped(
+        self, function: Callable[..., T], axes: int | tuple[int, ...], out: int = -1
+    ) -> Callable[..., T]:
         return jax.vmap(jax.jit(scalarised(function, self._order)), axes, out)
 
     def begun(self, begin: Callable[[Problem], Run], columns: list[Array], row: Array) -> Lanes:
@@ -111,7 +114,9 @@ class Lockstep:
     def each(self, change: Callable[[Problem, Run, Array], Run]) -> Change:
         """`change` in every lane. It is told whether the lane has a member."""
 
-        def one(columns: list[Array], row: Array, run: Packed[Run] | Scalars[Run]) -> Any:
+        def one(
+            columns: list[Array], row: Array, run: Packed[Run] | Scalars[Run]
+        ) -> Packed[Run] | Scalars[Run]:
             new = change(self.pose(columns), run.unpack(), row >= 0)
             return Packed.of(new) if isinstance(run, Packed) else Scalars.of(new, self._order)
 

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.aliases import PyTree, X
 from .._numerics.linalg import count, divide
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
@@ -20,14 +21,14 @@ _WAY = (0.01, 0.1, 0.38, 0.73)
 
 
 class Minimum(NamedTuple):
-    x: Any
+    x: PyTree
     fun: Array
     count: Array  # type: ignore[assignment]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Minima:
+class Minima(Generic[X]):
     """Distinct minima, best first: `x`, `fun`, and the `count` of starts that reached each.
 
     These have an axis over the minima, and indexing or iterating gives them one by one. Under
@@ -45,10 +46,10 @@ class Minima:
     _layout: Layout
 
     @property
-    def x(self) -> Any:
+    def x(self) -> X:
         return self._layout.assemble(self._x, others=False)
 
-    def _rows(self, index: Any) -> "Minima":
+    def _rows(self, index: int | slice | np.ndarray) -> "Minima":
         x, fun, count = jax.tree.map(lambda v: v[index], (self._x, self.fun, self.count))
         return Minima(x, fun, count, self._layout)
 
@@ -74,7 +75,7 @@ class Minima:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MultistartResult(Result):
+class MultistartResult(Result[X]):
     """The best start's `Result`, with all the `minima` and the number of starts that `failed`.
 
     >>> import jax.numpy as jnp
@@ -84,7 +85,7 @@ class MultistartResult(Result):
     (1.0, 1, 1)
     """
 
-    minima: Minima
+    minima: Minima[X]
     failed: Array
 
     def _describe_one(self) -> str:
@@ -138,5 +139,5 @@ def summarise(
 
     best = jax.tree.map(lambda v: v[order[0]], results)
     leaves = [listed(v, jnp.nan) for v in results._x]
-    minima = Minima(leaves, listed(results.fun, jnp.inf), counts[first], best._layout)
+    minima: Minima = Minima(leaves, listed(results.fun, jnp.inf), counts[first], best._layout)
     return MultistartResult(**vars(best), minima=minima, failed=count(~success))

@@ -1,13 +1,14 @@
 """A pool of lanes that step in lockstep, and are refilled from a queue as their members end."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._iteration.state import State
+from .._numerics.aliases import PyTree
 from .._numerics.context import vary
 from .._numerics.control import select
 from .._numerics.linalg import count
@@ -103,7 +104,7 @@ def solve_span(
     return lax.while_loop(unfinished, lambda pool: drain(refill(pool)), start).results
 
 
-def _lane_objectives(problems: Member, rows: Array) -> tuple[Any, Any]:
+def _lane_objectives(problems: Member, rows: Array) -> tuple[Objective, PyTree]:
     """The lanes' objectives and their `vmap` axes. What members share is not copied for each."""
     first, second = (problems(rows[0]).objective for _ in range(2))
     axes = jax.tree.map(lambda u, v: None if u is v else 0, first, second)

@@ -1,7 +1,7 @@
 """The quick stage for members of a batch, inside one compiled program."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from .._problem.objective import Objective
 from .._solve import driver, quick
 from .._solve.posing import Problem
 from .._solve.postprocessing import Ending
+from .._solve.result import Output
 from .._solve.settings import Settings
 from . import rounds
 from .lockstep import Lockstep
@@ -28,7 +29,7 @@ def attempt_span(
     members: Members,
     schedule: Schedule,
     span: Span,
-    present: Callable[[Settings, Problem, Ending], Any] | None,
+    present: Callable[[Settings, Problem, Ending], Output] | None,
 ) -> quick.Attempt:
     """An attempt at each member: one by one, or a block of them side by side."""
     objective, members = lax.stop_gradient((objective, members))
@@ -60,7 +61,7 @@ def attempt_span(
     states = _approach_in_pool(settings, lockstep.pose, columns, size) if refilled else None
 
     @jax.jit
-    def block(first: Array) -> Any:
+    def block(first: Array) -> quick.Attempt:
         own, reached = jax.tree.map(lambda v: rows_from(v, first, width), (columns, states))
         if isinstance(schedule, Rounds):
             return rounds.attempt_block(lockstep, own, schedule.narrow, judge)
@@ -68,7 +69,7 @@ def attempt_span(
             _in_lanes(own), reached
         )
 
-    def body(k: Array, results: Any) -> Any:
+    def body(k: Array, results: quick.Attempt) -> quick.Attempt:
         # The last block goes back over some members, where it would pass the end.
         first = jnp.minimum(k * width, size - width)
         return jax.tree.map(lambda rows, v: put(rows, v, first), results, block(first))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from .._solve.settings import Settings
 from .lockstep import Lanes, Lockstep, Round, Test, repeat
 from .plan import Rounds, lanes_of
 from .spans import Span, of_one_lane, put, rows_from
+
+R = TypeVar("R")
 
 # Steps go on while one running lane in so many takes them, and so do probes. To change over sooner
 # costs more passes in all: a slow member then waits for the audits of the others, one at a time.
@@ -64,8 +66,8 @@ def solve_span(
     lockstep: Lockstep,
     rounds: Rounds,
     span: Span,
-    postprocessor: Callable[[Settings, Problem, Result], Any],
-) -> Any:
+    postprocessor: Callable[[Settings, Problem, Result], R],
+) -> R:
     """The members go a block at a time. The few that a block leaves running join the next.
 
     So the passes of the slowest members are paid once, not once for each block.
@@ -91,7 +93,7 @@ def solve_span(
         return lockstep.begun(functools.partial(driver.begin, settings), own, row)
 
     @jax.jit
-    def results_of(lanes: Lanes) -> Any:
+    def results_of(lanes: Lanes) -> R:
         return lockstep.ended(
             lambda p, run: postprocessor(settings, p, driver.plain_result(run)), lanes
         )
@@ -103,10 +105,10 @@ def solve_span(
             row, results = row[width:], results[width:]
         return _scattered(table, row, results)
 
-    def by_shard(carry: Any) -> Any:
+    def by_shard(carry: tuple[R, Lanes]) -> tuple[R, Lanes]:
         return jax.tree.map(lambda v: vary(v, lockstep.objective.varying), carry)
 
-    def block(k: Array, carry: tuple[Any, Lanes]) -> tuple[Any, Lanes]:
+    def block(k: Array, carry: tuple[R, Lanes]) -> tuple[R, Lanes]:
         (table, left), lanes = carry, fresh(k)
         idle = lanes.taken(slice(carried))._replace(row=jnp.full_like(left.row, -1))
         lanes = lanes.followed_by(select(k == 0, idle, left))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from .._solve import driver, quick, sizes
 from .._solve.listener import Listener
 from .._solve.posing import Functions, objective_of
 from .._solve.postprocessing import Ending
+from .._solve.result import Output
 from .._solve.settings import Settings
 from .._solve.staging import compiled
 from . import eager, sharding
@@ -25,6 +26,8 @@ from .plan import Plan, Schedule
 from .quick import attempt_span
 from .schedules import solve_span
 from .spans import Span, flagged_first
+
+R = TypeVar("R")
 
 
 def objective_for(functions: Functions, members: Members) -> Objective:
@@ -39,7 +42,7 @@ def solve(
     plan: Plan,
     progress: bool,
     listener: Listener | None,
-) -> Any:
+) -> Output:
     layout, placement = members.data.layout, sharding.placement(members)
     if placement is None and members.size > 0 and is_eager((settings, objective, members)):
         return eager.solve(settings, objective, members, plan, progress, listener)
@@ -74,23 +77,23 @@ def _solve_shards(
     objective: Objective,
     members: Members,
     plan: Plan,
-) -> Any:
-    def on_shard(own: Members, settings: Settings, objective: Objective) -> Any:
+) -> Output:
+    def on_shard(own: Members, settings: Settings, objective: Objective) -> Output:
         return _solve_all(settings, objective, own, plan)
 
     return sharding.shard_by_shard(on_shard, placement, members, settings, objective)
 
 
-def _solve_in_lockstep(settings: Settings, objective: Objective, members: Members) -> Any:
+def _solve_in_lockstep(settings: Settings, objective: Objective, members: Members) -> Output:
     """For an objective that closes over arrays of an explicit mesh, which `shard_map` refuses."""
 
-    def one(columns: list[Array]) -> Any:
+    def one(columns: list[Array]) -> Output:
         return driver.solve(settings, objective, members.with_columns(columns))
 
     return jax.vmap(one)(sharding.spread_alike(members.columns()))
 
 
-def _solve_all(settings: Settings, objective: Objective, members: Members, plan: Plan) -> Any:
+def _solve_all(settings: Settings, objective: Objective, members: Members, plan: Plan) -> Output:
     """The whole batch as one differentiable program."""
     if members.size == 0:
         one = jax.eval_shape(lambda: driver.solve(settings, objective, members.blank()))
@@ -100,7 +103,7 @@ def _solve_all(settings: Settings, objective: Objective, members: Members, plan:
     settings, objective, members = *padded[:2], replace(members, data=padded.data)
     endings = _endings(*lax.stop_gradient((settings, objective, members)), plan)
 
-    def deliver(columns: list[Array], ending: Ending) -> Any:
+    def deliver(columns: list[Array], ending: Ending) -> Output:
         problem = driver.pose(settings, objective, members.with_columns(columns))
         return driver.delivered(settings, problem, ending)
 
@@ -109,16 +112,16 @@ def _solve_all(settings: Settings, objective: Objective, members: Members, plan:
 
 def _as_planned(
     plan: Plan,
-    stage: Callable[..., Any],
-    last: Any,
+    stage: Callable[..., R],
+    last: Callable | None,
     settings: Settings,
     objective: Objective,
     members: Members,
     span: Span,
-) -> Any:
+) -> R:
     """The platform is known only at lowering: an export may be for another."""
 
-    def on(schedule: Schedule) -> Callable[..., Any]:
+    def on(schedule: Schedule) -> Callable[..., R]:
         return lambda *inputs: stage(*inputs[:-1], schedule, inputs[-1], last)
 
     if plan.cpu == plan.accelerator:

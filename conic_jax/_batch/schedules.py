@@ -1,7 +1,7 @@
 """The careful solver for members of a batch, in any schedule, inside one compiled program."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from .members import Members
 from .plan import Rounds, Schedule, lanes_of
 from .spans import Span
 
+R = TypeVar("R")
+
 
 def solve_span(
     settings: Settings,
@@ -25,8 +27,8 @@ def solve_span(
     members: Members,
     schedule: Schedule,
     span: Span,
-    postprocessor: Callable[[Settings, Problem, Result], Any],
-) -> Any:
+    postprocessor: Callable[[Settings, Problem, Result], R],
+) -> R:
     """The `postprocessor` of each solve."""
     objective, members = lax.stop_gradient((objective, members))
     if isinstance(schedule, Rounds):
@@ -38,7 +40,7 @@ def solve_span(
     def member(index: Array) -> Problem:
         return driver.pose(settings, objective, members.pick(index))
 
-    def solve(index: Array) -> Any:
+    def solve(index: Array) -> R:
         result = driver.plain_result(driver.iterate(settings, member(index)))
         return postprocessor(settings, member(index), result)
 
@@ -50,11 +52,11 @@ def solve_span(
         return postprocessor(settings, member(span.size * 0), results)
 
     @jax.jit
-    def postprocessed(place: Array) -> Any:
+    def postprocessed(place: Array) -> R:
         result = jax.tree.map(lambda v: v[place], results)
         return postprocessor(settings, member(span.member(place)), result)
 
-    def block(k: Array, table: Any) -> Any:
+    def block(k: Array, table: R) -> R:
         places = jnp.minimum(k * width + lax.iota(jnp.int32, width), span.size - 1)
         rows = span.member(places)
         return jax.tree.map(
@@ -66,12 +68,12 @@ def solve_span(
 
 
 def one_by_one(
-    function: Callable[[Array], Any], span: Span, capacity: int, axes: frozenset[str]
-) -> Any:
+    function: Callable[[Array], R], span: Span, capacity: int, axes: frozenset[str]
+) -> R:
     """Each member runs its own loop, takes only its own branches and waits for no other."""
     solve = jax.jit(function)
 
-    def body(place: Array, table: Any) -> Any:
+    def body(place: Array, table: R) -> R:
         row = place if span.order is None else span.order[place]
         return jax.tree.map(
             lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, row, 0), table, solve(row)

@@ -4,13 +4,16 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from .._numerics.aliases import PyTree
 from .members import Members
+
+R = TypeVar("R")
 
 
 @jax.tree_util.register_static
@@ -18,7 +21,7 @@ from .members import Members
 class Placement:
     """The mesh, and those of its axes over which the members are spread."""
 
-    mesh: Any
+    mesh: jax.sharding.Mesh | jax.sharding.AbstractMesh
     axes: tuple[str, ...]
 
 
@@ -56,8 +59,8 @@ def spread_alike(columns: list[Array]) -> list[Array]:
 
 
 def shard_by_shard(
-    function: Callable[..., Any], placement: Placement, members: Members, *shared: Any
-) -> Any:
+    function: Callable[..., R], placement: Placement, members: Members, *shared: PyTree
+) -> R:
     """`function(members, *shared)` on each shard, with its own members."""
     mesh, split = placement.mesh, PartitionSpec(placement.axes or None)
     size = members.size // math.prod(mesh.shape[axis] for axis in placement.axes)
@@ -67,7 +70,7 @@ def shard_by_shard(
     if AxisType.Explicit in mesh.axis_types:
         arrays = jax.sharding.reshard(arrays, [NamedSharding(mesh, spec) for spec in specs])
 
-    def on_shard(arrays: list[Array]) -> Any:
+    def on_shard(arrays: list[Array]) -> R:
         data, shared = jax.tree.unflatten(treedef, arrays)
         return function(Members(data, members.mapped, size), *shared)
 

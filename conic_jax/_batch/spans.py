@@ -1,11 +1,12 @@
 """The members that a schedule is to solve, and the table of their results."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics.aliases import PyTree
 from .._numerics.context import vary
 
 
@@ -17,22 +18,22 @@ class Span(NamedTuple):
 
     size: Array
     order: Array | None = None
-    table: Any = None
+    table: PyTree = None
 
     def member(self, place: Array) -> Array:
         """Past the end it repeats the last, so that fun sees nothing that it was not passed."""
         place = jnp.minimum(place, jnp.maximum(self.size - 1, 0))
         return place if self.order is None else self.order[place]
 
-    def results(self, template: Any, capacity: int, axes: frozenset[str]) -> Any:
+    def results(self, template: PyTree, capacity: int, axes: frozenset[str]) -> PyTree:
         return blank_rows(template, capacity, axes) if self.table is None else self.table
 
 
-def of_one_lane(template: Any) -> Any:
+def of_one_lane(template: PyTree) -> PyTree:
     return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), template)
 
 
-def blank_rows(template: Any, capacity: int, axes: frozenset[str]) -> Any:
+def blank_rows(template: PyTree, capacity: int, axes: frozenset[str]) -> PyTree:
     return jax.tree.map(lambda v: vary(jnp.zeros((capacity, *v.shape), v.dtype), axes), template)
 
 

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.aliases import EitherArray
 from .minimisations import dose_response
 
 # model, x, y and p0, in float64.
@@ -66,6 +66,8 @@ BATCHES: dict[str, Callable[..., Fits]] = {
 }
 
 
-def chisqr(model: Callable[..., Array], x: np.ndarray, y: np.ndarray, params: Any) -> np.ndarray:
+def chisqr(
+    model: Callable[..., Array], x: np.ndarray, y: np.ndarray, params: EitherArray
+) -> np.ndarray:
     """In float64, whatever the fit's own precision."""
     return np.sum((_curves(model, x, np.asarray(params, float)) - y) ** 2, axis=1)

@@ -1,7 +1,6 @@
 """The standard batches for `minimize_batch`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 # fun, x0, args, in_axes, and a gtol for float64.
-Minimisations = tuple[Callable[..., Array], Array, tuple[Array, ...], Any, float]
+Minimisations = tuple[Callable[..., Array], Array, tuple[Array, ...], int | tuple, float]
 
 
 def dose_response(size: int = 8192, seed: int = 0) -> Minimisations:

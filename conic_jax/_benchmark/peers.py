@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.optional import require
 
 Function = Callable[..., Array]
 
 
-def _optimistix() -> Any:
+def _optimistix() -> ModuleType:
     return require("optimistix", "optimistix")
 
 
@@ -23,7 +25,15 @@ def gradient_stop_bfgs() -> type:
     optx = _optimistix()
 
     class GradientStopBFGS(optx.BFGS):  # type: ignore[name-defined]
-        def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        def terminate(
+            self,
+            fn: UserCallable,
+            y: PyTree,
+            args: PyTree,
+            options: dict[str, object],
+            state: Any,
+            tags: frozenset[object],
+        ) -> tuple[Array, object]:
             small = optx.two_norm(state.f_info.grad) <= self.atol
             return ~state.first_step & small, optx.RESULTS.successful
 

@@ -4,7 +4,7 @@ import functools
 import importlib.util
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,18 @@ from jax import Array
 
 from .._api.batch import minimize_batch
 from .._fitting.curve_fit import curve_fit_batch
+from .._numerics.aliases import PyTree
 from . import fits, minimisations, peers
 
 OURS, CAP = "conic_jax", 1000
-BATCHES: dict[str, Callable[..., Any]] = {**fits.BATCHES, **minimisations.BATCHES}
+BATCHES: dict[str, Callable[..., tuple]] = {**fits.BATCHES, **minimisations.BATCHES}
 # A fit is solved if its χ² is within this share of the least that any contestant found.
 _NEAR_BEST = 1e-4
 # A peer gets the better of two ways through a batch: one by one, or in blocks of so many.
 _CPU_BLOCKS, _ACCELERATOR_BLOCKS = (None, 64), (2**12, 2**16)
 
 # Gives the solutions of a batch.
-Run = Callable[[], Any]
+Run = Callable[[], PyTree]
 
 
 class Race(NamedTuple):
@@ -31,7 +32,7 @@ class Race(NamedTuple):
 
     size: int
     field: dict[str, list[Run]]
-    judge: Callable[[list[Any]], list[Any]]
+    judge: Callable[[list[PyTree]], list[np.ndarray]]
 
 
 def _installed(peers: dict[str, Callable]) -> dict[str, Callable]:
@@ -59,7 +60,7 @@ def _fitting(model: Callable[..., Array], x: np.ndarray, y: np.ndarray, p0: np.n
         found = curve_fit_batch(model, x, y, p0)
         return found.params, found.stderr, found.success
 
-    def judge(solutions: list[Any]) -> list[Any]:
+    def judge(solutions: list[PyTree]) -> list[np.ndarray]:
         found = [fits.chisqr(model, x, y, jax.tree.leaves(v)[0]) for v in solutions]
         return [v <= (1 + _NEAR_BEST) * np.fmin.reduce(found) for v in found]
 
@@ -69,7 +70,7 @@ def _fitting(model: Callable[..., Array], x: np.ndarray, y: np.ndarray, p0: np.n
 
 
 def _minimising(
-    fun: Callable[..., Array], x0: Array, args: tuple, in_axes: Any, gtol: float
+    fun: Callable[..., Array], x0: Array, args: tuple, in_axes: int | tuple, gtol: float
 ) -> Race:
     axes = in_axes if isinstance(in_axes, tuple) else (in_axes,) * (1 + len(args))
     gtol = gtol if x0.dtype == jnp.float64 else gtol**0.5
@@ -80,7 +81,7 @@ def _minimising(
     def theirs(peer: Callable, x0: Array, args: tuple) -> Array:
         return peer(fun, x0, args, gtol, CAP)[0]
 
-    def judge(solutions: list[Any]) -> list[Any]:
+    def judge(solutions: list[PyTree]) -> list[np.ndarray]:
         gradients = jax.jit(jax.vmap(jax.grad(fun), axes))
         # The margin is for the rounding of g, which another program takes in another order.
         return [np.linalg.norm(gradients(x, *args), axis=1) <= 1.1 * gtol for x in solutions]

@@ -4,13 +4,13 @@ import importlib.metadata
 import platform
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from .. import __version__
 from .._batch.chunks import cpu_cores
+from .._numerics.aliases import PyTree
 from . import races
 
 # An accelerator needs more members than a CPU to be busy.
@@ -28,13 +28,13 @@ _TITLES = (
 )
 
 
-def timed(run: races.Run) -> tuple[float, Any]:
+def timed(run: races.Run) -> tuple[float, PyTree]:
     began = time.perf_counter()
     result = jax.block_until_ready(run())
     return time.perf_counter() - began, result
 
 
-def _row(*cells: Any) -> str:
+def _row(*cells: object) -> str:
     return f"| {' | '.join(map(str, cells))} |"
 
 

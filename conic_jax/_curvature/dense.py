@@ -8,11 +8,12 @@ Rounding cannot make ZᵀZ indefinite, and Z has the square root of B's conditio
 what lets float32 work. To hold variable i still is to keep w orthogonal to column i of Z.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from .._numerics.control import short_loop
 from .._numerics.linalg import combine, count, divide, dot, matmul, outer, times, unit
@@ -131,7 +132,7 @@ class Dense:
         w = jnp.linalg.solve(self.Z.T, v)
         return dot(w, w)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         J = jnp.linalg.inv(self.Z)
         return np.asarray(matmul(J, J.mT), dtype)
 

@@ -5,12 +5,11 @@ One rank-one change of each factor is the BFGS update: with v = Jᵀs/‖Jᵀs�
     J₊ = J + (z/√(sᵀz) − Jv)vᵀ        Z₊ = Z + (v − Zz/√(sᵀz))sᵀ/√(sᵀz)
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 
 from .._numerics.control import cond
 from .._numerics.linalg import dot, length, matmul, outer
@@ -46,7 +45,7 @@ class Factored:
     def solve(self, v: Array) -> Array:
         return matmul(matmul(self.Z, v), self.Z)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(matmul(self.J, self.J.mT), dtype)
 
     def inverse(self) -> Array:

@@ -11,7 +11,7 @@ step. A new pair overwrites the oldest in place: the formula holds in any order 
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -166,7 +166,7 @@ class InverseHessian:
         return (*self._estimate.scale.shape, self._estimate.scale.shape[-1])
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self._estimate.scale.dtype
 
     def matvec(self, v: ArrayLike) -> Array:

@@ -1,32 +1,35 @@
 """From one container of numbers to an array. What is masked or missing becomes NaN."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics.aliases import EitherArray
 from .._numerics.context import setting
 from .._numerics.host import library, unless_placed
 from .units import in_units
 
+R = TypeVar("R")
+
 _PYTHON = frozenset({bool, int, float})
 
 
-def known(flags: Any) -> bool:
+def known(flags: EitherArray | np.bool_) -> bool:
     """Whether any flag is set, as far as can be told before a traced program runs."""
     flag = flags.any()
     return not isinstance(flag, jax.core.Tracer) and bool(flag)
 
 
-def is_foreign(leaf: Any) -> bool:
+def is_foreign(leaf: object) -> bool:
     """Whether this holds an array, and is none of NumPy's or JAX's own."""
     return hasattr(type(leaf), "__array__") and not isinstance(
         leaf, np.ndarray | np.generic | jax.Array
     )
 
 
-def _is_missing(item: Any) -> bool:
+def _is_missing(item: object) -> bool:
     return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
 
 
@@ -50,7 +53,7 @@ def _unwrapping(array: np.ndarray) -> np.ndarray:
     return array.astype(np.uint32 if least >= 0 and most < 2**32 else float)
 
 
-def as_array(value: Any, name: str) -> Any:
+def as_array(value: Any, name: str) -> EitherArray:
     """A plain array of JAX's or NumPy's, of whatever the container holds."""
     value = unless_placed(value)
     if isinstance(value, jax.Array):
@@ -79,7 +82,7 @@ def as_array(value: Any, name: str) -> Any:
     return _unwrapping(array) if array.dtype.kind in "iu" else array
 
 
-def as_numbers(value: Any, name: str) -> Any:
+def as_numbers(value: object, name: str) -> EitherArray:
     """A real floating-point array."""
     value = in_units(value, name) if type(value) is not np.ndarray else value
     try:
@@ -94,10 +97,10 @@ def as_numbers(value: Any, name: str) -> Any:
         ) from None
 
 
-def in_dtype(tree: Any, dtype: np.dtype) -> Any:
+def in_dtype(tree: R, dtype: np.dtype) -> R:
     """The tree with its floating-point arrays in this dtype."""
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: Any) -> object:
         real = isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return leaf.astype(dtype) if real and leaf.dtype != dtype else leaf
 
@@ -105,10 +108,10 @@ def in_dtype(tree: Any, dtype: np.dtype) -> Any:
         return jax.tree.map(cast, tree)
 
 
-def copied(tree: Any, dtype: np.dtype) -> Any:
+def copied(tree: R, dtype: np.dtype) -> R:
     """`in_dtype`, sharing no NumPy array's memory with the tree."""
 
-    def own(old: Any, new: Any) -> Any:
+    def own(old: object, new: object) -> object:
         return new.copy() if new is old and type(new) is np.ndarray else new
 
     return jax.tree.map(own, tree, in_dtype(tree, dtype))

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._numerics.aliases import PyTree
 from .._numerics.context import setting
 
 # So many lines of an array are enough to judge it by.
@@ -40,7 +41,7 @@ def narrowing_harm(array: Any, axis: int | None = None, rows: bool = False) -> s
     return f"would move its values by up to {most:.3g} on a range of {extent:.3g}"
 
 
-def check_narrowing(array: Any, name: str, axis: int | None = None, rows: bool = False) -> None:
+def check_narrowing(array: object, name: str, axis: int | None = None, rows: bool = False) -> None:
     if (harm := narrowing_harm(array, axis, rows)) is not None:
         raise ValueError(
             f"{name} does not fit in float32, JAX's default, which {harm}. Call "
@@ -49,7 +50,7 @@ def check_narrowing(array: Any, name: str, axis: int | None = None, rows: bool =
         )
 
 
-def check_tree(tree: Any, name: str, batch: bool) -> None:
+def check_tree(tree: PyTree, name: str, batch: bool) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree):
         check_narrowing(leaf, name + jax.tree_util.keystr(path), rows=batch)
 

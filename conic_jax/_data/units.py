@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.aliases import PyTree, Unit
+
 _NUMBERS = frozenset({int, float, np.float64})
 
 
@@ -17,7 +19,7 @@ def _quantity(value: Any) -> Any:
     return value
 
 
-def unit_of(value: Any) -> Any:
+def unit_of(value: Any) -> Unit:
     """The unit of a quantity, or the first in a sequence. A plain number has None."""
     if type(value) in (list, tuple):
         items = () if _NUMBERS.issuperset(map(type, value)) else value
@@ -37,7 +39,7 @@ def _magnitude(quantity: Any) -> Any:
     return quantity.magnitude if hasattr(quantity, "magnitude") else quantity.value
 
 
-def _factor(unit: Any, target: Any) -> float | None:
+def _factor(unit: Any, target: Unit) -> float | None:
     """None unless one is a multiple of the other. With an offset, errors would convert wrongly."""
     try:
         zero, one = _magnitude((np.array([0.0, 1.0]) * unit).to(target))
@@ -46,7 +48,7 @@ def _factor(unit: Any, target: Any) -> float | None:
     return float(one) if zero == 0 else None
 
 
-def in_units(value: Any, name: str, targets: Sequence[Any] = ()) -> Any:
+def in_units(value: Any, name: str, targets: Sequence[Unit] = ()) -> Any:
     """`value`, with each quantity in it as plain numbers in the one of these units that suits."""
     if type(value) in (list, tuple):
         plain = _NUMBERS.issuperset(map(type, value))
@@ -69,7 +71,7 @@ def in_units(value: Any, name: str, targets: Sequence[Any] = ()) -> Any:
     return numbers * factors.pop()
 
 
-def in_own_unit(value: Any, name: str) -> tuple[Any, Any]:
+def in_own_unit(value: object, name: str) -> tuple[PyTree, Unit]:
     """The plain numbers, and their unit."""
     unit = unit_of(value)
     return value if unit is None else in_units(value, name, [unit]), unit

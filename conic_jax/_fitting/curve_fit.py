@@ -1,22 +1,25 @@
 """The front doors for fitting a model to data."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Literal, Unpack, overload
 
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._api.entry import public
-from .._api.least_squares import Jacobian, Loss
+from .._api.keywords import CurveFitBatchKeywords, CurveFitKeywords, Jacobian, Loss, ScheduleName
 from .._api.scipy_options import check_tolerance, read_callback, read_maxiter
-from .._iteration.state import StepInfo
+from .._iteration.state import Callback
+from .._numerics.aliases import ArrayInput, Bounds, Key, UserCallable, XData
 from .posing.units import with_units
 from .reading.call import Call, read
+from .reading.parameters import P0
 from .results.fit import Fit
 from .solving.restarts import solve_from_starts
 from .solving.run import RunOptions, solve
 
 
-def _fit(given: Call, batch: bool, starts: Any, key: Any, run: RunOptions) -> Fit:
+def _fit(given: Call, batch: bool, starts: ArrayInput | None, key: Key, run: RunOptions) -> Fit:
     if starts is None and key is not None:
         raise ValueError("key only draws the starts. Give starts too, or drop key.")
     observed = run.callback is not None or (run.progress is True and not batch)
@@ -28,29 +31,61 @@ def _fit(given: Call, batch: bool, starts: Any, key: Any, run: RunOptions) -> Fi
     return Fit._of(estimate, task)
 
 
-@public(f="model")
+@overload
 def curve_fit(
-    model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    model: UserCallable,
+    xdata: XData,
+    ydata: ArrayInput,
+    p0: P0 = None,
+    sigma: ArrayInput | None = None,
     absolute_sigma: bool = False,
     *,
-    bounds: Any = None,
+    full_output: Literal[True],
+    **keywords: Unpack[CurveFitKeywords],
+) -> tuple: ...
+@overload
+def curve_fit(
+    model: UserCallable,
+    xdata: XData,
+    ydata: ArrayInput,
+    p0: Mapping[str, ArrayInput],
+    sigma: ArrayInput | None = None,
+    absolute_sigma: bool = False,
+    **keywords: Unpack[CurveFitKeywords],
+) -> Fit[dict[str, Array]]: ...
+@overload
+def curve_fit(
+    model: UserCallable,
+    xdata: XData,
+    ydata: ArrayInput,
+    p0: ArrayInput | None = None,
+    sigma: ArrayInput | None = None,
+    absolute_sigma: bool = False,
+    **keywords: Unpack[CurveFitKeywords],
+) -> Fit[Array]: ...
+@public(f="model")
+def curve_fit(
+    model: UserCallable,
+    xdata: XData,
+    ydata: ArrayInput,
+    p0: P0 = None,
+    sigma: ArrayInput | None = None,
+    absolute_sigma: bool = False,
+    *,
+    bounds: Bounds = None,
     loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
     nan_policy: Literal["raise", "omit"] = "raise",
-    starts: Any = None,
-    key: Any = None,
+    starts: ArrayInput | None = None,
+    key: Key = None,
     jac: Jacobian = None,
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     history: bool | str = False,
-    callback: Callable[[Any, StepInfo], Any] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
-    **scipy_options: Any,
-) -> Fit:
+    **scipy_options: object,
+) -> Fit | tuple:
     """Fit `ydata ≈ model(xdata, *p)`, with errors. Works bare and under `jit`, `vmap` and `grad`.
 
     The arguments that `least_squares` has mean the same here. A callback sees the flat parameters.
@@ -98,30 +133,50 @@ def curve_fit(
     return fit._in_full() if full_output else fit
 
 
+@overload
+def curve_fit_batch(
+    model: UserCallable,
+    xdata: XData,
+    ydata: ArrayInput,
+    p0: Mapping[str, ArrayInput],
+    sigma: ArrayInput | None = None,
+    absolute_sigma: bool = False,
+    **keywords: Unpack[CurveFitBatchKeywords],
+) -> Fit[dict[str, Array]]: ...
+@overload
+def curve_fit_batch(
+    model: UserCallable,
+    xdata: XData,
+    ydata: ArrayInput,
+    p0: ArrayInput | None = None,
+    sigma: ArrayInput | None = None,
+    absolute_sigma: bool = False,
+    **keywords: Unpack[CurveFitBatchKeywords],
+) -> Fit[Array]: ...
 @public(f="model")
 def curve_fit_batch(
-    model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    model: UserCallable,
+    xdata: XData,
+    ydata: ArrayInput,
+    p0: P0 = None,
+    sigma: ArrayInput | None = None,
     absolute_sigma: bool = False,
     *,
-    bounds: Any = None,
+    bounds: Bounds = None,
     loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
     nan_policy: Literal["raise", "omit"] = "raise",
-    starts: Any = None,
-    key: Any = None,
+    starts: ArrayInput | None = None,
+    key: Key = None,
     jac: Jacobian = None,
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     history: bool | str = False,
-    callback: Callable[[Any, StepInfo], Any] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
-    schedule: Literal["auto", "sequential", "pool", "rounds"] = "auto",
+    schedule: ScheduleName = "auto",
     lanes: int | None = None,
-    **scipy_options: Any,
+    **scipy_options: object,
 ) -> Fit:
     """`curve_fit` for each row of `ydata`, run as `minimize_batch` runs its members.
 

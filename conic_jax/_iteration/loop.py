@@ -28,7 +28,7 @@ def start(
 ) -> State:
     """The state at an evaluated starting point."""
     zero, (stop, audit) = jnp.int32(0), method._stop.start(point)
-    state = State(
+    state: State = State(
         *point,
         status=first_status(),
         nit=zero,

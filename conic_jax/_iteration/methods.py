@@ -196,7 +196,7 @@ Method = Conic | ADCTR | DCTR
 BY_NAME: dict[str, Method] = {"conic": Conic(), "adctr": ADCTR(), "dctr": DCTR()}
 
 
-def read_method(method: Any) -> Method:
+def read_method(method: object) -> Method:
     if isinstance(method, Method):
         return method
     if isinstance(method, str) and method.lower() in BY_NAME:

@@ -16,12 +16,13 @@ the variables x / scale, when it is asked. The paper has scale = 1.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, Generic, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.aliases import PyTree, X
 from .._numerics.trees import record, static
 from .._problem.box import Box, free_gradient
 from .._problem.objective import Objective, Point
@@ -72,11 +73,11 @@ class StepInfo(NamedTuple):
 
 
 # It is shown x and each trial, and ends the solve by returning True.
-Callback = Callable[[Any, StepInfo], object]
+Callback = Callable[[PyTree, StepInfo], object]
 
 
 @record
-class State:
+class State(Generic[X]):
     """The solver between two trials: a pytree, and a warm start when passed as `x0`.
 
     Attributes:
@@ -98,7 +99,7 @@ class State:
     x: Array
     f: Array
     g: Array
-    aux: Any
+    aux: PyTree
     _factor: Array | None
     status: Array
     nit: Array
@@ -116,7 +117,7 @@ class State:
     _has_aux: bool = static()
 
     @property
-    def params(self) -> Any:
+    def params(self) -> X:
         """x in the structure of `x0`."""
         return self._layout.unflatten(self.x)
 

@@ -3,10 +3,12 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+
+from .aliases import PyTree
 
 # The settings that a `with` block can change for one thread.
 _SETTINGS = (
@@ -22,7 +24,7 @@ _SETTINGS = (
     "disable_jit",
     "log_compiles",
 )
-_checks: contextvars.ContextVar[Any] = contextvars.ContextVar("checks", default=None)
+_checks: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("checks", default=None)
 
 
 def setting(name: str) -> object:
@@ -69,7 +71,7 @@ def is_staging() -> bool:
     return isinstance(_nothing(), jax.core.Tracer)
 
 
-def is_eager(inputs: Any) -> bool:
+def is_eager(inputs: PyTree) -> bool:
     """Whether no transformation is watching and one device holds all, so that Python may lead."""
     for leaf in jax.tree.leaves(inputs):
         if isinstance(leaf, jax.Array) and (
@@ -100,18 +102,18 @@ def tracing_context() -> object:
         return _context.eval_shape()
 
 
-def on_mesh(value: Any) -> bool:
+def on_mesh(value: object) -> bool:
     """Whether this array's type names a mesh."""
     return not jax.typeof(value).sharding.mesh.empty
 
 
-def varying(value: Any) -> frozenset[str]:
+def varying(value: object) -> frozenset[str]:
     """The axes of a `shard_map` along which an array, or a type, differs between shards."""
     kind = getattr(value, "manual_axis_type", None) or jax.typeof(value).manual_axis_type
     return frozenset(kind.varying)
 
 
-def vary(value: Any, axes: frozenset[str]) -> Any:
+def vary(value: Array, axes: frozenset[str]) -> Array:
     """`value`, typed as differing along these axes."""
     missing = axes and axes - varying(value)
     return jax.lax.pcast(value, tuple(missing), to="varying") if missing else value

@@ -1,13 +1,14 @@
 """Control flow over pytrees that also type-checks under `shard_map` and on explicit meshes."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from .aliases import PyTree
 from .context import on_mesh
 
 T = TypeVar("T")
@@ -81,7 +82,9 @@ def where_needed(needed: Array, function: Callable[..., T], operands: tuple, oth
     if on_mesh(needed):  # A sharded batch cannot be indexed.
         return plain(needed, operands, otherwise)
 
-    def batched(size: int, mapped: list, needed: Array, operands: tuple, otherwise: T) -> Any:
+    def batched(
+        size: int, mapped: list, needed: Array, operands: tuple, otherwise: T
+    ) -> tuple[T, PyTree]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
         everywhere = jax.tree.map(lambda _: True, otherwise)
         if not mapped[0]:
@@ -101,7 +104,7 @@ def where_needed(needed: Array, function: Callable[..., T], operands: tuple, oth
     return choose(needed, operands, otherwise)
 
 
-def member_by_member(function: Callable[..., T], *operands: Any) -> T:
+def member_by_member(function: Callable[..., T], *operands: PyTree) -> T:
     """`function(*operands)`, which on a CPU `vmap` runs member by member, and so in the cache.
 
     The limits of `where_needed` apply.

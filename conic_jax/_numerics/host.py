@@ -3,17 +3,20 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .aliases import PyTree
+
 T = TypeVar("T")
 
 
-def library(*arrays: Any) -> Any:
+def library(*arrays: object) -> ModuleType:
     """NumPy, which compiles nothing, unless one of the arrays is JAX's."""
     return jnp if any(isinstance(v, Array) for v in arrays) else np
 
@@ -26,13 +29,13 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
-def committed_device(tree: Any) -> Any:
+def committed_device(tree: PyTree) -> jax.Device | None:
     """The device that an array of the tree is committed to, if there is one."""
     arrays = (v for v in jax.tree.leaves(tree) if isinstance(v, Array) and v.committed)
     return next((device for v in arrays for device in v.sharding.device_set), None)
 
 
-def _is_in_host_memory(leaf: Any) -> bool:
+def _is_in_host_memory(leaf: object) -> bool:
     if not isinstance(leaf, Array) or isinstance(leaf, jax.core.Tracer):
         return False
     platforms = [device.platform for device in leaf.devices()]
@@ -45,7 +48,7 @@ def unless_placed(value: T) -> T | np.ndarray:
     return np.asarray(value) if free else value
 
 
-def on_host(function: Callable[..., T], *trees: Any) -> T:
+def on_host(function: Callable[..., T], *trees: PyTree) -> T:
     """`function(*trees)`, through NumPy if their arrays lie in the host's memory.
 
     `function` must work on the arrays of either library. It returns JAX's if it is given those.

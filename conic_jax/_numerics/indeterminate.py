@@ -5,12 +5,14 @@ Autodiff meets those where a value has levelled off: in 1 / (1 + exp(u)) once ex
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
+from .aliases import PyTree
 from .interpreting import bind, interpret
 
 T = TypeVar("T")
@@ -39,22 +41,25 @@ class _Steep(NamedTuple):
     value: Array
 
 
+Operand = Array | _Tangent | _Steep
+
+
 def without_nans(v: Array) -> Array:
     return jnp.where(jnp.isnan(v), 0, v)
 
 
-def _value(operand: Any) -> Any:
+def _value(operand: Operand) -> Array:
     if isinstance(operand, _Tangent) and operand.factor is not None:
         return lax.mul(operand.value, operand.factor)
     return operand.value if isinstance(operand, _Tangent | _Steep) else operand
 
 
-def _summand(operand: Any) -> Any:
+def _summand(operand: Operand) -> Array:
     suspect = isinstance(operand, _Tangent) and operand.is_product
     return without_nans(_value(operand)) if suspect else _value(operand)
 
 
-def _product(eqn: Any, operands: list[Any], tangent: _Tangent) -> _Tangent:
+def _product(eqn: core.JaxprEqn, operands: list[Operand], tangent: _Tangent) -> _Tangent:
     if eqn.primitive.name == "mul" and (steep := [v for v in operands if isinstance(v, _Steep)]):
         return _Tangent(_value(tangent), True, steep[0].value)
     if tangent.factor is None:
@@ -63,8 +68,8 @@ def _product(eqn: Any, operands: list[Any], tangent: _Tangent) -> _Tangent:
     return tangent._replace(factor=bind(eqn, factors))
 
 
-def _run(closed: Any, inputs: Sequence[Any], forward: bool) -> list[Any]:
-    def apply(eqn: Any, operands: list[Any]) -> Any:
+def _run(closed: core.ClosedJaxpr, inputs: Sequence[Operand], forward: bool) -> list[Operand]:
+    def apply(eqn: core.JaxprEqn, operands: list[Operand]) -> Operand | list[Operand]:
         name, tangents = eqn.primitive.name, [v for v in operands if isinstance(v, _Tangent)]
         if not tangents:
             result = bind(eqn, list(map(_value, operands)))
@@ -77,7 +82,7 @@ def _run(closed: Any, inputs: Sequence[Any], forward: bool) -> list[Any]:
         result = bind(eqn, list(map(_value if passing else _summand, operands)))
         is_product = passing and any(v.is_product for v in tangents)
 
-        def marked(v: Array) -> Any:
+        def marked(v: Array) -> Operand:
             return _Tangent(v, is_product) if jnp.issubdtype(v.dtype, jnp.inexact) else v
 
         return list(map(marked, result)) if eqn.primitive.multiple_results else marked(result)
@@ -87,7 +92,7 @@ def _run(closed: Any, inputs: Sequence[Any], forward: bool) -> list[Any]:
     return interpret(jaxpr.eqns, dict(given), jaxpr.outvars, apply)
 
 
-def skipping_nan_products(derivative: Callable[[Any], T], seed: Any, forward: bool) -> T:
+def skipping_nan_products(derivative: Callable[[PyTree], T], seed: PyTree, forward: bool) -> T:
     """`derivative(seed)`, which is linear, with each product that is NaN left out of its sums.
 
     An output that is a product may still be NaN, and then stands for zero too.

@@ -6,7 +6,7 @@ from typing import Any
 from jax.extend import core
 
 
-def bind(eqn: Any, inputs: list[Any]) -> Any:
+def bind(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
     return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
 
 
@@ -21,15 +21,15 @@ def live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
 
 
 def interpret(
-    eqns: Sequence[Any],
+    eqns: Sequence[core.JaxprEqn],
     given: dict[Any, Any],
-    wanted: Sequence[Any],
+    wanted: Sequence[core.Var | core.Literal],
     apply: Callable[[Any, list[Any]], Any] = bind,
 ) -> list[Any]:
     """The values of the `wanted` variables, from those that are `given`."""
     values = dict(given)
 
-    def read(atom: Any) -> Any:
+    def read(atom: core.Var | core.Literal) -> Any:
         return atom.val if isinstance(atom, core.Literal) else values[atom]
 
     for eqn in eqns:

@@ -1,10 +1,10 @@
 """Optional dependencies, imported only when they are needed."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
     """Import `module`, or say how to install it."""
     try:
         return importlib.import_module(module)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from .trees import record, static
 
@@ -31,7 +32,7 @@ class Packed(Generic[T]):
     rows: dict[str, Array]
     loose: list[Array]
     places: tuple[_Place | None, ...] = static()
-    treedef: Any = static()
+    treedef: PyTreeDef = static()
 
     @classmethod
     def of(cls, tree: T) -> "Packed[T]":
@@ -63,7 +64,7 @@ class Packed(Generic[T]):
         """The pytree. NumPy rows give NumPy views."""
         loose = iter(self.loose)
 
-        def leaf(place: _Place | None) -> Any:
+        def leaf(place: _Place | None) -> Array:
             if place is None:
                 return next(loose)
             row = self.rows[place.row]

@@ -1,13 +1,14 @@
 """Code for a CPU and code for an accelerator, chosen when the program is lowered."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from .aliases import PyTree
 from .context import callers_settings, on_mesh
 
 T = TypeVar("T")
@@ -17,7 +18,7 @@ _choice = core.Primitive("by_platform")
 _choice.multiple_results = True
 
 
-def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *operands: Any) -> T:
+def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *operands: PyTree) -> T:
     """As `lax.platform_dependent`, but `accelerator` is traced only for a program that needs it.
 
     The functions must not close over traced values, and cannot be differentiated.
@@ -39,7 +40,9 @@ def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *operands:
     )
 
 
-def _batched(arrays: list[Array], axes: list, cpu: core.ClosedJaxpr, other: Flat) -> Any:
+def _batched(
+    arrays: list[Array], axes: list, cpu: core.ClosedJaxpr, other: Flat
+) -> tuple[list[Array], list[int]]:
     mapped = (jax.vmap(function, tuple(axes)) for function in (core.jaxpr_as_fun(cpu), other))
     outputs = by_platform(*mapped, *arrays)
     return outputs, [0] * len(outputs)

@@ -18,7 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 
+from .aliases import PyTree, UserCallable
 from .control import most_trips
 from .interpreting import bind, interpret, live_equations
 from .trees import record, static
@@ -44,16 +46,18 @@ _UNROLLED = 4
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
-def _filled(shape: Sequence[int], entries: Any) -> np.ndarray:
+def _filled(shape: Sequence[int], entries: Iterable[object]) -> np.ndarray:
     return np.fromiter(entries, object, math.prod(shape)).reshape(shape)
 
 
-def _broadcast(v: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
+def _broadcast(v: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: object) -> np.ndarray:
     new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(v, new), shape)
 
 
-def _slice(v: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: Any) -> np.ndarray:
+def _slice(
+    v: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: tuple | None
+) -> np.ndarray:
     index: Any = ..., *map(slice, start_indices, limit_indices, strides or [1] * v.ndim)
     return v[index]
 
@@ -69,12 +73,12 @@ def _pad(v: np.ndarray, fill: np.ndarray, padding_config: tuple) -> np.ndarray:
     return v
 
 
-def _iota(dtype: np.dtype, shape: tuple, dimension: int, **_: Any) -> np.ndarray:
+def _iota(dtype: np.dtype, shape: tuple, dimension: int, **_: object) -> np.ndarray:
     return _filled(shape, np.indices(shape)[dimension].astype(dtype).flat)
 
 
 # These only move entries about, and so leave no trace in the program.
-_MOVES: dict[str, Callable[..., Any]] = {
+_MOVES: dict[str, UserCallable] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "iota": _iota,
@@ -106,7 +110,7 @@ class _Value:
         self._whole, self._entries = whole, entries
 
     @property
-    def whole(self) -> Any:
+    def whole(self) -> Array:
         if self._whole is None:
             first, *others = flat = list(self.entries.flat)
             if all(v is first for v in others):
@@ -124,14 +128,14 @@ class _Value:
         return self._entries
 
 
-def _value(v: Any) -> _Value:
+def _value(v: "_Value|Array") -> _Value:
     return v if isinstance(v, _Value) else _Value(v)
 
 
-def _entrywise(function: Callable[..., Any], operands: Sequence[_Value]) -> _Value:
+def _entrywise(function: Callable[..., Array], operands: Sequence[_Value]) -> _Value:
     arrays, done = np.broadcast_arrays(*(v.entries for v in operands)), {}
 
-    def once(*scalars: Any) -> Any:
+    def once(*scalars: Array) -> Array:
         if (key := tuple(map(id, scalars))) not in done:
             done[key] = function(*scalars)
         return done[key]
@@ -139,7 +143,9 @@ def _entrywise(function: Callable[..., Any], operands: Sequence[_Value]) -> _Val
     return _Value(entries=_filled(arrays[0].shape, map(once, *(v.flat for v in arrays))))
 
 
-def _reduced(join: Callable[[Any, Any], Any], entries: np.ndarray, axes: Sequence[int]) -> _Value:
+def _reduced(
+    join: Callable[[Array, Array], Array], entries: np.ndarray, axes: Sequence[int]
+) -> _Value:
     last = np.moveaxis(entries, axes, range(-len(axes), 0))
     kept = last.shape[: last.ndim - len(axes)]
     rows = last.reshape(math.prod(kept), -1)
@@ -150,13 +156,13 @@ class _Interpreter:
     def __init__(self, order: int) -> None:
         self.order = order
 
-    def run(self, closed: Any, inputs: Sequence[Any]) -> list[_Value]:
+    def run(self, closed: core.ClosedJaxpr, inputs: Sequence[_Value | Array]) -> list[_Value]:
         jaxpr = closed.jaxpr
         variables, values = (*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs)
         given = dict(zip(variables, map(_value, values), strict=True))
         return list(map(_value, interpret(live_equations(jaxpr), given, jaxpr.outvars, self.apply)))
 
-    def apply(self, eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
+    def apply(self, eqn: core.JaxprEqn, inputs: list[_Value | Array]) -> _Value | list[_Value]:
         name, params, operands = eqn.primitive.name, eqn.params, list(map(_value, inputs))
         if name == "optimization_barrier":
             return operands
@@ -188,7 +194,7 @@ class _Interpreter:
         return _Value(entries=np.tensordot(a, b, eqn.params["dimension_numbers"][0]))
 
     def choose(self, aval: Any, index: _Value, cases: Sequence[_Value]) -> _Value:
-        def pick(index: Any, first: Any, *others: Any) -> Any:
+        def pick(index: Array, first: Array, *others: Array) -> Array:
             same = all(v is first for v in others)
             return first if same else lax.select_n(index, first, *others)
 
@@ -211,11 +217,11 @@ class _Interpreter:
         of_body = list(itertools.islice(rest, params["body_nconsts"]))
         avals = [v.aval for v in eqn.outvars]
 
-        def held(values: Iterable[_Value]) -> list[Any]:
+        def held(values: Iterable[_Value]) -> list[PyTree]:
             pairs = zip(values, avals, strict=True)
             return [list(v.entries.flat) if _is_small(a, self.order) else v.whole for v, a in pairs]
 
-        def opened(carry: list[Any]) -> list[_Value]:
+        def opened(carry: list[PyTree]) -> list[_Value]:
             return [
                 _Value(entries=_filled(a.shape, v)) if isinstance(v, list) else _Value(v)
                 for v, a in zip(carry, avals, strict=True)
@@ -230,7 +236,7 @@ class _Interpreter:
         def either(test: _Value, yes: list[_Value], no: list[_Value]) -> list[_Value]:
             return [self.choose(a, test, two) for a, *two in zip(avals, no, yes, strict=True)]
 
-        def trip(carry: list[Any], _: None) -> tuple[list[Any], None]:
+        def trip(carry: list[PyTree], _: None) -> tuple[list[PyTree], None]:
             new = after(old := opened(carry))
             return held(either(going(new), new, old)), None
 
@@ -247,7 +253,7 @@ def scalarised(function: Callable[..., T], order: int) -> Callable[..., T]:
     Order 0 keeps all arrays and loops, and only opens calls, branches and barriers.
     """
 
-    def run(*arguments: Any) -> T:
+    def run(*arguments: PyTree) -> T:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         outputs = _Interpreter(order).run(closed, jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), [v.whole for v in outputs])
@@ -255,11 +261,11 @@ def scalarised(function: Callable[..., T], order: int) -> Callable[..., T]:
     return run
 
 
-def _nested(v: Array) -> Any:
+def _nested(v: Array) -> PyTree:
     return list(map(_nested, jnp.unstack(v))) if v.ndim else v
 
 
-def _stacked(v: Any) -> Array:
+def _stacked(v: PyTree) -> Array:
     return jnp.stack(list(map(_stacked, v))) if isinstance(v, list) else v
 
 
@@ -267,8 +273,8 @@ def _stacked(v: Any) -> Array:
 class Scalars(Generic[T]):
     """A pytree whose small arrays are lists of scalars. Inside `scalarised` that costs nothing."""
 
-    leaves: list[Any]
-    treedef: Any = static()
+    leaves: list[PyTree]
+    treedef: PyTreeDef = static()
 
     @classmethod
     def of(cls, tree: T, order: int) -> "Scalars[T]":

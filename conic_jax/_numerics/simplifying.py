@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend import core
 
+from .aliases import PyTree
 from .interpreting import bind, interpret, live_equations
 
 T = TypeVar("T")
@@ -22,8 +23,8 @@ _DEAR = frozenset(
 )
 
 
-def _key(eqn: core.JaxprEqn, operands: list[Any]) -> Hashable:
-    def name(atom: Any, value: Any) -> Hashable:
+def _key(eqn: core.JaxprEqn, operands: list[Array]) -> Hashable:
+    def name(atom: core.Var | core.Literal, value: Array) -> Hashable:
         literal = isinstance(atom, core.Literal)
         return (atom.aval, np.asarray(value).tobytes()) if literal else id(value)
 
@@ -35,7 +36,7 @@ def _key(eqn: core.JaxprEqn, operands: list[Any]) -> Hashable:
     return key
 
 
-def simplified(function: Callable[[Any, Any], T], shared: Any, own: Any) -> T:
+def simplified(function: Callable[[PyTree, PyTree], T], shared: PyTree, own: PyTree) -> T:
     """`function(shared, own)`, where only `own` will differ from point to point.
 
     Each operation is done once and the dear ones are stored. A division by what the points share
@@ -45,7 +46,7 @@ def simplified(function: Callable[[Any, Any], T], shared: Any, own: Any) -> T:
     jaxpr, done = closed.jaxpr, dict[Hashable, Any]()
     varying = set(map(id, jax.tree.leaves(own)))
 
-    def worked_out(eqn: core.JaxprEqn, operands: list[Any]) -> Any:
+    def worked_out(eqn: core.JaxprEqn, operands: list[Array]) -> PyTree:
         name, varies = eqn.primitive.name, [id(v) in varying for v in operands]
         if name == "div" and varies == [True, False] and operands[0].dtype.kind == "f":
             outputs = lax.mul(
@@ -59,7 +60,7 @@ def simplified(function: Callable[[Any, Any], T], shared: Any, own: Any) -> T:
         varying.update(map(id, jax.tree.leaves(outputs)) if any(varies) else ())
         return outputs
 
-    def once(eqn: core.JaxprEqn, operands: list[Any]) -> Any:
+    def once(eqn: core.JaxprEqn, operands: list[Array]) -> PyTree:
         if (key := _key(eqn, operands)) not in done:
             done[key] = worked_out(eqn, operands)
         return done[key]

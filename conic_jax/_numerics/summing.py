@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
+from jax.typing import DTypeLike
 
 from .context import on_mesh
 from .interpreting import bind, interpret
@@ -19,7 +21,7 @@ T = TypeVar("T")
 _LANES, _SHORTEST, _LONGEST = 8, 24, 2048
 
 
-def _gains(shape: tuple[int, ...], dtype: Any) -> bool:
+def _gains(shape: tuple[int, ...], dtype: DTypeLike) -> bool:
     return (
         len(shape) == 1
         and _SHORTEST <= shape[0] <= _LONGEST
@@ -41,7 +43,7 @@ def _is_short_sum(eqn: Any) -> bool:
     return _gains(eqn.invars[0].aval.shape, eqn.invars[0].aval.dtype)
 
 
-def _apply(eqn: Any, inputs: list[Any]) -> Any:
+def _apply(eqn: core.JaxprEqn, inputs: list[Array]) -> Array | list[Array]:
     if _is_short_sum(eqn):
         return lax.platform_dependent(*inputs, cpu=_lane_sum, default=jnp.sum)
     return bind(eqn, inputs)

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeGuard, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+
+from .aliases import EitherArray, PyTree
 
 T = TypeVar("T")
 _NUMPY = (np.ndarray, np.generic)
@@ -22,19 +24,19 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def is_array(leaf: Any) -> bool:
+def is_array(leaf: object) -> TypeGuard[EitherArray]:
     """Whether JAX can trace this leaf as an array."""
     if isinstance(leaf, _NUMPY):
         return leaf.dtype.kind not in "OUSMm"
     return isinstance(leaf, jax.Array)
 
 
-def is_data(leaf: Any) -> bool:
+def is_data(leaf: object) -> bool:
     """Arrays and Python floats are traced. Integers, strings and the like are settings."""
     return is_array(leaf) or isinstance(leaf, (float, complex))
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether no leaf is traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -47,14 +49,14 @@ def constant(tree: T) -> T:
 
 
 def extract(
-    tree: Any, wanted: Callable[[Any], bool] | Sequence[bool] = is_array
+    tree: PyTree, wanted: Callable[[Any], bool] | Sequence[bool] = is_array
 ) -> tuple[list[Any], Callable[[Iterable[Any]], Any]]:
     """The wanted leaves, by a test or a flag for each, and a function that replaces them."""
     leaves, treedef = jax.tree.flatten(tree)
     flags = list(map(wanted, leaves)) if callable(wanted) else wanted
     pairs = list(zip(leaves, flags, strict=True))
 
-    def replace(values: Iterable[Any]) -> Any:
+    def replace(values: Iterable[Any]) -> PyTree:
         given = iter(values)
         return jax.tree.unflatten(treedef, [next(given) if flag else leaf for leaf, flag in pairs])
 

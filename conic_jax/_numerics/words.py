@@ -1,11 +1,11 @@
 """Arrays on their way through a callback, as words of 32 bits."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .aliases import EitherArray
 
 
 def as_words(v: Array) -> Array:
@@ -17,7 +17,7 @@ def as_words(v: Array) -> Array:
     )
 
 
-def from_words(words: Any, like: Any) -> Any:
+def from_words(words: EitherArray, like: jax.ShapeDtypeStruct) -> EitherArray:
     if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
         return words
     return np.array(words).reshape(-1).view(like.dtype).reshape(like.shape)

@@ -3,7 +3,7 @@
 import linecache
 import traceback
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._data.units import unit_of
+from .._numerics.aliases import PyTree, Unit, UserCallable
 from .._numerics.context import setting
 from .._numerics.trees import extract, is_array, is_concrete, is_data, record, static
 from .._numerics.warning import warn
@@ -20,7 +21,7 @@ from .dispatch import through_jax
 from .hosting import Form, Host
 
 # `(function, params, rest)` to the function's output. It must compare by value.
-Calling = Callable[[Callable[..., Any], Any, Any], Any]
+Calling = Callable[[UserCallable, PyTree, PyTree], PyTree]
 # The traced values must be within this power of eps of NumPy's, as a share of their largest.
 _AGREEMENT = 0.4
 
@@ -29,13 +30,13 @@ _AGREEMENT = 0.4
 class UserFunction:
     """A function that can be traced. On the host it has a `handle` and the `form` of its output."""
 
-    function: Callable[..., Any] | None
+    function: UserCallable | None
     handle: Array | None
     calling: Calling = static()
     is_numpy: bool = static()
     form: Form | None = static()
 
-    def __call__(self, params: Any, rest: Any) -> Any:
+    def __call__(self, params: PyTree, rest: PyTree) -> PyTree:
         if self.function is None:
             assert self.handle is not None and self.form is not None
             return hosting.called(self.handle, self.form, params, rest)
@@ -46,14 +47,14 @@ class UserFunction:
 class Example(NamedTuple):
     """The inputs of one call. `box` gives the flat bounds, and is asked only for the host."""
 
-    params: Any
-    rest: Any
+    params: PyTree
+    rest: PyTree
     box: Callable[[], np.ndarray | None] = lambda: None
 
-    def concrete(self) -> tuple[Any, Any]:
+    def concrete(self) -> tuple[PyTree, PyTree]:
         """With stand-ins for what is traced."""
 
-        def value(leaf: Any) -> Any:
+        def value(leaf: object) -> object:
             if isinstance(leaf, jax.core.Tracer):
                 return np.full(leaf.shape, leaf.dtype.kind in "fc", leaf.dtype)
             return leaf
@@ -66,7 +67,9 @@ class Example(NamedTuple):
         return treedef, *((v.dtype, v.ndim) if is_array(v) else type(v) for v in leaves)
 
 
-def _flat(function: UserFunction, inputs: tuple[Any, Any]) -> tuple[Callable[..., Any], list[Any]]:
+def _flat(
+    function: UserFunction, inputs: tuple[PyTree, PyTree]
+) -> tuple[Callable[..., list[Array]], list[Array]]:
     arrays, rebuild = extract(inputs, is_data)
 
     def of_arrays(*arrays: Array) -> list[Array]:
@@ -85,7 +88,7 @@ def _failure(function: UserFunction, example: Example) -> Exception | None:
     return None
 
 
-def _on_host(function: Callable[..., Any], calling: Calling, params: Any, rest: Any) -> Any:
+def _on_host(function: UserCallable, calling: Calling, params: PyTree, rest: PyTree) -> PyTree:
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval(), jax.enable_x64(True):
         return calling(function, *jax.tree.map(hosting.widened, (params, rest)))
 
@@ -120,7 +123,7 @@ def _agrees(counterpart: UserFunction, example: Example) -> bool:
     return bool(np.all(np.abs(ours[finite] - theirs[finite]) <= eps**_AGREEMENT * largest))
 
 
-def _place(error: Exception, function: Any) -> str:
+def _place(error: Exception, function: object) -> str:
     """The deepest line of the user's own code."""
     frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__)]
     own = getattr(getattr(function, "__code__", None), "co_filename", None)
@@ -129,7 +132,7 @@ def _place(error: Exception, function: Any) -> str:
     return f"JAX cannot trace line {line} of {filename}" + f", `{source}`" * bool(source)
 
 
-def _way(function: Callable[..., Any], calling: Calling, example: Example) -> bool | str:
+def _way(function: UserCallable, calling: Calling, example: Example) -> bool | str:
     """Whether it needs JAX's functions in the place of NumPy's, or else why it needs the host."""
     if _failure(UserFunction(function, None, calling, False, None), example) is None:
         return False
@@ -143,7 +146,7 @@ def _way(function: Callable[..., Any], calling: Calling, example: Example) -> bo
 
 
 def _hosted(
-    function: Callable[..., Any], calling: Calling, example: Example, form: Form | None, unit: Any
+    function: UserCallable, calling: Calling, example: Example, form: Form | None, unit: Unit
 ) -> UserFunction:
     (params, rest), box = example.concrete(), example.box()
     moving, rebuild = extract(params, lambda v: is_array(v) and v.dtype.kind in "fc")
@@ -166,12 +169,12 @@ def _hosted(
 
 
 def adapted(
-    function: Callable[..., Any],
+    function: UserCallable,
     calling: Calling,
     example: Example,
     name: str | None,
     form: Form | None = None,
-    unit: Any = ...,
+    unit: Unit = ...,
     fingerprint: Fingerprint | None = None,
 ) -> UserFunction:
     """The function in its fastest way. One that has a `name` warns if that is on the host.

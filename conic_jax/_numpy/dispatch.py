@@ -16,10 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy import special
+from jax.typing import DTypeLike
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._data.arrays import as_array, is_foreign
 from .._data.tables import Table
+from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.trees import is_data
 from .._problem.closures import Copier
 
@@ -44,7 +46,7 @@ def _voigt_profile(x: Array, sigma: Array, gamma: Array) -> Array:
     return jnp.real(special.wofz((x + 1j * gamma) / width)) / (width * np.pi**0.5)
 
 
-_OTHERWISE: dict[tuple[str, str], Callable[..., Any]] = {
+_OTHERWISE: dict[tuple[str, str], UserCallable] = {
     ("numpy", "asanyarray"): jnp.asarray,
     ("numpy", "ascontiguousarray"): jnp.asarray,
     ("numpy", "asarray_chkfinite"): jnp.asarray,
@@ -54,7 +56,7 @@ _OTHERWISE: dict[tuple[str, str], Callable[..., Any]] = {
 }
 
 
-def _home(function: Any) -> str:
+def _home(function: Callable) -> str:
     """The public module of a function."""
     if isinstance(function, np.ufunc):
         return "numpy" if getattr(np, function.__name__, None) is function else "scipy.special"
@@ -62,7 +64,7 @@ def _home(function: Any) -> str:
     return "scipy.special" if module.startswith("scipy.special") else module
 
 
-def _counterpart(function: Any) -> Callable[..., Any]:
+def _counterpart(function: Callable) -> UserCallable:
     home, name = _home(function), function.__name__
     counterpart = _OTHERWISE.get((home, name)) or getattr(_MODULES.get(home), name, None)
     if counterpart is None:
@@ -70,7 +72,7 @@ def _counterpart(function: Any) -> Callable[..., Any]:
     return counterpart
 
 
-def _is_traced(value: Any) -> bool:
+def _is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -89,7 +91,7 @@ def _operand(value: Any, as_list: bool = False) -> Any:
     )
 
 
-def _called(function: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Any:
+def _called(function: UserCallable, args: tuple, kwargs: dict[str, object]) -> PyTree:
     if next(_calls.get()) > _MOST_CALLS:
         raise NotImplementedError("A loop is too long to trace")
     as_list = getattr(function, "__name__", "") in _TAKING_LISTS
@@ -116,17 +118,14 @@ class Wrapped(NDArrayOperatorsMixin):
     def __jax_array__(self) -> Array:
         return self._array
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        counterpart, (out,) = _counterpart(ufunc), kwargs.pop("out", (None,))
-        result = _called(
-            counterpart if method == "__call__" else getattr(counterpart, method), inputs, kwargs
-        )
-        if not isinstance(out, Wrapped):  # `array += traced` then binds its name anew.
-            return result
-        out._array = result._array
-        return out
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **kwargs: Any
+    ) -> PyTree:
+        return _ufunc_called(ufunc, method, inputs, kwargs)
 
-    def __array_function__(self, function: Any, _: Any, args: tuple, kwargs: dict) -> Any:
+    def __array_function__(
+        self, function: Callable, _: object, args: tuple, kwargs: dict
+    ) -> PyTree:
         return _called(_counterpart(function), args, kwargs)
 
     def __getattr__(self, name: str) -> Any:
@@ -137,7 +136,7 @@ class Wrapped(NDArrayOperatorsMixin):
         found = getattr(self._array, name)
         return (lambda *a, **k: _called(found, a, k)) if callable(found) else _wrapped(found)
 
-    def __getitem__(self, index: Any) -> "Wrapped":
+    def __getitem__(self, index: object) -> "Wrapped":
         return _called(lambda: self._array[_operand(index, type(index) is tuple)], (), {})
 
     def __len__(self) -> int:
@@ -150,7 +149,7 @@ class Wrapped(NDArrayOperatorsMixin):
 
     # These raise JAX's errors. Left out, each would have a default that is wrong.
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self._array, dtype)
 
     def __bool__(self) -> bool:
@@ -160,7 +159,18 @@ class Wrapped(NDArrayOperatorsMixin):
         return float(self._array)
 
 
-def _wrapped(tree: Any) -> Any:
+def _ufunc_called(ufunc: np.ufunc, method: str, inputs: tuple, kwargs: dict) -> PyTree:
+    counterpart, (out,) = _counterpart(ufunc), kwargs.pop("out", (None,))
+    result = _called(
+        counterpart if method == "__call__" else getattr(counterpart, method), inputs, kwargs
+    )
+    if not isinstance(out, Wrapped):  # `array += traced` then binds its name anew.
+        return result
+    out._array = result._array
+    return out
+
+
+def _wrapped(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda v: Wrapped(v) if isinstance(v, Array) else v, tree)
 
 
@@ -173,9 +183,9 @@ class _StandIn:
     def __getattr__(self, name: str) -> Any:
         return _stand_in(getattr(self._target, name))
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> PyTree:
         if isinstance(self._target, np.ufunc) and _is_traced((args, kwargs)):
-            return Wrapped.__array_ufunc__(None, self._target, "__call__", *args, **kwargs)  # type: ignore[arg-type]
+            return _ufunc_called(self._target, "__call__", args, kwargs)
         if _is_traced((args, kwargs)) and (
             _home(self._target) in _MODULES
             or (_home(self._target), self._target.__name__) in _OTHERWISE
@@ -194,10 +204,10 @@ def _stand_in(item: Any) -> Any:
     return _StandIn(item) if ours and ".tests" not in home else item
 
 
-def through_jax(function: Callable[..., Any]) -> Callable[..., Any]:
+def through_jax(function: UserCallable) -> UserCallable:
     """`function`, for arguments that JAX traces."""
 
-    def traceable(*args: Any, **kwargs: Any) -> Any:
+    def traceable(*args: PyTree, **kwargs: PyTree) -> PyTree:
         code = getattr(function, "__code__", None)
         counterpart = Copier(_stand_in, code.co_filename if code else "")(function)
         args, kwargs = jax.tree.map(

@@ -13,17 +13,21 @@ import itertools
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from types import ModuleType
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
 
 from .._data.arrays import as_array
 from .._data.units import in_own_unit
+from .._numerics.aliases import EitherArray, PyTree
 from .._numerics.context import is_staging
 from .._numerics.linalg import matmul
 from .._numerics.trees import extract, is_array, is_data
@@ -42,11 +46,11 @@ _REMEMBERED = 8
 class Form(NamedTuple):
     """The structure of a pytree of arrays that travels as one real vector."""
 
-    treedef: Any
+    treedef: PyTreeDef
     leaves: tuple[jax.ShapeDtypeStruct, ...]
 
     @classmethod
-    def of(cls, tree: Any) -> "Form":
+    def of(cls, tree: PyTree) -> "Form":
         leaves, treedef = jax.tree.flatten(tree)
         return cls(treedef, tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves))
 
@@ -54,7 +58,7 @@ class Form(NamedTuple):
     def sizes(self) -> list[int]:
         return [math.prod(v.shape) * (1 + (v.dtype.kind == "c")) for v in self.leaves]
 
-    def split(self, flat: Any, cast: bool = True) -> Any:
+    def split(self, flat: EitherArray, cast: bool = True) -> PyTree:
         leaves, first = [], 0
         for kind, size in zip(self.leaves, self.sizes, strict=True):
             piece, first = flat[first : first + size], first + size
@@ -66,7 +70,7 @@ class Form(NamedTuple):
         return self.treedef.unflatten(leaves)
 
 
-def _joined(xp: Any, leaves: list[Any], dtype: Any) -> Any:
+def _joined(xp: ModuleType, leaves: list[EitherArray], dtype: DTypeLike) -> Any:
     parts = [part for v in leaves for part in ((v.real, v.imag) if v.dtype.kind == "c" else (v,))]
     return xp.concatenate([part.ravel().astype(dtype) for part in parts])
 
@@ -85,10 +89,10 @@ def widened(leaf: Any) -> Any:
     )[()]
 
 
-def as_outputs(output: Any) -> Any:
+def as_outputs(output: PyTree) -> PyTree:
     """What a function returned on the host, as a pytree of arrays. A list of numbers is one."""
 
-    def is_leaf(node: Any) -> bool:
+    def is_leaf(node: object) -> bool:
         return type(node) is list and all(np.ndim(v) == 0 for v in node)
 
     return jax.tree.map(
@@ -111,7 +115,12 @@ class Host:
     """
 
     def __init__(
-        self, function: Callable[[Any, Any], Any], params: Any, rest: Any, form: Form, box: Any
+        self,
+        function: Callable[[PyTree, PyTree], PyTree],
+        params: PyTree,
+        rest: PyTree,
+        form: Form,
+        box: np.ndarray | None,
     ) -> None:
         moving, self._with_moving = extract(params, _moves)
         self._function, self._params, self._form = function, Form.of(moving), form
@@ -119,14 +128,14 @@ class Host:
         size = sum(self._params.sizes)
         self._box = np.tile([[-np.inf], [np.inf]], size) if box is None else box
         self._eps = max(np.finfo(v.dtype).eps for v in form.leaves if v.dtype.kind in "fc")
-        self._known: collections.OrderedDict[Any, np.ndarray] = collections.OrderedDict()
+        self._known: collections.OrderedDict[Hashable, np.ndarray] = collections.OrderedDict()
         self._moving = list(map(_moves, jax.tree.leaves(params)))
         self._number, self._raising = next(_handles) % 2**31, is_staging()
         self.error: BaseException | None = None
         _hosts[self._number] = self
         _of_this_call.get().append(self)
 
-    def _handle(self) -> Any:
+    def _handle(self) -> np.int32:
         return np.int32(self._number)
 
     def handle(self) -> Any:
@@ -135,7 +144,7 @@ class Host:
             return jax.pure_callback(self._handle, jax.ShapeDtypeStruct((), np.int32))
         return self._handle()
 
-    def _values(self, x: np.ndarray, others: list[Any]) -> np.ndarray:
+    def _values(self, x: np.ndarray, others: list[EitherArray]) -> np.ndarray:
         params, rest = self._with_others(map(widened, others))
         params = extract(params, self._moving)[1](map(widened, self._params.split(x, cast=False)))
         try:
@@ -156,7 +165,9 @@ class Host:
         ]
         return _joined(np, outputs, float)
 
-    def _answer(self, order: int, x: np.ndarray, others: list[Any], name: Any) -> np.ndarray:
+    def _answer(
+        self, order: int, x: np.ndarray, others: list[EitherArray], name: Hashable
+    ) -> np.ndarray:
         key = order, x.tobytes(), name
         if key not in self._known:
             at = functools.partial(self._values, others=others)
@@ -169,7 +180,7 @@ class Host:
                 self._known.popitem(last=False)
         return self._known[key]
 
-    def answer(self, order: int, x: np.ndarray, others: list[Any]) -> np.ndarray | float:
+    def answer(self, order: int, x: np.ndarray, others: list[EitherArray]) -> np.ndarray | float:
         """The values, or for order 1 the Jacobian. After an error, NaN ends the solve."""
         try:
             with _one_at_a_time:
@@ -191,10 +202,10 @@ class _Request:
     inputs: tuple[jax.ShapeDtypeStruct, ...]
     output: jax.ShapeDtypeStruct
 
-    def __call__(self, handle: Any, words: list[Any]) -> np.ndarray:
+    def __call__(self, handle: np.ndarray, words: list[EitherArray]) -> np.ndarray:
         x, *others = map(from_words, words, self.inputs)
         host = _hosts.get(int(handle))
-        found = np.nan if host is None else host.answer(self.order, x, others)
+        found = np.nan if host is None else host.answer(self.order, np.asarray(x), others)
         with np.errstate(over="ignore"):
             return np.full(self.output.shape, found, self.output.dtype).view(np.uint32)
 
@@ -210,14 +221,14 @@ def _asked(order: int, shape: tuple, handle: Array, x: Array, others: list[Array
     )
 
 
-def _refused(*_: Any) -> Any:
+def _refused(*_: object) -> NoReturn:
     raise TypeError(
         "A function that is called on the host has only a first derivative, and only in its "
         "parameters. To differentiate through the fit, write it so that it can be traced."
     )
 
 
-def called(handle: Array, form: Form, params: Any, rest: Any) -> Any:
+def called(handle: Array, form: Form, params: PyTree, rest: PyTree) -> PyTree:
     """The host's outputs, with a derivative in `params`."""
     moving, with_moving = extract(params, _moves)
     others = list(map(jnp.asarray, extract((with_moving([False] * len(moving)), rest), is_data)[0]))
@@ -243,11 +254,11 @@ def called(handle: Array, form: Form, params: Any, rest: Any) -> Any:
 
 
 @contextlib.contextmanager
-def hosting() -> Iterator[Callable[[Any], Any]]:
+def hosting() -> Iterator[Callable[[PyTree], PyTree]]:
     """Keeps the hosts of one call. Its function waits for a result, and raises their errors."""
     hosts: list[Host] = []
 
-    def finished(result: Any) -> Any:
+    def finished(result: PyTree) -> PyTree:
         if hosts and not is_staging():
             # The tracers of an eager transformation pass this call on to their values.
             for leaf in jax.tree.leaves(result):

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
+from .._numerics.aliases import Bounds, EitherArray, PyTree
 from .._numerics.trees import is_array
 from .box import Box
 from .parameters import Layout, is_number
@@ -15,11 +17,11 @@ from .parameters import Layout, is_number
 class Sides(NamedTuple):
     """The user's bounds, as one array for each moving leaf of x0."""
 
-    lower: list[Any]
-    upper: list[Any]
+    lower: list[EitherArray]
+    upper: list[EitherArray]
 
     def box(self, layout: Layout) -> Box:
-        def flat(leaves: list[Any], inward: float) -> Array:
+        def flat(leaves: list[EitherArray], inward: float) -> Array:
             pairs = zip(leaves, layout.slots, strict=True)
             return layout.join(
                 [jnp.broadcast_to(_round(v, slot.dtype, inward), slot.shape) for v, slot in pairs]
@@ -34,7 +36,7 @@ class Sides(NamedTuple):
         return Box(*(jnp.where(crossed, nearest, side) for side in box))
 
 
-def _round(bound: Any, dtype: np.dtype, inward: float) -> Array:
+def _round(bound: EitherArray, dtype: np.dtype, inward: float) -> Array:
     """Cast to dtype, rounding towards `inward`, or to nearest if that is zero."""
     bound = jnp.asarray(bound)
     cast = bound.astype(dtype)
@@ -62,7 +64,7 @@ def _is_pair(item: Any) -> bool:
     return is_sequence and all(v is None or is_number(v) or np.shape(v) == () for v in item)
 
 
-def two_sides(bounds: Any, size: int) -> tuple[Any, Any]:
+def two_sides(bounds: Any, size: int) -> tuple[PyTree, PyTree]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy stores a scalar side with shape (1,).
         return tuple(np.squeeze(v) if np.size(v) == 1 else v for v in (bounds.lb, bounds.ub))
@@ -77,10 +79,10 @@ def two_sides(bounds: Any, size: int) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def _per_leaf(side: Any, name: str, layout: Layout, missing: float) -> list[Any]:
+def _per_leaf(side: PyTree, name: str, layout: Layout, missing: float) -> list[EitherArray]:
     """Spread one side, a prefix of x0, over the moving leaves."""
 
-    def as_array(item: Any) -> Any:
+    def as_array(item: Any) -> EitherArray:
         if isinstance(item, Array):
             return item if jnp.issubdtype(item.dtype, jnp.inexact) else item.astype(float)
         if type(item) in (list, tuple):
@@ -89,7 +91,7 @@ def _per_leaf(side: Any, name: str, layout: Layout, missing: float) -> list[Any]
         array = np.asarray(missing if item is None else item)
         return array if array.dtype.kind == "c" else array.astype(float)
 
-    def spread(prefix: Any, part: Any) -> list[Any]:
+    def spread(prefix: PyTree, part: PyTree) -> list[PyTree]:
         indices = jax.tree.leaves(part)
         if isinstance(part, int) or prefix is None or jax.tree_util.all_leaves([prefix]):
             return [prefix] * len(indices)
@@ -112,7 +114,7 @@ def _per_leaf(side: Any, name: str, layout: Layout, missing: float) -> list[Any]
         ) from error
 
 
-def _children(node: Any) -> tuple[list[Any], Any]:
+def _children(node: PyTree) -> tuple[list[PyTree], PyTreeDef]:
     return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
 
 
@@ -121,7 +123,7 @@ def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)
 
 
-def read_bounds(bounds: Any, layout: Layout, batch: int | None = None) -> Sides:
+def read_bounds(bounds: Bounds, layout: Layout, batch: int | None = None) -> Sides:
     """Check `bounds` against x0. In a batch, a bound may have one more axis, in front."""
     if any(slot.is_complex for slot in layout.slots):
         raise TypeError(
@@ -147,7 +149,7 @@ def read_bounds(bounds: Any, layout: Layout, batch: int | None = None) -> Sides:
     return sides
 
 
-def _is_known(bound: Any) -> bool:
+def _is_known(bound: EitherArray) -> bool:
     return not isinstance(bound, jax.core.Tracer) and getattr(bound, "is_fully_addressable", True)
 
 

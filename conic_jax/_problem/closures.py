@@ -16,7 +16,7 @@ import sys
 import sysconfig
 import types
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -61,18 +61,18 @@ def _names(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...], tupl
     return tuple(sorted(found[0])), tuple(sorted(found[1])), tuple(sorted(found[2]))
 
 
-def _named(namespace: Any, names: Iterable[str]) -> dict[str, Any]:
+def _named(namespace: Mapping[str, object], names: Iterable[str]) -> dict[str, object]:
     return {name: namespace[name] for name in names if name in namespace}
 
 
-def _contents(cell: types.CellType) -> list[Any]:
+def _contents(cell: types.CellType) -> list[object]:
     try:
         return [cell.cell_contents]
     except ValueError:  # It has no value yet.
         return []
 
 
-def _parts(item: Any, names: tuple[str, ...]) -> list[Any] | None:
+def _parts(item: object, names: tuple[str, ...]) -> list[object] | None:
     """What `item` holds that may change, or None if that is hidden. `names` may be read of it."""
     if isinstance(item, types.FunctionType):
         code = item.__code__
@@ -110,17 +110,17 @@ def _parts(item: Any, names: tuple[str, ...]) -> list[Any] | None:
     return [] if hasattr(type(item), "__get__") else None
 
 
-def _identity(item: Any) -> tuple[int, Any]:
+def _identity(item: object) -> tuple[int, object]:
     try:
         return id(item), weakref.ref(item)
     except TypeError:
         return id(item), item
 
 
-def _describe(function: Any) -> tuple[list[Any], bool]:
+def _describe(function: object) -> tuple[list[object], bool]:
     """A list that is equal for as long as all that it covers is, and whether it covers all."""
-    tokens: list[Any] = []
-    seen: dict[int, Any] = {}
+    tokens: list[object] = []
+    seen: dict[int, tuple[int, object]] = {}
     left: list[tuple[Any, tuple[str, ...]]] = [(function, ())]
     while left:
         item, names = left.pop()
@@ -155,19 +155,19 @@ class Fingerprint:
     `notes` are for what holds as long as this version does. They must not refer to the function.
     """
 
-    def __init__(self, tokens: list[Any], whole: bool) -> None:
+    def __init__(self, tokens: list[object], whole: bool) -> None:
         self.tokens, self.whole = tokens, whole
         self.notes: dict[Any, Any] = {}
 
-    def renew(self, function: Any) -> None:
+    def renew(self, function: object) -> None:
         """What a function changes by itself, such as a count of its calls, is no new version."""
         self.tokens = _describe(function)[0]
 
 
-_fingerprints: dict[int, tuple[Any, Fingerprint]] = {}
+_fingerprints: dict[int, tuple[object, Fingerprint]] = {}
 
 
-def fingerprint_of(function: Any) -> Fingerprint:
+def fingerprint_of(function: object) -> Fingerprint:
     """The same stamp as the last time, if it is whole and nothing has changed."""
     (tokens, whole), key = _describe(function), id(function)
     if whole and key in _fingerprints and (last := _fingerprints[key][1]).tokens == tokens:
@@ -188,7 +188,9 @@ class Copier:
     `opened` count as the user's.
     """
 
-    def __init__(self, swap: Callable[[Any], Any] = lambda item: item, opened: str = "") -> None:
+    def __init__(
+        self, swap: Callable[[object], object] = lambda item: item, opened: str = ""
+    ) -> None:
         self._swap, self._opened = swap, opened
         self._done: dict[int, tuple[Any, Any]] = {}
 
@@ -208,7 +210,7 @@ class Copier:
         if type(item) is functools.partial:
             return functools.partial(self(item.func), *self(item.args), **self(item.keywords))
         self._done[id(item)] = item, item  # A container inside itself stays as it is.
-        if type(item) in (tuple, list):
+        if type(item) is tuple or type(item) is list:
             new: Any = type(item)(self(v, names) for v in item)
         elif type(item) is dict:
             new = {key: self(v, names) for key, v in item.items()}

@@ -45,8 +45,8 @@ class Columns:
         self._jaxpr, x = jaxpr, jaxpr.invars[x_at]
         self._size = x.aval.size
         held = {x: np.arange(x.aval.size)}
-        self._picking: list[Any] = []
-        self._rest: list[Any] = []
+        self._picking: list[core.JaxprEqn] = []
+        self._rest: list[core.JaxprEqn] = []
         for eqn in jaxpr.eqns:
             source = eqn.invars[0] if len(eqn.invars) == 1 else None
             known = isinstance(source, core.Var) and source in held

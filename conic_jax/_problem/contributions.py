@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from .._numerics.control import materialised
 from .._numerics.simplifying import simplified
@@ -56,7 +57,9 @@ def contribution_function(objective: PaddedTerms) -> AtPoint:
 
 
 @functools.lru_cache(256)
-def _contribution_function(point: Program, axes: tuple, outputs: Any, supplied: bool) -> AtPoint:
+def _contribution_function(
+    point: Program, axes: tuple, outputs: PyTreeDef, supplied: bool
+) -> AtPoint:
     one = _OnePoint(
         Columns(point.jaxpr, point.captures), outputs, supplied, point.has_singular_slopes
     )
@@ -88,7 +91,7 @@ def _masked(terms: Terms, weight: Array, row: list[Array], real: Array, mend: bo
 
 class _OnePoint(NamedTuple):
     columns: Columns
-    outputs: Any
+    outputs: PyTreeDef
     supplied: bool
     has_singular_slopes: bool
 

@@ -7,14 +7,16 @@ converted or compared. Indices and bits stay as they are.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.typing import DTypeLike
 
+from .._numerics.aliases import PyTree
 from .._numerics.interpreting import bind, interpret
 
 _MAY_WRAP = frozenset(
@@ -43,23 +45,23 @@ class _Shadowed(NamedTuple):
         )
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: Array | _Shadowed) -> Array:
     return value.whole if isinstance(value, _Shadowed) else value
 
 
-def _real(value: Any, dtype: Any = float) -> Array:
+def _real(value: Array | _Shadowed, dtype: DTypeLike = float) -> Array:
     exact = jnp.asarray(_whole(value)).astype(dtype)
     if not isinstance(value, _Shadowed):
         return exact
     return jnp.where(value.wrapped(), value.shadow().astype(dtype), exact)
 
 
-def _is_integer(var: Any) -> bool:
+def _is_integer(var: core.Var | core.Literal) -> bool:
     dtype = getattr(var.aval, "dtype", None)
     return isinstance(dtype, np.dtype) and dtype.kind in "iu"
 
 
-def _may_wrap(jaxpr: Any) -> bool:
+def _may_wrap(jaxpr: core.Jaxpr) -> bool:
     return any(
         _may_wrap(eqn.params["jaxpr"].jaxpr)
         if eqn.primitive.name == "jit"
@@ -68,7 +70,7 @@ def _may_wrap(jaxpr: Any) -> bool:
     )
 
 
-def _shadow(eqn: core.JaxprEqn, operands: list[Any]) -> Array:
+def _shadow(eqn: core.JaxprEqn, operands: list[Array | _Shadowed]) -> Array:
     name, inputs = eqn.primitive.name, list(map(_whole, operands))
     values = _PASSING.get(name, slice(None))
     inputs[values] = map(_real, operands[values])
@@ -86,12 +88,14 @@ class _Rewriter:
     def __init__(self) -> None:
         self.changed = False
 
-    def run(self, closed: Any, inputs: Sequence[Any]) -> list[Any]:
+    def run(
+        self, closed: core.ClosedJaxpr, inputs: Sequence[Array | _Shadowed]
+    ) -> list[Array | _Shadowed]:
         jaxpr = closed.jaxpr
         given = zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True)
         return interpret(jaxpr.eqns, dict(given), jaxpr.outvars, self.apply)
 
-    def apply(self, eqn: core.JaxprEqn, operands: list[Any]) -> Any:
+    def apply(self, eqn: core.JaxprEqn, operands: list[Array | _Shadowed]) -> PyTree:
         name = eqn.primitive.name
         shadowed = [v for v in operands if isinstance(v, _Shadowed)]
         if name == "jit" and (shadowed or _may_wrap(eqn.params["jaxpr"].jaxpr)):

@@ -1,11 +1,13 @@
 """From a fit's residuals to the terms of its objective."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from .._numerics.aliases import UserCallable
 from .squares import Terms
 
 # Each gives ρ(z), ρ′(z) and ρ′ + 2zρ″, the curvature of ρ(r²)/2 in r.
@@ -52,7 +54,7 @@ def _terms(
     return Terms(values, slopes, curvatures, weights, None, None, of, None, loss, eps)
 
 
-def _given(loss: Callable[[Array, None], Any]) -> Rho:
+def _given(loss: Callable[[Array, None], ArrayLike]) -> Rho:
     """The user's ρ, which is differentiated by the derivatives that it gives."""
 
     def rho(z: Array) -> tuple[Array, Array, Array]:
@@ -68,7 +70,7 @@ def _given(loss: Callable[[Array, None], Any]) -> Rho:
     return rho
 
 
-def squares(residuals: Array, loss: str | Callable[..., Any], f_scale: Array) -> Terms:
+def squares(residuals: Array, loss: str | UserCallable, f_scale: Array) -> Terms:
     """½ Σ f_scale² ρ(r² / f_scale²)."""
     if loss == "linear":
         ones = jnp.ones_like(residuals)

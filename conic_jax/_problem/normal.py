@@ -1,12 +1,13 @@
 """The normal equations of a sum of terms: f, g and JᵀJ from one pass over the points."""
 
 import functools
-from typing import Any, NamedTuple, TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.aliases import PyTree
 from .._numerics.control import materialised
 from .._numerics.linalg import matmul, times
 from .._numerics.summing import with_lane_sums
@@ -60,7 +61,7 @@ def normal_equations(objective: SumOfTerms, x: Array, direction: Array | None = 
     return Normal(f, jnp.stack(g), Entries(products), remainder, bend)
 
 
-def _products(contribution: Contribution) -> tuple[Any, ...]:
+def _products(contribution: Contribution) -> tuple[PyTree, ...]:
     """One point's terms of the sums in `Normal`."""
     value, slope, row, second = contribution
     gradient = [slope * entry for entry in row]

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 from jax import Array
+from jax.tree_util import PyTreeDef
 
+from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.trees import extract, record, static
 from .parameters import Layout
 from .program import Program
 
 T = TypeVar("T")
-Jac = None | bool | str | Callable[..., Any]
+Jac = None | bool | str | UserCallable
 
 
 class Point(NamedTuple):
@@ -24,7 +26,7 @@ class Point(NamedTuple):
     x: Array
     f: Array
     g: Array
-    aux: Any
+    aux: PyTree
     factor: Any = None
 
 
@@ -39,7 +41,7 @@ class Objective:
     captured: list[Array]
     inputs: list[Array]
     program: Program = static()
-    outputs: Any = static()
+    outputs: PyTreeDef = static()
     mode: str = static()
     eps: float = static()
     varying: frozenset[str] = static()  # Under shard_map, the axes along which x must differ.
@@ -49,14 +51,14 @@ class Objective:
         """Roughly, the elements that one value touches."""
         return self.program.work
 
-    def _run(self, x: Array) -> tuple[Array, tuple[Any, Any]]:
+    def _run(self, x: Array) -> tuple[Array, tuple[PyTree, PyTree]]:
         flat = self.program(self.captured, x, *self.inputs)
         return self.outputs.unflatten(flat)
 
     def value(self, x: Array) -> Array:
         return self._run(x)[0]
 
-    def aux(self, x: Array) -> Any:
+    def aux(self, x: Array) -> PyTree:
         return self._run(x)[1][0]
 
     def __call__(self, x: Array) -> Point:
@@ -77,7 +79,7 @@ class Objective:
         assert g is not None
         return Point(x, f, g, aux)
 
-    def _value_twice(self, x: Array) -> tuple[Array, tuple[Array, Any]]:
+    def _value_twice(self, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
         f, (aux, _) = self._run(x)
         return f, (f, aux)
 
@@ -105,7 +107,7 @@ class Objective:
             return dataclasses.replace(self, mode="forward")
         return self
 
-    def given(self, args: Any, layout: Layout) -> Self:
+    def given(self, args: PyTree, layout: Layout) -> Self:
         """The function on these arguments, which have the types that it was traced for."""
         return dataclasses.replace(self, inputs=extract((args, layout))[0])
 

@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
+from .._numerics.aliases import EitherArray, PyTree
 from .._numerics.factoring import joined_factor
 from .._numerics.host import aligned_empty, committed_device
 from .._numerics.trees import record, static
@@ -87,7 +89,9 @@ class BlockedTerms(PaddedTerms):
         whole = PaddedTerms(*(getattr(self, field.name) for field in fields(PaddedTerms)))
         return replace(whole, captured=[self.count - index * size, *captured], inputs=inputs)
 
-    def _scan(self, function: Callable[[Any], T], start: Callable, step: Callable) -> Any:
+    def _scan(
+        self, function: Callable[[PaddedTerms], T], start: Callable, step: Callable
+    ) -> tuple[PyTree, PyTree]:
         # Reverse mode evaluates each block again, and so keeps none of them.
         part = jax.checkpoint(lambda index: function(self._block(index)), prevent_cse=False)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, jnp.int32(0)))
@@ -103,23 +107,23 @@ class BlockedTerms(PaddedTerms):
 
         return self._scan(function, lambda zeros: (zeros, zeros), step)[0][0]
 
-    def _joined(self, function: Callable[[Any], T]) -> T:
+    def _joined(self, function: Callable[[PaddedTerms], T]) -> T:
         """Arrays whose first axis is over the points, for all of them."""
         parts = self._scan(function, lambda _: None, lambda _, part: (None, part))[1]
         return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:]), parts)
 
     def __call__(self, x: Array) -> Point:
-        def step(carry: tuple[Any, Array | None], block: Point) -> tuple[Any, None]:
+        def step(carry: tuple[PyTree, Array | None], block: Point) -> tuple[PyTree, None]:
             factor = None if carry[1] is None else joined_factor(carry[1], block.factor)
             return (_add(carry[0], (block.f, block.g)), factor), None
 
-        def start(zeros: Point) -> tuple[Any, Array | None]:
+        def start(zeros: Point) -> tuple[PyTree, Array | None]:
             return ((zeros.f, zeros.g),) * 2, zeros.factor
 
         ((f, g), _), factor = self._scan(lambda block: block(x), start, step)[0]
         return Point(x, f, g, self.aux(x), factor)
 
-    def aux(self, x: Array) -> Any:
+    def aux(self, x: Array) -> PyTree:
         return self._block(jnp.int32(0)).aux(x)
 
     def terms(self, x: Array) -> Terms:
@@ -167,7 +171,7 @@ class Padding(NamedTuple):
     block: Program
     point: Program | None
 
-    def padded(self, index: int, array: Any) -> Any:
+    def padded(self, index: int, array: EitherArray) -> Any:
         """The array for this operand of the proof. It may have an axis over members in front."""
         jaxpr, axes = self.proof.jaxpr, self.proof.axes[index]
         shape = shape_of((*jaxpr.constvars, *jaxpr.invars)[index])
@@ -204,7 +208,9 @@ def padding(objective: SumOfTerms, size: int, block: int) -> Padding | None:
 
 
 @functools.lru_cache(256)
-def _padding(program: Program, outputs: Any, points: int, size: int, block: int) -> Padding | None:
+def _padding(
+    program: Program, outputs: PyTreeDef, points: int, size: int, block: int
+) -> Padding | None:
     jaxpr = program.jaxpr
     aux = outputs.unflatten(jaxpr.outvars)[1][0]
     if points < 2 or jax.tree.leaves(aux):
@@ -219,7 +225,7 @@ def _padding(program: Program, outputs: Any, points: int, size: int, block: int)
     return Padding(proof, points, size, many, point if cheap else None)
 
 
-def _resized(proof: Pointwise, outputs: Any, x_at: int, size: int) -> Program:
+def _resized(proof: Pointwise, outputs: PyTreeDef, x_at: int, size: int) -> Program:
     """The program for so many points. For more than one, it first captures how many are real."""
     jaxpr, counted = proof.jaxpr, size > 1
 
@@ -228,7 +234,7 @@ def _resized(proof: Pointwise, outputs: Any, x_at: int, size: int) -> Program:
         terms = _masked(terms, operands[0]) if counted else terms
         return jax.tree.leaves((terms.value, (aux, terms)))
 
-    def kind(var: Any, axes: Axes | None) -> Any:
+    def kind(var: Any, axes: Axes | None) -> object:
         if axes is None:
             return jax.ShapeDtypeStruct((), bool)
         return var.aval.update(shape=resized(var.aval.shape, axes, size))

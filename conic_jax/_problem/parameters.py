@@ -3,29 +3,33 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
+from .._numerics.aliases import PyTree
 from .._numerics.linalg import replicate
 from .._numerics.trees import is_array, record, static
+
+R = TypeVar("R")
 
 # For these a call skips the slower tests of a dtype.
 _USUAL = (np.dtype(np.float64), np.dtype(np.float32))
 
 
-def is_number(leaf: Any) -> bool:
+def is_number(leaf: object) -> bool:
     """Whether this is a Python or NumPy number, other than a boolean."""
     return isinstance(leaf, int | float | complex | np.number) and not isinstance(leaf, bool)
 
 
-def list_to_array(tree: Any) -> Any:
+def list_to_array(tree: PyTree) -> PyTree:
     """Read a plain list of numbers, nested or not, as one array, as SciPy does."""
 
-    def numeric(item: Any) -> bool:
+    def numeric(item: object) -> bool:
         return is_number(item) or (type(item) is list and bool(item) and all(map(numeric, item)))
 
     if type(tree) is list and numeric(tree):
@@ -36,7 +40,7 @@ def list_to_array(tree: Any) -> Any:
     return tree
 
 
-def _is_module(node: Any) -> bool:
+def _is_module(node: object) -> bool:
     return any(cls.__module__.startswith("equinox.") for cls in type(node).__mro__)
 
 
@@ -64,15 +68,15 @@ class Layout:
     """Where each leaf of x0 sits in the flat vector. Each role is a slot, `_Fixed` or a value."""
 
     fixed: tuple[Array, ...]
-    treedef: Any = static()
-    roles: tuple[Any, ...] = static()
+    treedef: PyTreeDef = static()
+    roles: tuple[object, ...] = static()
 
     @functools.cached_property
     def slots(self) -> list[_Slot]:
         return [role for role in self.roles if isinstance(role, _Slot)]
 
     @functools.cached_property
-    def constants(self) -> list[Any]:
+    def constants(self) -> list[object]:
         """The leaves that are no arrays."""
         return [role for role in self.roles if not isinstance(role, _Slot) and role is not _Fixed]
 
@@ -104,12 +108,12 @@ class Layout:
         pairs = zip(self.slots, units, strict=True)
         return jnp.concatenate([jnp.full(slot.size, eps, self.dtype) for slot, eps in pairs])
 
-    def moving(self, leaves: Sequence[Any]) -> list[Any]:
+    def moving(self, leaves: Sequence[R]) -> list[R]:
         """Out of one item for each leaf, those of the leaves that the solver moves."""
         pairs = zip(leaves, self.roles, strict=True)
         return [leaf for leaf, role in pairs if isinstance(role, _Slot)]
 
-    def carried(self, leaves: Sequence[Any]) -> list[Any]:
+    def carried(self, leaves: Sequence[R]) -> list[R]:
         """Likewise, those of the arrays that it carries along."""
         return [leaf for leaf, role in zip(leaves, self.roles, strict=True) if role is _Fixed]
 
@@ -138,18 +142,18 @@ class Layout:
             leaves.append(piece.astype(slot.dtype) if cast else piece)
         return leaves
 
-    def assemble(self, leaves: Sequence[Any], others: bool = True) -> Any:
+    def assemble(self, leaves: Sequence[object], others: bool = True) -> PyTree:
         """The pytree of these moving leaves. With `others=False` the rest become None."""
         moving, fixed = iter(leaves), iter(self.fixed)
 
-        def fill(role: Any) -> Any:
+        def fill(role: object) -> object:
             if isinstance(role, _Slot):
                 return next(moving)
             return None if not others else next(fixed) if role is _Fixed else role
 
         return self.treedef.unflatten([fill(role) for role in self.roles])
 
-    def unflatten(self, x: Array) -> Any:
+    def unflatten(self, x: Array) -> PyTree:
         return self.assemble(self.split(x))
 
     def snap(self, x: Array) -> Array:
@@ -161,7 +165,7 @@ class Layout:
         return jnp.concatenate([lax.reduce_precision(v, f.nexp, f.nmant) for v, f in pairs])
 
 
-def as_arrays(x0: Any) -> Any:
+def as_arrays(x0: PyTree) -> PyTree:
     """Turn the numbers of x0 into float arrays.
 
     An Equinox module keeps its Python numbers and integer arrays: there they are settings.
@@ -185,12 +189,12 @@ def _array_layout(shape: tuple[int, ...], dtype: np.dtype) -> Layout:
     return Layout((), jax.tree.structure(0), (_Slot(shape, dtype),))
 
 
-def layout_of(x0: Any) -> Layout:
+def layout_of(x0: PyTree) -> Layout:
     """The layout of x0, which has been through `as_arrays`."""
     if isinstance(x0, Array) and x0.dtype in _USUAL and x0.size:
         return _array_layout(x0.shape, jax.dtypes.canonicalize_dtype(x0.dtype))
     leaves, treedef = jax.tree.flatten(x0)
-    roles: list[Any] = []
+    roles: list[object] = []
     for leaf in leaves:
         if is_array(leaf) and (leaf.dtype in _USUAL or jnp.issubdtype(leaf.dtype, jnp.inexact)):
             roles.append(_Slot(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)))
@@ -205,7 +209,7 @@ def layout_of(x0: Any) -> Layout:
     return layout
 
 
-def flatten(x0: Any) -> tuple[Array, Layout]:
+def flatten(x0: PyTree) -> tuple[Array, Layout]:
     """The flat vector of x0, and the way back."""
     layout = layout_of(x0)
     return layout.join(layout.moving(jax.tree.leaves(x0))), layout

@@ -59,7 +59,7 @@ def resized(shape: Shape, axes: Axes, points: int) -> Shape:
     return tuple(points if (i,) == axes[:1] else 1 if i in axes else k for i, k in enumerate(shape))
 
 
-def resized_params(eqn: core.JaxprEqn, axes: Axes, points: int) -> dict[str, Any]:
+def resized_params(eqn: core.JaxprEqn, axes: Axes, points: int) -> dict[str, object]:
     """The parameters of an equation whose output has these axes, for so many points."""
     name = _LENGTHS.get(eqn.primitive.name)
     if name is None:

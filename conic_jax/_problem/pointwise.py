@@ -68,7 +68,7 @@ def prove(jaxpr: core.Jaxpr, outputs: Sequence[Axes | None]) -> Pointwise | None
 def _walk_back(jaxpr: core.Jaxpr, outputs: Sequence[Axes | None], orders: int) -> Pointwise:
     known: dict[core.Var, Axes] = {}
 
-    def require(atoms: Sequence[Any], wanted: Sequence[Axes | None]) -> None:
+    def require(atoms: Sequence[core.Var | core.Literal], wanted: Sequence[Axes | None]) -> None:
         for atom, axes in zip(atoms, wanted, strict=True):
             if axes is None:
                 continue

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 from jax.errors import UnexpectedTracerError
 from jax.extend import core
 
+from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.trees import extract
 from .integers import without_wrapping
 
@@ -23,7 +24,7 @@ _PICKS = {"slice", "dynamic_slice"}
 class _Same:
     """Compares by identity, and holds its object so that the identity is not reused."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: object) -> None:
         self.item = item
 
     def __hash__(self) -> int:
@@ -33,7 +34,7 @@ class _Same:
         return isinstance(other, _Same) and other.item is self.item
 
 
-def _source(closed: Any) -> str:
+def _source(closed: core.ClosedJaxpr) -> str:
     return closed.jaxpr.debug_info.func_src_info.replace(os.sep, "/")
 
 
@@ -44,14 +45,14 @@ class _Reader:
         self.names: set[str] = set()
         self.users_rules = False
 
-    def jaxpr(self, jaxpr: Any) -> Hashable:
-        names: dict[Any, int] = {}
+    def jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
+        names: dict[core.Var, int] = {}
 
-        def define(var: Any) -> Hashable:
+        def define(var: core.Var) -> Hashable:
             names[var] = len(names)
             return var.aval
 
-        def use(atom: Any) -> Hashable:
+        def use(atom: core.Var | core.Literal) -> Hashable:
             return (
                 (atom.aval, self.value(atom.val)) if isinstance(atom, core.Literal) else names[atom]
             )
@@ -73,7 +74,7 @@ class _Reader:
     def value(self, item: Any) -> Hashable:
         if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
             consts = tuple(map(self.value, getattr(item, "consts", ())))
-            return self.jaxpr(getattr(item, "jaxpr", item)), consts
+            return self.jaxpr(cast(core.Jaxpr, getattr(item, "jaxpr", item))), consts
         if isinstance(item, dict):
             return tuple((name, self.value(item[name])) for name in sorted(item))
         if type(item) in (tuple, list):
@@ -88,7 +89,7 @@ class _Reader:
         return id(type(item)), item
 
 
-def _work(jaxpr: Any) -> float:
+def _work(jaxpr: core.Jaxpr) -> float:
     """Roughly, the elements that its operations touch, or infinity if a loop hides their number."""
     total = 0.0
     for eqn in jaxpr.eqns:
@@ -101,7 +102,7 @@ def _work(jaxpr: Any) -> float:
     return total
 
 
-def _largest(jaxpr: Any, sources: Iterable[Any]) -> int:
+def _largest(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> int:
     """The elements of the largest array that follows from these variables."""
     reached, largest = set(sources), 1
     for eqn in jaxpr.eqns:
@@ -112,7 +113,9 @@ def _largest(jaxpr: Any, sources: Iterable[Any]) -> int:
     return largest
 
 
-def _moved(function: Callable[..., list[Array]], places: tuple[int, ...], inputs: tuple) -> Any:
+def _moved(
+    function: Callable[..., list[Array]], places: tuple[int, ...], inputs: tuple
+) -> tuple[Callable[[list[Array]], list[Array]], list[Array]]:
     """The function of the inputs at these places, with its real outputs, and those inputs."""
     moving, rebuild = extract(list(inputs), [i in places for i in range(len(inputs))])
     return lambda v: [
@@ -120,7 +123,9 @@ def _moved(function: Callable[..., list[Array]], places: tuple[int, ...], inputs
     ], moving
 
 
-def _pulled(function: Callable[..., list[Array]], places: tuple[int, ...]) -> Callable[..., Any]:
+def _pulled(
+    function: Callable[..., list[Array]], places: tuple[int, ...]
+) -> Callable[..., list[Array]]:
     def derivative(*inputs: Array) -> list[Array]:
         outputs, pull = jax.vjp(*_moved(function, places, inputs))
         return pull(outputs)[0]
@@ -128,7 +133,9 @@ def _pulled(function: Callable[..., list[Array]], places: tuple[int, ...]) -> Ca
     return derivative
 
 
-def _pushed(function: Callable[..., list[Array]], places: tuple[int, ...]) -> Callable[..., Any]:
+def _pushed(
+    function: Callable[..., list[Array]], places: tuple[int, ...]
+) -> Callable[..., list[Array]]:
     def derivative(*inputs: Array) -> list[Array]:
         moved, moving = _moved(function, places, inputs)
         return jax.jvp(moved, (moving,), (moving,))[1]
@@ -202,7 +209,7 @@ class Program:
         return isinstance(other, Program) and self._hash == other._hash and self._key == other._key
 
 
-def program_of(closed: Any) -> Program:
+def program_of(closed: core.ClosedJaxpr) -> Program:
     """Since JAX 0.12 a jaxpr holds its constants, and the caches must not keep them alive."""
     inner = closed.jaxpr
     inputs, info = [*inner.constvars, *inner.invars], inner.debug_info.with_unknown_names()
@@ -210,7 +217,7 @@ def program_of(closed: Any) -> Program:
     return Program(opened, len(inner.constvars))
 
 
-def traced_program(function: Callable[..., Any], *inputs: Any) -> tuple[Program, list[Any]]:
+def traced_program(function: UserCallable, *inputs: PyTree) -> tuple[Program, list[Array]]:
     """The program, and what it captures."""
     closed = without_wrapping(jax.make_jaxpr(function)(*inputs))
     return program_of(closed), list(closed.consts)

@@ -11,13 +11,13 @@ An accelerator takes all the points and all the sums in one reduction.
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.aliases import PyTree
 from .._numerics.control import materialised
 from .._numerics.platforms import by_platform
 from .._numerics.scalarising import scalarised
@@ -30,9 +30,9 @@ _MOST_LANES = 32
 _SHORT = 256
 
 # `(variables, arrays, real)` to what one point gives. Unless it is `real`, its terms must vanish.
-AtPoint = Callable[[Any, list[Array], Array], Any]
+AtPoint = Callable[[PyTree, list[Array], Array], PyTree]
 # From that to the terms of the sums. They should be cheap, for they are not stored.
-Products = Callable[[Any], Any]
+Products = Callable[[PyTree], PyTree]
 
 
 def _as_one_point(arrays: list[Array], axes: tuple[int | None, ...]) -> list[Array]:
@@ -42,30 +42,30 @@ def _as_one_point(arrays: list[Array], axes: tuple[int | None, ...]) -> list[Arr
 
 
 def _each(
-    at_point: AtPoint, axes: tuple, variables: Any, arrays: list[Array], count: Array, size: int
-) -> Any:
-    def one(arrays: list[Array], real: Array) -> Any:
+    at_point: AtPoint, axes: tuple, variables: PyTree, arrays: list[Array], count: Array, size: int
+) -> PyTree:
+    def one(arrays: list[Array], real: Array) -> PyTree:
         return at_point(variables, _as_one_point(arrays, axes), real)
 
     return jax.vmap(one, (list(axes), 0))(arrays, lax.iota(jnp.int32, size) < count)
 
 
-def at_each_point(at_point: AtPoint, block: PaddedTerms, variables: Any) -> Any:
+def at_each_point(at_point: AtPoint, block: PaddedTerms, variables: PyTree) -> PyTree:
     """What the points of one block give, stacked."""
     return _each(at_point, block.axes, variables, block.arrays, block.count, block.size)
 
 
-def _joint_sum(terms: Any) -> Any:
+def _joint_sum(terms: PyTree) -> PyTree:
     """The sums over the first axis, as one operation."""
     zeros = jax.tree.map(lambda v: np.zeros((), v.dtype), terms)
     return lax.reduce(terms, zeros, functools.partial(jax.tree.map, lax.add), (0,))
 
 
-def _over_tiles(terms: Callable[[Array], Any], count: Array, size: int, per_tile: int) -> Any:
+def _over_tiles(terms: Callable[[Array], PyTree], count: Array, size: int, per_tile: int) -> PyTree:
     """The sums, lane by lane, of `terms(first point)` over the tiles that hold real points."""
 
     @jax.jit
-    def sums(index: Array) -> Any:
+    def sums(index: Array) -> PyTree:
         return jax.tree.map(lambda v: jnp.sum(v, axis=0), terms(index * per_tile))
 
     if per_tile == size:
@@ -78,24 +78,24 @@ def _over_tiles(terms: Callable[[Array], Any], count: Array, size: int, per_tile
 
 
 def sum_over_points(
-    at_point: AtPoint, products: Products, block: PaddedTerms, variables: Any
-) -> Any:
+    at_point: AtPoint, products: Products, block: PaddedTerms, variables: PyTree
+) -> PyTree:
     """Σ products(at_point(variables, point)) over the real points of one block."""
     axes, size = block.axes, block.size
 
     @jax.custom_batching.custom_vmap
-    def summed(variables: Any, arrays: list[Array], count: Array) -> Any:
+    def summed(variables: PyTree, arrays: list[Array], count: Array) -> PyTree:
         lanes = max(k for k in range(1, _MOST_LANES + 1) if size // ROWS % k == 0)
 
-        def tile(first: Array) -> Any:
+        def tile(first: Array) -> PyTree:
             points = cut(arrays, axes, first, ROWS * lanes)
             found = _each(at_point, axes, variables, points, count - first, ROWS * lanes)
             return products(materialised(jax.tree.map(lambda v: v.reshape(ROWS, lanes), found)))
 
-        def in_tiles() -> Any:
+        def in_tiles() -> PyTree:
             return _joint_sum(materialised(_over_tiles(tile, count, size, ROWS * lanes)))
 
-        def jointly() -> Any:
+        def jointly() -> PyTree:
             return _joint_sum(products(_each(at_point, axes, variables, arrays, count, size)))
 
         return (
@@ -103,29 +103,29 @@ def sum_over_points(
         )
 
     @summed.def_vmap
-    def for_members(members: int, mapped: list, *operands: Any) -> Any:
+    def for_members(members: int, mapped: list, *operands: PyTree) -> PyTree:
         last = jax.tree.map(lambda flag: -1 if flag else None, mapped[:2])
         variables, arrays, count = jax.tree.map(
             lambda v, flag: jnp.moveaxis(v, 0, -1) if flag else v, list(operands), list(mapped)
         )
 
-        def one(variables: Any, arrays: list[Array], real: Array) -> Any:
+        def one(variables: PyTree, arrays: list[Array], real: Array) -> PyTree:
             return at_point(variables, _as_one_point(arrays, axes), real)
 
         def everywhere(one: AtPoint) -> AtPoint:
             return jax.vmap(jax.vmap(one, (*last, None), axis_size=members), (None, list(axes), 0))
 
-        def in_tiles(variables: Any, arrays: list[Array], count: Array) -> Any:
+        def in_tiles(variables: PyTree, arrays: list[Array], count: Array) -> PyTree:
             each = everywhere(one)
             apart = materialised(variables)
 
-            def tile(first: Array) -> Any:
+            def tile(first: Array) -> PyTree:
                 real = first + lax.iota(jnp.int32, ROWS) < count
                 return products(materialised(each(apart, cut(arrays, axes, first, ROWS), real)))
 
             return _over_tiles(tile, count, size, ROWS)
 
-        def jointly(variables: Any, arrays: list[Array], count: Array) -> Any:
+        def jointly(variables: PyTree, arrays: list[Array], count: Array) -> PyTree:
             each = everywhere(scalarised(one, 0))  # That drops the barriers.
             return _joint_sum(products(each(variables, arrays, lax.iota(jnp.int32, size) < count)))
 

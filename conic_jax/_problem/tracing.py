@@ -1,12 +1,12 @@
 """Tracing the user's function to an `Objective`, and checking what it returns."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.context import vary, varying
 from .._numerics.trees import extract
 from .integers import without_wrapping
@@ -16,13 +16,13 @@ from .program import program_of
 from .squares import SumOfTerms, Terms
 
 
-def pair(output: Any, expected: str) -> tuple[Any, Any]:
+def pair(output: PyTree, expected: str) -> tuple[PyTree, PyTree]:
     if not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError(f"{expected}, but it returned {jax.tree.structure(output)}.")
     return output[0], output[1]
 
 
-def _scalar(value: Any) -> Array:
+def _scalar(value: PyTree) -> Array:
     if isinstance(value, tuple | list | dict) or value is None:
         raise TypeError(
             f"fun must return a real scalar, but it returned a {type(value).__name__}. Pass "
@@ -42,7 +42,7 @@ def _scalar(value: Any) -> Array:
     return value.reshape(())
 
 
-def _flat_gradient(gradient: Any, layout: Layout) -> Array:
+def _flat_gradient(gradient: PyTree, layout: Layout) -> Array:
     leaves = jax.tree.leaves(gradient)
     if len(leaves) == len(layout.roles):
         leaves = layout.moving(leaves)
@@ -56,16 +56,16 @@ def _flat_gradient(gradient: Any, layout: Layout) -> Array:
 
 
 def trace(
-    fun: Callable[..., Any], x: Array, layout: Layout, args: tuple, jac: Jac, has_aux: bool
+    fun: UserCallable, x: Array, layout: Layout, args: tuple, jac: Jac, has_aux: bool
 ) -> Objective:
     """Trace `fun` and check what it returns. The objective has yet to be `given` its arguments."""
     inputs, with_inputs = extract((args, layout))
     precision = [layout.eps]
 
-    def flat_fun(x: Array, *arrays: Array) -> tuple[Array, tuple[Any, Any]]:
+    def flat_fun(x: Array, *arrays: Array) -> tuple[Array, tuple[PyTree, PyTree]]:
         args, layout = with_inputs(arrays)
         params = layout.unflatten(x)
-        g: Any = None
+        g: PyTree = None
         output, aux = fun(params, *args), None
         if jac is True:
             output, gradient = pair(output, "With jac=True, fun must return (value, gradient)")

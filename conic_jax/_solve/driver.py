@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +18,7 @@ from .history import History
 from .implicit import differentiable
 from .posing import Problem
 from .postprocessing import Ending, unless_underflowed
-from .result import Result
+from .result import Output, Result
 from .settings import Data, Settings
 
 
@@ -142,7 +142,7 @@ def ending(settings: Settings, problem: Problem) -> Ending:
     return measured(settings, problem, plain_result(iterate(settings, problem)))
 
 
-def presented(settings: Settings, problem: Problem, ending: Ending) -> Any:
+def presented(settings: Settings, problem: Problem, ending: Ending) -> Output:
     """What the caller gets, without derivatives."""
     return (
         ending.result
@@ -151,11 +151,11 @@ def presented(settings: Settings, problem: Problem, ending: Ending) -> Any:
     )
 
 
-def postprocessed(settings: Settings, problem: Problem, result: Result) -> Any:
+def postprocessed(settings: Settings, problem: Problem, result: Result) -> Output:
     return presented(settings, problem, measured(settings, problem, result))
 
 
-def delivered(settings: Settings, problem: Problem, ending: Ending) -> Any:
+def delivered(settings: Settings, problem: Problem, ending: Ending) -> Output:
     """What the caller gets, with its derivatives."""
     (result, measures), layout = ending, problem.layout
     point = Point(layout.join(result._x), result.fun, layout.join(result._jac), result.aux)
@@ -166,7 +166,7 @@ def delivered(settings: Settings, problem: Problem, ending: Ending) -> Any:
     return presented(settings, problem, Ending(result, measures))
 
 
-def solve(settings: Settings, objective: Objective, data: Data) -> Any:
+def solve(settings: Settings, objective: Objective, data: Data) -> Output:
     problem = pose(settings, objective, data)
     return delivered(settings, problem, ending(settings, problem))
 

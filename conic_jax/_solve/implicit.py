@@ -10,7 +10,7 @@ never passes for a number, and `jnp.where(result.success, ...)` removes it witho
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._iteration.status import Status
+from .._numerics.aliases import PyTree
 from .._numerics.linalg import dot, pseudorandom_like
 from .._numerics.trees import extract
 from .._problem.box import Box
 from .._problem.objective import Objective, Point, second_order
 from .hessian_solve import solve_hessian
+
+R = TypeVar("R")
 
 
 class _Solution(NamedTuple):
@@ -30,7 +33,7 @@ class _Solution(NamedTuple):
 
     x: Array
     f: Array
-    aux: Any
+    aux: PyTree
     side: Array | None
     converged: Array
 
@@ -41,7 +44,7 @@ _Inputs = tuple[Objective, Box | None]
 
 def differentiable(
     objective: Objective, box: Box | None, end: Point, status: Array
-) -> tuple[Array, Array, Any]:
+) -> tuple[Array, Array, PyTree]:
     """x, f and aux at the end of a solve, with their derivatives."""
     side = None
     if box is not None:
@@ -76,8 +79,8 @@ def _shield(value: Array, converged: Array) -> Array:
 
 
 def _push(
-    function: Callable[[Objective, Box | None], Any], change: _Perturbation, converged: Array
-) -> Any:
+    function: Callable[[Objective, Box | None], R], change: _Perturbation, converged: Array
+) -> R:
     """The tangent of `function`, which is of no use unless the solve converged."""
     tangents = [jnp.where(converged, t, 0) for t in change.tangents]
     return jax.jvp(lambda v: function(*change.rebuild(v)), (change.primals,), (tangents,))[1]
@@ -111,7 +114,9 @@ def _argmin(inputs: _Inputs, solution: _Solution) -> Array:
 
 
 @functools.partial(_argmin.defjvp, symbolic_zeros=True)
-def _argmin_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _argmin_jvp(
+    primals: tuple[_Inputs, _Solution], tangents: tuple[_Inputs, _Solution]
+) -> tuple[Array, Array]:
     inputs, solution = primals
     x, side, converged = _argmin(inputs, solution), solution.side, solution.converged
     change = _perturbation(inputs, tangents[0], solution.converged)
@@ -142,7 +147,9 @@ def _minimum(inputs: _Inputs, solution: _Solution) -> Array:
 
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
-def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _minimum_jvp(
+    primals: tuple[_Inputs, _Solution], tangents: tuple[_Inputs, _Solution]
+) -> tuple[Array, Array]:
     inputs, solution = primals
     x, converged = _argmin(inputs, solution), solution.converged
     change = _perturbation(inputs, tangents[0], solution.converged)
@@ -156,16 +163,18 @@ def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _aux(inputs: _Inputs, solution: _Solution) -> Any:
+def _aux(inputs: _Inputs, solution: _Solution) -> PyTree:
     return solution.aux
 
 
 @functools.partial(_aux.defjvp, symbolic_zeros=True)
-def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _aux_jvp(
+    primals: tuple[_Inputs, _Solution], tangents: tuple[_Inputs, _Solution]
+) -> tuple[PyTree, PyTree]:
     inputs, solution = primals
     change = _perturbation(inputs, tangents[0], solution.converged)
 
-    def aux(*inputs: Any) -> Any:
+    def aux(*inputs: Any) -> PyTree:
         return inputs[0].aux(_shield(_argmin(inputs, solution), solution.converged))
 
     d_aux = _push(aux, change, solution.converged)

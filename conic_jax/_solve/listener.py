@@ -8,45 +8,48 @@ import contextlib
 import itertools
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._iteration.state import State, StepInfo
+from .._iteration.state import Callback, State, StepInfo
 from .._iteration.status import Status
+from .._numerics.aliases import PyTree
 from .._numerics.context import callers_settings, is_staging
 from .._numerics.optional import require
 from .._numerics.words import as_words, from_words
+from .result import Output
 
+Finished = TypeVar("Finished", bound=Output)
 Shown = Callable[[StepInfo], StepInfo] | None
 _listeners: "weakref.WeakValueDictionary[int, Listener]" = weakref.WeakValueDictionary()
 _handles = itertools.count()
 
 
-def progress_bar(**options: Any) -> Any:
+def progress_bar(**options: object) -> Any:
     return require("tqdm.auto", "progress").tqdm(**options)
 
 
 class Listener:
     """`shown` puts a trial in the user's terms."""
 
-    def __init__(self, callback: Callable[..., Any] | None, progress: bool, shown: Shown) -> None:
+    def __init__(self, callback: Callback | None, progress: bool, shown: Shown) -> None:
         self._callback, self._progress, self._shown, self._bar = callback, progress, shown, None
         self._settings, self._cancelled = callers_settings(), False
         self._number = next(_handles) % 2**31
         _listeners[self._number] = self
 
-    def handle(self) -> Any:
+    def handle(self) -> np.int32:
         return np.int32(self._number)
 
     def cancel(self) -> None:
         """End the solve at its next trial, without showing it."""
         self._cancelled = True
 
-    def show_trial(self, x: Any, info: StepInfo, done: bool) -> bool:
+    def show_trial(self, x: PyTree, info: StepInfo, done: bool) -> bool:
         """Whether to stop."""
         with np.errstate(all="ignore"):
             stop, info = self._cancelled, self._shown(info) if self._shown else info
@@ -75,7 +78,7 @@ class Listener:
 
 @contextlib.contextmanager
 def listening(
-    callback: Callable[..., Any] | None, progress: bool, shown: Shown = None
+    callback: Callback | None, progress: bool, shown: Shown = None
 ) -> Iterator[tuple[Any, Listener | None]]:
     """The ticket and its listener. Before it leaves, the caller must `wait` for its result."""
     if callback is None and not progress:
@@ -93,7 +96,7 @@ def listening(
         listener.close()
 
 
-def wait(listener: Listener | None, result: Any) -> Any:
+def wait(listener: Listener | None, result: Finished) -> Finished:
     """JAX returns before the work is done, which would put the caller ahead of its callbacks."""
     if listener is None:
         return result
@@ -116,7 +119,9 @@ def notify(handle: Array | None, live: Array, state: State, info: StepInfo) -> S
     arrays, treedef = jax.tree.flatten((info, state._layout.split(state.x), state._layout))
     types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in arrays]
 
-    def on_host(handle: Any, live: Any, done: Any, words: list[Any]) -> Any:
+    def on_host(
+        handle: np.ndarray, live: np.ndarray, done: np.ndarray, words: list[np.ndarray]
+    ) -> np.bool_:
         listener = _listeners.get(int(handle))
         # Under vmap the members that have ended are stepped along too.
         if listener is None or not live:

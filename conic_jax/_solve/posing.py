@@ -11,6 +11,7 @@ from jax import Array
 from .._data.arrays import is_foreign
 from .._data.trees import as_jax_arrays
 from .._iteration.state import State
+from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.context import on_present_mesh, vary
 from .._numerics.linalg import replicate
 from .._numerics.trees import extract, is_data
@@ -29,7 +30,7 @@ class _Place(enum.Enum):
 class Functions(NamedTuple):
     """All that goes into the objective but arrays. `args` has a mark in the place of each."""
 
-    fun: Callable[..., Any]
+    fun: UserCallable
     jac: Jac
     has_aux: bool
     args: tuple
@@ -37,7 +38,7 @@ class Functions(NamedTuple):
 
     @classmethod
     def of(
-        cls, fun: Callable[..., Any], jac: Jac, has_aux: bool, args: tuple, whole_x: bool
+        cls, fun: UserCallable, jac: Jac, has_aux: bool, args: tuple, whole_x: bool
     ) -> "Functions":
         marked = args and jax.tree.map(lambda leaf: _Place.ARRAY if is_data(leaf) else leaf, args)
         return cls(fun, jac, has_aux, marked, whole_x)
@@ -62,7 +63,7 @@ class Functions(NamedTuple):
         return trace(on_arrays(self.fun), x, data.layout, args, on_arrays(self.jac), self.has_aux)
 
 
-def objective_of(trace: Callable[..., Objective], layout: Layout, *arguments: Any) -> Objective:
+def objective_of(trace: Callable[..., Objective], layout: Layout, *arguments: PyTree) -> Objective:
     """`trace(*arguments)`, from the cache if that is safe."""
     return traced(trace, arguments, all(map(is_settled, layout.constants)))
 

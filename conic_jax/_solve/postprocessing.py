@@ -9,12 +9,13 @@ from jax import Array
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
 from .._iteration.stop import least_floor
+from .._numerics.aliases import PyTree
 from .._numerics.factoring import column_lengths
 from .._numerics.linalg import dot, norm
 from .._problem.squares import SumOfTerms
 from .audit.measures import SIGNIFICANT, parts
 from .posing import Problem
-from .result import Result
+from .result import Output, Result
 
 # A parameter is undetermined if the problem is far from linear within this share of its error.
 PROBED = 1e-4
@@ -26,7 +27,7 @@ class Ending(NamedTuple):
     """A solve, in the one form that both stages give. It is constant to autodiff."""
 
     result: Result
-    measures: Any
+    measures: PyTree
 
 
 def unless_underflowed(problem: Problem, state: State) -> State:
@@ -59,16 +60,16 @@ class Postprocessor(abc.ABC):
         """How many numbers it adds to a result, if they grow with the points."""
         return 0
 
-    def measure(self, problem: Problem, result: Result, root: Array | None) -> Any:
+    def measure(self, problem: Problem, result: Result, root: Array | None) -> PyTree:
         """What `present` needs. The quick stage gives a `root` of the inverse of JᵀJ."""
         return None
 
-    def differentiable(self, problem: Problem, result: Result, measures: Any) -> Any:
+    def differentiable(self, problem: Problem, result: Result, measures: PyTree) -> PyTree:
         """The measures, following the problem and the solution."""
         return measures
 
     @abc.abstractmethod
-    def present(self, problem: Problem, result: Result, measures: Any) -> Any:
+    def present(self, problem: Problem, result: Result, measures: PyTree) -> Output:
         """What the caller gets."""
 
     def trimmed(self, output: Any, points: int) -> Any:

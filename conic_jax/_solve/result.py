@@ -1,23 +1,32 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any, Generic, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._curvature.limited import InverseHessian
 from .._iteration.models.kinds import Counts
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
 from .._iteration.stop_state import AuditState
+from .._numerics.aliases import PyTree, X
 from .._numerics.host import on_host
 from .._numerics.packing import Packed
 from .._numerics.trees import constant
 from .._problem.box import Box
 from .._problem.parameters import Layout
 from .history import History
+
+
+class Output(Protocol):
+    """What a solve hands to its caller: a `Result`, or what a postprocessor makes of one."""
+
+    @property
+    def status(self) -> Array: ...
 
 
 class _ModelSummary(NamedTuple):
@@ -33,7 +42,7 @@ class _AuditSummary(NamedTuple):
     cause: Array
 
 
-def message(status: Array, audit: AuditState | None) -> Any:
+def message(status: Array, audit: AuditState | None) -> str | np.ndarray:
     """The status in words, and for a stall what the audit blames."""
     texts = [Status(code).message for code in range(-1, len(Status) - 1)]
     index = np.asarray(status) + 1
@@ -50,7 +59,7 @@ def _sides(result: "Result") -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Generic[X]):
     """The outcome of a solve, as a pytree. From a batch, every array has a leading axis.
 
     `x`, `fun`, `jac` and `aux` belong to one point, the best accepted, also after a failure.
@@ -72,7 +81,7 @@ class Result:
     _x: list[Array]
     fun: Array
     _jac: list[Array]
-    aux: Any
+    aux: PyTree
     status: Array
     nit: Array
     history: History | None
@@ -117,17 +126,17 @@ class Result:
         return on_host(read, self._rest, self.nit)
 
     @property
-    def state(self) -> State:
+    def state(self) -> State[X]:
         """The final `State`. Pass it as `x0` to go on."""
         return self._whole(self._rest.opened())
 
     @property
-    def x(self) -> Any:
+    def x(self) -> X:
         """The solution, in the structure and dtypes of `x0`."""
         return self._layout.assemble(self._x)
 
     @property
-    def jac(self) -> Any:
+    def jac(self) -> X:
         """The gradient at `x`, as `jax.grad` gives it. Leaves that were not optimised are None."""
         return self._layout.assemble(self._jac, others=False)
 
@@ -137,7 +146,7 @@ class Result:
         return on_host(lambda status: status == Status.SUCCESS.value, self.status)
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | np.ndarray:
         """The status in words, with what to try: a string, or for a batch an array of them."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
@@ -169,7 +178,7 @@ class Result:
         return self._count("nhvp")
 
     @property
-    def hess_inv(self) -> Any:
+    def hess_inv(self) -> Array | InverseHessian:
         """The solver's estimate of the inverse Hessian, over the flat vector `state.x`.
 
         It is a matrix for dense curvature and a full Hessian. Otherwise it is an operator with
@@ -178,7 +187,7 @@ class Result:
         return self.state.B.inverse()
 
     @property
-    def active(self) -> Any:
+    def active(self) -> X | None:
         """Like `x`: −1 on a lower bound, +1 on an upper bound, else 0. None without bounds."""
         if self._rest.outline()._box is None:
             return None

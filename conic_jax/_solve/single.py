@@ -1,7 +1,8 @@
 """Running one solve. A bare one compiles no more than it needs."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,11 @@ from .._problem.objective import Objective
 from . import driver, passes, quick, sizes
 from .driver import Run
 from .postprocessing import Ending
-from .result import Result
+from .result import Output, Result
 from .settings import Data, Settings
 from .staging import compiled
+
+R = TypeVar("R")
 
 # Below this many operations a step, machine code that is not optimised costs a solve less than its
 # call does, and compiles in half the time.
@@ -25,14 +28,14 @@ _TINY_STEP = 2500
 _TINY_QUICK_STEP = 20 * _TINY_STEP
 
 
-def solve(settings: Settings, objective: Objective, data: Data) -> Any:
+def solve(settings: Settings, objective: Objective, data: Data) -> Output:
     if not is_eager((settings, objective, data)):
         return compiled(_traced, objective.program)(settings, objective, data)
     padded = sizes.padded(settings, objective, data, 1, sizes.LEAST_FOR_ONE)
     return padded.trimmed(_eager(*padded[:3]))
 
 
-def _traced(settings: Settings, objective: Objective, data: Data) -> Any:
+def _traced(settings: Settings, objective: Objective, data: Data) -> Output:
     """Both stages in one differentiable program."""
     padded = sizes.padded(settings, objective, data, 1, None)
     settings, objective, data, _ = padded
@@ -68,16 +71,16 @@ def _audited(settings: Settings, objective: Objective, data: Data, result: Resul
     return driver.plain_result(driver.go_on(settings, objective, Run(result.state, None)))
 
 
-def _postprocessed(settings: Settings, objective: Objective, data: Data, result: Result) -> Any:
+def _postprocessed(settings: Settings, objective: Objective, data: Data, result: Result) -> Output:
     return driver.postprocessed(settings, driver.pose(settings, objective, data), result)
 
 
-def _eager(settings: Settings, objective: Objective, data: Data) -> Any:
+def _eager(settings: Settings, objective: Objective, data: Data) -> Output:
     """Each stage, and the audit, is compiled when a solve first needs it."""
     program, n, squares = objective.program, data.layout.size, settings.postprocessor is not None
     work = objective.work * (n if squares else 1) + 10 * n * n
 
-    def run(function: Any, *more: Result, most: int = _TINY_STEP) -> Any:
+    def run(function: Callable[..., R], *more: Result, most: int = _TINY_STEP) -> R:
         tiny = work <= most and jax.default_backend() == "cpu"
         return compiled(function, program, tiny)(settings, objective, data, *more)
 

@@ -9,6 +9,7 @@ from .._problem.objective import Objective
 from .._problem.padded import padding
 from .._problem.squares import SumOfTerms
 from .._problem.tiles import ROWS
+from .result import Output
 from .settings import Data, Settings
 
 # The least size: one fit's time is mostly its call's, and a batch pays for its padding.
@@ -45,7 +46,7 @@ class Padded(NamedTuple):
     data: Data
     points: int
 
-    def trimmed(self, output: object) -> object:
+    def trimmed(self, output: Output) -> Output:
         postprocessor = self.settings.postprocessor
         return output if postprocessor is None else postprocessor.trimmed(output, self.points)
 

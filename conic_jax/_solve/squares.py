@@ -1,30 +1,38 @@
 """What a least-squares solve returns."""
 
 import dataclasses
-from typing import Any, cast
+from typing import Any, Generic, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
 
+from .._numerics.aliases import PyTree, X
 from .._numerics.host import library, on_host
 from .._problem.squares import SumOfTerms
+from .history import History
 from .posing import Problem
 from .postprocessing import Postprocessor
 from .result import Result
 
+T = TypeVar("T")
 # The Jacobians of a batch are kept up to this size in all.
 _JACOBIAN_BYTES = 2**28
 
 
-def forwarded(name: str) -> Any:
-    """A property that hands on that of `self._result`."""
-    return property(lambda self: getattr(self._result, name), doc=f"As `Result.{name}`.")
+class Forwarded(Generic[T]):
+    """An attribute that hands on the one of its name in `self._result`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name, self.__doc__ = name, f"As `Result.{name}`."
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        return cast(T, self) if instance is None else getattr(instance._result, self._name)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LeastSquaresResult:
+class LeastSquaresResult(Generic[X]):
     """A `Result` under SciPy's names for least squares, as a pytree.
 
     `x`, `cost`, `fun`, `jac` and `aux` are differentiable.
@@ -35,7 +43,7 @@ class LeastSquaresResult:
     (2.0, 1.0, [1.0, -1.0])
     """
 
-    _result: Result
+    _result: Result[X]
     _residuals: Array
     _jacobian: Array | None
 
@@ -50,7 +58,7 @@ class LeastSquaresResult:
         return self._residuals
 
     @property
-    def grad(self) -> Any:
+    def grad(self) -> X:
         """The gradient of `cost`, like `x`."""
         return self._result.jac
 
@@ -64,7 +72,7 @@ class LeastSquaresResult:
         return self._jacobian
 
     @property
-    def active_mask(self) -> Any:
+    def active_mask(self) -> X:
         """`active`, with zeros if there are no bounds."""
         active = self.active
         return (
@@ -75,7 +83,7 @@ class LeastSquaresResult:
     def optimality(self) -> Array:
         """The largest entry of `grad` that no bound holds."""
 
-        def largest(grad: Any, active: Any, cost: Array) -> Array:
+        def largest(grad: PyTree, active: PyTree, cost: Array) -> Array:
             xp, pairs = library(cost), zip(*map(jax.tree.leaves, (grad, active)), strict=True)
             free = (
                 xp.where(side * g.real < 0, 0, abs(g)).reshape(*cost.shape, -1) for g, side in pairs
@@ -85,9 +93,26 @@ class LeastSquaresResult:
         sides = jax.tree.map(lambda v: v.astype(self.cost.dtype), self.active_mask)
         return largest(self.grad, sides, self.cost)
 
-    x, aux, success, status, message = map(forwarded, ("x", "aux", "success", "status", "message"))
-    nit, accepted_steps, nfev, njev = map(forwarded, ("nit", "accepted_steps", "nfev", "njev"))
-    nhvp, active, history = map(forwarded, ("nhvp", "active", "history"))
+    @property
+    def x(self) -> X:
+        """The solution, in the structure and dtypes of `x0`."""
+        return self._result.x
+
+    @property
+    def active(self) -> X | None:
+        """As `Result.active`."""
+        return self._result.active
+
+    aux = Forwarded[PyTree]()
+    success = Forwarded[Array]()
+    status = Forwarded[Array]()
+    nit = Forwarded[Array]()
+    accepted_steps = Forwarded[Array]()
+    nfev = Forwarded[Array]()
+    njev = Forwarded[Array]()
+    nhvp = Forwarded[Array]()
+    message = Forwarded[str | np.ndarray]()
+    history = Forwarded[History | None]()
 
     def __repr__(self) -> str:
         return repr(self._result).replace("  fun   ", "  cost  ").replace("|jac| ", "|grad|")

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._numerics.trees import is_data
 from .._problem.closures import Fingerprint, fingerprint_of
@@ -54,11 +55,11 @@ class _Place:
     index: int
 
 
-def _is_function(leaf: Any) -> bool:
+def _is_function(leaf: object) -> bool:
     return inspect.isfunction(leaf) or isinstance(leaf, _FUNCTIONS)
 
 
-def is_settled(leaf: Any) -> bool:
+def is_settled(leaf: object) -> bool:
     """Whether a trace made with this leaf may be cached."""
     return _is_function(leaf) or isinstance(leaf, _VALUES) or is_data(leaf)
 
@@ -66,7 +67,7 @@ def is_settled(leaf: Any) -> bool:
 def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
     """`trace(*arguments)`, run on the types of their arrays. It must not return any of those."""
     leaves, treedef = jax.tree.flatten(arguments)
-    arrays: list[Any] = []
+    arrays: list[object] = []
     names: list[Any] = []
     fingerprints: dict[int, Fingerprint] = {}
     for leaf in leaves:
@@ -85,7 +86,7 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
     if known := _tracers.get(key):
         return known[1][known[0].eval_shape(arrays).index]
 
-    def hold(leaf: Any) -> Callable[[], Any]:
+    def hold(leaf: object) -> Callable[[], object]:
         return weakref.ref(leaf) if cached and _is_function(leaf) else lambda: leaf
 
     held = [None if is_data(leaf) else hold(leaf) for leaf in leaves]
@@ -99,7 +100,7 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
 
     results: list[T] = []
 
-    def objective(arrays: list[Any]) -> _Place:
+    def objective(arrays: list[Array]) -> _Place:
         given = iter(arrays)
         filled = [next(given) if get is None else get() for get in held]
         found = trace(*jax.tree.unflatten(treedef, filled))
@@ -127,7 +128,7 @@ def compiled(function: Callable[..., T], program: Program, tiny: bool = False) -
     """
 
     @functools.wraps(function)
-    def own(*arguments: Any) -> T:
+    def own(*arguments: object) -> T:
         return function(*arguments)
 
     return jax.jit(own, compiler_options=_UNOPTIMISED if tiny else None)

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.aliases import UserCallable
 from .._numerics.linalg import pseudorandom_like
 from .._problem.box import Box
 from .._problem.objective import Objective
@@ -63,7 +63,7 @@ def _pattern(n: int) -> np.ndarray:
     return np.asarray(pseudorandom_like(jnp.zeros(n)))
 
 
-def keeps_nothing(call: Callable[[Any], Any], x: np.ndarray) -> bool:
+def keeps_nothing(call: Callable[[Array], object], x: np.ndarray) -> bool:
     """Whether `call` runs on a JAX array and holds on to nothing that it computes from it.
 
     What it would keep of an array, it would keep of a tracer.
@@ -93,7 +93,7 @@ class Autodiff:
 
     @classmethod
     def attempt(
-        cls, fun: Callable[[Any], Any], x: np.ndarray, differences: Differences
+        cls, fun: UserCallable, x: np.ndarray, differences: Differences
     ) -> "Autodiff | Differences":
         """`fun` is traced anew for each solve, so that nothing it reads is out of date."""
         try:

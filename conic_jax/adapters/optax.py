@@ -3,7 +3,7 @@
 import functools
 import zlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from .._api import call, minimize
 from .._iteration.methods import Method
 from .._iteration.state import State
 from .._iteration.status import Status
+from .._numerics.aliases import PyTree
 from .._numerics.control import cond, while_loop
 from .._numerics.linalg import norm
 from .._numerics.optional import require
@@ -24,6 +25,9 @@ from .._solve import driver, passes
 from .._solve.posing import Functions
 from .._solve.settings import Data, Settings
 from .._solve.staging import compiled, traced
+
+if TYPE_CHECKING:
+    import optax
 
 _optax = require("optax", "optax")
 
@@ -40,16 +44,16 @@ class ConicState(NamedTuple):
 
     count: Array  # type: ignore[assignment]
     value: Array
-    grad: Any
+    grad: PyTree
     solver: State
     digest: Array
 
 
-def _placeholder(params: Any) -> Array:
+def _placeholder(params: PyTree) -> Array:
     return jnp.sum(flatten(params)[0] * 0)
 
 
-def conic(method: str | Method = "conic") -> Any:
+def conic(method: str | Method = "conic") -> "optax.GradientTransformationExtraArgs":
     """An Optax optimiser whose update is one accepted step, after as many trials as that takes.
 
     Call `update(grad, state, params, value=value, grad=grad, value_fn=fun)`, as for L-BFGS.
@@ -74,25 +78,25 @@ def conic(method: str | Method = "conic") -> Any:
     """
     settings = call.read_settings(None, method, None, _NO_LIMIT, False)
 
-    def init(params: Any) -> ConicState:
+    def init(params: PyTree) -> ConicState:
         blank = minimize.init(_placeholder, params, method=method, maxiter=_NO_LIMIT)
         blank = blank._replace(status=jnp.full_like(blank.status, Status.RUNNING.value))
         return _wrap(jnp.int32(0), jnp.full_like(blank.f, jnp.inf), blank, jnp.uint32(0))
 
     def update(
-        updates: Any,
+        updates: PyTree,
         state: ConicState,
-        params: Any = None,
+        params: PyTree = None,
         *,
         value: Array,
-        grad: Any,
+        grad: PyTree,
         value_fn: Callable[..., Array],
-        **extra: Any,
-    ) -> tuple[Any, ConicState]:
+        **extra: PyTree,
+    ) -> tuple[PyTree, ConicState]:
         if params is None:
             raise ValueError("conic needs the parameters: call update(grad, state, params, ...).")
 
-        def fun(params: Any, extra: dict[str, Any]) -> Array:
+        def fun(params: PyTree, extra: dict[str, PyTree]) -> Array:
             # The state was made before any objective was known, so its precision is that of params.
             return value_fn(params, **extra).astype(state.solver.f.dtype)
 
@@ -138,7 +142,7 @@ def _digest(objective: Objective) -> Array:
 
 def _update(
     settings: Settings, objective: Objective, data: Data, state: ConicState, value: Array
-) -> tuple[Any, ConicState]:
+) -> tuple[PyTree, ConicState]:
     problem = lax.stop_gradient(driver.pose(settings, objective, data))
     old, x, digest = state.solver, problem.x, _digest(problem.objective)
     # Adding an update to the parameters rounds, and `value` may come from another program.

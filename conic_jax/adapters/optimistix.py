@@ -1,7 +1,7 @@
 """`ConicTrustRegion`, a solver for `optimistix.minimise`."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from .._api.minimize import init, step
 from .._iteration.methods import Conic, Method
 from .._iteration.state import State
 from .._iteration.status import Status
+from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.control import cond, while_loop
 from .._numerics.optional import require
 from .._problem.tracing import trace
@@ -36,12 +37,12 @@ class _Carry(NamedTuple):
     shown: Array
 
 
-def _bound(fn: Callable[..., Any], args: Any) -> Callable[[Any], Any]:
+def _bound(fn: UserCallable, args: PyTree) -> UserCallable:
     """Optimistix has traced fn for these very args, so its Python floats must stay untraced."""
     return lambda y: fn(y, args)
 
 
-def _jac(options: dict[str, Any]) -> str | None:
+def _jac(options: dict[str, object]) -> str | None:
     if unknown := set(options) - {"autodiff_mode"}:
         raise ValueError(f"Unknown options {sorted(unknown)}. The only one is autodiff_mode.")
     mode = options.get("autodiff_mode", "bwd")
@@ -68,11 +69,18 @@ class ConicTrustRegion(optx.AbstractMinimiser):
 
     rtol: float
     atol: float
-    norm: Callable[[Any], Array] = optx.max_norm
+    norm: Callable[[PyTree], Array] = optx.max_norm
     method: str | Method = Conic()
 
     def init(
-        self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
+        self,
+        fn: UserCallable,
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, object],
+        f_struct: jax.ShapeDtypeStruct,
+        aux_struct: PyTree,
+        tags: frozenset[object],
     ) -> _Carry:
         state = init(
             _bound(fn, args),
@@ -85,8 +93,14 @@ class ConicTrustRegion(optx.AbstractMinimiser):
         return _Carry(state, jnp.int32(0), jnp.zeros((), bool))
 
     def step(
-        self, fn: Any, y: Any, args: Any, options: Any, state: _Carry, tags: Any
-    ) -> tuple[Any, _Carry, Any]:
+        self,
+        fn: UserCallable,
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, object],
+        state: _Carry,
+        tags: frozenset[object],
+    ) -> tuple[PyTree, _Carry, PyTree]:
         old, fun, jac = state.state, _bound(fn, args), _jac(options)
 
         def small(before: State, after: State) -> Array:
@@ -113,8 +127,14 @@ class ConicTrustRegion(optx.AbstractMinimiser):
         return new.params, _Carry(new, small_steps % 2, old.done), old.aux
 
     def terminate(
-        self, fn: Any, y: Any, args: Any, options: Any, state: _Carry, tags: Any
-    ) -> tuple[Array, Any]:
+        self,
+        fn: UserCallable,
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, object],
+        state: _Carry,
+        tags: frozenset[object],
+    ) -> tuple[Array, optx.RESULTS]:
         results, status = optx.RESULTS, state.state.status
         failure = results.where(
             status == Status.NONFINITE_START.value, results.nonfinite, results.nonlinear_divergence
@@ -124,15 +144,15 @@ class ConicTrustRegion(optx.AbstractMinimiser):
 
     def postprocess(
         self,
-        fn: Any,
-        y: Any,
-        aux: Any,
-        args: Any,
-        options: Any,
+        fn: UserCallable,
+        y: PyTree,
+        aux: PyTree,
+        args: PyTree,
+        options: dict[str, object],
         state: _Carry,
-        tags: Any,
-        result: Any,
-    ) -> tuple[Any, Any, dict[str, Any]]:
+        tags: frozenset[object],
+        result: optx.RESULTS,
+    ) -> tuple[PyTree, PyTree, dict[str, Array]]:
         # An adjoint that differentiates the steps would find them constant, so give it the
         # implicit derivative.
         final = state.state

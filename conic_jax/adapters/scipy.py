@@ -5,23 +5,29 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Iterator, Sized
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._api import call, memory
 from .._api.minimize import init, step
 from .._iteration.methods import Conic, Method, read_method
 from .._iteration.state import State
 from .._iteration.status import Status
+from .._numerics.aliases import ArrayInput, Bounds, EitherArray, UserCallable
 from .._numerics.optional import require
 from .._problem.box import Box
 from .._problem.parameters import layout_of
 from .._solve.result import message as describe
 from ._gradients import Autodiff, Differences, keeps_nothing
 from ._host import host_states
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+    from scipy.sparse.linalg import LinearOperator
 
 _optimize = require("scipy.optimize", "scipy")
 
@@ -42,11 +48,11 @@ def _box(bounds: Any, x0: np.ndarray, method: Method) -> Box | None:
             np.array([missing if v is None else np.asarray(v).item() for v in side], float)
             for side, missing in zip(zip(*pairs, strict=True), (-np.inf, np.inf), strict=True)
         )
-    sides = call.read_sides(bounds, layout_of(x0), method)
+    sides = call.read_sides(bounds, layout_of(x0), method) or ()
     return Box(*(np.broadcast_to(side[0], x0.shape) for side in sides))  # type: ignore[arg-type]
 
 
-def _whole(maxiter: Any) -> Any:
+def _whole(maxiter: ArrayLike | None) -> ArrayLike | None:
     """SciPy only compares with maxiter, so any real number will do."""
     if not isinstance(maxiter, numbers.Real) or maxiter != maxiter:
         return maxiter
@@ -56,11 +62,11 @@ def _whole(maxiter: Any) -> Any:
 class _Source:
     """Runs the iteration on whichever kind of objective this is, and counts its calls."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple) -> None:
+    def __init__(self, fun: UserCallable, jac: Any, args: tuple) -> None:
         self.fun, self.jac, self.args = fun, jac, args
         self.calls, self.compiled, self._as_input = 0, False, np.array
 
-    def _raw(self, x: Any) -> Any:
+    def _raw(self, x: EitherArray) -> ArrayLike:
         self.calls += 1
         return self.fun(x, *self.args)
 
@@ -76,7 +82,7 @@ class _Source:
             raise ValueError(f"jac must return {x.size} numbers, but it returned {g.size}.")
         return g
 
-    def _first_value(self, x: np.ndarray) -> Any:
+    def _first_value(self, x: np.ndarray) -> ArrayLike:
         try:
             return self._raw(x.copy())
         except AttributeError as error:
@@ -86,7 +92,7 @@ class _Source:
         return self._raw(self._as_input(x))  # It needs a JAX array, for x.at or the like.
 
     def _exact_states(self, x0: np.ndarray, **options: Any) -> Iterator[State]:
-        def fun(x: jax.Array) -> Any:  # A new function, and so a new trace, for each solve.
+        def fun(x: jax.Array) -> ArrayLike:  # A new function, and so a new trace, for each solve.
             return self.fun(x, *self.args)
 
         try:
@@ -106,7 +112,12 @@ class _Source:
             yield state
 
     def states(
-        self, x0: np.ndarray, method: Method, box: Box | None, gtol: Any, maxiter: Any
+        self,
+        x0: np.ndarray,
+        method: Method,
+        box: Box | None,
+        gtol: float | None,
+        maxiter: ArrayLike | None,
     ) -> Iterator[State]:
         x0 = x0 if box is None else np.clip(x0, *box)
         if isinstance(method, Conic) and method.curvature == "exact":
@@ -132,13 +143,13 @@ class _Source:
         return host_states(evaluate, x0, method, box, limits, eps)
 
 
-def _notifier(callback: Callable[..., Any]) -> Callable[[State], Any]:
+def _notifier(callback: Callable[..., object]) -> Callable[[State], object]:
     try:
         wants_result = list(inspect.signature(callback).parameters) == ["intermediate_result"]
     except ValueError:  # Some built-ins have no signature.
         wants_result = False
 
-    def notify(state: State) -> Any:
+    def notify(state: State) -> object:
         x = np.array(state.x)
         if not wants_result:
             return callback(x)
@@ -148,7 +159,7 @@ def _notifier(callback: Callable[..., Any]) -> Callable[[State], Any]:
     return notify
 
 
-def _hess_inv(state: State) -> Any:
+def _hess_inv(state: State) -> "np.ndarray|LinearOperator":
     estimate = state.B.inverse()
     if isinstance(estimate, jax.Array):
         return np.array(estimate)
@@ -162,23 +173,23 @@ def _hess_inv(state: State) -> Any:
 
 
 def conic(
-    fun: Callable[..., Any],
-    x0: Any,
+    fun: UserCallable,
+    x0: ArrayInput,
     args: tuple = (),
     *,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
+    jac: UserCallable | str | bool | None = None,
+    hess: object = None,
+    hessp: object = None,
+    bounds: Bounds = None,
+    constraints: object = (),
+    callback: Callable[..., object] | None = None,
     tol: float | None = None,
     gtol: float | None = None,
     maxiter: int | None = None,
     solver: str | Method = "conic",
     disp: bool = False,
-    **unknown: Any,
-) -> Any:
+    **unknown: object,
+) -> "OptimizeResult":
     """Minimise in float64, by SciPy's conventions, and return an `OptimizeResult`.
 
     A given `jac` is used. Without one, an objective written in JAX gets autodiff, and any other

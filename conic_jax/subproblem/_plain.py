@@ -7,10 +7,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._curvature.factored import Factored
+from .._curvature.kinds import Definite
 from . import _alternating, _dogleg, _model
 
 
-def _read(g: ArrayLike, B: Any, a: ArrayLike, eps0: float = 0.5) -> tuple[Array, Any, Array]:
+def _read(g: ArrayLike, B: Any, a: ArrayLike, eps0: float = 0.5) -> tuple[Array, Definite, Array]:
     g = jnp.asarray(g)
     g = g if jnp.issubdtype(g.dtype, jnp.floating) else g.astype(float)
     a = jnp.asarray(a, g.dtype)
@@ -26,7 +27,7 @@ def _read(g: ArrayLike, B: Any, a: ArrayLike, eps0: float = 0.5) -> tuple[Array,
     return g, B, a
 
 
-def dogleg(g: ArrayLike, B: Any, delta: ArrayLike) -> Array:
+def dogleg(g: ArrayLike, B: ArrayLike | Definite, delta: ArrayLike) -> Array:
     """Algorithm 1.1: the dogleg step of the quadratic model, which is the case a = 0.
 
     >>> import jax.numpy as jnp
@@ -38,7 +39,9 @@ def dogleg(g: ArrayLike, B: Any, delta: ArrayLike) -> Array:
     return conic_dogleg(g, B, jnp.zeros(jnp.shape(g)), delta)
 
 
-def conic_dogleg(g: ArrayLike, B: Any, a: ArrayLike, delta: ArrayLike, eps0: float = 1e-5) -> Array:
+def conic_dogleg(
+    g: ArrayLike, B: ArrayLike | Definite, a: ArrayLike, delta: ArrayLike, eps0: float = 1e-5
+) -> Array:
     """DCTR's step: from the conic Cauchy point towards the minimiser −B⁻¹g / (1 − aᵀB⁻¹g).
 
     Unlike the paper's, it stays defined when a denominator is not positive.
@@ -54,7 +57,7 @@ def conic_dogleg(g: ArrayLike, B: Any, a: ArrayLike, delta: ArrayLike, eps0: flo
 
 
 def alternating_direction(
-    g: ArrayLike, B: Any, a: ArrayLike, delta: ArrayLike, eps0: float = 1e-5
+    g: ArrayLike, B: ArrayLike | Definite, a: ArrayLike, delta: ArrayLike, eps0: float = 1e-5
 ) -> Array:
     """Algorithm 2.1: the best point τ*a along a, plus a dogleg step across a.
 
@@ -72,7 +75,7 @@ def alternating_direction(
     return _alternating.alternating_direction(g, B, a, radius, eps0)[0]
 
 
-def predicted_reduction(g: ArrayLike, B: Any, a: ArrayLike, s: ArrayLike) -> Array:
+def predicted_reduction(g: ArrayLike, B: ArrayLike | Definite, a: ArrayLike, s: ArrayLike) -> Array:
     """−φ(s), the fall in f that the model predicts for the step s.
 
     >>> import jax.numpy as jnp

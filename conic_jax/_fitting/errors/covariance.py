@@ -4,7 +4,7 @@ Both first scale the curvature to a unit diagonal, so that units do not decide i
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,9 @@ def following(root: Array, whitened: Array) -> Array:
 
 
 @following.defjvp
-def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _following_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     root, whitened = primals
     # The factor on the root is the identity here, and is written so for higher derivatives.
     eye = jnp.eye(len(root), dtype=root.dtype)

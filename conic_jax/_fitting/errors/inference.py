@@ -1,7 +1,6 @@
 """What follows from one finished fit: its confidence band and its profiles."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 
 from ..._api.least_squares import squares_settings
 from ..._api.minimize import read_problem
+from ..._numerics.aliases import EitherArray, PyTree, UserCallable, XData
 from ..._numerics.factoring import column_lengths
 from ..._numerics.linalg import matmul
 from ..._numerics.trees import is_concrete
@@ -31,7 +31,7 @@ from .profile import Likelihood
 _CHANGED = 1e-3
 
 
-def _read(function: Callable[..., Any], fit: Estimate, *args: Any) -> tuple[Objective, Data]:
+def _read(function: UserCallable, fit: Estimate, *args: PyTree) -> tuple[Objective, Data]:
     settings = squares_settings(None, None, False, None)
     return read_problem(settings, function, fit.result.x, args, None, None)
 
@@ -43,7 +43,7 @@ def _sigmas(fit: Estimate, options: FitOptions, level: float) -> Array:
     return quantiles.student(level, fit.dof.astype(cost.dtype))
 
 
-def _prediction(p: Array, x: Any, model: Model) -> tuple[Terms, Array]:
+def _prediction(p: Array, x: XData, model: Model) -> tuple[Terms, Array]:
     values = model(x, p).astype(p.dtype)
     terms = losses.squares(values.ravel(), "linear", jnp.ones(()))
     return dataclasses.replace(terms, jacobian=model.jacobian(x, p, values.size)), values
@@ -67,7 +67,7 @@ def _band(
     return values - width, values + width
 
 
-def band(fit: Estimate, x: Any, model: Model, level: float) -> tuple[Array, Array]:
+def band(fit: Estimate, x: XData, model: Model, level: float) -> tuple[Array, Array]:
     objective, data = _read(_prediction, fit, x, model)
     return compiled(_band, objective.program)(
         objective, data, fit, model.options, Request(level, ())
@@ -97,7 +97,7 @@ def _value(objective: Objective, data: Data) -> tuple[Array, Array]:
     return terms.value, jnp.sum((terms.weights * cast(Array, terms.data)) ** 2)
 
 
-def check_unchanged(p: Any, cost: Any, points: Points, model: Model) -> None:
+def check_unchanged(p: EitherArray, cost: EitherArray, points: Points, model: Model) -> None:
     """A copy of a model cannot hold all that it may read, such as a file or a library's state."""
     settings = squares_settings(None, None, False, None)
     with jax.ensure_compile_time_eval():

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Generic, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._api.entry import public
 from ..._data.arrays import known
+from ..._numerics.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
 from ..._numerics.warning import warn
 from ..._problem.objective import Objective
 from ..._problem.parameters import Layout
@@ -19,10 +20,13 @@ from ..._solve.settings import Data
 from ..._solve.staging import compiled
 from . import profile, quantiles, uncertainty
 
+# The parameters to profile, by name or by index.
+Which = str | int | Sequence[str | int] | None
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Intervals:
+class Intervals(Generic[X]):
     """Likelihood-ratio intervals, as a pytree that unpacks as `lower, upper`.
 
     Attributes:
@@ -38,13 +42,13 @@ class Intervals:
     (4.96, True)
     """
 
-    lower: Any
-    upper: Any
+    lower: X
+    upper: X
     success: Array
     found_lower: Array
-    best: Any
+    best: X
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[X]:
         return iter((self.lower, self.upper))
 
 
@@ -57,7 +61,7 @@ class Request:
     chosen: tuple[int, ...]
 
     @classmethod
-    def read(cls, level: Any, which: Any, labels: Sequence[str]) -> "Request":
+    def read(cls, level: float, which: Any, labels: Sequence[str]) -> "Request":
         level, n = quantiles.read_level(level), len(labels)
         if which is None:
             return cls(level, tuple(range(n)))
@@ -86,7 +90,7 @@ def search(likelihood: profile.Likelihood, request: Request) -> Intervals:
     return Intervals(lower, upper, complete & ~found_lower, found_lower, best)
 
 
-def shown(intervals: Intervals, form: Callable[[Array], Any]) -> Intervals:
+def shown(intervals: Intervals, form: Callable[[Array], PyTree]) -> Intervals:
     """The intervals in the user's form, with a warning for what went wrong."""
     lower, upper, success, found_lower, best = vars(intervals).values()
     if not isinstance(success, jax.core.Tracer) and not np.all(success):
@@ -120,15 +124,35 @@ def _intervals(objective: Objective, data: Data, request: Request) -> Intervals:
     return search(likelihood_of(objective, data, request), request)
 
 
-@public()
+@overload
 def profile_intervals(
-    nll: Callable[..., Any],
-    x: Any,
-    args: Any = (),
+    nll: UserCallable,
+    x: ArrayStart,
+    args: PyTree = (),
     level: float = 0.95,
     *,
-    bounds: Any = None,
-    which: Any = None,
+    bounds: Bounds = None,
+    which: Which = None,
+) -> Intervals[Array]: ...
+@overload
+def profile_intervals(
+    nll: UserCallable,
+    x: X,
+    args: PyTree = (),
+    level: float = 0.95,
+    *,
+    bounds: Bounds = None,
+    which: Which = None,
+) -> Intervals[X]: ...
+@public()
+def profile_intervals(
+    nll: UserCallable,
+    x: PyTree,
+    args: PyTree = (),
+    level: float = 0.95,
+    *,
+    bounds: Bounds = None,
+    which: Which = None,
 ) -> Intervals:
     """For each parameter, the values that a likelihood-ratio test at this level does not reject.
 

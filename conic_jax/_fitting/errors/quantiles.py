@@ -3,7 +3,6 @@
 import functools
 import numbers
 import statistics
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax.scipy.special import betainc, gammaln
 _MANY = 200
 
 
-def read_level(level: Any) -> float:
+def read_level(level: object) -> float:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)

@@ -1,8 +1,7 @@
 """Standard errors of a maximum-likelihood estimate, from the exact Hessian."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Generic, overload
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array, lax
 from ..._api import call, memory
 from ..._api.entry import public
 from ..._api.minimize import read_problem
+from ..._numerics.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
 from ..._numerics.control import cond
 from ..._numerics.linalg import all_finite, count, divide, dot
 from ..._numerics.warning import warn
@@ -31,7 +31,7 @@ _FALL = 1e-3
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Uncertainty:
+class Uncertainty(Generic[X]):
     """The errors of an estimate, as a pytree.
 
     Attributes:
@@ -47,7 +47,7 @@ class Uncertainty:
     ([inf, inf, 0.5], True)
     """
 
-    stderr: Any
+    stderr: X
     covariance: Array
     correlation: Array
     is_minimum: Array
@@ -56,7 +56,7 @@ class Uncertainty:
         return f"Uncertainty(stderr={self.stderr}, is_minimum={self.is_minimum})"
 
 
-def read(nll: Any, x: Any, args: Any, bounds: Any) -> tuple[Objective, Data]:
+def read(nll: UserCallable, x: PyTree, args: PyTree, bounds: Bounds) -> tuple[Objective, Data]:
     if not callable(nll):
         raise TypeError(f"nll must be callable, not {type(nll).__name__}. The order is (nll, x).")
     if isinstance(x, Result):
@@ -80,7 +80,7 @@ def _split(layout: Layout, flat: Array) -> list[Array]:
     return layout.split(flat)
 
 
-def like_x(layout: Layout, flat: Array) -> Any:
+def like_x(layout: Layout, flat: Array) -> PyTree:
     return layout.assemble(_split(layout, flat), others=False)
 
 
@@ -147,9 +147,17 @@ def _uncertainty(objective: Objective, data: Data) -> Uncertainty:
     )
 
 
+@overload
+def uncertainty(
+    nll: UserCallable, x: ArrayStart, args: PyTree = (), *, bounds: Bounds = None
+) -> Uncertainty[Array]: ...
+@overload
+def uncertainty(
+    nll: UserCallable, x: X, args: PyTree = (), *, bounds: Bounds = None
+) -> Uncertainty[X]: ...
 @public()
 def uncertainty(
-    nll: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None
+    nll: UserCallable, x: PyTree, args: PyTree = (), *, bounds: Bounds = None
 ) -> Uncertainty:
     """The standard errors of an estimate: the inverse of the exact Hessian at it.
 

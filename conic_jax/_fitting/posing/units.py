@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data.arrays import known
+from ..._numerics.aliases import EitherArray
 from ..._numerics.host import library
 from ..._numerics.trees import constant, is_concrete
 from ..reading.call import Task
@@ -20,7 +21,7 @@ def _ordinary(dtype: np.dtype) -> int:
     return jnp.finfo(dtype).nmant * 7 // 8
 
 
-def _is_surely_ordinary(y: Any, sigma: Any, batch: bool) -> bool:
+def _is_surely_ordinary(y: EitherArray, sigma: Any, batch: bool) -> bool:
     """A test that costs a large batch one pass over its data."""
     if type(y) is not np.ndarray or library(sigma) is not np or y.size == 0:
         return False
@@ -33,11 +34,11 @@ def _is_surely_ordinary(y: Any, sigma: Any, batch: bool) -> bool:
     return bool(low * most > 1 and 0 < high < most)
 
 
-def _units(y: Any, weights: Any, axes: tuple[int, ...]) -> Any:
+def _units(y: EitherArray, weights: EitherArray, axes: tuple[int, ...]) -> EitherArray:
     """NaN where the rounding of y is too small for its dtype."""
     xp, limits, ordinary = library(y, weights), jnp.finfo(y.dtype), _ordinary(y.dtype)
 
-    def largest(values: Any) -> Any:
+    def largest(values: EitherArray) -> EitherArray:
         return xp.where(xp.isfinite(values), xp.abs(values), 0).max(axis=axes)
 
     weights = weights.reshape((1,) * (y.ndim - weights.ndim) + weights.shape)

@@ -1,11 +1,12 @@
 """A call of `curve_fit`, checked and put in one form."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..._api import call, memory
 from ..._api.members import first_member
@@ -15,6 +16,7 @@ from ..._data.narrowing import check_range
 from ..._data.tables import on_pandas
 from ..._data.trees import Units, as_inputs, has_integers
 from ..._data.units import in_own_unit, in_units
+from ..._numerics.aliases import ArrayInput, Bounds, EitherArray, Unit, UserCallable, XData
 from ..._numerics.host import library
 from ..._numerics.trees import is_concrete
 from ..._numpy.adapting import Example, adapted
@@ -22,7 +24,7 @@ from ..._numpy.hosting import Form
 from ..._problem.closures import fingerprint_of
 from . import gaps, parameters, points
 from .model import FitOptions, Model, Points
-from .parameters import Parameters
+from .parameters import P0, Parameters
 from .saved import SavedModel, Version
 
 
@@ -32,13 +34,15 @@ class Task(NamedTuple):
     model: Model
     points: Points
     axes: Points | None
-    start: Any
-    bounds: tuple[Any, Any] | None
+    start: EitherArray
+    bounds: tuple[EitherArray, EitherArray] | None
     rows: int | None
     saved: SavedModel
 
 
-def _check_count(y: Any, size: int, bounds: Any, batch: bool) -> None:
+def _check_count(
+    y: EitherArray, size: int, bounds: tuple[EitherArray, EitherArray] | None, batch: bool
+) -> None:
     """A row of a batch that has too many gaps gets a status instead."""
     free = size if bounds is None else (bounds[0] < bounds[1]).sum(axis=-1)
     given = np.prod(y.shape[1:]) if batch else y.size - library(y).isnan(y).sum()
@@ -57,25 +61,25 @@ class TooFewPoints(ValueError, TypeError):
 class Call(NamedTuple):
     """The user's arguments that make up a task."""
 
-    model: Any
-    xdata: Any
-    ydata: Any
-    p0: Any
-    sigma: Any
-    absolute_sigma: Any
-    bounds: Any
-    loss: Any
-    f_scale: Any
-    nan_policy: Any
-    jac: Any
+    model: UserCallable
+    xdata: XData
+    ydata: ArrayInput
+    p0: P0
+    sigma: ArrayInput | None
+    absolute_sigma: bool
+    bounds: Bounds
+    loss: str | UserCallable
+    f_scale: ArrayLike
+    nan_policy: str | None
+    jac: str | UserCallable | None
 
 
-def _first(rows: Any) -> Any:
+def _first(rows: EitherArray) -> EitherArray:
     """The first row of parameters, as an example."""
     return first_member((rows,), 0 if rows.ndim == 2 else None)[0]
 
 
-def _box(bounds: tuple[Any, Any] | None) -> np.ndarray | None:
+def _box(bounds: tuple[EitherArray, EitherArray] | None) -> np.ndarray | None:
     """The widest bounds of any row, if they are known."""
     if bounds is None or not is_concrete(bounds):
         return None
@@ -83,7 +87,7 @@ def _box(bounds: tuple[Any, Any] | None) -> np.ndarray | None:
     return np.stack([lower.min(axis=0), upper.max(axis=0)]).astype(float)
 
 
-def _generic(start: Any, box: np.ndarray | None) -> Any:
+def _generic(start: EitherArray, box: np.ndarray | None) -> np.ndarray:
     """Beside the start, where no parameter is zero and so hides a term."""
     start = np.asarray(start) if is_concrete(start) else np.ones(start.shape, start.dtype)
     moved = np.where(start == 0, 0.01, start)
@@ -101,8 +105,8 @@ def _check_options(given: Call) -> None:
 
 
 def _read_start(
-    given: Call, y: Any, rows: int | None, units: list[Any]
-) -> tuple[Parameters, Any, tuple[Any, Any] | None]:
+    given: Call, y: EitherArray, rows: int | None, units: list[Unit]
+) -> tuple[Parameters, EitherArray, tuple[EitherArray, EitherArray] | None]:
     """The parameters, their start in the dtype of the fit, and their bounds."""
     names, start = parameters.read_p0(given.model, in_units(given.p0, "p0", units), rows)
     bounds = parameters.read_bounds(in_units(given.bounds, "bounds", units), names, rows)
@@ -113,7 +117,7 @@ def _read_start(
     return names, in_dtype(start, dtype), bounds
 
 
-def _with_other_xdata(given: Call, x: Any, batch: bool, stacked: bool) -> Task | None:
+def _with_other_xdata(given: Call, x: XData, batch: bool, stacked: bool) -> Task | None:
     """For a model that failed on plain floats: the task with xdata nearer to its first form."""
     if stacked and has_integers(as_inputs(given.xdata, "xdata", {}, batch, False), x):
         return read(given, batch, stacked=False)  # The model may index with them.
@@ -139,7 +143,7 @@ def read(given: Call, batch: bool, stacked: bool = True) -> Task:
     first, box, dtype = _first(start), functools.partial(_box, bounds), start.dtype
     fingerprint = fingerprint_of(function)
 
-    def shape_for(x: Any) -> tuple[int, ...]:
+    def shape_for(x: XData) -> tuple[int, ...]:
         x = in_dtype(x, dtype)
         quiet = adapted(function, names, Example(first, x, box), None, fingerprint=fingerprint)
         return jax.eval_shape(lambda p: jnp.asarray(quiet(p, x)), first).shape

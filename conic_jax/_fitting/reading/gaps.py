@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._data.arrays import known
+from ..._numerics.aliases import EitherArray, PyTree, XData
 from ..._numerics.host import library
 from ..._numerics.trees import is_array
 from ..._problem.program import Program, traced_program
@@ -32,7 +33,7 @@ def _run(program: Program, captured: list[Array], inputs: list[Array]) -> Array:
 class Probe:
     """The model's values at fixed parameters, for the arrays of xdata. `own` marks those by row."""
 
-    def __init__(self, model: Model, p: Any, x: Any, own: list[bool]) -> None:
+    def __init__(self, model: Model, p: EitherArray, x: XData, own: list[bool]) -> None:
         self.leaves, treedef = jax.tree.flatten(x)
         self.own = own
         self._places = [i for i, leaf in enumerate(self.leaves) if is_array(leaf)]
@@ -45,11 +46,11 @@ class Probe:
         self._function = jax.vmap(one, axes) if any(own) else one
 
     @functools.cached_property
-    def _compiled(self) -> Callable[[list[Any]], Array]:
+    def _compiled(self) -> Callable[[list[EitherArray]], Array]:
         program, captured = traced_program(self._function, *(self.leaves[i] for i in self._places))
         return functools.partial(compiled(_runner(program), program), captured)
 
-    def __call__(self, leaves: list[Any]) -> Any:
+    def __call__(self, leaves: list[PyTree]) -> EitherArray:
         values = self._compiled(
             [
                 jax.lax.stop_gradient(leaves[i]) if isinstance(leaves[i], Array) else leaves[i]
@@ -58,9 +59,10 @@ class Probe:
         )
         return values if isinstance(values, jax.core.Tracer) else np.asarray(values)
 
-    def changed(self, leaves: list[Any], flags: dict[int, Any]) -> Any:
+    def changed(self, leaves: list[PyTree], flags: dict[int, EitherArray]) -> EitherArray:
         """Which values depend on the flagged entries of these leaves."""
-        base, found = self(leaves), False
+        base = self(leaves)
+        found: EitherArray = np.zeros(base.shape, bool)
         for wild in _WILD:
             other = list(leaves)
             for i, flag in flags.items():
@@ -83,7 +85,7 @@ class _Array(NamedTuple):
     """An array of xdata. Its axes `over` the points may be none, and the others count columns."""
 
     place: int
-    flawed: Any
+    flawed: EitherArray
     over: tuple[int, ...]
     across: tuple[int, ...]
 
@@ -98,7 +100,9 @@ class _Array(NamedTuple):
         return [np.arange(some.size).reshape(shape) == j for j in chosen]
 
 
-def _placed(place: int, flawed: Any, own: bool, curve: tuple[int, ...], leading: bool) -> _Array:
+def _placed(
+    place: int, flawed: EitherArray, own: bool, curve: tuple[int, ...], leading: bool
+) -> _Array:
     """The points lie along its last axes, as in SciPy, or its first, as in a design matrix."""
     axes = tuple(range(own, flawed.ndim))
     options = [axes[len(axes) - k :] for k in range(min(len(curve), len(axes)), 0, -1)]
@@ -108,7 +112,7 @@ def _placed(place: int, flawed: Any, own: bool, curve: tuple[int, ...], leading:
     return _Array(place, flawed, over, tuple(axis for axis in axes if over and axis not in over))
 
 
-def _filled(leaf: Any, flawed: Any, over: tuple[int, ...]) -> Any:
+def _filled(leaf: EitherArray, flawed: EitherArray, over: tuple[int, ...]) -> EitherArray:
     """A flaw gets the value of another point, at which the model is sure to be defined."""
     xp = library(leaf, flawed)
     other = xp.where(flawed, -np.inf, leaf).max(axis=over or None, keepdims=True)
@@ -118,29 +122,29 @@ def _filled(leaf: Any, flawed: Any, over: tuple[int, ...]) -> Any:
 class Flaws(NamedTuple):
     """The `leaves` of xdata with their flaws filled, and by leaf those that the model `reads`."""
 
-    leaves: list[Any]
-    reads: dict[int, Any]
+    leaves: list[PyTree]
+    reads: dict[int, EitherArray]
     arrays: list[_Array]
 
     @classmethod
     def of(
-        cls, probe: Probe, flawed: dict[int, Any], curve: tuple[int, ...], leading: bool
+        cls, probe: Probe, flawed: dict[int, EitherArray], curve: tuple[int, ...], leading: bool
     ) -> "Flaws":
         arrays = [_placed(i, flags, probe.own[i], curve, leading) for i, flags in flawed.items()]
         leaves, reads = list(probe.leaves), {}
         for array in arrays:
             leaves[array.place] = _filled(leaves[array.place], array.flawed, array.over)
         for array in arrays:
-            read: Any = np.zeros((1,) * array.flawed.ndim, bool)
+            read: EitherArray = np.zeros((1,) * array.flawed.ndim, bool)
             for column in array.columns():
                 whole = np.broadcast_to(column, array.flawed.shape)
                 read = read | (column & probe.changed(leaves, {array.place: whole}).any())
             reads[array.place] = array.flawed & read
         return cls(leaves, reads, arrays)
 
-    def points(self, probe: Probe, shape: tuple[int, ...]) -> Any:
+    def points(self, probe: Probe, shape: tuple[int, ...]) -> EitherArray:
         """Where in ydata the flaws lie that are read."""
-        gaps: Any = np.zeros(shape, bool)
+        gaps: EitherArray = np.zeros(shape, bool)
         for place, _, over, across in self.arrays:
             if over:
                 own = self.reads[place].any(axis=across)
@@ -149,7 +153,7 @@ class Flaws(NamedTuple):
                 gaps = gaps | own.reshape(*lead, *ones, *own.shape[len(lead) :])
         return gaps
 
-    def spread(self, probe: Probe, gaps: Any, y: Any) -> Any:
+    def spread(self, probe: Probe, gaps: EitherArray, y: EitherArray) -> EitherArray:
         """The points that have a y and no flaw of their own, yet depend on one."""
         if not any(isinstance(v, jax.core.Tracer) or known(v) for v in self.reads.values()):
             return np.zeros(y.shape, bool)
@@ -159,10 +163,10 @@ class Flaws(NamedTuple):
         return library(changed).broadcast_to(changed, y.shape) & ~gaps & (y == y)
 
 
-def without_nans(x: Any) -> Any:
+def without_nans(x: XData) -> XData:
     """One curve's xdata as an example, which plain Python can take."""
 
-    def filled(leaf: Any) -> Any:
+    def filled(leaf: Any) -> object:
         real = isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f"
         return _filled(leaf, flawed, ()) if real and (flawed := ~np.isfinite(leaf)).any() else leaf
 

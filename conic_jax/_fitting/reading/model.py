@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._api.residuals import read_matrix
+from ..._numerics.aliases import XData
 from ..._numpy.adapting import UserFunction
 from .parameters import Parameters
 
@@ -32,7 +33,7 @@ class Points(NamedTuple):
 
     y: Any
     sigma: Any
-    x: Any
+    x: XData
     f_scale: Any
     unit: Any = None
 
@@ -43,13 +44,13 @@ class Model(NamedTuple):
     loss: str | UserFunction
     options: FitOptions
 
-    def __call__(self, x: Any, p: Array) -> Array:
+    def __call__(self, x: XData, p: Array) -> Array:
         output = self.function(p, x)
         if output is None or jnp.iscomplexobj(values := jnp.asarray(output)):
             raise TypeError(f"model must return real numbers, but it returned {output!r}.")
         return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(p.dtype)
 
-    def jacobian(self, x: Any, p: Array, size: int) -> Array | None:
+    def jacobian(self, x: XData, p: Array, size: int) -> Array | None:
         return (
             None if self.jac is None else read_matrix(self.jac(p, x), size, p.size).astype(p.dtype)
         )

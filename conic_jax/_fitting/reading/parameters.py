@@ -4,15 +4,19 @@ import dataclasses
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax import Array
 
 from ..._data.arrays import as_numbers, is_foreign
 from ..._data.tables import with_text
+from ..._numerics.aliases import ArrayInput, EitherArray, PyTree, UserCallable, XData
 from ..._numerics.host import library, on_host
+
+# The user's start.
+P0: TypeAlias = "ArrayInput | Mapping[str, ArrayInput] | None"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,21 +42,21 @@ class Parameters:
         pairs = zip(ends, self.shapes, strict=True)
         return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in pairs]
 
-    def __call__(self, function: Callable[..., Any], flat: Any, x: Any) -> Any:
+    def __call__(self, function: UserCallable, flat: Any, x: XData) -> PyTree:
         """`function` of x and the parameters, in the user's form."""
         pieces = [v[()] if isinstance(v, np.ndarray) else v for v in self.pieces(flat)]
         if self.named:
             return function(with_text(x), **dict(zip(self.names, pieces, strict=True)))
         return function(with_text(x), *pieces)
 
-    def shown(self, flat: Array) -> Any:
+    def shown(self, flat: Array) -> PyTree:
         """In the form of `p0`."""
         if not self.named:
             return flat
         return dict(zip(self.names, on_host(self.pieces, flat), strict=True))
 
 
-def _signature(model: Callable[..., Any]) -> inspect.Signature | None:
+def _signature(model: UserCallable) -> inspect.Signature | None:
     try:
         return inspect.signature(model)
     except (TypeError, ValueError):
@@ -65,7 +69,7 @@ def _positional(signature: inspect.Signature | None) -> tuple[str, ...]:
     return tuple(p.name for p in found if p.kind <= p.POSITIONAL_OR_KEYWORD)[1:]
 
 
-def _join(values: list[Any], shapes: tuple, rows: int | None, name: str) -> Any:
+def _join(values: list[EitherArray], shapes: tuple, rows: int | None, name: str) -> EitherArray:
     """One value for each parameter, as a flat vector, or as one for each row if any differs."""
     xp, pairs = library(*values), list(zip(values, shapes, strict=True))
     own = [v.shape == (rows, *shape) for v, shape in pairs]
@@ -78,7 +82,7 @@ def _join(values: list[Any], shapes: tuple, rows: int | None, name: str) -> Any:
     return xp.concatenate(flat, axis=-1)
 
 
-def _vector(given: Any, name: str, rows: int | None, missing: float = np.nan) -> Any:
+def _vector(given: Any, name: str, rows: int | None, missing: float = np.nan) -> EitherArray:
     """A sequence may mix numbers with arrays that hold one for each row."""
     if type(given) in (list, tuple) and given and not any(type(v) in (list, tuple) for v in given):
         values = [as_numbers(missing if v is None else v, name) for v in given]
@@ -88,13 +92,13 @@ def _vector(given: Any, name: str, rows: int | None, missing: float = np.nan) ->
     return as_numbers(missing if given is None else given, name)
 
 
-def _by_label(values: Any, names: tuple[str, ...]) -> Any:
+def _by_label(values: Any, names: tuple[str, ...]) -> PyTree:
     """A Series or a data frame that is labelled with the parameters' names is read by those."""
     labels = list(values.keys()) if is_foreign(values) and hasattr(values, "keys") else []
     return {k: values[k] for k in labels} if labels and set(labels) <= set(names) else values
 
 
-def read_p0(model: Callable[..., Any], p0: Any, rows: int | None) -> tuple[Parameters, Any]:
+def read_p0(model: UserCallable, p0: P0, rows: int | None) -> tuple[Parameters, EitherArray | None]:
     """The parameters, and the flat start if one is given."""
     signature = _signature(model)
     names, start = _positional(signature), None
@@ -129,7 +133,7 @@ def read_p0(model: Callable[..., Any], p0: Any, rows: int | None) -> tuple[Param
     return parameters, start
 
 
-def _side(side: Any, missing: float, parameters: Parameters, rows: int | None) -> Any:
+def _side(side: PyTree, missing: float, parameters: Parameters, rows: int | None) -> EitherArray:
     side = _by_label(side, parameters.names)
     if isinstance(side, Mapping):
         if unknown := set(side) - set(parameters.names):
@@ -146,7 +150,9 @@ def _side(side: Any, missing: float, parameters: Parameters, rows: int | None) -
     return flat if flat.ndim == 2 else library(flat).broadcast_to(flat, (n,))
 
 
-def read_bounds(bounds: Any, parameters: Parameters, rows: int | None) -> tuple[Any, Any] | None:
+def read_bounds(
+    bounds: Any, parameters: Parameters, rows: int | None
+) -> tuple[EitherArray, EitherArray] | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -159,7 +165,7 @@ def read_bounds(bounds: Any, parameters: Parameters, rows: int | None) -> tuple[
     return _side(bounds[0], -np.inf, parameters, rows), _side(bounds[1], np.inf, parameters, rows)
 
 
-def default_start(size: int, bounds: tuple[Any, Any] | None) -> Any:
+def default_start(size: int, bounds: tuple[EitherArray, EitherArray] | None) -> EitherArray:
     """SciPy's: the middle of a finite range, one inside a single bound, and otherwise one."""
     if bounds is None:
         return np.ones(size)

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..._api import memory
 from ..._data.arrays import as_numbers, copied, known
 from ..._data.narrowing import check_narrowing, check_range, narrowing_harm
 from ..._data.units import in_units
+from ..._numerics.aliases import ArrayInput, EitherArray, PyTree, XData
 from ..._numerics.host import library
 from ..._numerics.trees import is_array, is_concrete
 from .gaps import Flaws, Probe
@@ -32,7 +34,7 @@ class Sigma(NamedTuple):
     by_row: bool
 
 
-def read_y(ydata: Any, batch: bool) -> Any:
+def read_y(ydata: ArrayInput, batch: bool) -> EitherArray:
     y = as_numbers(ydata, "ydata")
     if batch and y.ndim < 2:
         raise ValueError(f"ydata has shape {y.shape}. Give one row a fit, or use curve_fit.")
@@ -42,7 +44,7 @@ def read_y(ydata: Any, batch: bool) -> Any:
     return y
 
 
-def _is_covariance(matrix: Any) -> Any:
+def _is_covariance(matrix: EitherArray) -> EitherArray:
     """For each of a stack of matrices, whether it is symmetric and positive definite."""
     xp = library(matrix)
     sizes = xp.sqrt(xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1)))
@@ -53,7 +55,7 @@ def _is_covariance(matrix: Any) -> Any:
     return symmetric & (xp.linalg.eigvalsh(scaled)[..., 0] > 8 * xp.finfo(matrix.dtype).eps)
 
 
-def read_sigma(sigma: Any, unit: Any, y: Any, rows: int | None) -> Sigma:
+def read_sigma(sigma: Any, unit: Any, y: EitherArray, rows: int | None) -> Sigma:
     if sigma is None:
         return Sigma(None, False, False)
     if unit is not None and np.ndim(sigma) > y.ndim - (rows is not None):
@@ -84,7 +86,7 @@ def read_sigma(sigma: Any, unit: Any, y: Any, rows: int | None) -> Sigma:
     )
 
 
-def x_axes(shape_for: Callable[[Any], tuple[int, ...]], x: Any, y: Any) -> Any:
+def x_axes(shape_for: Callable[[XData], tuple[int, ...]], x: XData, y: EitherArray) -> PyTree:
     """0 for each array of xdata that differs by row. It is shared if the model can take it so."""
 
     def axis(leaf: Any) -> int | None:
@@ -106,15 +108,21 @@ def x_axes(shape_for: Callable[[Any], tuple[int, ...]], x: Any, y: Any) -> Any:
     return shared if shape == y.shape[1:] else axes
 
 
-def _refuse(bad: Any, message: str) -> None:
+def _refuse(bad: EitherArray, message: str) -> None:
     if known(bad):
         place = np.unravel_index(int(bad.argmax()), bad.shape)
         raise ValueError(message.format(f" at {list(map(int, place))}" if place else ""))
 
 
 def _usable_x(
-    model: Model, p: Callable[[], Any], dtype: np.dtype, x: Any, axes: Any, y: Any, batch: bool
-) -> tuple[Any, Any]:
+    model: Model,
+    p: Callable[[], EitherArray],
+    dtype: np.dtype,
+    x: XData,
+    axes: PyTree,
+    y: EitherArray,
+    batch: bool,
+) -> tuple[XData, EitherArray]:
     """x without what cannot be used, and y with NaN at the points that go with that.
 
     A column that the model does not read may hold anything.
@@ -151,8 +159,8 @@ def _usable_x(
     x = jax.tree.unflatten(treedef, flaws.leaves)
     if not omit:
         # What is read, if that is known only at run time, must still spoil the fit.
-        spread = functools.reduce(operator.or_, (read.any() for read in flaws.reads.values()))
-        return x, y if is_concrete(spread) else jnp.where(spread, np.nan, y)
+        spoilt = functools.reduce(operator.or_, (read.any() for read in flaws.reads.values()))
+        return x, y if is_concrete(spoilt) else jnp.where(spoilt, np.nan, y)
     _refuse(
         spread,
         "xdata has gaps, and the model reads them for other points too, as for the one{}. Fill "
@@ -177,7 +185,7 @@ def _whitener(covariance: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(covariance), eye, lower=True)
 
 
-def _whitening(sigma: Sigma, y: Any, omit: bool, batch: bool) -> Sigma:
+def _whitening(sigma: Sigma, y: EitherArray, omit: bool, batch: bool) -> Sigma:
     matrix, by_row = sigma.values, sigma.by_row
     absent = library(y).isnan(y).reshape(*y.shape[:batch], matrix.shape[-1])
     if omit and (isinstance(absent, jax.core.Tracer) or known(absent)):
@@ -200,13 +208,13 @@ def _whitening(sigma: Sigma, y: Any, omit: bool, batch: bool) -> Sigma:
 
 def read_points(
     model: Model,
-    p: Callable[[], Any],
+    p: Callable[[], EitherArray],
     dtype: np.dtype,
-    x: Any,
-    axes: Any,
-    y: Any,
+    x: XData,
+    axes: PyTree,
+    y: EitherArray,
     sigma: Sigma,
-    f_scale: Any,
+    f_scale: ArrayLike,
     batch: bool,
 ) -> tuple[Points, Points]:
     """The points, and their batch axes. Values that are traced get a status instead of an error.

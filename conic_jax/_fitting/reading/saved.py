@@ -2,17 +2,17 @@
 
 import dataclasses
 import pickle
-from collections.abc import Callable
-from typing import Any
+from typing import NoReturn
 
 from ..._api.residuals import adapted_loss
 from ..._data.trees import Units
+from ..._numerics.aliases import EitherArray, UserCallable, XData
 from ..._numpy.adapting import Example, UserFunction, adapted
 from ..._problem.closures import Copier, Fingerprint
 from .model import FitOptions, Model
 
 
-def _missing_model(*_: Any, **__: Any) -> Any:
+def _missing_model(*_: object, **__: object) -> NoReturn:
     raise TypeError(
         "This fit came from a pickle, and its model could not be pickled. To keep bands and "
         "profiles, define the model with def at the top level of a module."
@@ -23,12 +23,12 @@ def _missing_model(*_: Any, **__: Any) -> Any:
 class Version:
     """The user's `function`, what it read at the time of the fit, and a `copy` that still does."""
 
-    function: Callable[..., Any]
-    tokens: list[Any]
-    copy: Callable[..., Any]
+    function: UserCallable
+    tokens: list[object]
+    copy: UserCallable
 
     @classmethod
-    def of(cls, function: Callable[..., Any], fingerprint: Fingerprint) -> "Version":
+    def of(cls, function: UserCallable, fingerprint: Fingerprint) -> "Version":
         if "copy" not in fingerprint.notes:
             copy = Copier()(function)
             fingerprint.notes["copy"] = None if copy is function else copy
@@ -40,14 +40,14 @@ class Version:
         same = self.function is other.function or (self.function == other.function) is True
         return same and self.tokens == other.tokens
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         try:
             pickle.dumps(function := self.function)
         except Exception:  # Pickling raises whatever the objects on its way do.
             function = _missing_model
         return Version, (function, [], function)
 
-    def __deepcopy__(self, memo: Any) -> "Version":
+    def __deepcopy__(self, memo: object) -> "Version":
         return self
 
 
@@ -65,11 +65,11 @@ class SavedModel:
     def __hash__(self) -> int:
         return hash(self.options)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A unit belongs to its library's registry, so a pickle keeps only its name."""
         return vars(self) | {"units": {k: v and str(v) for k, v in self.units.items()}}
 
-    def adapted(self, p: Any, x: Any, size: int) -> Model:
+    def adapted(self, p: EitherArray, x: XData, size: int) -> Model:
         """The model for inputs like these, and so many points."""
 
         def one(version: Version) -> UserFunction:

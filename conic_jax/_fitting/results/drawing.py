@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._api.entry import public
+from ..._numerics.aliases import Bounds, EitherArray, PyTree, UserCallable, XData
+from ..._problem.objective import Objective
+from ..._solve.settings import Data
 from ..._solve.staging import compiled
 from ..errors import covariance, inference, intervals, profile, uncertainty
-from ..errors.intervals import Request
+from ..errors.intervals import Request, Which
 from .fit import Fit
 
 
@@ -25,7 +28,7 @@ class FitPicture(NamedTuple):
     band: np.ndarray
 
 
-def _check_single(fit: Any) -> None:
+def _check_single(fit: object) -> None:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must come from curve_fit, and is a {type(fit).__name__}.")
     if fit.status.ndim:
@@ -46,7 +49,7 @@ def of_fit(fit: Fit, level: float) -> FitPicture:
     _check_single(fit)
     x, y = fit._points.x, np.ravel(fit._points.y)
 
-    def curve(x: Any) -> np.ndarray:
+    def curve(x: XData) -> np.ndarray:
         return np.ravel(fit._model(x)(jax.tree.map(jnp.asarray, x), fit._result.x))
 
     if np.ndim(fit._points.y) == 1 and getattr(x, "shape", None) == y.shape:
@@ -63,12 +66,12 @@ def of_fit(fit: Fit, level: float) -> FitPicture:
 
 
 class ProfilePicture(NamedTuple):
-    values: Any
-    rises: Any
-    ends: Any
+    values: EitherArray
+    rises: EitherArray
+    ends: EitherArray
     height: Any
-    centre: Any
-    stderr: Any
+    centre: EitherArray
+    stderr: EitherArray
 
 
 def _picture(likelihood: profile.Likelihood, request: Request) -> ProfilePicture:
@@ -79,17 +82,17 @@ def _picture(likelihood: profile.Likelihood, request: Request) -> ProfilePicture
     return ProfilePicture(values, rises, ends, height, *estimate)
 
 
-def _of_nll(objective: Any, data: Any, request: Request) -> ProfilePicture:
+def _of_nll(objective: Objective, data: Data, request: Request) -> ProfilePicture:
     return _picture(intervals.likelihood_of(objective, data, request), request)
 
 
-def _of_fit(objective: Any, data: Any, request: Request, *fit: Any) -> ProfilePicture:
+def _of_fit(objective: Objective, data: Data, request: Request, *fit: Any) -> ProfilePicture:
     return _picture(inference.likelihood_of(objective, data, request, *fit), request)
 
 
 @public()
 def of_profile(
-    nll: Any, x: Any, args: Any, level: float, bounds: Any, which: Any
+    nll: UserCallable | Fit, x: PyTree, args: PyTree, level: float, bounds: Bounds, which: Which
 ) -> tuple[str, ProfilePicture]:
     """The parameter's name, and its profile."""
     draw: Callable[..., ProfilePicture]

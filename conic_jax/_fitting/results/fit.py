@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,25 +18,29 @@ from ..._batch.members import Members
 from ..._data.arrays import in_dtype
 from ..._data.narrowing import beyond_range, check_tree
 from ..._data.trees import as_inputs
+from ..._numerics.aliases import PyTree, X, XData
 from ..._numerics.host import on_host
 from ..._numerics.trees import extract, is_concrete, is_data, static
 from ..._numerics.warning import warn
+from ..._solve.history import History
 from ..._solve.result import Result
-from ..._solve.squares import forwarded
+from ..._solve.squares import Forwarded
 from ..errors import covariance, inference, intervals, quantiles
 from ..errors.estimate import Estimate
-from ..errors.intervals import Intervals, Request
+from ..errors.intervals import Intervals, Request, Which
 from ..reading.call import Task
 from ..reading.model import Model, Points
 from ..reading.parameters import Parameters
 from ..reading.saved import SavedModel
 from . import report
 
+R = TypeVar("R")
+
 # In SciPy's words, which scripts filter by.
 _NO_COVARIANCE = "Covariance of the parameters could not be estimated"
 
 
-def _squared(function: Callable[..., Any], *trees: Any) -> Any:
+def _squared(function: Callable[..., Any], *trees: PyTree) -> Array:
     """`function(*trees)`, a square. If float32 cannot hold it, it comes in NumPy's float64."""
     leaves = jax.tree.leaves(trees)
     at_hand = is_concrete(leaves) and all(getattr(v, "is_fully_addressable", True) for v in leaves)
@@ -55,7 +59,7 @@ def _chisqr(cost: Array, unit: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Generic[X]):
     """A fitted curve, as a pytree. It unpacks as SciPy's `popt, pcov`.
 
     From a batch every array has a leading axis, and `jax.tree.map(lambda v: v[i], fits)` is the fit
@@ -79,10 +83,10 @@ class Fit:
     def _of(cls, estimate: Estimate, task: Task) -> "Fit":
         data, axes = task.points, task.axes
 
-        def spread(axis: int | None, part: Any) -> Any:
+        def spread(axis: int | None, part: PyTree) -> PyTree:
             """What rows share gets their axis too, so that one can be picked. It is not copied."""
 
-            def one(leaf: Any) -> Any:
+            def one(leaf: PyTree) -> PyTree:
                 xp = jnp if isinstance(leaf, jax.core.Tracer) else np
                 return (
                     xp.broadcast_to(leaf, (len(data.y), *np.shape(leaf))) if is_data(leaf) else leaf
@@ -104,16 +108,19 @@ class Fit:
     def _parameters(self) -> Parameters:
         return self._saved.options.parameters
 
-    success, status, message = map(forwarded, ("success", "status", "message"))
-    nit, history = map(forwarded, ("nit", "history"))
+    success = Forwarded[Array]()
+    status = Forwarded[Array]()
+    nit = Forwarded[Array]()
+    message = Forwarded[str | np.ndarray]()
+    history = Forwarded[History | None]()
 
     @property
-    def params(self) -> Any:
+    def params(self) -> X:
         """The fitted parameters: an array, or a dict if `p0` was one."""
         return self._parameters.shown(self._result.x)
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> X:
         """Their standard errors, like `params`: infinite if undetermined, and zero if fixed."""
         return self._parameters.shown(self._estimate.stderr)
 
@@ -143,12 +150,12 @@ class Fit:
         return self._estimate.nfev
 
     @property
-    def active(self) -> Any:
+    def active(self) -> X | None:
         """Like `params`: −1 on a lower bound, +1 on an upper bound, else 0. None without bounds."""
         sides = self._result.active
         return None if sides is None else self._parameters.shown(sides)
 
-    def _model(self, x: Any = None) -> Model:
+    def _model(self, x: XData = None) -> Model:
         """The model as it was fitted, for this x or the fit's own."""
         fit = self._estimate.result
         p, cost, points = fit.x, fit.fun, self._points
@@ -159,8 +166,8 @@ class Fit:
             inference.check_unchanged(p, cost, points, model)
         return model if x is None else self._saved.adapted(p, x, np.size(points.y))
 
-    def _for_each(self, function: Callable[[Estimate, Points], Any]) -> Any:
-        def one(arrays: list[Any]) -> Any:
+    def _for_each(self, function: Callable[[Estimate, Points], R]) -> R:
+        def one(arrays: list[Array]) -> PyTree:
             return function(*with_arrays(arrays))
 
         arrays, with_arrays = extract((self._estimate, self._points), is_data)
@@ -174,7 +181,7 @@ class Fit:
         return one(arrays)
 
     @public()
-    def band(self, x: Any = None, level: float = 0.95) -> tuple[Array, Array]:
+    def band(self, x: XData = None, level: float = 0.95) -> tuple[Array, Array]:
         """`(lower, upper)`: where the true curve lies at each x, by linear propagation of errors.
 
         The fits of a batch share `x`. None stands for each fit's own `xdata`.
@@ -196,7 +203,7 @@ class Fit:
         )
 
     @public()
-    def profile_intervals(self, level: float = 0.95, *, which: Any = None) -> Intervals:
+    def profile_intervals(self, level: float = 0.95, *, which: Which = None) -> Intervals[X]:
         """`conic_jax.profile_intervals` for this fit, in the form of `params`.
 
         Unless the errors are absolute, the test is the F test.
@@ -223,7 +230,7 @@ class Fit:
         shown = concrete and not isinstance(self.status, jax.core.Tracer)
         return self.report() if shown else f"Fit(status={self.status})"
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[PyTree]:
         # SciPy raises here, so its users never look at a status.
         status = self.status
         if is_concrete(status) and status.ndim == 0:
@@ -235,7 +242,7 @@ class Fit:
                 warn(f"{_NO_COVARIANCE}: the data do not determine {names}.", covariance_warning())
         return iter((self.params, self.covariance))
 
-    def _in_full(self) -> Any:
+    def _in_full(self) -> tuple:
         """SciPy's `popt, pcov, infodict, mesg, ier`."""
         if not is_concrete(self.status):
             raise TypeError(
@@ -249,7 +256,7 @@ class Fit:
         info |= {"ipvt": np.arange(len(fjac)), "qtf": Q.T @ residuals}
         return *self, info, self.message, 1 if self.success else 5
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> PyTree:
         """`fit[0]` is `popt`, as in SciPy."""
         if isinstance(index, int) and not -2 <= index < 2:
             raise IndexError(

@@ -28,7 +28,8 @@ class _Facts(NamedTuple):
     def of(cls, fit: Estimate) -> "_Facts":
         values, box = np.asarray(fit.result.x), fit.result._rest.on_host()._box
         fixed = np.zeros(values.shape, bool) if box is None else np.equal(*box)
-        side = np.where(fixed | (box is None), 0, 0 if box is None else fit.result.active)
+        active = fit.result.active
+        side = np.where(fixed, 0, 0 if active is None else active)
         columns = values, fit.stderr, side, fixed
         return cls(*(np.reshape(np.asarray(v), (-1, values.shape[-1])) for v in columns))
 

@@ -11,6 +11,7 @@ from ..._api import starts as filling
 from ..._data.arrays import as_numbers
 from ..._iteration.methods import GaussNewton
 from ..._iteration.status import Status
+from ..._numerics.aliases import Key
 from ..._numerics.context import is_eager
 from ..._numerics.host import library
 from ..._numerics.trees import constant
@@ -44,7 +45,7 @@ def _better(old: _Best, new: _Best) -> _Best:
     return _Best(x, cost, old.sound | new.sound, old.nfev + new.nfev)
 
 
-def solve_from_starts(task: Task, starts: Any, key: Any, run: RunOptions) -> Estimate:
+def solve_from_starts(task: Task, starts: Any, key: Key, run: RunOptions) -> Estimate:
     """Try each start, and go on from the best end. Only that last solve is differentiated."""
     quiet = run._replace(progress=False)
     start, spent = _best_end(constant(task), starts, key, quiet, run.progress)
@@ -53,7 +54,7 @@ def solve_from_starts(task: Task, starts: Any, key: Any, run: RunOptions) -> Est
 
 
 def _best_end(
-    task: Task, starts: Any, key: Any, run: RunOptions, progress: bool
+    task: Task, starts: Any, key: Key, run: RunOptions, progress: bool
 ) -> tuple[Array, Array]:
     """The end of the best solve, and the evaluations of all."""
     p0, limit = task.start, call.read_limits(None, run.maxiter, GaussNewton()).maxiter

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,6 +11,7 @@ from ..._api.batch import solve_many
 from ..._api.least_squares import squares_settings
 from ..._api.minimize import solve_one
 from ..._iteration.state import Callback, StepInfo
+from ..._numerics.aliases import EitherArray
 from ..._numerics.host import library, on_host
 from ..._numerics.trees import is_concrete
 from ..._solve.history import History
@@ -33,7 +34,7 @@ class RunOptions(NamedTuple):
     lanes: int | None = None
 
 
-def solve(task: Task, start: Any, run: RunOptions) -> Estimate:
+def solve(task: Task, start: EitherArray, run: RunOptions) -> Estimate:
     options, unit = task.model.options, task.points.unit
     settings = squares_settings(None, run.maxiter, run.history, EstimateErrors(options))
     problem = settings, terms, start, (task.points, task.model)
@@ -46,25 +47,26 @@ def solve(task: Task, start: Any, run: RunOptions) -> Estimate:
     else:
         axes = 0 if start.ndim == 2 else None, task.axes, None
         fit = solve_many(*problem, axes, None, task.bounds, *observers, run.schedule, run.lanes)
-    return fit if unit is None else _restored(fit, unit, options)
+    estimate = cast(Estimate, fit)
+    return estimate if unit is None else _restored(estimate, unit, options)
 
 
-def _in_users_units(trials: Trials, unit: Any) -> Trials:
+def _in_users_units(trials: Trials, unit: EitherArray) -> Trials:
     """What the solver says of its trials. The radius is a length in the residuals."""
     f, grad_norm = trials.f * unit * unit, trials.grad_norm * unit * unit
     return trials._replace(f=f, grad_norm=grad_norm, delta=trials.delta * unit)
 
 
-def _restored(fit: Estimate, unit: Any, options: FitOptions) -> Estimate:
+def _restored(fit: Estimate, unit: EitherArray, options: FitOptions) -> Estimate:
     """With its history and errors in the user's units. The cost stays in the solver's."""
 
-    def absolute(root: Any, stderr: Any, unit: Any) -> tuple[Any, Any]:
+    def absolute(root: EitherArray, stderr: EitherArray, unit: EitherArray) -> tuple[Any, Any]:
         """The solver took an error of one unit, where the user gave 1."""
         xp = library(stderr)
         per_entry = xp.where(xp.isfinite(stderr), unit[..., None], 1)
         return root / unit[..., None, None], stderr / per_entry
 
-    def history(trials: History, unit: Any) -> History:
+    def history(trials: History, unit: EitherArray) -> History:
         return _in_users_units(trials, unit[..., None])
 
     if fit.result.history is not None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 from jax import Array
 
 from ..._curvature.kinds import Metric
+from ..._curvature.limited import InverseHessian
 from ..._problem.objective import Point
 from ..trial import Context, Proposal, Verdict
 
@@ -14,7 +15,7 @@ class Curvature(Protocol):
 
     def __matmul__(self, v: Array) -> Array: ...
 
-    def inverse(self) -> Any:
+    def inverse(self) -> "Array|InverseHessian":
         """`Result.hess_inv`."""
 
 

@@ -1,0 +1,88 @@
+"""The keyword arguments of the public functions, for the overloads that type their results."""
+
+from collections.abc import Mapping
+from typing import Literal, TypedDict
+
+from jax.typing import ArrayLike
+
+from .._iteration.methods import Method
+from .._iteration.state import Callback
+from .._numerics.aliases import ArrayInput, Bounds, InAxes, Key, PyTree, UserCallable
+from .._problem.objective import Jac
+
+Loss = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | UserCallable
+Jacobian = None | str | UserCallable
+ScheduleName = Literal["auto", "sequential", "pool", "rounds"]
+
+
+class _Limits(TypedDict, total=False):
+    gtol: ArrayLike | None
+    maxiter: ArrayLike | None
+    bounds: Bounds
+
+
+class _Observers(TypedDict, total=False):
+    history: bool | str
+    callback: Callback | None
+    progress: bool
+
+
+class _Schedule(TypedDict, total=False):
+    schedule: ScheduleName
+    lanes: int | None
+
+
+class _Squares(_Limits, _Observers, total=False):
+    f_scale: ArrayLike
+    jac: Jacobian
+
+
+class _SciPy(TypedDict, total=False):
+    """Those of SciPy's options that are in common use."""
+
+    method: str | None
+    maxfev: int | None
+    max_nfev: int | None
+    ftol: float | None
+    xtol: float | None
+    x_scale: ArrayInput | str
+    check_finite: bool | None
+
+
+class _Residuals(_Squares, total=False):
+    loss: Loss
+    has_aux: bool
+    kwargs: Mapping[str, PyTree] | None
+
+
+class InitKeywords(_Limits, total=False):
+    method: str | Method
+    jac: Jac
+    has_aux: bool
+
+
+class MinimizeKeywords(InitKeywords, _Observers):
+    pass
+
+
+class MinimizeBatchKeywords(MinimizeKeywords, _Schedule, total=False):
+    in_axes: InAxes
+
+
+class LeastSquaresKeywords(_Residuals, _SciPy):
+    pass
+
+
+class LeastSquaresBatchKeywords(_Residuals, _Schedule, total=False):
+    in_axes: InAxes
+
+
+class CurveFitKeywords(_Squares, _SciPy, total=False):
+    loss: Loss | Literal["poisson"]
+    nan_policy: Literal["raise", "omit"]
+    starts: ArrayInput | None
+    key: Key
+
+
+class CurveFitBatchKeywords(CurveFitKeywords, _Schedule):
+    pass
