@@ -18,7 +18,7 @@ EitherArray: TypeAlias = Array | np.ndarray
 # A unit of pint, Astropy or unyt, or None.
 Unit: TypeAlias = object
 # The batch axes, as `jax.vmap` takes them.
-InAxes: TypeAlias = "int | None | Sequence[InAxes] | Mapping[str, InAxes]"
+InAxes: TypeAlias = int | None | Sequence["InAxes"] | Mapping[str, "InAxes"]
 # What decides random starts.
 Key: TypeAlias = Array | np.ndarray | int | None
 
@@ -37,7 +37,7 @@ class SciPyBounds(Protocol):
 
 
 # Numbers in any container that `_data` converts. None is a gap.
-ArrayInput: TypeAlias = "ArrayLike | SupportsArray | Sequence[ArrayInput | None]"
+ArrayInput: TypeAlias = ArrayLike | SupportsArray | Sequence["ArrayInput | None"]
 # A start that is read as one array, which is then the type of the solution.
 ArrayStart: TypeAlias = ArrayLike | list[float] | list[int] | list[list[float]]
 # `(lower, upper)`, or none.

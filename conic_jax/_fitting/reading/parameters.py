@@ -16,7 +16,7 @@ from ..._numerics.aliases import ArrayInput, EitherArray, PyTree, UserCallable, 
 from ..._numerics.host import library, on_host
 
 # The user's start.
-P0: TypeAlias = "ArrayInput | Mapping[str, ArrayInput] | None"
+P0: TypeAlias = ArrayInput | Mapping[str, ArrayInput] | None
 
 
 @dataclasses.dataclass(frozen=True)
