@@ -21,7 +21,7 @@ def shifted(x, centre):
 
 
 @SCHEDULES
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["bare", "jit"])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_each_member_gets_its_own_result(schedule, wrap):
     x0, centre = np.random.default_rng(0).normal(size=(2, 53, 2))
     centre[7] = np.nan

@@ -1,4 +1,4 @@
-"""The front doors: what they accept, what they refuse, and what they compile."""
+"""The public functions: what they accept, what they refuse, and what they compile."""
 
 import os
 import re
@@ -20,7 +20,7 @@ METHODS = ["conic", "adctr", cj.Conic("limited"), cj.Conic("exact")]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: str(method)[:25])
-def test_bare_and_under_jit_of_vmap(method):
+def test_eager_and_under_jit_of_vmap(method):
     def solve(p):
         return cj.minimize(log_loss, jnp.zeros(1), p, method=method)
 

@@ -63,7 +63,7 @@ def test_progress_bars(capsys):
     assert f"{int(result.nit)}step" in capsys.readouterr().err
     cj.minimize_batch(rosenbrock, np.zeros((7, 2)), progress=True)
     assert "7/7" in capsys.readouterr().err
-    with pytest.raises(ValueError, match="bare call"):
+    with pytest.raises(ValueError, match="eager call"):
         jax.jit(lambda x: cj.minimize_batch(rosenbrock, x, progress=True))(np.zeros((7, 2)))
 
 

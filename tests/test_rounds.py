@@ -121,7 +121,7 @@ def test_fits_and_their_derivatives_are_those_of_the_cpu_schedule():
         np.testing.assert_allclose(u[sound], v[sound], rtol=1e-6)
 
 
-def test_a_bare_batch_of_least_squares_in_float32():
+def test_an_eager_batch_of_least_squares_in_float32():
     y, p0 = (v.astype(np.float32) for v in mixed_curves(150))
 
     def residuals(p, y):

@@ -1,1 +1,1 @@
-"""The front doors, which check a call and hand it down."""
+"""The public functions, which check a call and hand it down."""

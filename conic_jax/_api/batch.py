@@ -1,4 +1,4 @@
-"""The front door for many problems."""
+"""The public function for many problems."""
 
 from dataclasses import replace
 from typing import Any, Unpack, cast, overload
@@ -68,7 +68,7 @@ def minimize_batch(
         bounds: As in `minimize`. A bound with one more axis than its leaf of x, in front, differs
             from member to member.
         callback: Sees each trial of each member, from several threads and in no fixed order.
-        progress: Whether to show a bar that counts solved members. It needs a bare call.
+        progress: Whether to show a bar that counts solved members. It needs an eager call.
         schedule: `"sequential"` solves one member at a time on each core, which suits a CPU.
             `"rounds"` steps very many together and then gathers those that still run, which suits
             an accelerator. `"pool"` steps some in lockstep and refills their lanes from a queue.

@@ -1,4 +1,4 @@
-"""A call to one of the front doors, checked and put in one form."""
+"""A call to one of the public functions, checked and put in one form."""
 
 import functools
 import numbers

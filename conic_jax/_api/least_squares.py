@@ -1,4 +1,4 @@
-"""The front doors for sums of squares."""
+"""The public functions for sums of squares."""
 
 import functools
 import numbers

@@ -1,4 +1,4 @@
-"""The front doors for one problem: `minimize`, and `init` and `step` for a loop of one's own."""
+"""Solving one problem: `minimize`, and `init` and `step` for a loop of one's own."""
 
 from collections.abc import Callable
 from typing import Unpack, cast, overload
@@ -61,7 +61,7 @@ def minimize(
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Result:
-    """Find a local minimiser of a smooth function. Works bare and under `jit`, `vmap` and `grad`.
+    """Find a local minimiser of a smooth function, eagerly or under `jit`, `vmap` and `grad`.
 
     Args:
         fun: `fun(x, *args)`, written in JAX, returning a real scalar.

@@ -1,4 +1,4 @@
-"""The front door for many starts on one problem."""
+"""The public function for many starts on one problem."""
 
 import dataclasses
 

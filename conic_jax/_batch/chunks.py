@@ -1,4 +1,4 @@
-"""A bare batch in chunks: on every CPU core, with a progress bar, and open to Ctrl-C."""
+"""An eager batch in chunks: on every CPU core, with a progress bar, and open to Ctrl-C."""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""A bare batch, led from Python. Each stage is compiled when a member first needs it."""
+"""An eager batch, led from Python. Each stage is compiled when a member first needs it."""
 
 import contextlib
 import dataclasses

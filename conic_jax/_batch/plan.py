@@ -21,7 +21,8 @@ REFILLED_LANES = 32
 _LONGEST_IN_LANES = 256
 # What a wide round may take. Its passes then outweigh their launches several times over.
 _ROUND_BYTES = 2**28
-# With this share of the lanes a pass is nearly all launches, and a third width would gain nothing.
+# With this fraction of the lanes a pass is nearly all launches, and a third width would gain
+# nothing.
 _NARROWING = 16
 # So many arrays as large as the objective's largest are alive in one evaluation of its gradient.
 _LIVE_ARRAYS = 4

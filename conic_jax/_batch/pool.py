@@ -50,7 +50,7 @@ def solve_span(
         return _Pool(lanes, row, pool.taken + count(filled), pool.results)
 
     def can_step(state: State) -> Array:
-        """Vouching costs a Hessian in every lane, so those that ask for it wait for a refill."""
+        """The second-order test costs a Hessian in every lane, so it waits for a refill."""
         return ~state.done & ~passes.due(state) if passes.can_skip_audit(state) else ~state.done
 
     def drain(pool: _Pool) -> _Pool:

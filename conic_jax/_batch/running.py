@@ -1,4 +1,4 @@
-"""Running a batch: in chunks from Python if the call is bare, else as one program."""
+"""Running a batch: in chunks from Python if the call is eager, else as one program."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -48,8 +48,8 @@ def solve(
         return eager.solve(settings, objective, members, plan, progress, listener)
     if progress and members.size > 0:
         raise ValueError(
-            "progress=True needs a bare call on one device: under jit, vmap or grad, or on a mesh, "
-            "the batch is one compiled program. Drop progress, or use callback."
+            "progress=True needs an eager call on one device: under jit, vmap or grad, or on a "
+            "mesh, the batch is one compiled program. Drop progress, or use callback."
         )
     if placement is None:
         return compiled(_solve_all, objective.program)(settings, objective, members, plan)

@@ -18,7 +18,7 @@ from . import fits, minimisations, peers
 
 OURS, CAP = "conic_jax", 1000
 BATCHES: dict[str, Callable[..., tuple]] = {**fits.BATCHES, **minimisations.BATCHES}
-# A fit is solved if its χ² is within this share of the least that any contestant found.
+# A fit is solved if its χ² is within this fraction of the least that any contestant found.
 _NEAR_BEST = 1e-4
 # A peer gets the better of two ways through a batch: one by one, or in blocks of so many.
 _CPU_BLOCKS, _ACCELERATOR_BLOCKS = (None, 64), (2**12, 2**16)
@@ -42,7 +42,7 @@ def _installed(peers: dict[str, Callable]) -> dict[str, Callable]:
 def _field(
     ours: Callable, rivals: dict[str, Callable], inputs: tuple[Array, ...], axes: tuple
 ) -> dict[str, list[Run]]:
-    """On a CPU our call is bare, to use every core. Elsewhere `jit` keeps it on the device."""
+    """On a CPU our call is eager, to use every core. Elsewhere `jit` keeps it on the device."""
     on_cpu = jax.default_backend() == "cpu"
     field: dict[str, list[Run]] = {
         OURS: [functools.partial(ours if on_cpu else jax.jit(ours), *inputs)]

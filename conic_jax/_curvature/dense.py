@@ -68,8 +68,8 @@ class Dense:
     def with_pair(self, move: Move, z: Array, enabled: Array) -> "Dense":
         sz = dot(move.w, z)
         # A larger rise in curvature would cancel Z to zero along s, for good.
-        share = jnp.minimum(dot(move.w, move.w) / (float(jnp.finfo(z.dtype).eps) * sz), 1)
-        return self.updated(move, share * z, share * sz, jnp.ones_like(sz), enabled)[0]
+        fraction = jnp.minimum(dot(move.w, move.w) / (float(jnp.finfo(z.dtype).eps) * sz), 1)
+        return self.updated(move, fraction * z, fraction * sz, jnp.ones_like(sz), enabled)[0]
 
     def decoupled(self, which: Array, w: Array) -> tuple["Dense", Array]:
         """B without the couplings of the variables `which`, and w on the face that holds them.
@@ -86,7 +86,7 @@ class Dense:
         return Dense(Z), w
 
     def on_face(self, r: Array, held: Array) -> Array:
-        """The held variables must have been parted from the others."""
+        """The held variables must have been decoupled from the others."""
         shares = divide(combine(r, self.Z), jnp.sum(self.Z**2, axis=0))
         return r - self.lift(jnp.where(held, shares, 0))
 

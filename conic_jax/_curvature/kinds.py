@@ -31,7 +31,7 @@ class Move(NamedTuple):
 
 
 class Metric(Definite, Protocol):
-    """A quasi-Newton estimate that can be taught along any direction.
+    """A quasi-Newton estimate that can be updated along any direction.
 
     It has coordinates of its own, in which a gradient v is `lift(v)`, and sᵀv = wᵀlift(v).
     """

@@ -1,1 +1,1 @@
-"""The one door for data: from whatever holds the user's numbers to plain arrays."""
+"""The one conversion of data: from whatever holds the user's numbers to plain arrays."""

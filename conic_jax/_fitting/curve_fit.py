@@ -1,4 +1,4 @@
-"""The front doors for fitting a model to data."""
+"""The public functions for fitting a model to data."""
 
 from collections.abc import Mapping
 from typing import Literal, Unpack, overload
@@ -86,7 +86,7 @@ def curve_fit(
     progress: bool = False,
     **scipy_options: object,
 ) -> Fit | tuple:
-    """Fit `ydata ≈ model(xdata, *p)`, with errors. Works bare and under `jit`, `vmap` and `grad`.
+    """Fit `ydata ≈ model(xdata, *p)`, with errors, eagerly or under `jit`, `vmap` and `grad`.
 
     The arguments that `least_squares` has mean the same here. A callback sees the flat parameters.
 

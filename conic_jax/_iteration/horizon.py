@@ -1,4 +1,4 @@
-"""What a trial teaches the default model: its next horizon, and a secant for B.
+"""The default model's next horizon, and its secant condition for B, from one trial.
 
 Both are chosen so that the model matches f and g at the other end of the step. For an accepted
 step the conditions are aᵀs = γ − 1, where γ is the paper's β_k, and Bs = γg₊ − γ²(g + a·gᵀs). With
@@ -13,7 +13,7 @@ from jax import Array
 
 from .trial import Trial
 
-# Where f shows no curvature along s, B keeps this share of its own, as in Powell's damping.
+# Where f shows no curvature along s, B keeps this fraction of its own, as in Powell's damping.
 KEPT_CURVATURE = 0.2
 # Beyond this factor the horizon says more about the far end of a step than about the near one.
 _GAMMA_CLIP = 4.0
@@ -31,7 +31,7 @@ class ConicSecant(NamedTuple):
 
 def conic_secant(trial: Trial, accepted: Array, sBs: Array, eps: float, conic: bool) -> ConicSecant:
     f, fall, slope, end_slope, pred, _, finite = trial
-    # A trial far up a wall would teach curvature that does not hold near x.
+    # A trial far up a wall would measure curvature that does not hold near x.
     useful = finite & (slope < 0) & (fall >= 10 * slope) & (pred > 0)
     convex, per_slope = end_slope > slope, 1 / slope
     new, old, horizon = jnp.ones_like(f), -jnp.ones_like(f), jnp.zeros_like(f)

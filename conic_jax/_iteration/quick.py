@@ -6,6 +6,7 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.linalg import is_double
 from .._problem.normal import goes_by_entry
 from .._problem.objective import Point
 from .._problem.squares import SumOfTerms
@@ -16,21 +17,17 @@ from .status import Status, first_status
 from .trial import Context
 
 # The answer is settled within √this of its errors, or in float64 once the decrement is the second
-# share of χ², which leaves NIST's fits eight digits.
+# fraction of χ², which leaves NIST's fits eight digits.
 _SETTLED, _SETTLED_IN_FLOAT64 = 1e-5, 1e-14
 # The rate of the steps is only a guess, and a second-order pass costs two or three of them.
 _MARGIN = 1 / 32
-# From this share of χ², one Newton step settles float64.
+# From this fraction of χ², one Newton step settles float64.
 _NEAR = 1e-8
 # Gauss-Newton steps that cut the decrement by less than this give way to Newton's, once it
-# is the second share of χ². In float32 they are nearly settled by then.
+# is the second fraction of χ². In float32 they are nearly settled by then.
 _SLOW, _SLOW_NEAR = 0.2, 1e-4
 # Four refusals in a row.
 _LEAST_FRACTION = 0.01
-
-
-def is_double(eps: float) -> bool:
-    return eps < 1e-10
 
 
 def most_inflation(eps: float) -> float:
@@ -39,7 +36,7 @@ def most_inflation(eps: float) -> float:
 
 
 def _tolerance(context: Context, model: QuickModel) -> Array | float:
-    """The share of χ² below which a decrement does not matter."""
+    """The fraction of χ² below which a decrement does not matter."""
     if is_double(context.eps):
         return _SETTLED_IN_FLOAT64
     points = jnp.asarray(cast(SumOfTerms, context.objective).count, model.decrement.dtype)

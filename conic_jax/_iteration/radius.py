@@ -10,7 +10,7 @@ from .trial import Trial, Verdict
 
 
 def reduction_ratio(actual: Array, trial: Trial) -> Array:
-    """actual / pred, or −∞ for a trial that is not finite or promised nothing. Never NaN."""
+    """actual / pred, or −∞ for a trial that is not finite or predicted no fall. Never NaN."""
     ratio = divide(actual, trial.pred, -jnp.inf)
     return jnp.where(trial.finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
 

@@ -11,7 +11,8 @@ from .._numerics.linalg import dot, norm
 _WORTH_A_RESTART = 2.0
 # The most by which one step changes a unit against the others.
 _LEARNING_RATE = 0.2
-# When this share of Σ|wᵢzᵢ| cancels in wᵀz, a variable's own zᵢ/wᵢ says little about its curvature.
+# When this fraction of Σ|wᵢzᵢ| cancels in wᵀz, a variable's own zᵢ/wᵢ says little about its
+# curvature.
 _COUPLED = 0.05
 
 
@@ -33,7 +34,7 @@ def initial_scaling(x: Array, g: Array, units: Array | None = None) -> Scaling:
 
 
 def guessed_scaling(x: Array, g: Array) -> Scaling:
-    """The first frame of a curvature that cannot learn the units as dense BFGS does.
+    """The first scaling of a curvature that cannot learn the units as dense BFGS does.
 
     A variable in large units is large and has a small derivative. Either sign alone misleads, and
     among many variables a few show both by chance. So the two must agree over the whole start. A
@@ -56,10 +57,10 @@ def guessed_scaling(x: Array, g: Array) -> Scaling:
 def diagonal_update(w: Array, z: Array, sz: Array) -> Array:
     """Factors on the units that bring a secant pair, given in those units, nearer to B = θI.
 
-    A variable with a larger share of w² than of z² is flatter than its unit says. Where variables
-    are coupled its unit grows by half the difference, which to first order is the diagonal update
-    of Gilbert and Lemaréchal (1989). That takes about n steps to reach them all, so where f looks
-    separable a share counts in full from 1/n on.
+    A variable with a larger fraction of w² than of z² is flatter than its unit says. Where
+    variables are coupled its unit grows by half the difference, which to first order is the
+    diagonal update of Gilbert and Lemaréchal (1989). That takes about n steps to reach them all, so
+    where f looks separable a share counts in full from 1/n on.
     """
     coupling = jnp.clip((1 - sz / jnp.sum(jnp.abs(w * z))) / _COUPLED, 0, 1)
     least = (2 * _LEARNING_RATE * w.size) ** coupling / w.size

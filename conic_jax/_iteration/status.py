@@ -65,7 +65,7 @@ _MESSAGES = {
 
 
 class Cause(enum.IntEnum):
-    """What the audit blames for a stall. A later one is the more specific."""
+    """The likely cause of a stall, as the audit saw it. A later one is the more specific."""
 
     VALLEY = 0
     EDGE = 1

@@ -8,13 +8,26 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .._numerics.control import both
-from .._numerics.linalg import count, dot
+from .._numerics.linalg import count, dot, is_double
 from .._problem.objective import Point
 from .models.kinds import AuditedModel
 from .state import State
 from .status import Status, first_status
 from .stop_state import AuditState, Phase, StopState
 from .trial import Context
+
+# Only the first audit is trusted with the last digits. Before a later one, the steps go on until
+# they predict less than this fraction of f, in float64.
+_LATER_FALL_TOLERANCE = 1e-22
+# Without a gtol, a step of less than this fraction of x is not worth taking.
+_SHORTEST_STEP = 1e-13
+# An audit is due after so many steps without progress, and one more for every four trials so far.
+_MOST_IDLE_STEPS = 20
+# Steps may creep on for ever, so an audit looks in at each power of two. It starts after so many
+# trials, and the second for each variable, but by the third at the latest.
+_LONG_SOLVE, _LONG_PER_VARIABLE, _LONGEST_UNAUDITED = 200, 32, 2000
+# x or f has run away once it is this many times its size at the start.
+RUNAWAY = 1e3
 
 
 def meets_gtol(state: State) -> Array | bool:
@@ -78,8 +91,8 @@ class AuditedStop:
 
 
 def _fall_tolerance(in_float64: float, eps: float) -> float:
-    """A share of f for float64, moved to the same place between eps² and eps in a coarser dtype."""
-    return min(max(in_float64 * 1e12, 1) * eps**2, 1e-8) if eps > 1e-10 else in_float64
+    """A fraction of f for float64, at the same place between eps² and eps in a coarser dtype."""
+    return in_float64 if is_double(eps) else min(max(in_float64 * 1e12, 1) * eps**2, 1e-8)
 
 
 def _count_idle_steps(
@@ -95,16 +108,17 @@ def _count_idle_steps(
     if state._gtol is None:
         # A constant added to f says nothing about how near x is.
         level = jnp.clip(stop.start_f - state.f, eps * level, level)
-        # Only the first audit is trusted with the last digits.
         first = cast(AuditState, state._audit_state).closing_f == jnp.inf
         fall_tolerance = jnp.where(
-            first, _fall_tolerance(model.fall_tolerance, eps), _fall_tolerance(1e-22, eps)
+            first,
+            _fall_tolerance(model.fall_tolerance, eps),
+            _fall_tolerance(_LATER_FALL_TOLERANCE, eps),
         )
         resolution, enough = (
-            jnp.maximum(resolution, 1e-13),
+            jnp.maximum(resolution, _SHORTEST_STEP),
             fall_tolerance * level + stop.floor,
         )
-    # Among very many variables, one in a hundred may rattle in its own noise.
+    # Among very many variables, one in a hundred may still move by its own noise.
     n = state.x.size
 
     def vanished() -> Array:
@@ -113,13 +127,11 @@ def _count_idle_steps(
     going = (
         ~both(~fell | (n <= 1000), vanished, n)
         & (predicted_fall > enough)
-        & (4 * idle_steps <= 80 + state.nit)
+        & (4 * idle_steps <= 4 * _MOST_IDLE_STEPS + state.nit)
     )
     if state._gtol is None:
-        # Steps may crawl on for ever. Doubling the interval keeps the cost of looking small.
-        going &= (state.nit & (state.nit - 1) != 0) | (
-            state.nit < min(200 + 32 * state.x.size, 2000)
-        )
+        long = min(_LONG_SOLVE + _LONG_PER_VARIABLE * n, _LONGEST_UNAUDITED)
+        going &= (state.nit & (state.nit - 1) != 0) | (state.nit < long)
     lowest = jnp.where(helped, predicted_fall, stop.least_predicted_fall)
     return stop._replace(idle_steps=idle_steps, least_predicted_fall=lowest), ~going
 
@@ -130,14 +142,14 @@ def _diverged(state: State, stop: StopState, predicted_fall: Array) -> Array:
     falling = (state.f < -jnp.abs(stop.start_f)) & (
         predicted_fall > 1e-4 * (stop.start_f - state.f)
     )
-    bottom = jnp.minimum(-1e-3 * float(jnp.finfo(state.f.dtype).max), 1e3 * stop.start_f)
+    bottom = jnp.minimum(-1e-3 * float(jnp.finfo(state.f.dtype).max), RUNAWAY * stop.start_f)
     gone = both(falling, lambda: jnp.sum(jnp.abs(state.x)) / far > stop.start_size, state.x.size)
     return gone | (state.f < bottom)
 
 
 def looks_unbounded(state: State, stop: StopState, below: Array | float) -> Array:
     """At a stall: whether x or f has grown vast while f, now `below`, still falls steeply."""
-    vast = (jnp.sum(jnp.abs(state.x)) > 1e3 * stop.start_size) | (
+    vast = (jnp.sum(jnp.abs(state.x)) > RUNAWAY * stop.start_size) | (
         state.f < -(float(jnp.finfo(state.f.dtype).max) ** 0.5)
     )
     steep = dot(jnp.abs(state._projected_g), jnp.abs(state.x)) > 0.01 * jnp.abs(state.f)

@@ -18,7 +18,7 @@ class Phase(enum.IntEnum):
 
 
 class StopState(NamedTuple):
-    """The cheap stop's memory."""
+    """The stopping rule's memory."""
 
     phase: Array
     idle_steps: Array

@@ -43,9 +43,9 @@ def cond(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     )
 
 
-def both(cheap: Array, dear: Callable[[], Array], size: int) -> Array:
-    """`cheap & dear()`. If `dear` passes over a long vector, it runs only when it matters."""
-    return cheap & dear() if size <= 1000 else cond(cheap, dear, lambda: cheap)
+def both(cheap: Array, costly: Callable[[], Array], size: int) -> Array:
+    """`cheap & costly()`. If `costly` passes over a long vector, it runs only when it matters."""
+    return cheap & costly() if size <= 1000 else cond(cheap, costly, lambda: cheap)
 
 
 def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:

@@ -7,6 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
+def is_double(eps: float) -> bool:
+    """Whether this is the rounding unit of float64."""
+    return eps < float(jnp.finfo(jnp.float32).eps) ** 2
+
+
 def dot(u: Array, v: Array) -> Array:
     """uᵀv, as a sum: `u @ v` is refused on an explicit mesh."""
     return jnp.sum(u * v)
@@ -86,7 +91,7 @@ def count(mask: Array) -> Array:
 
 
 def pseudorandom_like(v: Array, seed: int | Array = 0) -> Array:
-    """Fixed, patternless numbers of either sign and of size 1/2 to 1, in the shape of v."""
+    """Fixed, pseudorandom numbers of either sign and of size 1/2 to 1, in the shape of v."""
     bits = jnp.arange(v.size, dtype=jnp.uint32).reshape(v.shape) + jnp.asarray(
         7919 * seed + 1
     ).astype(jnp.uint32)

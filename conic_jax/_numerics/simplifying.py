@@ -17,7 +17,7 @@ from .aliases import PyTree
 from .interpreting import bind, interpret, live_equations
 
 T = TypeVar("T")
-_DEAR = frozenset(
+_EXPENSIVE = frozenset(
     """acos asin atan atan2 cbrt cos cosh digamma div erf erfc exp exp2 expm1 lgamma log log1p log2
     logistic pow rsqrt sin sinh sqrt tan tanh""".split()  # noqa: SIM905
 )
@@ -39,8 +39,8 @@ def _key(eqn: core.JaxprEqn, operands: list[Array]) -> Hashable:
 def simplified(function: Callable[[PyTree, PyTree], T], shared: PyTree, own: PyTree) -> T:
     """`function(shared, own)`, where only `own` will differ from point to point.
 
-    Each operation is done once and the dear ones are stored. A division by what the points share
-    becomes a product.
+    Each operation is done once and the expensive ones are stored. A division by what the points
+    share becomes a product.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(shared, own)
     jaxpr, done = closed.jaxpr, dict[Hashable, Any]()
@@ -55,7 +55,7 @@ def simplified(function: Callable[[PyTree, PyTree], T], shared: PyTree, own: PyT
         else:
             outputs = bind(eqn, operands)
             outputs = (
-                lax.optimization_barrier(outputs) if name in _DEAR and any(varies) else outputs
+                lax.optimization_barrier(outputs) if name in _EXPENSIVE and any(varies) else outputs
             )
         varying.update(map(id, jax.tree.leaves(outputs)) if any(varies) else ())
         return outputs

@@ -66,9 +66,9 @@ class Entries(NamedTuple):
                 scaled.append(_less(entry, scaled, L[j]))
             L.append(list(map(operator.mul, scaled, inverses)))
             pivot = _less(diagonal if damping is None else diagonal * (1 + damping), scaled, L[i])
-            inverse, share = 1 / pivot, pivot / jnp.abs(diagonal)
+            inverse, fraction = 1 / pivot, pivot / jnp.abs(diagonal)
             inverses.append(inverse if flags is None else jnp.where(flags[i], inverse, 0))
-            pivots.append(share if flags is None else jnp.where(flags[i], share, 1))
+            pivots.append(fraction if flags is None else jnp.where(flags[i], fraction, 1))
 
         def solve(g: Array) -> tuple[Array, Array]:
             lifted: list[Array] = []

@@ -22,7 +22,7 @@ from .hosting import Form, Host
 
 # `(function, params, rest)` to the function's output. It must compare by value.
 Calling = Callable[[UserCallable, PyTree, PyTree], PyTree]
-# The traced values must be within this power of eps of NumPy's, as a share of their largest.
+# The traced values must be within this power of eps of NumPy's, as a fraction of their largest.
 _AGREEMENT = 0.4
 
 

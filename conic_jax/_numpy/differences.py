@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A step will do once the second difference is this share of the first. The error from curvature is
-# then about its square, and that from noise at most the share itself.
+# A step will do once the second difference is this fraction of the first. The error from curvature
+# is then about its square, and that from noise at most the fraction itself.
 _STRAIGHT = 1e-4
 # Each further try changes the step by this factor.
 _FACTOR, _MOST_TRIES = 30.0, 10

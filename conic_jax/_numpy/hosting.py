@@ -1,6 +1,6 @@
 """A function that only Python can run, called from a compiled solve in float64.
 
-The program knows it by a ticket. So it holds no reference to the function, and serves any other of
+The program knows it by a handle. So it holds no reference to the function, and serves any other of
 the same shapes.
 """
 

@@ -60,6 +60,11 @@ class Box(NamedTuple):
         return jnp.where((s >= (self.upper - x) * nearly) & (s > 0), self.upper, inside)
 
 
+def movable(box: Box | None, x: Array) -> Array:
+    """The variables that equal bounds do not fix."""
+    return jnp.ones_like(x, bool) if box is None else box.lower < box.upper
+
+
 def free_gradient(box: Box | None, x: Array, g: Array) -> Array:
     """The projected gradient: g without the variables that bounds hold back."""
     return g if box is None else jnp.where(box.binding(x, g), 0, g)

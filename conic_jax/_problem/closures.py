@@ -168,7 +168,7 @@ _fingerprints: dict[int, tuple[object, Fingerprint]] = {}
 
 
 def fingerprint_of(function: object) -> Fingerprint:
-    """The same stamp as the last time, if it is whole and nothing has changed."""
+    """The same fingerprint as the last time, if it is whole and nothing has changed."""
     (tokens, whole), key = _describe(function), id(function)
     if whole and key in _fingerprints and (last := _fingerprints[key][1]).tokens == tokens:
         return last

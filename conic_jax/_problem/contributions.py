@@ -32,7 +32,7 @@ class Variables:
 class SecondOrder(NamedTuple):
     """The residual's second derivatives at `lower_pairs`, with None for one that is always zero.
 
-    `bend` is the one along the direction. `excess` is the share by which the term's curvature is
+    `bend` is the one along the direction. `excess` is the fraction by which the term's curvature is
     above its squared weight, which for the linear loss is None.
     """
 
@@ -80,12 +80,14 @@ def _contribution_function(
     return contribution
 
 
-def _weighted(derivative: Array, weight: Array, real: Array, mend: bool) -> Array:
-    return jnp.where(real & ~jnp.isnan(derivative) if mend else real, weight * derivative, 0)
+def _weighted(derivative: Array, weight: Array, real: Array, drop_nans: bool) -> Array:
+    return jnp.where(real & ~jnp.isnan(derivative) if drop_nans else real, weight * derivative, 0)
 
 
-def _masked(terms: Terms, weight: Array, row: list[Array], real: Array, mend: bool) -> Contribution:
-    row = [_weighted(v, weight, real, mend) for v in row]
+def _masked(
+    terms: Terms, weight: Array, row: list[Array], real: Array, drop_nans: bool
+) -> Contribution:
+    row = [_weighted(v, weight, real, drop_nans) for v in row]
     return Contribution(jnp.where(real, terms.values, 0), terms.slopes / weight, row)
 
 
@@ -124,20 +126,20 @@ class _OnePoint(NamedTuple):
         """Forward over reverse mode. The row is that of forward mode, as in `SumOfTerms.rows`."""
         variables, (terms, row) = range(len(direction)), self._terms_and_row(values)
         row = row if self.supplied else [self.columns.slope(i, -1, values)[0] for i in variables]
-        weight, mend = terms.error_weights, not self.supplied
+        weight, drop_nans = terms.error_weights, not self.supplied
         entries = [v for i in variables for v in self._along(i, values)]
         if (
-            mend and not self.has_singular_slopes
+            drop_nans and not self.has_singular_slopes
         ):  # Only overflow, in a flat tail, can have made one infinite.
             entries = [None if v is None else jnp.where(jnp.isinf(v), 0, v) for v in entries]
         # Without the barrier XLA would work out each entry twice.
         entries = materialised(
-            [None if v is None else _weighted(v, weight, real, mend) for v in entries]
+            [None if v is None else _weighted(v, weight, real, drop_nans) for v in entries]
         )
         bend = jnp.zeros_like(weight)
         for (i, j), entry in zip(lower_pairs(len(row)), entries, strict=True):
             if entry is not None:
                 bend += (1 + (i != j)) * direction[i] * direction[j] * entry
         excess = None if terms.loss == "linear" else terms.curvatures / weight**2 - 1
-        contribution = _masked(terms, weight, row, real, mend)
+        contribution = _masked(terms, weight, row, real, drop_nans)
         return contribution._replace(second=SecondOrder(entries, bend, excess))

@@ -1,7 +1,7 @@
 """Integer arithmetic that does not wrap round on its way to a real number.
 
 JAX's integers have 32 bits by default, so the square of 50,000 is negative. Here a result of such
-arithmetic has a floating-point twin. Where the twin is out of the integer's range, it is what gets
+arithmetic has a floating-point shadow. Where that is out of the integer's range, it is what gets
 converted or compared. Indices and bits stay as they are.
 """
 
@@ -32,14 +32,14 @@ _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 
 
 class _Shadowed(NamedTuple):
-    """The twin is traced only if it is asked for."""
+    """The shadow is traced only if it is asked for."""
 
     whole: Array
     shadow: Callable[[], Array]
 
     def wrapped(self) -> Array:
         limits = jnp.iinfo(self.whole.dtype)
-        # The margin is for the twin's rounding.
+        # The margin is for the shadow's rounding.
         return (self.shadow() > 0.999 * float(limits.max)) | (
             self.shadow() < 0.999 * float(limits.min) - 0.5
         )

@@ -97,7 +97,7 @@ def _from_rows(x: Array, for_errors: bool, block: SumOfTerms) -> Normal:
 
 
 def hessian_product(objective: SumOfTerms, x: Array, v: Array) -> Array:
-    """∇²f·v. From shares, its many sums are one product with a matrix."""
+    """∇²f·v. From the points' contributions, its many sums are one product with a matrix."""
     if not _has_contributions(objective):
         return objective.hvp(x, v)
 

@@ -50,7 +50,7 @@ class PaddedTerms(SumOfTerms):
         """Those that `axes` describes."""
         return [*self.captured[1:], *self.inputs]
 
-    def parted(self, arrays: list[T]) -> tuple[list[T], list[T]]:
+    def split(self, arrays: list[T]) -> tuple[list[T], list[T]]:
         """Such a list, as the captured arrays and the inputs of `point`."""
         first = len(self.captured) - 1
         return arrays[:first], arrays[first:]
@@ -85,7 +85,7 @@ class BlockedTerms(PaddedTerms):
 
     def _block(self, index: Array) -> PaddedTerms:
         size = super().size
-        captured, inputs = self.parted(cut(self.arrays, self.axes, index * size, size))
+        captured, inputs = self.split(cut(self.arrays, self.axes, index * size, size))
         whole = PaddedTerms(*(getattr(self, field.name) for field in fields(PaddedTerms)))
         return replace(whole, captured=[self.count - index * size, *captured], inputs=inputs)
 

@@ -112,16 +112,20 @@ class SumOfTerms(Objective):
         return n <= _FEW or (n <= LARGEST_FACTORED and self.size * n <= _LARGEST_JACOBIAN)
 
     @property
-    def _mends(self) -> bool:
+    def _drops_nans(self) -> bool:
         """Whether a NaN in a derivative can be told to be a limit such as 0·∞, and so zero."""
         program = self.program
         return self.mode != "supplied" and program.work < math.inf and not program.calls_host
 
     def _linear(self, derivative: Callable[[Array], Array], seed: Array, forward: bool) -> Array:
-        return skipping_nan_products(derivative, seed, forward) if self._mends else derivative(seed)
+        return (
+            skipping_nan_products(derivative, seed, forward)
+            if self._drops_nans
+            else derivative(seed)
+        )
 
-    def _mended(self, derivative: Array) -> Array:
-        return without_nans(derivative) if self._mends else derivative
+    def _nans_dropped(self, derivative: Array) -> Array:
+        return without_nans(derivative) if self._drops_nans else derivative
 
     def _pushed(self, function: Callable[[Array], Array], x: Array, v: Array) -> Array:
         return self._linear(lambda v: jax.jvp(function, (x,), (v,))[1], v, forward=True)
@@ -134,7 +138,7 @@ class SumOfTerms(Objective):
         basis = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)[None, :]
         return jax.vmap(functools.partial(self._pushed, function, x))(basis)
 
-    def _unmended_rows(self, x: Array) -> Array:
+    def _raw_rows(self, x: Array) -> Array:
         def forward() -> Array:
             return self._forward(self.residuals, x)
 
@@ -145,13 +149,13 @@ class SumOfTerms(Objective):
         if self.mode == "supplied":
             return cast(Array, self.terms(x).jacobian).T
         program = self.program
-        if x.size > _FEW or not self._mends or program.reverse_only:
+        if x.size > _FEW or not self._drops_nans or program.reverse_only:
             return _either(reverse, forward) if self.size < x.size else _either(forward, reverse)
         return Columns(program.jaxpr, program.captures)(self.captured, x, self.inputs, -1)
 
     def rows(self, x: Array) -> Array:
         """Jᵀ, by the mode of autodiff that takes fewer passes."""
-        return self._mended(self._unmended_rows(x))
+        return self._nans_dropped(self._raw_rows(x))
 
     def _plain_gradient(self, x: Array) -> Array:
         if self.mode == "supplied":
@@ -160,7 +164,7 @@ class SumOfTerms(Objective):
         def reverse() -> Array:
             return self._pulled(self.value, x)(jnp.ones_like(x[0]))
 
-        return self._mended(_either(reverse, lambda: self._forward(self.value, x)))
+        return self._nans_dropped(_either(reverse, lambda: self._forward(self.value, x)))
 
     def __call__(self, x: Array) -> Point:
         aux, terms = self._run(x)[1]
@@ -180,20 +184,20 @@ class SumOfTerms(Objective):
     def gradient(self, x: Array) -> Array:
         if not self.has_jacobian:
             return self._plain_gradient(x)
-        rows = self._unmended_rows(x)
+        rows = self._raw_rows(x)
         # Where a residual has levelled off, the derivatives of its slope are NaN too.
-        level = jnp.isnan(rows) & self._mends
-        products = self._mended(rows) * self.terms(x).slopes[None, :]
+        level = jnp.isnan(rows) & self._drops_nans
+        products = self._nans_dropped(rows) * self.terms(x).slopes[None, :]
         return jnp.sum(jnp.where(level, 0, products), axis=1)
 
     def hvp(self, x: Array, v: Array) -> Array:
-        return self._mended(second_order(lambda: self._pushed(self._plain_gradient, x, v)))
+        return self._nans_dropped(second_order(lambda: self._pushed(self._plain_gradient, x, v)))
 
     def hessian(self, x: Array) -> Array:
         if x.size > _FEW:
             return jax.vmap(self.hvp, (None, 0))(x, jnp.eye(x.size, dtype=x.dtype))
         rows, terms = self.rows(x), self.terms(x)
-        bends = self._mended(second_order(lambda: self._forward(self.rows, x)))
+        bends = self._nans_dropped(second_order(lambda: self._forward(self.rows, x)))
         matrix = matmul(rows * terms.curvatures[None, :], rows.T)
         matrix += jnp.sum(bends * terms.slopes[None, None, :], axis=2)
         return matrix / 2 + matrix.T / 2
@@ -222,6 +226,6 @@ class SumOfTerms(Objective):
             return times(rows, self.terms(x).weights ** 2 * combine(v, rows))
         residuals, pull = jax.vjp(self.residuals, x)
         push = jax.linear_transpose(lambda u: pull(u)[0], residuals)
-        image = self._mended(self._linear(lambda v: push(v)[0], v, forward=True))
+        image = self._nans_dropped(self._linear(lambda v: push(v)[0], v, forward=True))
         weighted = self.terms(x).weights ** 2 * image
-        return self._mended(self._linear(lambda u: pull(u)[0], weighted, forward=False))
+        return self._nans_dropped(self._linear(lambda u: pull(u)[0], weighted, forward=False))

@@ -35,18 +35,18 @@ AtPoint = Callable[[PyTree, list[Array], Array], PyTree]
 Products = Callable[[PyTree], PyTree]
 
 
-def _as_one_point(arrays: list[Array], axes: tuple[int | None, ...]) -> list[Array]:
-    """Arrays from which `vmap` has taken the axes over the points, with those put back."""
+def _at_one_point(
+    at_point: AtPoint, axes: tuple, variables: PyTree, arrays: list[Array], real: Array
+) -> PyTree:
+    """`at_point`, on arrays from which `vmap` has taken the axes over the points."""
     pairs = zip(arrays, axes, strict=True)
-    return [v if axis is None else jnp.expand_dims(v, axis) for v, axis in pairs]
+    return at_point(variables, [v if k is None else jnp.expand_dims(v, k) for v, k in pairs], real)
 
 
 def _each(
     at_point: AtPoint, axes: tuple, variables: PyTree, arrays: list[Array], count: Array, size: int
 ) -> PyTree:
-    def one(arrays: list[Array], real: Array) -> PyTree:
-        return at_point(variables, _as_one_point(arrays, axes), real)
-
+    one = functools.partial(_at_one_point, at_point, axes, variables)
     return jax.vmap(one, (list(axes), 0))(arrays, lax.iota(jnp.int32, size) < count)
 
 
@@ -109,8 +109,7 @@ def sum_over_points(
             lambda v, flag: jnp.moveaxis(v, 0, -1) if flag else v, list(operands), list(mapped)
         )
 
-        def one(variables: PyTree, arrays: list[Array], real: Array) -> PyTree:
-            return at_point(variables, _as_one_point(arrays, axes), real)
+        one = functools.partial(_at_one_point, at_point, axes)
 
         def everywhere(one: AtPoint) -> AtPoint:
             return jax.vmap(jax.vmap(one, (*last, None), axis_size=members), (None, list(axes), 0))

@@ -1,6 +1,6 @@
 """Showing each trial to the host: the callback and the progress bar.
 
-The compiled solver knows its listener only by a ticket. So it holds no reference to the callback,
+The compiled solver knows its listener only by a handle. So it holds no reference to the callback,
 and a new callback compiles nothing.
 """
 
@@ -80,7 +80,7 @@ class Listener:
 def listening(
     callback: Callback | None, progress: bool, shown: Shown = None
 ) -> Iterator[tuple[Any, Listener | None]]:
-    """The ticket and its listener. Before it leaves, the caller must `wait` for its result."""
+    """The handle and its listener. Before it leaves, the caller must `wait` for its result."""
     if callback is None and not progress:
         yield None, None
         return

@@ -59,7 +59,7 @@ def can_skip_audit(state: State) -> bool:
 
 
 def end_if_confirmed(context: Context, state: State) -> State:
-    """Succeed without the audit that is due, if the model vouches for the point."""
+    """Succeed without the audit that is due, if the point passes the model's own test."""
     if not can_skip_audit(state):
         return state
     model, asked = cast(HasSecondOrderTest, state._model), due(state)

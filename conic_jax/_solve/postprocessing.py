@@ -17,7 +17,7 @@ from .audit.measures import SIGNIFICANT, parts
 from .posing import Problem
 from .result import Output, Result
 
-# A parameter is undetermined if the problem is far from linear within this share of its error.
+# A parameter is undetermined if the problem is far from linear within this fraction of its error.
 PROBED = 1e-4
 # A change in the residuals shows from so many times their rounding.
 ABOVE_ROUNDING = 100
@@ -49,11 +49,11 @@ class Postprocessor(abc.ABC):
     """It runs inside the solve's program, while the data are still in the cache."""
 
     def resolution(self, objective: SumOfTerms, x: Array) -> Array | float:
-        """The least change in the residuals that would show, as far as only the review knows."""
+        """The least change in the residuals that would show, given what the data are."""
         return 0.0
 
     def suited(self, objective: SumOfTerms, members: int) -> Self:
-        """The review for so many solves of this objective."""
+        """The postprocessor for so many solves of this objective."""
         return self
 
     def entries(self, objective: SumOfTerms) -> int:

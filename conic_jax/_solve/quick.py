@@ -15,12 +15,13 @@ from jax import Array, lax
 from .._iteration import loop
 from .._iteration.models.gauss_newton import rises_to_both_sides
 from .._iteration.models.quick import Curvatures, QuickModel
-from .._iteration.quick import Quick, is_double, most_inflation
+from .._iteration.quick import Quick, most_inflation
 from .._iteration.state import State
 from .._iteration.status import Status, first_status
 from .._iteration.trial import Context, Outcome
 from .._numerics.control import while_loop
-from .._numerics.linalg import combine, count, dot, pseudorandom_like, times
+from .._numerics.linalg import combine, count, dot, is_double, pseudorandom_like, times
+from .._problem.box import movable
 from .._problem.normal import goes_by_entry, hessian_product, normal_equations
 from .._problem.objective import Objective, Point
 from .._problem.program import Program
@@ -34,10 +35,10 @@ from .settings import Settings
 
 # The most trials of each kind. A fit that needs more is not an easy one.
 _MOST_STEPS, _MOST_SETTLING = 20, 5
-# Power iteration must shrink a patternless vector to this length in so many products. A direction
+# Power iteration must shrink a pseudorandom vector to this length in so many products. A direction
 # of negative curvature escapes only if its share of that vector is smaller.
 _SHRUNK, _MOST_PRODUCTS = 1e-5, 30
-# A step that promises more than this share of f was excused as rounding, and is not taken.
+# A step that predicts more than this fraction of f was excused as rounding, and is not taken.
 _SHORT_STEP = 1e-5
 
 
@@ -77,15 +78,12 @@ def _has_second_derivatives(program: Program) -> bool:
     return True
 
 
-def _movable(state: State) -> Array:
-    box = state._box
-    return jnp.ones_like(state.x, bool) if box is None else box.lower < box.upper
-
-
 def _direction(state: State) -> Array:
     """A move of each variable that by itself changes the residuals by 1."""
     lengths = jnp.sqrt(cast(QuickModel, state._model).squares)
-    return jnp.where(_movable(state), jnp.sign(pseudorandom_like(state.x)) / lengths, 0)
+    return jnp.where(
+        movable(state._box, state.x), jnp.sign(pseudorandom_like(state.x)) / lengths, 0
+    )
 
 
 def step(objective: Objective, state: State) -> tuple[State, Outcome]:
@@ -140,7 +138,11 @@ def judge(settings: Settings, problem: Problem, state: State) -> Attempt:
         cast(SumOfTerms, problem.objective),
         cast(Postprocessor, settings.postprocessor),
     )
-    root = _curvatures(state).gram.factor(None if state._box is None else _movable(state)).root()
+    root = (
+        _curvatures(state)
+        .gram.factor(None if state._box is None else movable(state._box, state.x))
+        .root()
+    )
     finished = _is_plain_minimum(
         objective, state, root, postprocessor.resolution(objective, state.x)
     )
@@ -196,7 +198,9 @@ def _is_in_range(context: Context, state: State) -> Array:
     """Whether no sum of squares has underflowed or overflowed."""
     model, limits = cast(QuickModel, state._model), jnp.finfo(state.x.dtype)
     least = float(limits.tiny) / float(limits.eps)
-    outside = _movable(state) & ~((model.squares > least) & (model.squares < 1 / least))
+    outside = movable(state._box, state.x) & ~(
+        (model.squares > least) & (model.squares < 1 / least)
+    )
     level = state.f + model.rounding(context, state.x)
     return (count(outside) == 0) & (level > least) & (level < 1 / least)
 
@@ -221,7 +225,7 @@ def _is_linear(objective: SumOfTerms, state: State, resolution: Array | float) -
     lengths = jnp.sqrt(cast(QuickModel, state._model).squares)
     rounding = ABOVE_ROUNDING * state._eps * dot(lengths, jnp.abs(x))
     shows = jnp.maximum(rounding + resolution, PROBED * jnp.sqrt(2 * state.f))
-    # Half of what the careful review allows.
+    # Half of what the careful solver allows.
     return jnp.sqrt(bend) * shows <= 0.5
 
 

@@ -43,7 +43,7 @@ class _AuditSummary(NamedTuple):
 
 
 def message(status: Array, audit: AuditState | None) -> str | np.ndarray:
-    """The status in words, and for a stall what the audit blames."""
+    """The status in words, and for a stall its likely cause."""
     texts = [Status(code).message for code in range(-1, len(Status) - 1)]
     index = np.asarray(status) + 1
     if audit is not None:
@@ -107,12 +107,12 @@ class Result(Generic[X]):
     def lean(cls, state: Any, history: History | None, quick: bool) -> "Result":
         """Without what only the loop needs. That is most of a result, and differs by stage."""
         zero = jnp.zeros_like(state.nit)
-        tally = _ModelSummary(
+        model = _ModelSummary(
             state._model.counts or Counts(zero, zero), jnp.full_like(zero, quick, bool)
         )
-        blame = _AuditSummary(zero if state._audit_state is None else state._audit_state.cause)
+        audit = _AuditSummary(zero if state._audit_state is None else state._audit_state.cause)
         dropped = dict.fromkeys(("_factor", "_stop_state", "_method", "_gtol", "_last_step"))
-        return cls.of(state._replace(_model=tally, _audit_state=blame, **dropped), history)
+        return cls.of(state._replace(_model=model, _audit_state=audit, **dropped), history)
 
     @property
     def _quick(self) -> np.ndarray:

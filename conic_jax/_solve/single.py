@@ -1,4 +1,4 @@
-"""Running one solve. A bare one compiles no more than it needs."""
+"""Running one solve. An eager one compiles no more than it needs."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -120,7 +120,7 @@ class LeastSquaresResult(Generic[X]):
 
 @dataclasses.dataclass(frozen=True)
 class KeepResiduals(Postprocessor):
-    """The review that adds the residuals to a result, and the Jacobian if there is room."""
+    """The postprocessor that adds the residuals to a result, and the Jacobian if there is room."""
 
     keeps_jacobian: bool = True
 

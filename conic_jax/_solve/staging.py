@@ -90,7 +90,7 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
         return weakref.ref(leaf) if cached and _is_function(leaf) else lambda: leaf
 
     held = [None if is_data(leaf) else hold(leaf) for leaf in leaves]
-    # A stamp ends with its function, or when that changes, and takes this trace with it.
+    # A fingerprint ends with its function, or when that changes, and takes this trace with it.
     forget = functools.partial(_tracers.pop, key)
     versions = {
         place: weakref.ref(fingerprint, forget)
@@ -124,7 +124,7 @@ def traced(trace: Callable[..., T], arguments: tuple, cached: bool = True) -> T:
 def compiled(function: Callable[..., T], program: Program, tiny: bool = False) -> Callable[..., T]:
     """`jax.jit(function)`, for calls on one program. The oldest go, with their executables.
 
-    `tiny` leaves the machine code unoptimised. Only a bare call may ask for that.
+    `tiny` leaves the machine code unoptimised. Only an eager call may ask for that.
     """
 
     @functools.wraps(function)

@@ -33,7 +33,7 @@ _optimize = require("scipy.optimize", "scipy")
 
 __all__ = ["conic"]
 
-# Above this n differences are so dear that plain arithmetic is tried with autodiff too.
+# Above this n differences are so expensive that plain arithmetic is tried with autodiff too.
 _LARGEST_UNTRIED = 50
 
 

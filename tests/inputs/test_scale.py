@@ -16,7 +16,7 @@ def units(scale):
     return np.stack([scale, np.ones_like(scale), scale], axis=-1)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["bare", "jit"])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_each_row_may_have_its_own_scale(wrap, float32):
     scales = np.append(SCALES, 1e-37)
     fit = wrap(lambda y, p0: cj.curve_fit_batch(uptake, X, y, p0))

@@ -20,7 +20,7 @@ from ..._problem.box import Box
 from ..._problem.objective import Objective
 from ..._solve.hessian_solve import spectrum
 
-# A parameter is undetermined if flat directions bring this share of its variance.
+# A parameter is undetermined if flat directions bring this fraction of its variance.
 _LOOSE = 0.1
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ..._iteration.status import Status
 from ..._numerics.factoring import column_lengths, joined_factor, square_factor
 from ..._numerics.linalg import combine, count, divide, dot, matmul, norm
+from ..._problem.box import movable
 from ..._problem.squares import SumOfTerms, Terms
 from ..._solve.audit.measures import parts
 from ..._solve.posing import Problem
@@ -49,11 +50,6 @@ class _Measures(NamedTuple):
     points: Array
 
 
-def _free(problem: Problem) -> Array:
-    box = problem.box
-    return jnp.ones_like(problem.x, bool) if box is None else box.lower < box.upper
-
-
 def _weighted_data(terms: Terms) -> Array:
     return terms.error_weights * cast(Array, terms.data)
 
@@ -65,7 +61,7 @@ def _weighted_rows(block: SumOfTerms, x: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class EstimateErrors(Postprocessor):
-    """The review that adds the errors to a result."""
+    """The postprocessor that adds the errors to a result."""
 
     options: FitOptions
 
@@ -76,7 +72,8 @@ class EstimateErrors(Postprocessor):
         )
 
     def measure(self, problem: Problem, result: Result, root: Array | None) -> _Measures:
-        objective, (x,), free = cast(SumOfTerms, problem.objective), result._x, _free(problem)
+        objective, (x,) = cast(SumOfTerms, problem.objective), result._x
+        free = movable(problem.box, problem.x)
         points = jnp.asarray(objective.count, jnp.int32)
         if self.options.omit:
             points = objective.fold(lambda b: count(cast(Array, b.terms(x).present) > 0), jnp.add)
@@ -104,7 +101,7 @@ class EstimateErrors(Postprocessor):
 
     def present(self, problem: Problem, result: Result, measures: _Measures) -> Estimate:
         (root, undetermined), _, rank, points = measures
-        free = _free(problem)
+        free = movable(problem.box, problem.x)
         dof, few = points - rank, points < count(free)
         scale = variance(self.options, result.fun, dof)
         sound = (scale < jnp.inf) & jnp.isfinite(result.fun) & ~few

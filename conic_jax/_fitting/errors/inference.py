@@ -27,7 +27,7 @@ from .estimate import Estimate, variance
 from .intervals import Intervals, Request
 from .profile import Likelihood
 
-# χ² has changed once it differs by this share from the fit's.
+# χ² has changed once it differs by this fraction from the fit's.
 _CHANGED = 1e-3
 
 

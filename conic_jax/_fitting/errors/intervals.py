@@ -1,4 +1,4 @@
-"""Profile intervals: their front door, and what it returns."""
+"""Profile intervals: their public function, and what it returns."""
 
 import dataclasses
 import numbers

@@ -14,6 +14,7 @@ from ..._numerics.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
 from ..._numerics.control import cond
 from ..._numerics.linalg import all_finite, count, divide, dot
 from ..._numerics.warning import warn
+from ..._problem.box import movable
 from ..._problem.objective import Objective
 from ..._problem.parameters import Layout
 from ..._solve import posing
@@ -109,23 +110,23 @@ def inspect(problem: Problem) -> tuple[Array, Errors, Array]:
         g = jnp.where(
             jnp.isnan(g), still.objective.gradient(still.box.off_singular_bounds(still.x, g)), g
         )
-    movable = jnp.ones_like(x, bool) if box is None else box.lower < box.upper
-    held = ~movable if box is None else box.binding(x, g)
+    unfixed = movable(box, x)
+    held = ~unfixed if box is None else box.binding(x, g)
     lost = _undetectable(still, g, fixed) | ~jnp.isfinite(jnp.diag(fixed))
     g = jnp.where(held, 0, g)
 
     def analysed(free: Array) -> covariance.HessianAnalysis:
         found = covariance.from_hessian(objective, x, g, H, free & ~lost)
         return found._replace(
-            errors=Errors(found.errors.root, found.errors.undetermined | (movable & (lost | ~free)))
+            errors=Errors(found.errors.root, found.errors.undetermined | (unfixed & (lost | ~free)))
         )
 
     face = chosen = analysed(~held)
     if box is not None:
         # A parameter on a bound is taken as free, if the curvature allows.
-        whole = cond(count(held & movable) > 0, lambda: analysed(movable), lambda: face)
+        whole = cond(count(held & unfixed) > 0, lambda: analysed(unfixed), lambda: face)
         chosen = cond(whole.falls, lambda: face, lambda: whole)
-    # Along a plateau, the slope must promise nothing over the parameter's own size.
+    # Along a plateau, the slope must predict nothing over the parameter's own size.
     predicted_fall = face.predicted_fall + dot(jnp.where(lost, jnp.abs(g), 0), jnp.abs(x))
     rounding = objective.eps * dot(
         jnp.abs(x), jnp.sqrt(jnp.abs(jnp.where(lost, 0, jnp.diag(fixed))))

@@ -23,7 +23,7 @@ from .model import Model
 # Of an array with more flawed columns than this, the model is taken to read all.
 _MOST_ASKED = 16
 # With these in place of an entry, a model that reads it changes, also if it only compares it.
-_WILD = np.nan, 1e30, -1e30
+_EXTREMES = np.nan, 1e30, -1e30
 
 
 def _run(program: Program, captured: list[Array], inputs: list[Array]) -> Array:
@@ -63,15 +63,17 @@ class Probe:
         """Which values depend on the flagged entries of these leaves."""
         base = self(leaves)
         found: EitherArray = np.zeros(base.shape, bool)
-        for wild in _WILD:
+        for extreme in _EXTREMES:
             other = list(leaves)
             for i, flag in flags.items():
                 xp = library(flag, leaves[i])
-                number = wild if leaves[i].dtype.kind == "f" else int(np.nan_to_num(np.sign(wild)))
+                number = (
+                    extreme if leaves[i].dtype.kind == "f" else int(np.nan_to_num(np.sign(extreme)))
+                )
                 other[i] = xp.where(flag, number, leaves[i]).astype(leaves[i].dtype)
             values = self(other)
             # On the host, a vast number that overflows at one point spoils them all.
-            shows = (values == values) | (base == base) if np.isnan(wild) else values == values
+            shows = (values == values) | (base == base) if np.isnan(extreme) else values == values
             found = found | ((values != base) & shows)
         return found
 

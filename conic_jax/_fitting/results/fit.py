@@ -246,7 +246,7 @@ class Fit(Generic[X]):
         """SciPy's `popt, pcov, infodict, mesg, ier`."""
         if not is_concrete(self.status):
             raise TypeError(
-                "full_output holds text, so it needs a bare call. Use the fit's fields."
+                "full_output holds text, so it needs an eager call. Use the fit's fields."
             )
         residuals, jacobian = inference.linearised(self._estimate, self._points, self._model())
         # MINPACK's form: a QR factor of J, transposed, here with no pivoting.

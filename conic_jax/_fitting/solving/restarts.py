@@ -81,7 +81,7 @@ def _best_end(
         for point in progress_bar(iterable=others, **counted) if progress else others:
             best = _better(best, attempt(point))
     elif progress:
-        raise ValueError("With starts, progress=True needs a bare call. Drop progress.")
+        raise ValueError("With starts, progress=True needs an eager call. Drop progress.")
     else:
         best = lax.scan(lambda best, point: (_better(best, attempt(point)), None), best, others)[0]
     return lax.stop_gradient(best.x), best.nfev

@@ -39,7 +39,7 @@ class ExactModel:
     counts: Counts
     conic: bool = static()
 
-    # The step after such a promise has been taken already.
+    # The step after such a prediction has been taken already.
     fall_tolerance = 1e-14
 
     @classmethod

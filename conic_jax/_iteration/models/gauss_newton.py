@@ -1,6 +1,6 @@
 """The model of a sum of squares: B = JᵀJ = RᵀR, in a ball in x / scale. R comes with each point.
 
-Where the residuals stay large, JᵀJ misses much of the curvature. So a rival factor follows the
+Where the residuals stay large, JᵀJ misses much of the curvature. So a second factor follows the
 steps by BFGS, and leads for as long as it predicts the curvature along them better. A step that the
 region cuts short is bent to follow its valley (geodesic acceleration: Transtrum and Sethna, 2012).
 """
@@ -42,15 +42,15 @@ from .kinds import Counts
 
 # Old lengths of the columns fade, so that no variable is let loose at once when its column shrinks.
 _FADE = 0.7
-# Residuals count as large once f falls by less than this share, if JᵀJ is off by the second.
+# Residuals count as large once f falls by less than this fraction, if JᵀJ is off by the second.
 _SETTLING, _MISS = 0.2, 0.2
-# To move a variable by its own size counts as at least this share of the residuals' length.
+# To move a variable by its own size counts as at least this fraction of the residuals' length.
 _LEAST_WEIGHT = 0.3
-# A step is refused if it leaves a column this share of its length against the residuals, for its
-# variable would be stranded on a plateau. Some minima lie there, so only so many times.
+# A step is refused if it leaves a column this fraction of its length against the residuals, for its
+# variable would be stuck on a plateau. Some minima lie there, so only so many times.
 _VANISHED, _MOST_REFUSALS = 0.15, 8
-# A bent step crawls along a valley if it promises less than this share of f. The radius then aims
-# at a ratio that is short of 1 by the second.
+# A bent step crawls along a valley if it predicts less than this fraction of f. The radius then
+# aims at a ratio that is short of 1 by the second.
 _SLOW_DESCENT, _AIMED_MISS = 1e-2, 0.5
 
 
@@ -107,7 +107,7 @@ class GaussNewtonModel:
     conic: bool = static()
 
     B = None
-    # The step after such a promise has been taken already.
+    # The step after such a prediction has been taken already.
     fall_tolerance = 1e-14
 
     @classmethod
@@ -185,7 +185,7 @@ class GaussNewtonModel:
             a = conic_secant(scalars, accepted, -step.slope, context.eps, True).horizon * g
         unhindered = (step.kind == StepKind.NEWTON.value) | ~(step.pred > 0)
         lengths = jnp.maximum(_FADE * self.lengths, _lengths(trial, self.sizes))
-        # Two whole steps in a row within rounding would only go on to rattle.
+        # Two whole steps in a row within rounding would only go on to move x by its rounding.
         longer = jnp.maximum(step.pred, self.predicted_fall)
         whole = jnp.where(2 * longer <= _rounding(context, point), 0, step.pred)
         model = replace(
@@ -213,7 +213,7 @@ class GaussNewtonModel:
         return Z * jnp.where(seen, units, damping * units)[None, :]
 
     def passes_second_order_test(self, context: Context, point: Point) -> Array:
-        """Whether J has full rank, promises nothing, and is close to the true Hessian."""
+        """Whether J has full rank, predicts nothing, and is close to the true Hessian."""
         objective, free, level = context.objective, context.free(point), jnp.abs(point.f)
         assert objective is not None
         Z = jnp.where(free[None, :], self._inverse(context, point, least_damping(point.x.dtype)), 0)

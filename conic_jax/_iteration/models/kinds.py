@@ -71,7 +71,7 @@ class AuditedModel(Model, Protocol):
 
     @property
     def fall_tolerance(self) -> float:
-        """In float64, the share of f below which a promise calls the audit."""
+        """In float64, the fraction of f below which a prediction calls the audit."""
 
     def inspected(
         self, context: Context, point: Point, passed: Array | bool, stalled: Array
@@ -80,7 +80,7 @@ class AuditedModel(Model, Protocol):
 
     @property
     def metric(self) -> Metric:
-        """The estimate of B that the audit teaches."""
+        """The estimate of B that the audit updates."""
 
     def with_metric(self, metric: Any) -> Self: ...
 

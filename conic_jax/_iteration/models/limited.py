@@ -36,7 +36,7 @@ def _near_bounds(B: Limited, box: Box, point: Point) -> tuple[Array, Array]:
 
 
 def _served(B: Limited, box: Box | None, point: Point) -> tuple[Array, Array | float]:
-    """The gradient that B⁻¹ serves, and the fall in f that the rest promise."""
+    """The gradient that B⁻¹ serves, and the fall in f that the rest predict."""
     if box is None:
         return point.g, 0.0
     near, gap = _near_bounds(B, box, point)
@@ -49,7 +49,7 @@ class LimitedModel:
     """a = a_of_g·g + a_of_z·z, and `radius` bounds √(sᵀBs).
 
     `projection` and `image` are those of g. With bounds, the image's `square` also holds the fall
-    that the variables near them promise.
+    that the variables near them predict.
     """
 
     B: Limited
@@ -61,7 +61,7 @@ class LimitedModel:
     conic: bool = static()
 
     counts = None
-    # The promise of a few pairs is far too low if f is badly conditioned.
+    # The prediction of a few pairs is far too low if f is badly conditioned.
     fall_tolerance = 1e-22
 
     @classmethod
@@ -111,10 +111,10 @@ class LimitedModel:
             near, room = _near_bounds(B, box, point)[0], box.room(point.x, point.g)
             whole = jnp.where(near, -jnp.abs(of_g) * B.theta * B.scale * B.lift(point.g), s)
             move = B.confine(Move(whole, move.w), room)
-            # B is not known along the bent step, so take it to be a share of the straight one.
-            share = dot(jnp.where(room.held, 0, point.g), move.s) / slope
-            pred, slope = share * pred, share * slope
-            size *= jnp.sqrt(jnp.where(share > 0, jnp.minimum(share, 1), 1))
+            # B is not known along the bent step, so take it to be a fraction of the straight one.
+            fraction = dot(jnp.where(room.held, 0, point.g), move.s) / slope
+            pred, slope = fraction * pred, fraction * slope
+            size *= jnp.sqrt(jnp.where(fraction > 0, jnp.minimum(fraction, 1), 1))
             kind = jnp.where(
                 count(~room.held & (move.s != whole)) > 0, StepKind.PROJECTED.value, kind
             )

@@ -22,18 +22,19 @@ from ..._problem.objective import Point
 from ...subproblem._model import StepKind
 from ..trial import Context, Proposal, Verdict
 
-# The damping, as a share of JᵀJ's diagonal: at the start, and at least after a refusal.
+# The damping, as a fraction of JᵀJ's diagonal: at the start, and at least after a refusal.
 _FIRST_DAMPING, _DAMPING_AFTER_REFUSAL = 0.01, 0.1
-# Its factors after a step that did as promised, fairly well and poorly, and after a refusal.
+# Its factors after a step that did as predicted, fairly well and poorly, and after a refusal.
 _RELAX, _EASE, _TIGHTEN, _REFUSED = 0.1, 0.5, 3.0, 10.0
 # A margin on the estimates of the rounding in f.
 _NOISE = 8
 # The factor on a refused step.
 _BACKTRACK = 0.3
-# As in the careful model: a step that leaves a column this share of its length leads to a plateau.
+# As in the careful model: a step that leaves a column this fraction of its length leads to a
+# plateau.
 _VANISHED = 0.15
-# A plain minimum has a Hessian within this share of JᵀJ in every direction. At a saddle it is off
-# by more than 1, and on the way to an infimum at infinity by nearly 1 or more.
+# A plain minimum has a Hessian within this fraction of JᵀJ in every direction. At a saddle it is
+# off by more than 1, and on the way to an infimum at infinity by nearly 1 or more.
 _MOST_REMAINDER = 0.8
 
 
@@ -43,7 +44,8 @@ class Curvatures:
 
     Attributes:
         gram: JᵀJ.
-        is_bowl: Whether the Hessian is near it, and `bend` as in `Normal`. Both are None if the
+        hessian_agrees: Whether the Hessian is near it, and `bend` as in `Normal`. Both are None if
+        the
             pass does not give them.
     """
 
@@ -57,7 +59,7 @@ class QuickModel:
     """The next trial is x + fraction·step.
 
     Attributes:
-        decrement: −gᵀstep, the square of Newton's decrement. It is twice the promised fall.
+        decrement: −gᵀstep, the square of Newton's decrement. It is twice the predicted fall.
         last_decrement: That at the point before.
         damping: None once the steps have nearly settled.
         least_pivot: Of the damped matrix, scaled to a unit diagonal.
