@@ -35,6 +35,14 @@ def lenient():
     jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture
+def float32():
+    """JAX's default precision."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """Thousands of live executables would exhaust the process's memory maps."""

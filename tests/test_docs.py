@@ -6,7 +6,6 @@ import pkgutil
 import re
 from pathlib import Path
 
-import jax
 import pytest
 
 import conic_jax
@@ -18,10 +17,8 @@ CODE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 
 
 @pytest.fixture
-def defaults(lenient):
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
+def defaults(lenient, float32):
+    """JAX's settings as a user has them."""
 
 
 def has_examples(name):

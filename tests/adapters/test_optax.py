@@ -6,7 +6,7 @@ import pytest
 
 from conic_jax.adapters.optax import conic
 
-from ..helpers import START, log_loss, rosenbrock
+from ..support.helpers import START, log_loss, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("lenient")
 

@@ -6,8 +6,8 @@ import pytest
 
 from conic_jax.adapters.optimistix import ConicTrustRegion
 
-from ..helpers import START, log_loss, rosenbrock
-from ..user_fits import FITS, line, line_minimiser
+from ..support.helpers import START, log_loss, rosenbrock
+from ..support.user_fits import FITS, line, line_minimiser
 
 pytestmark = pytest.mark.usefixtures("lenient")
 SOLVER = ConicTrustRegion(rtol=1e-8, atol=1e-8)

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, OptimizeWarning, basinhopping, minimize, rose
 import conic_jax as cj
 from conic_jax.adapters.scipy import conic
 
-from ..helpers import START, rosenbrock
+from ..support.helpers import START, rosenbrock
 
 
 def numpy_rosen(x):

@@ -4,8 +4,8 @@ import pytest
 
 import conic_jax as cj
 
-from ..hard_cases import host_loss
-from ..helpers import START, rosenbrock
+from ..support.hard_cases import host_loss
+from ..support.helpers import START, rosenbrock
 
 EXACT = cj.Conic("exact")
 

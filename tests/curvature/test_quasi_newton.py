@@ -13,7 +13,7 @@ from conic_jax._curvature.kinds import Move
 from conic_jax._curvature.limited import Limited
 from conic_jax._problem.box import StepBounds
 
-from ..helpers import random_spd
+from ..support.helpers import random_spd
 
 N, YES = 7, jnp.array(True)
 SCALE = np.linspace(0.5, 2, N)

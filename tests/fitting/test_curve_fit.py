@@ -12,7 +12,7 @@ from conic_jax._fitting.errors import quantiles
 from conic_jax._fitting.results.report import with_error
 from conic_jax.problems import _misra1a as misra1a
 
-from ..helpers import compilations
+from ..support.helpers import compilations
 from .curves import P0, X, Y, assert_as_scipy, decay, line
 
 SIGMA = np.linspace(0.03, 0.1, X.size)

@@ -13,7 +13,7 @@ from conic_jax._problem.point_axes import resized
 from conic_jax._problem.pointwise import prove
 from conic_jax._solve import sizes
 
-from ..helpers import compilations
+from ..support.helpers import compilations
 from .curves import P0, assert_as_scipy, decay, line
 
 M, TABLE = 12, np.array([0.5, 2.0, -1.0])

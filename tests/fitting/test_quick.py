@@ -16,7 +16,7 @@ from conic_jax._solve import quick, single, sizes
 from conic_jax._solve.squares import KeepResiduals
 from conic_jax._solve.staging import compiled
 
-from ..helpers import compilations, random_spd
+from ..support.helpers import compilations, random_spd
 from .curves import P0, X, Y, assert_as_scipy, decay, line, noisy
 
 # Each takes x, a height, a place and a width.

@@ -13,7 +13,7 @@ from conic_jax.subproblem._alternating import move_along_horizon
 from conic_jax.subproblem._metric import metric_step
 from conic_jax.subproblem._model import HORIZON_MARGIN
 
-from ..helpers import model, random_spd
+from ..support.helpers import model, random_spd
 
 EPS0 = 0.05
 

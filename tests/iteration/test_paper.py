@@ -8,7 +8,7 @@ import pytest
 import conic_jax as cj
 from conic_jax import problems
 
-from .helpers import START, random_spd, rosenbrock
+from ..support.helpers import START, random_spd, rosenbrock
 
 REPRODUCED = {(row.problem, row.n): row for row in problems.paper_rows() if row.reproduced}
 

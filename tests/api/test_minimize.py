@@ -14,7 +14,7 @@ import pytest
 
 import conic_jax as cj
 
-from .helpers import START, log_loss, rosenbrock
+from ..support.helpers import START, log_loss, rosenbrock
 
 METHODS = ["conic", "adctr", cj.Conic("limited"), cj.Conic("exact")]
 

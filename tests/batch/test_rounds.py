@@ -11,7 +11,7 @@ import pytest
 import conic_jax as cj
 from conic_jax._batch import rounds
 
-from .helpers import log_loss
+from ..support.helpers import log_loss
 
 ROUNDS = {"schedule": "rounds", "lanes": 32}
 X = np.linspace(0, 3, 12)

@@ -9,8 +9,8 @@ from sklearn.datasets import load_breast_cancer
 
 import conic_jax as cj
 
-from .hard_cases import DERIVATIVES, host_loss
-from .helpers import log_loss
+from ..support.hard_cases import DERIVATIVES, host_loss
+from ..support.helpers import log_loss
 
 
 def with_derivatives(fun):

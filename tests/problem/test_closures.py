@@ -15,7 +15,9 @@ import pytest
 
 import conic_jax as cj
 
-from ..helpers import compilations
+from ..support.helpers import compilations
+
+pytestmark = pytest.mark.usefixtures("lenient")
 
 X = np.arange(1.0, 7)
 OFFSET = 0.0

@@ -9,7 +9,7 @@ import pytest
 
 import conic_jax as cj
 
-from .helpers import log_loss, rosenbrock
+from ..support.helpers import log_loss, rosenbrock
 
 SCHEDULES = pytest.mark.parametrize(
     "schedule", [{"schedule": "sequential"}, {"lanes": 4}], ids=["sequential", "pool"]

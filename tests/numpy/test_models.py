@@ -15,7 +15,9 @@ from scipy.special import erf
 
 import conic_jax as cj
 
-from .reference import assert_agrees, noisy, row, scipys
+from ..support.reference import assert_agrees, noisy, row, scipys
+
+pytestmark = pytest.mark.usefixtures("lenient")
 
 X, TRUTH, P0 = np.linspace(0.1, 5, 25), [2.0, 1.5], [1.5, 1.0]
 on_host = pytest.mark.filterwarnings("ignore:.*called on the host")

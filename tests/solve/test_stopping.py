@@ -9,7 +9,7 @@ import conic_jax as cj
 from conic_jax import Status
 from conic_jax.problems import _misra1a as misra1a
 
-from .helpers import START, random_spd, rosenbrock
+from ..support.helpers import START, random_spd, rosenbrock
 
 
 def misra1a_error(b, pressure, volume):

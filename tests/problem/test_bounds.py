@@ -6,7 +6,7 @@ import scipy.optimize
 
 import conic_jax as cj
 
-from .helpers import START, log_loss, rosenbrock
+from ..support.helpers import START, log_loss, rosenbrock
 
 
 def squares(x, A, b):

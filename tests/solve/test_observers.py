@@ -5,7 +5,7 @@ import pytest
 import conic_jax as cj
 from conic_jax import plot
 
-from .helpers import START, rosenbrock
+from ..support.helpers import START, rosenbrock
 
 
 def test_history_follows_the_solve_under_vmap():

@@ -9,7 +9,7 @@ import scipy.optimize
 import conic_jax as cj
 from conic_jax._iteration.scaling import diagonal_update
 
-from .helpers import random_spd
+from ..support.helpers import random_spd
 
 N, GTOL = 520, 1e-6
 

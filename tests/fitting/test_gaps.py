@@ -7,7 +7,9 @@ import pytest
 
 import conic_jax as cj
 
-from .reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake, xp
+from ..support.reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake, xp
+
+pytestmark = pytest.mark.usefixtures("lenient")
 
 GAPS = np.isin(X, [6, 15])
 DESIGN = np.random.default_rng(1).normal(size=(20, 3))

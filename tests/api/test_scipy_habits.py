@@ -6,7 +6,9 @@ import scipy.optimize
 
 import conic_jax as cj
 
-from .reference import P0, X, Y, uptake
+from ..support.reference import P0, X, Y, uptake
+
+pytestmark = pytest.mark.usefixtures("lenient")
 
 
 def residuals(p, x, *, y):

@@ -7,7 +7,9 @@ import pytest
 
 import conic_jax as cj
 
-from .reference import assert_agrees, noisy, row, scipys, xp
+from ..support.reference import assert_agrees, noisy, row, scipys, xp
+
+pytestmark = pytest.mark.usefixtures("lenient")
 
 ENERGY, DOSE = np.linspace(-40, 40, 400), np.array([0, 0, 0.2, 0.5, 1, 2, 5, 9, 20, 50])
 

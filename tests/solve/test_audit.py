@@ -10,8 +10,8 @@ from jax.experimental.ode import odeint
 import conic_jax as cj
 from conic_jax import Status
 
-from .helpers import START, log_loss, rosenbrock
-from .user_fits import FITS, cases, growth, line, line_minimiser
+from ..support.helpers import START, log_loss, rosenbrock
+from ..support.user_fits import FITS, cases, growth, line, line_minimiser
 
 CURVATURES = pytest.mark.parametrize("curvature", ["dense", "limited", "exact"])
 

@@ -9,7 +9,7 @@ import pytest
 import conic_jax as cj
 from conic_jax._numerics.packing import Packed
 
-from .helpers import log_loss
+from ..support.helpers import log_loss
 
 
 def test_packing_returns_every_leaf_also_with_more_flags_than_a_word_holds():

@@ -5,7 +5,7 @@ import pytest
 
 import conic_jax as cj
 
-from .helpers import START, model, rosenbrock
+from ..support.helpers import START, model, rosenbrock
 
 
 def smooth(x, A):

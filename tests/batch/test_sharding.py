@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 import conic_jax as cj
 
-from .helpers import log_loss
+from ..support.helpers import log_loss
 
 VALUES = np.linspace(1, 3, 16).reshape(8, 2)
 COLLECTIVE = re.compile("all-reduce|all-gather|all-to-all|collective-permute")

@@ -13,7 +13,7 @@ import pytest
 
 import conic_jax as cj
 
-from .helpers import compilations, log_loss
+from ..support.helpers import compilations, log_loss
 
 
 def value_at_zero(fun, *args):

@@ -6,7 +6,9 @@ import pytest
 
 import conic_jax as cj
 
-from .reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake, xp
+from ..support.reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake, xp
+
+pytestmark = pytest.mark.usefixtures("lenient")
 
 WANTED = scipys(uptake, X, Y, TRUTH)
 SCALES = np.array([1e-30, 1e-21, 1e-12, 1, 1e14, 1e29])

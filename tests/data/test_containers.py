@@ -13,7 +13,9 @@ import pytest
 
 import conic_jax as cj
 
-from .reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake
+from ..support.reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake
+
+pytestmark = pytest.mark.usefixtures("lenient")
 
 UNITS = pint.UnitRegistry()
 GAPS = np.isin(X, [3, 11])

@@ -7,7 +7,9 @@ import pytest
 
 import conic_jax as cj
 
-from .reference import P0, X, Y, uptake
+from ..support.reference import P0, X, Y, uptake
+
+pytestmark = pytest.mark.usefixtures("lenient")
 
 VAST = np.ones(10**6)
 

@@ -4,7 +4,7 @@ import pytest
 
 import conic_jax as cj
 
-from .hard_cases import CASES
+from ..support.hard_cases import CASES
 
 FAILURES = {
     "nan_data": cj.Status.NONFINITE_START,
