@@ -6,20 +6,26 @@ RUN = $(VENV)/bin/python
 CHIPS_PYTHON ?= $(lastword python3.12 $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.12*/bin/python))
 CHIPS_VENV ?= .venv-chips
 
-.PHONY: demo test lint notebooks benchmark chips
+.PHONY: demo test test-slow lint docs notebooks benchmark chips
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-core
 	$(RUN) -m conic_jax demo
 
 test: $(VENV)/.has-test
-	$(RUN) -m pytest -q -n auto --maxprocesses 8
+	$(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(VENV)/bin/lint-imports --no-cache
+
+docs: $(VENV)/.has-docs
+	$(RUN) -m sphinx -q -E --fail-on-warning docs build/docs
 
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import types
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, cast
 
@@ -15,6 +16,7 @@ from jax.extend import core
 
 from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.trees import extract
+from .closures import is_library
 from .integers import without_wrapping
 
 _RULES = {"custom_jvp_call", "custom_vjp_call"}
@@ -71,7 +73,18 @@ class _Reader:
             lines.append((how, inputs, *map(define, eqn.outvars)))
         return *lines, tuple(map(use, jaxpr.outvars))
 
+    def callback(self, function: types.FunctionType) -> Hashable:
+        """Each trace makes its callbacks anew, so they compare by their code and variables."""
+        cells, code = function.__closure__ or (), function.__code__
+        if is_library(code.co_filename):
+            wraps = code.co_name == "_flat_callback"
+            return (code, self.value([v.cell_contents for v in cells])) if wraps else function
+        defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
+        return code, *map(_Same, (function.__globals__, *cells, *defaults))
+
     def value(self, item: Any) -> Hashable:
+        if isinstance(item, types.FunctionType):
+            return self.callback(item)
         if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
             consts = tuple(map(self.value, getattr(item, "consts", ())))
             return self.jaxpr(cast(core.Jaxpr, getattr(item, "jaxpr", item))), consts

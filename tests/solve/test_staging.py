@@ -119,3 +119,21 @@ def test_a_compiled_caller_keeps_its_callback():
     steps = int(solve(2.0).nit)
     gc.collect()
     assert int(solve(3.0).nit) + steps == len(seen) > 4
+
+
+def test_a_function_that_logs_to_a_growing_list_compiles_once():
+    def logging_to(seen):
+        def fun(x):
+            jax.debug.callback(lambda x: seen.append(float(x)), x)
+            return (x - 3) ** 2
+
+        return fun
+
+    first, second = [], []
+    fun = logging_to(first)
+    cj.init(fun, 1.0).f.block_until_ready()
+    with compilations() as compiled:
+        cj.init(fun, 2.0).f.block_until_ready()
+    cj.init(logging_to(second), 4.0).f.block_until_ready()
+    jax.effects_barrier()
+    assert not compiled and (first, second) == ([1, 2], [4])
