@@ -15,7 +15,8 @@ autodoc_default_options = {"members": True, "member-order": "bysource"}
 # With their overloads and types, the signatures would fill a screen each.
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
-napoleon_use_ivar = True
+# An "Attributes" section then lists its fields as arguments are listed.
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 
 def _without_private_fields(app, what, name, obj, options, signature, annotation):

@@ -11,7 +11,7 @@ import pytest
 import conic_jax
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = ["conic_jax", *(m.name for m in pkgutil.walk_packages(conic_jax.__path__, "conic_jax."))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 
@@ -48,4 +48,4 @@ def test_links_lead_somewhere():
 
 def test_reference_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in conic_jax.__all__ if name not in text] == []
+    assert [name for name in conic_jax.__all__ if f":: conic_jax.{name}\n" not in text] == []

@@ -140,13 +140,13 @@ class ADCTR(_PaperMethod):
     """The method of Zhu, Ni and Dang, with the three unstated rules that give their tables.
 
     Attributes:
-        eps0: ε₀, the least distance |1 − aᵀs| from the horizon.
+        eps0: ε₀, the least distance `|1 − aᵀs|` from the horizon.
         initial_radius, max_radius: Δ₀ and Δ̄.
         eta1, eta2: η₁ and η₂. A ratio above η₁ accepts a step, and from η₂ it widens Δ.
         delta1, delta2: δ₁ and δ₂, the factors that narrow and widen Δ.
         beta_threshold: The model is conic only where the paper's β exceeds this.
         expand_inside: Whether a step inside the region may widen it.
-        orthogonal_threshold: The step is the plain dogleg where |aᵀg| is at most this.
+        orthogonal_threshold: The step is the plain dogleg where `|aᵀg|` is at most this.
 
     >>> import conic_jax as cj
     >>> method = cj.ADCTR(max_radius=100.0)

@@ -7,8 +7,6 @@ from jax import Array, lax
 
 from .._numerics.linalg import dot, norm
 
-# The logarithm of the error in a unit that a few pairs cannot make up for.
-_WORTH_A_RESTART = 2.0
 # The most by which one step changes a unit against the others.
 _LEARNING_RATE = 0.2
 # When this fraction of Σ|wᵢzᵢ| cancels in wᵀz, a variable's own zᵢ/wᵢ says little about its
@@ -67,15 +65,3 @@ def diagonal_update(w: Array, z: Array, sz: Array) -> Array:
     of_w, of_z = (jnp.square(v * lax.rsqrt(dot(v, v))) for v in (w, z))
     change = (of_w - of_z) / (of_w + of_z + least)
     return 1 + _LEARNING_RATE * jnp.where(jnp.isfinite(change), change, 0)
-
-
-def measured_scale(scale: Array, units: Array) -> tuple[Array, Array]:
-    """The units that an audit measured, if they differ enough to be worth a new B, and whether so.
-
-    A variable that showed nothing keeps its old unit, relative to the others.
-    """
-    known = (units > 0) & (units < jnp.inf)
-    logs = jnp.where(known, jnp.log(units) - jnp.log(scale), 0)
-    mean = jnp.sum(logs) / jnp.maximum(jnp.sum(known.astype(scale.dtype)), 1)
-    changed = jnp.max(jnp.where(known, jnp.abs(logs - mean), 0)) > _WORTH_A_RESTART
-    return jnp.where(changed, jnp.where(known, units, scale * jnp.exp(mean)), scale), changed

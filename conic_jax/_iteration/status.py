@@ -96,9 +96,14 @@ _CAUSES = {
 }
 
 
+def first_code(default: enum.IntEnum, *cases: tuple[Array | bool, enum.IntEnum | Array]) -> Array:
+    """The code of the first case whose condition holds."""
+    code = jnp.int32(default.value)
+    for condition, value in reversed(cases):
+        code = jnp.where(condition, value.value if isinstance(value, enum.IntEnum) else value, code)
+    return code
+
+
 def first_status(*cases: tuple[Array | bool, Status | Array]) -> Array:
     """The status of the first case whose condition holds, else `RUNNING`."""
-    status = jnp.int32(Status.RUNNING.value)
-    for condition, value in reversed(cases):
-        status = jnp.where(condition, value.value if isinstance(value, Status) else value, status)
-    return status
+    return first_code(Status.RUNNING, *cases)

@@ -8,17 +8,17 @@ from jax import Array
 
 
 class Phase(enum.IntEnum):
-    """What the next trial is. An audit is due, probes, jumps, and is then closed."""
+    """What the next trial is. An audit is due, probes, takes Newton's step, and is then closed."""
 
     STEP = 0
     DUE = 1
     PROBE = 2
-    JUMP = 3
+    NEWTON = 3
     CLOSE = 4
 
 
 class StopState(NamedTuple):
-    """The stopping rule's memory."""
+    """What decides when an audit is due."""
 
     phase: Array
     idle_steps: Array
@@ -28,44 +28,42 @@ class StopState(NamedTuple):
     floor: Array  # Below this, f is zero.
 
 
-class Search(NamedTuple):
-    """The probes along one direction. A *level* is one length, tried to both sides."""
+class LineSearch(NamedTuple):
+    """The probes along one direction. Each length is tried to both sides."""
 
     length: Array  # The next probe, as a multiple of the direction. Zero starts a new one.
-    level: Array
-    stride: Array  # Of a bisection, as a factor on the length.
-    mirrored: Array  # Whether the other side has been tried at this level.
-    promising: Array  # Whether that side gave a usable pair.
+    resizes: Array
+    bracket: Array  # Of a bisection, as a ratio of lengths.
+    mirrored: Array  # Whether the other side has been tried at this length.
+    other_side_failed: Array  # Whether f was not finite there.
     grown: Array
-    misfit: Array  # Between f and its slopes, on that side.
-    last_misfit: Array
-    fall: Array  # The best of a walk downhill.
+    last_misfit: Array  # Between f and its slopes, at the length before.
+    fall: Array  # The largest so far, while extrapolating.
 
 
 class AuditState(NamedTuple):
-    """The audit's memory."""
+    """What an audit has measured so far."""
 
-    generic: Array  # A lifted vector without a pattern, which shrinks as B explains it.
-    jump: Array  # Newton's step over the directions measured so far.
-    stiffness: Array  # By variable, the largest |y| and |s| of a pair with sᵀy = 1.
-    spread: Array
-    search: Search
+    residual: Array  # Of conjugate gradients, lifted.
+    newton_step: Array  # Over the directions measured so far.
+    root_curvature: Array  # By variable, the largest |y| of a pair with sᵀy = 1.
+    search: LineSearch
     predicted_fall: Array
     noise: Array
-    rough: Array  # Whether f contradicts its gradient.
-    exhausted: Array  # Whether the audit ran out of directions with `generic` unexplained.
+    inconsistent: Array  # Whether f contradicts its gradient.
+    exhausted: Array  # Whether it ran out of directions or probes before the residual vanished.
     flat: Array  # Whether it ended on a direction along which f does not change.
     cause: Array
     directions: Array
     probes: Array
     opening_f: Array
     closing_f: Array  # At the last audit.
-    idle_audits: Array  # Audits in a row between which f did not fall.
+    idle_audits: Array  # In a row, between which f did not fall.
 
     @classmethod
     def blank(cls, x: Array, f: Array) -> "AuditState":
         zeros, zero = jnp.zeros_like(x), jnp.zeros_like(f)
         none, no, never = jnp.int32(0), jnp.zeros((), bool), jnp.full_like(f, jnp.inf)
-        search = Search(zero, none, zero, no, no, no, zero, zero, zero)
-        vectors, counts = (zeros, zeros, zeros, zeros), (none, none, none)
+        search = LineSearch(zero, none, zero, no, no, no, zero, zero)
+        vectors, counts = (zeros, zeros, zeros), (none, none, none)
         return cls(*vectors, search, zero, zero, no, no, no, *counts, zero, never, none)

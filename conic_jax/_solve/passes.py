@@ -15,7 +15,7 @@ from .._iteration.trial import Context, Outcome, Proposal
 from .._numerics.control import cond
 from .._numerics.summing import with_lane_sums
 from .._problem.objective import Objective, Point
-from .audit import course
+from .audit import probing as audit
 from .staging import compiled
 
 Pass = Callable[[Objective, State], tuple[State, Outcome]]
@@ -47,11 +47,17 @@ def auditing(state: State) -> Array:
 
 
 def probing(state: State) -> Array:
-    return ~state.done & _in(state, Phase.PROBE, Phase.JUMP)
+    return ~state.done & _in(state, Phase.PROBE, Phase.NEWTON)
 
 
 def due(state: State) -> Array:
     return ~state.done & _in(state, Phase.DUE)
+
+
+def with_audit_due(state: State) -> State:
+    """For a caller with a stopping rule of its own."""
+    assert state._stop_state is not None
+    return state._replace(_stop_state=state._stop_state._replace(phase=jnp.int32(Phase.DUE.value)))
 
 
 def can_skip_audit(state: State) -> bool:
@@ -70,7 +76,7 @@ def end_if_confirmed(context: Context, state: State) -> State:
 
 
 def open_if_due(context: Context, state: State) -> State:
-    return cond(due(state), lambda: course.open_audit(context, state), lambda: state)
+    return cond(due(state), lambda: audit.open_audit(context, state), lambda: state)
 
 
 def confirm_or_open_audit(objective: Objective, state: State) -> State:
@@ -79,7 +85,7 @@ def confirm_or_open_audit(objective: Objective, state: State) -> State:
 
 
 def close_if_over(context: Context, state: State) -> State:
-    return cond(_in(state, Phase.CLOSE), lambda: course.close_audit(context, state), lambda: state)
+    return cond(_in(state, Phase.CLOSE), lambda: audit.close_audit(context, state), lambda: state)
 
 
 def step(objective: Objective, state: State) -> tuple[State, Outcome]:
@@ -92,8 +98,8 @@ def step(objective: Objective, state: State) -> tuple[State, Outcome]:
 
 def probe(objective: Objective, state: State) -> tuple[State, Outcome]:
     context = state._context(objective)
-    proposal = course.propose(context, state)
-    return course.conclude(
+    proposal = audit.propose(context, state)
+    return audit.conclude(
         context, state, proposal, evaluate(objective, loop.destination(state, proposal))
     )
 
@@ -106,7 +112,7 @@ def ask(context: Context, state: State) -> tuple[State, Proposal, Array]:
         state = open_if_due(context, state)
         proposal = cond(
             probing(state),
-            lambda: course.propose(context, state),
+            lambda: audit.propose(context, state),
             lambda: loop.propose(context, state),
         )
     return state, proposal, loop.destination(state, proposal)
@@ -118,7 +124,7 @@ def tell(context: Context, state: State, proposal: Proposal, trial: Point) -> tu
         return loop.conclude(context, state, proposal, trial)
     state, outcome = cond(
         probing(state),
-        lambda: course.conclude(context, state, proposal, trial),
+        lambda: audit.conclude(context, state, proposal, trial),
         lambda: loop.conclude(context, state, proposal, trial),
     )
     return close_if_over(context, state), outcome

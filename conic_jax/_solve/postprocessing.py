@@ -13,7 +13,7 @@ from .._numerics.aliases import PyTree
 from .._numerics.factoring import column_lengths
 from .._numerics.linalg import dot, norm
 from .._problem.squares import SumOfTerms
-from .audit.measures import SIGNIFICANT, parts
+from .audit.noise import SIGNIFICANT, parts
 from .posing import Problem
 from .result import Output, Result
 

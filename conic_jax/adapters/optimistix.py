@@ -17,7 +17,7 @@ from .._numerics.control import cond, while_loop
 from .._numerics.optional import require
 from .._problem.tracing import trace
 from .._solve import passes
-from .._solve.audit import course
+from .._solve.audit.noise import parts
 from .._solve.implicit import differentiable
 from ..subproblem._model import StepKind
 
@@ -49,6 +49,12 @@ def _jac(options: dict[str, object]) -> str | None:
     if mode not in ("fwd", "bwd"):
         raise ValueError(f"autodiff_mode must be 'fwd' or 'bwd', not {mode!r}.")
     return "forward" if mode == "fwd" else None
+
+
+def _audit_found_less_than(state: State, gain: Array) -> Array:
+    """Whether the last audit bounds what is left to gain by this."""
+    audit = parts(state)[2]
+    return (audit.predicted_fall <= gain) & ~audit.inconsistent & (audit.search.fall == 0)
 
 
 class ConicTrustRegion(optx.AbstractMinimiser):
@@ -119,10 +125,10 @@ class ConicTrustRegion(optx.AbstractMinimiser):
         met = ~new.done & (small_steps >= 2)
         if new._stop_state is not None:
             # A whole audit is one step here, so that it does not eat into max_steps.
-            asked = cond(met, lambda: course.request(new), lambda: new)
+            asked = cond(met, lambda: passes.with_audit_due(new), lambda: new)
             new = while_loop(passes.auditing, lambda state: step(fun, state, jac=jac)[0], asked)
             allowed = self.atol + self.rtol * jnp.abs(new.f)
-            met &= ~new.done & small(asked, new) & course.found_less_than(new, allowed)
+            met &= ~new.done & small(asked, new) & _audit_found_less_than(new, allowed)
         new = new._replace(status=jnp.where(met, Status.SUCCESS.value, new.status))
         return new.params, _Carry(new, small_steps % 2, old.done), old.aux
 

@@ -11,7 +11,7 @@ from ..._numerics.factoring import column_lengths, joined_factor, square_factor
 from ..._numerics.linalg import combine, count, divide, dot, matmul, norm
 from ..._problem.box import movable
 from ..._problem.squares import SumOfTerms, Terms
-from ..._solve.audit.measures import parts
+from ..._solve.audit.noise import parts
 from ..._solve.posing import Problem
 from ..._solve.postprocessing import ABOVE_ROUNDING, PROBED, Postprocessor
 from ..._solve.result import Result

@@ -16,7 +16,7 @@ from ..._numerics.linalg import combine, count, divide, dot, times
 from ..._problem.box import Box
 from ..._problem.squares import SumOfTerms
 from ..._solve import driver
-from ..._solve.audit.measures import parts
+from ..._solve.audit.noise import parts
 from ..._solve.posing import Problem
 from ..._solve.settings import Settings
 from .covariance import Errors, stderr

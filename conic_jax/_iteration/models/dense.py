@@ -144,14 +144,14 @@ class DenseModel:
     def with_metric(self, metric: Dense) -> "DenseModel":
         return replace(self, B=metric)
 
-    def paused(self, context: Context, point: Point, suspect: Array) -> "DenseModel":
+    def before_audit(self, context: Context, point: Point, suspect: Array) -> "DenseModel":
         sound = jnp.isfinite(self.predicted_fall + dot(self.B.Z, self.B.Z)) & ~suspect
         B = select(sound, self.B, Dense.diagonal(jnp.where(point.x == 0, 1, jnp.abs(point.x))))
         return replace(
             self, B=B, ah=jnp.zeros_like(self.ah), is_guess=jnp.zeros_like(self.is_guess)
         )
 
-    def resumed(self, context: Context, point: Point, units: Array, moved: Array) -> "DenseModel":
+    def after_audit(self, context: Context, point: Point, moved: Array) -> "DenseModel":
         model = self._about(context.box, point)
         return replace(model, radius=1.01 * jnp.sqrt(2 * model.predicted_fall))
 

@@ -16,7 +16,7 @@ from ...subproblem._bounded import box_step
 from ...subproblem._exact import ConicHessian, exact_step
 from ..horizon import conic_secant
 from ..radius import adaptive_radius
-from ..scaling import guessed_scaling, measured_scale
+from ..scaling import guessed_scaling
 from ..trial import Context, Proposal, Trial, Verdict
 from .kinds import Counts
 
@@ -126,12 +126,11 @@ class ExactModel:
     def with_metric(self, metric: Any) -> "ExactModel":
         return replace(self, B=replace(self.B, estimate=metric))
 
-    def paused(self, context: Context, point: Point, suspect: Array) -> "ExactModel":
+    def before_audit(self, context: Context, point: Point, suspect: Array) -> "ExactModel":
         return replace(self, B=self.B.for_audit(self.scale, context.free(point)))
 
-    def resumed(self, context: Context, point: Point, units: Array, moved: Array) -> "ExactModel":
-        scale, _ = measured_scale(self.scale, units)
-        g = free_gradient(context.box, point.x, point.g)
+    def after_audit(self, context: Context, point: Point, moved: Array) -> "ExactModel":
+        scale, g = self.scale, free_gradient(context.box, point.x, point.g)
         radius = 1.01 * jnp.maximum(
             norm(moved / scale), norm(self.metric.newton(self.metric.lift(g)).s / scale)
         )

@@ -242,13 +242,11 @@ class GaussNewtonModel:
     def with_metric(self, metric: Dense) -> "GaussNewtonModel":
         return replace(self, bfgs=metric.Z)
 
-    def paused(self, context: Context, point: Point, suspect: Array) -> "GaussNewtonModel":
+    def before_audit(self, context: Context, point: Point, suspect: Array) -> "GaussNewtonModel":
         # Along a direction that J barely sees, the audit finds the length for itself.
         return replace(self, bfgs=self._inverse(context, point, context.eps**0.5))
 
-    def resumed(
-        self, context: Context, point: Point, units: Array, moved: Array
-    ) -> "GaussNewtonModel":
+    def after_audit(self, context: Context, point: Point, moved: Array) -> "GaussNewtonModel":
         return replace(
             self,
             bfgs=_factor(point),

@@ -84,14 +84,11 @@ class AuditedModel(Model, Protocol):
 
     def with_metric(self, metric: Any) -> Self: ...
 
-    def paused(self, context: Context, point: Point, suspect: Array) -> Self:
+    def before_audit(self, context: Context, point: Point, suspect: Array) -> Self:
         """Make `metric` ready for an audit. If it is `suspect`, it may have misled the last one."""
 
-    def resumed(self, context: Context, point: Point, units: Array, moved: Array) -> Self:
-        """The model after an audit, which moved x by `moved`.
-
-        `units` holds the length of unit curvature along each variable, or 0 if that is not known.
-        """
+    def after_audit(self, context: Context, point: Point, moved: Array) -> Self:
+        """The model after an audit, which moved x by `moved`."""
 
 
 @runtime_checkable

@@ -21,7 +21,7 @@ from ...subproblem._metric import metric_step
 from ...subproblem._model import StepKind
 from ..horizon import conic_secant
 from ..radius import adaptive_radius
-from ..scaling import diagonal_update, guessed_scaling, measured_scale
+from ..scaling import diagonal_update, guessed_scaling
 from ..trial import Context, Proposal, Trial, Verdict
 
 
@@ -177,13 +177,12 @@ class LimitedModel:
     def with_metric(self, metric: Limited) -> "LimitedModel":
         return replace(self, B=metric)
 
-    def paused(self, context: Context, point: Point, suspect: Array) -> "LimitedModel":
+    def before_audit(self, context: Context, point: Point, suspect: Array) -> "LimitedModel":
         zero = jnp.zeros_like(self.radius)
         return replace(self, a_of_g=zero, a_of_z=zero)
 
-    def resumed(self, context: Context, point: Point, units: Array, moved: Array) -> "LimitedModel":
-        scale, changed = measured_scale(self.scale, units)
-        return self._afresh(context.box, point, self.B.restarted(scale, changed))
+    def after_audit(self, context: Context, point: Point, moved: Array) -> "LimitedModel":
+        return self._afresh(context.box, point, self.B)
 
     @property
     def scale(self) -> Array:

@@ -1,137 +1,140 @@
-"""What an audit's findings mean."""
+"""What an audit's measurements mean: one predicate for each rule of `docs/audit.md`."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..._curvature.dense import Dense
 from ..._iteration.state import State
 from ..._iteration.status import Cause, Status, first_status
-from ..._iteration.stop import looks_unbounded, meets_gtol
-from ..._numerics.linalg import dot
-from .measures import SIGNIFICANT, blur, measures_all, noise_at, parts, remembers_all
+from ..._iteration.stop import RUNAWAY, looks_unbounded, meets_gtol
+from ..._numerics.linalg import is_double
+from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, parts, rounding_at
 
-# A fall by less than this share of f is no progress.
-_NEGLIGIBLE = 1e-8
-# Gradients see below the noise in f, so noise excuses a promise of at most this share of f.
-_EXCUSED = 3e-4
-# Where rounding x changes f by this share of itself, a gain can hide behind that.
-_UNRESOLVED = 3e-4
-# Gradients that promise less than this share of the noise in f have not lost their digits with it.
-_SHARP = 1e-3
-# A model that runs in float32, or a gradient from differences, blurs x by this share of itself.
-_COARSE = 3e-6
+# The most directions, with a dense B and with limited memory. Rounding spoils conjugacy, so an
+# audit may need each direction twice, and some to spare.
+_MOST_DENSE, _MOST_LIMITED, _SPARE = 220, 50, 10
+# A solve stalls after so many audits in a row without progress.
+_MOST_IDLE = 2
+# Gradients see below the noise in f, so noise excuses a fall of at most this fraction of f.
+_MOST_EXCUSED = 3e-4
 # An f below this passes for small in any units.
 _SMALL = 0.01
+# Newton's step leaves at most this fraction of a fall that it has borne out, and a solve that has
+# stopped making progress may leave this fraction of what counts as progress.
+_LEFT_OVER = 0.01
+# In float64 and in float32, the fractions of f from which rounding, and a predicted fall, point
+# to a curved valley.
+_VALLEY_IN_FLOAT64, _VALLEY_IN_FLOAT32 = (3e-11, 5e-11), (1e-5, 3e-6)
+# Noise of this fraction of f leaves it under four digits. Cancellation explains up to the second
+# times ρ²/eps. Gradients that predict under the third of it have kept their own digits.
+_FEW_DIGITS, _CANCELLATION, _ACCURATE_GRADIENT = 1e-4, 100, 1e-3
 
 
-def _is_zero(state: State, rho2: Array) -> Array:
-    """Whether f is within rounding of zero, and is small or could reach zero by its gradient."""
-    _, stop, audit = parts(state)
-    level = jnp.abs(state.f)
-    removable = (level < 4 * audit.predicted_fall) & ~audit.exhausted
-    return (level <= 4 * rho2 + SIGNIFICANT * stop.floor) & ((level < _SMALL) | removable)
+def most_directions(state: State) -> int:
+    dense = isinstance(parts(state)[0].metric, Dense)
+    return min(2 * state.x.size + _SPARE, _MOST_DENSE if dense else _MOST_LIMITED)
 
 
-def _nothing_to_gain(state: State, rho2: Array, noise: Array, idle_audits: Array) -> Array:
-    model, stop, audit = parts(state)
-    level, gain = jnp.abs(state.f), audit.opening_f - state.f
-    zero = 16 * rho2 + 4 * SIGNIFICANT * stop.floor
-    excused = jnp.minimum(
-        SIGNIFICANT * noise, jnp.where(_is_zero(state, rho2), zero, _EXCUSED * level)
-    )
-    if not (measures_all(state) and remembers_all(state)):
-        # Directions were left out or forgotten, so the promise may be far too low.
-        strict = (
-            state._eps * level
-            + rho2 / 2
-            + jnp.minimum(audit.noise, 1e-6 * level)
-            + jnp.where(_is_zero(state, rho2), zero, 0)
-        )
-        excused = jnp.where(audit.exhausted, jnp.minimum(excused, strict), excused)
-    # The loop leaves the last digits to the first audit, whose jump must then deliver them.
-    delivered = (audit.closing_f == jnp.inf) & (gain > audit.predicted_fall / 4)
-    excused += jnp.where(delivered, 100 * model.fall_tolerance * level, 0)
-    at_stake = jnp.maximum(audit.predicted_fall, gain - noise)
-    # An infimum at infinity always has a little more to give.
-    petered_out = (idle_audits >= 2) & (at_stake <= _NEGLIGIBLE / 100 * level)
-    return ((at_stake <= excused) & (audit.search.fall == 0)) | petered_out
+def has_room_for_all(state: State) -> bool:
+    """Whether an audit may measure every direction."""
+    return most_directions(state) == 2 * state.x.size + _SPARE
 
 
-def _could_see(state: State, rho2: Array, noise: Array, idle_audits: Array) -> Array:
-    """Whether a gain would have shown."""
-    audit, level = parts(state)[2], jnp.abs(state.f)
-    # No B explains the generic vector while a hidden direction is still coming to light, nor in a
-    # valley that bends within the length of a probe.
-    double = state._eps < 1e-10
-    noisy, promising = (3e-11, 5e-11) if double else (1e-5, 3e-6)
-    bent = (noise - (audit.noise if double else 0) > noisy * level) & (
-        audit.predicted_fall + rho2 > promising * level
-    )
-    # In float32 a promise drowns in the rounding of long probes, so a vast remainder counts alone.
-    remainder = dot(audit.generic, audit.generic)
-    telling = (audit.predicted_fall > 3e-8 * level) | (not double and remainder > 1e4)
-    bent |= audit.exhausted & (remainder > 1) & telling
-    usual = state.x.size if double else 2 * state.x.size + 1
-    laboured = audit.exhausted | (audit.directions > jnp.where(audit.flat, state.x.size, usual))
-    unexplained = measures_all(state) & ((laboured & bent) | (audit.exhausted & (idle_audits == 0)))
-    unmeasured = audit.flat | audit.exhausted
-    hidden = unmeasured & (rho2 > max(_UNRESOLVED, 10 * state._eps) * level)
-    if double:
-        # Terms of size ρ²/eps² cancel to an f that is not zero, and leave it under four digits.
-        cancels = (audit.noise < 100 * rho2 / state._eps) & (level > SIGNIFICANT * audit.noise)
-        sharp = ~unmeasured & (audit.predicted_fall < _SHARP * audit.noise)
-        hidden |= cancels & (audit.noise > 1e-4 * level) & ~sharp
-    return ~(unexplained | hidden) | _is_zero(state, rho2)
+def _zero(state: State) -> Array:
+    """The value below which rounding makes f the same as zero."""
+    return 4 * rounding_at(state, state.x) ** 2 + SIGNIFICANT * parts(state)[1].floor
 
 
-def _fits_exactly(state: State, rho2: Array, idle_audits: Array) -> Array:
-    """Whether f tends to zero, and has come as near as its own errors allow."""
-    _, stop, audit = parts(state)
-    level, eps = jnp.abs(state.f), state._eps
-    exact = (audit.closing_f < jnp.inf) & (level < eps**1.5 * jnp.minimum(stop.start_f, 1))
-    # Small data have a small f too, so a fit goes on while it falls. On the way to zero, Newton's
-    # step promises half of f or more.
-    exact &= (idle_audits > 0) | (
-        state._factor is None and 3 * audit.predicted_fall > audit.opening_f
-    )
-    if eps > 1e-10:
-        return exact
-    reach = jnp.minimum(rho2 * (_COARSE / eps) ** 2, jnp.minimum(1e-6 * stop.start_f, _SMALL))
-    return exact | (
-        (idle_audits >= 2) & ~audit.flat & (state.f >= 0) & (level + audit.predicted_fall <= reach)
-    )
+def _is_zero(state: State) -> Array:
+    """A vast x makes any f look like rounding, so f must also be small, or able to vanish."""
+    audit, size = parts(state)[2], jnp.abs(state.f)
+    can_vanish = (size < 4 * audit.predicted_fall) & ~audit.exhausted
+    return (size <= _zero(state)) & ((size < _SMALL) | can_vanish)
 
 
-def progress(state: State) -> Array:
-    """The least fall in f that counts."""
-    return _NEGLIGIBLE * jnp.abs(state.f) + SIGNIFICANT * noise_at(state, state.x)
+def _is_within_noise(state: State) -> Array:
+    audit, size = parts(state)[2], jnp.abs(state.f)
+    zero = jnp.where(_is_zero(state), 4 * _zero(state), 0)
+    cap = jnp.where(_is_zero(state), zero, _MOST_EXCUSED * size)
+    if not (has_room_for_all(state) and isinstance(parts(state)[0].metric, Dense)):
+        # Directions were left out or forgotten, so the prediction may be far too low.
+        rounding = state._eps * size + rounding_at(state, state.x) ** 2 / 2 + zero
+        cap = jnp.where(audit.exhausted, jnp.minimum(cap, rounding), cap)
+    return audit.predicted_fall <= jnp.minimum(SIGNIFICANT * noise_at(state, state.x), cap)
+
+
+def _took_the_last_digits(state: State) -> Array:
+    """The loop leaves those to the first audit, whose Newton step must then deliver them."""
+    model, _, audit = parts(state)
+    delivered = audit.opening_f - state.f > audit.predicted_fall / 4
+    small = _LEFT_OVER * audit.predicted_fall <= model.fall_tolerance * jnp.abs(state.f)
+    return (audit.closing_f == jnp.inf) & delivered & small
+
+
+def _has_levelled_off(state: State, idle_audits: Array) -> Array:
+    """An infimum at infinity always has a little more to give."""
+    small = parts(state)[2].predicted_fall <= _LEFT_OVER * NEGLIGIBLE * jnp.abs(state.f)
+    return (idle_audits >= _MOST_IDLE) & small
+
+
+def _may_be_in_a_curved_valley(state: State) -> Array:
+    """Conjugate gradients do not end in a valley that bends within the length of a probe."""
+    audit, size, n, double = parts(state)[2], jnp.abs(state.f), state.x.size, is_double(state._eps)
+    least_noise, least_fall = _VALLEY_IN_FLOAT64 if double else _VALLEY_IN_FLOAT32
+    slow = audit.exhausted | (audit.directions > (n if double else 2 * n + 1))
+    noisy = noise_at(state, state.x) - (audit.noise if double else 0) > least_noise * size
+    at_stake = audit.predicted_fall + rounding_at(state, state.x) ** 2
+    return has_room_for_all(state) & slow & noisy & (at_stake > least_fall * size)
+
+
+def _has_lost_its_digits(state: State) -> Array | bool:
+    """Terms of size ρ²/eps² cancel to an f that is not zero, and the gradients cannot decide."""
+    audit, size = parts(state)[2], jnp.abs(state.f)
+    cancels = audit.noise < _CANCELLATION * rounding_at(state, state.x) ** 2 / state._eps
+    coarse = (audit.noise > _FEW_DIGITS * size) & (SIGNIFICANT * audit.noise < size)
+    complete = has_room_for_all(state) & ~audit.flat & ~audit.exhausted
+    decided = complete & (audit.predicted_fall < _ACCURATE_GRADIENT * audit.noise)
+    return is_double(state._eps) and cancels & coarse & ~decided
+
+
+def _was_cut_short(state: State, idle_audits: Array) -> Array:
+    """A flat direction ended it before the others were measured. The next audit starts afresh."""
+    audit = parts(state)[2]
+    return audit.flat & (audit.directions + 1 < state.x.size) & (idle_audits == 0)
+
+
+def _fits_exactly(state: State, idle_audits: Array) -> Array:
+    """f has fallen nearly to zero, and falls no further. Small data alone also make f small."""
+    tiny = state._eps**1.5 * jnp.minimum(parts(state)[1].start_f, 1)
+    return (idle_audits > 0) & (jnp.abs(state.f) < tiny)
+
+
+def _is_minimum(state: State, idle_audits: Array) -> Array:
+    audit = parts(state)[2]
+    smooth = ~audit.inconsistent & (audit.cause != Cause.EDGE.value)
+    small = _is_within_noise(state) | _took_the_last_digits(state)
+    nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, idle_audits)
+    in_doubt = _may_be_in_a_curved_valley(state) | _has_lost_its_digits(state)
+    trusted = ~(in_doubt | _was_cut_short(state, idle_audits)) | _is_zero(state)
+    return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, idle_audits)
 
 
 def verdict(state: State) -> tuple[Array, Array]:
-    """The status after an audit's jump, and how many audits in a row have seen no progress."""
+    """The status after Newton's step, and how many audits in a row have seen no progress."""
     _, stop, audit = parts(state)
-    rho2, noise = blur(state, state.x) ** 2, noise_at(state, state.x)
-    idle_audits = jnp.where(audit.closing_f - state.f > progress(state), 0, audit.idle_audits + 1)
-
-    smooth = ~audit.rough & (audit.cause != Cause.KINK.value) & (audit.cause != Cause.EDGE.value)
-    at_floor = (
-        smooth
-        & _nothing_to_gain(state, rho2, noise, idle_audits)
-        & _could_see(state, rho2, noise, idle_audits)
-    )
-    at_floor |= _fits_exactly(state, rho2, idle_audits)
-    if state._gtol is not None:
-        # Steps on the measured curvature get a chance first, unless they would drift on a flat f.
-        at_floor &= (idle_audits > 0) | audit.flat
-    unbounded = looks_unbounded(state, stop, -1e3 * jnp.abs(stop.start_f))
-    # A fall from a high start may be ended by rounding before it is deep enough to prove that.
-    at_floor &= unbounded | ~(
-        looks_unbounded(state, stop, -_SMALL) & (audit.flat | audit.exhausted)
-    )
-    ended = at_floor | (idle_audits >= 2)
+    progressed = audit.closing_f - state.f > least_progress(state)
+    idle_audits = jnp.where(progressed, 0, audit.idle_audits + 1)
+    minimum = _is_minimum(state, idle_audits)
+    if state._gtol is not None:  # Steps on the measured curvature may still reach it.
+        minimum &= idle_audits > 0
+    unbounded = looks_unbounded(state, stop, -RUNAWAY * jnp.abs(stop.start_f))
+    # Rounding may end a fall without end before it is deep enough to be called unbounded.
+    minimum &= unbounded | ~(looks_unbounded(state, stop, -_SMALL) & (audit.flat | audit.exhausted))
+    ended = minimum | (idle_audits >= _MOST_IDLE)
     status = first_status(
         (meets_gtol(state), Status.SUCCESS),
         (ended & unbounded, Status.UNBOUNDED),
-        (at_floor, Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE),
+        (minimum, Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE),
         (ended, Status.STALLED),
         (state.done, state.status),
     )

@@ -1,0 +1,43 @@
+"""The least change in f that an audit can tell from noise."""
+
+from typing import cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._iteration.models.kinds import AuditedModel
+from ..._iteration.state import State
+from ..._iteration.stop_state import AuditState, StopState
+from ..._numerics.linalg import dot
+
+# A fall or a slope counts from this many times the noise.
+SIGNIFICANT = 8.0
+# A fall by less than this fraction of f is no progress.
+NEGLIGIBLE = 1e-8
+
+
+def parts(state: State) -> tuple[AuditedModel, StopState, AuditState]:
+    """The parts that a state of the default method is sure to have."""
+    found = state._model, state._stop_state, state._audit_state
+    return cast(tuple[AuditedModel, StopState, AuditState], found)
+
+
+def rounding_at(state: State, x: Array) -> Array:
+    """ρ, the length by which rounding moves x, in the norm of the measured curvature."""
+    lengths = state._eps * x * parts(state)[2].root_curvature
+    return jnp.sqrt(dot(lengths, lengths))
+
+
+def noise_at(state: State, x: Array) -> Array:
+    """The noise in f near x: what was measured, and what rounding explains.
+
+    A sum of squares gets ρ√f + ρ² from rounding, which is far more than eps·f if its terms cancel.
+    """
+    _, stop, audit = parts(state)
+    rho, size = rounding_at(state, x), jnp.abs(state.f)
+    return audit.noise + 2 * state._eps * size + rho * (jnp.sqrt(size) + rho) / 4 + stop.floor
+
+
+def least_progress(state: State) -> Array:
+    """The least fall in f that counts."""
+    return NEGLIGIBLE * jnp.abs(state.f) + SIGNIFICANT * noise_at(state, state.x)

@@ -1,0 +1,208 @@
+"""An audit from its opening to its close: conjugate gradients, with a probe for each product."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curvature.dense import Dense
+from ..._curvature.kinds import Move
+from ..._iteration import loop
+from ..._iteration.models.dense import LARGEST_MEASURED
+from ..._iteration.models.kinds import AuditedModel
+from ..._iteration.state import State
+from ..._iteration.status import Status
+from ..._iteration.stop_state import AuditState, Phase
+from ..._iteration.trial import Context, Outcome, Proposal
+from ..._numerics.control import materialised, select
+from ..._numerics.linalg import count, divide, dot, pseudorandom_like
+from ..._problem.box import face_gradients
+from ..._problem.objective import Point
+from ...subproblem._model import StepKind
+from . import line_search
+from .line_search import GROWTH, Action, Probe
+from .noise import SIGNIFICANT, least_progress, noise_at, parts, rounding_at
+from .verdict import has_room_for_all, most_directions, verdict
+
+# The residual, of length about 1, counts as zero below this, or in a few variables the second. A
+# flat direction escapes only if its part of the residual is smaller.
+_CONVERGED, _VANISHED = 1e-4, 1e-15
+# Where there is no room for every direction, the residual has so much of g in it.
+_WEIGHT_OF_GRADIENT = 4.0
+# The last audit's curvature still holds if f has fallen by less than this fraction.
+_NEARBY = 1e-3
+# A probe moves x by at least so many units of rounding, or in half precision by this fraction.
+_LEAST_MOVE, _LEAST_MOVE_CAP = 64, 0.1
+# Rounding would hide any fall where the noise is this fraction of f, and so many times that at x.
+_HIDING_FRACTION, _HIDING_FACTOR = 0.01, 1e4
+# A variable stays where it is if its part in the change of f is below this fraction.
+_UNUSED = 1e-9
+
+
+def _with(state: State, model: AuditedModel, audit: AuditState, phase: Array | int) -> State:
+    stop = parts(state)[1]._replace(phase=jnp.asarray(phase, jnp.int32))
+    return state._replace(_model=model, _stop_state=stop, _audit_state=audit)
+
+
+def _right_hand_side(state: State, model: AuditedModel) -> Array:
+    """A pseudorandom vector. The last audit fitted B to its own, so each takes a new one."""
+    vector = pseudorandom_like(state.x, state.nit) * state.x.size**-0.5
+    if state._box is not None:
+        vector = model.metric.on_face(vector, state._box.binding(state.x, state.g))
+    if not has_room_for_all(state):
+        gradient = model.metric.lift(state._projected_g)
+        gradient *= divide(_WEIGHT_OF_GRADIENT, jnp.sqrt(dot(gradient, gradient)))
+        vector += jnp.where(jnp.isfinite(gradient), gradient, 0)
+    return vector
+
+
+def open_audit(context: Context, state: State) -> State:
+    model, _, last = parts(state)
+    model = model.before_audit(context, state._point, last.flat)
+    blank, residual = AuditState.blank(state.x, state.f), _right_hand_side(state, model)
+    nearby = last.closing_f - state.f <= _NEARBY * jnp.abs(state.f)
+    audit = blank._replace(
+        residual=residual,
+        search=blank.search._replace(bracket=jnp.full_like(state.f, GROWTH)),
+        root_curvature=jnp.where(nearby, last.root_curvature, 0),
+        opening_f=state.f,
+        closing_f=last.closing_f,
+        idle_audits=last.idle_audits,
+    )
+    free = state._box is None or dot(residual, residual) > _CONVERGED**2
+    return _with(state, model, audit, jnp.where(free, Phase.PROBE.value, Phase.NEWTON.value))
+
+
+def propose(context: Context, state: State) -> Proposal:
+    """The next probe. Its `size` is its multiple of the direction, and `pred` the least one."""
+    model, stop, audit = parts(state)
+    s, w = model.metric.newton(audit.residual)
+    # An x of zeros is taken to have size 1.
+    size = jnp.abs(state.x) + (jnp.sum(jnp.abs(state.x)) == 0).astype(s.dtype)
+    whole = jnp.min(jnp.where(s == 0, jnp.inf, size / jnp.abs(s)))
+    least = min(_LEAST_MOVE * state._eps, _LEAST_MOVE_CAP) * whole
+    aimed = line_search.AIMED_CURVATURE * noise_at(state, state.x) / dot(w, audit.residual)
+    downhill = jnp.where(dot(state._projected_g, s) > 0, -1, 1)
+    first = downhill * jnp.maximum(jnp.sqrt(aimed), least)
+    length = jnp.where(audit.search.length == 0, first, audit.search.length)
+
+    move = Move(length * s, length * w)
+    if state._box is not None:
+        move = model.metric.confine(move, state._box.room(state.x, state.g))
+    move = move._replace(s=jnp.where(stop.phase == Phase.NEWTON.value, audit.newton_step, move.s))
+    kind = jnp.int32(StepKind.PROBE.value)
+    return Proposal(move, least, jnp.zeros_like(length), length, kind, jnp.int32(0))
+
+
+def _trusted_slope(state: State, probe: Probe, slope: Array, x: Array) -> Array:
+    """A slope that rounding at a distant x explains would send Newton's step as far."""
+    noise = noise_at(state, state.x)
+    error = 2 * rounding_at(state, x) * jnp.sqrt(probe.size_of_f) + SIGNIFICANT * noise
+    return jnp.where((probe.noise < 2 * noise) | (jnp.abs(slope) > error), slope, 0)
+
+
+def _used_part(probe: Probe, s: Array, g: Array, y: Array) -> Array:
+    change = jnp.fmin(jnp.abs(probe.slope) + jnp.abs(probe.sy), probe.size_of_f)
+    return jnp.where(jnp.abs(s) * (jnp.abs(g) + jnp.abs(y)) < _UNUSED * change, 0, s)
+
+
+def _next_residual(state: State, w: Array, z: Array, measured: Array) -> tuple[Array, Array]:
+    """The residual after a step of conjugate gradients, and whether it counts as zero."""
+    model, _, audit = parts(state)
+    residual = audit.residual - jnp.where(measured, dot(w, audit.residual) / dot(w, z) * z, 0)
+    free: Array | int = state.x.size
+    if state._box is not None:
+        # No probe removes what rounding leaves along the variables that bounds hold.
+        held = state._box.binding(state.x, state.g)
+        residual, free = model.metric.on_face(residual, held), count(~held)
+    # In a few variables Newton's step gives x its last digits, so it needs every direction.
+    directions = audit.directions + measured.astype(jnp.int32)
+    wants_more = (directions < free) & (state.x.size <= LARGEST_MEASURED)
+    return residual, dot(residual, residual) <= jnp.where(wants_more, _VANISHED**2, _CONVERGED**2)
+
+
+def _after_probe(
+    state: State, probe: Probe, move: Move, x: Array, g: Array, y: Array
+) -> tuple[AuditState, Array, Array]:
+    """The audit after a probe at x, whether that measured its direction, and whether it is over."""
+    model, _, audit = parts(state)
+    out_of_probes = audit.probes >= 2 * most_directions(state) + 3 * line_search.MOST_RESIZES
+    hiding = _HIDING_FRACTION * probe.size_of_f + _HIDING_FACTOR * noise_at(state, state.x)
+    give_up = (probe.noise > hiding) | out_of_probes
+    action = materialised(line_search.next_action(audit.search, probe, give_up))
+    measured, ended = action == Action.MEASURED.value, action >= Action.MEASURED.value
+
+    z = model.metric.lift(y)
+    residual, converged = _next_residual(state, move.w, z, measured)
+    directions = audit.directions + measured.astype(jnp.int32)
+    exhausted = ~converged & (out_of_probes | (directions >= most_directions(state)))
+
+    # Newton's step along this direction, from the end of those along the others.
+    per_curvature = jnp.where(measured, 1 / dot(move.w, z), 0)
+    slope = probe.slope + jnp.where(measured, dot(y, audit.newton_step), 0)
+    slope, s = _trusted_slope(state, probe, slope, x), _used_part(probe, move.s, g, y)
+    newton_step = audit.newton_step - jnp.where(measured, slope * per_curvature * s, 0)
+    fall = jnp.where(measured, slope * per_curvature * slope / 2, jnp.abs(slope))
+
+    inconsistent = ended & line_search.is_inconsistent(audit.search, probe)
+    audit = audit._replace(
+        residual=residual,
+        newton_step=jnp.where(action == Action.DESCENDED.value, s / GROWTH, newton_step),
+        root_curvature=jnp.fmax(audit.root_curvature, jnp.sqrt(per_curvature) * jnp.abs(y)),
+        search=line_search.advanced(audit.search, probe, action),
+        predicted_fall=audit.predicted_fall + jnp.where(ended, fall, 0),
+        noise=jnp.fmax(audit.noise, line_search.noise_seen(audit.search, probe, action)),
+        inconsistent=audit.inconsistent | inconsistent,
+        exhausted=exhausted,
+        flat=action == Action.FLAT.value,
+        cause=jnp.maximum(audit.cause, line_search.likely_cause(audit.search, probe)),
+        directions=directions,
+        probes=audit.probes + 1,
+    )
+    return audit, measured, ended & (~measured | converged | exhausted)
+
+
+def _improves(state: State, probe: Probe) -> Array:
+    """Where noise hides the fall in f, a slope that has halved stands in for it."""
+    flatter = jnp.abs(probe.slope + probe.sy) < -probe.slope / 2
+    within_noise = probe.rise <= SIGNIFICANT / 2 * noise_at(state, state.x)
+    return probe.is_finite & ((probe.rise < 0) | (flatter & within_noise))
+
+
+def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tuple[State, Outcome]:
+    """Record a probe, or take Newton's step if f allows."""
+    model, stop, audit = parts(state)
+    g, g_new = face_gradients(state._box, state._point, trial)
+    s, y = trial.x - state.x, g_new - g
+    z, sy = model.metric.lift(y), dot(y, s)
+    as_meant = jnp.abs(dot(step.move.w, z) - sy) < sy / 4
+    values = jnp.abs(state.f), trial.f - state.f, dot(g, s), sy, noise_at(state, trial.x)
+    probe = Probe(*values, step.size, as_meant, jnp.abs(step.size) > 2 * step.pred)
+    probing = stop.phase != Phase.NEWTON.value
+    probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
+    model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
+    phase = jnp.where(over, Phase.NEWTON.value, Phase.PROBE.value)
+    phase = jnp.where(probing, phase, Phase.CLOSE.value)
+
+    accepted = ~probing & _improves(state, probe)
+    audit = select(probing, probed, audit)
+    state = _with(loop.after_trial(state, trial, accepted), model, audit, phase)
+    return loop.within_budget(state), Outcome(jnp.full_like(sy, jnp.nan), accepted, step.kind)
+
+
+def close_audit(context: Context, state: State) -> State:
+    """End the solve, or go back to the loop with the curvature that was measured."""
+    model, stop, audit = parts(state)
+    status, idle_audits = verdict(state)
+    if isinstance(model.metric, Dense):
+        # The probes have tied any unused variable to the others, and steps would drag it along.
+        unused = (state.g == 0) & (audit.root_curvature == 0) & (status == Status.RUNNING.value)
+        model = model.with_metric(model.metric.decoupled(unused, audit.residual)[0])
+    model = model.after_audit(context, state._point, audit.newton_step)
+    # B is all but singular along a flat direction, and steps that gain nothing would drift there.
+    would_drift = audit.flat & (audit.opening_f - state.f <= least_progress(state))
+    model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
+    never = jnp.full_like(state.f, jnp.inf)
+    stop = stop._replace(idle_steps=jnp.int32(0), least_predicted_fall=never)
+    audit = audit._replace(closing_f=state.f, idle_audits=idle_audits)
+    return _with(state._replace(status=status, _stop_state=stop), model, audit, Phase.STEP.value)
