@@ -93,6 +93,7 @@ def curve_fit(
     Args:
         model: `model(x, a, b, ...)`, written with `jax.numpy`, NumPy or plain Python.
         xdata: An array, several stacked or in a tuple, a dict or a data frame.
+        ydata: The values to fit, in the shape that `model` returns.
         p0: The start, one number a parameter. A dict passes them by keyword, and may hold arrays.
             None starts from ones, or inside the bounds.
         sigma: The error of each point, or their covariance matrix.
