@@ -25,7 +25,7 @@ _SHORTEST_STEP = 1e-13
 _MOST_IDLE_STEPS = 20
 # Steps may creep on for ever, so an audit looks in at each power of two. It starts after so many
 # trials, and the second for each variable, but by the third at the latest.
-_LONG_SOLVE, _LONG_PER_VARIABLE, _LONGEST_UNAUDITED = 200, 32, 2000
+LONG_SOLVE, _LONG_PER_VARIABLE, _LONGEST_UNAUDITED = 200, 32, 2000
 # x or f has run away once it is this many times its size at the start.
 RUNAWAY = 1e3
 
@@ -130,7 +130,7 @@ def _count_idle_steps(
         & (4 * idle_steps <= 4 * _MOST_IDLE_STEPS + state.nit)
     )
     if state._gtol is None:
-        long = min(_LONG_SOLVE + _LONG_PER_VARIABLE * n, _LONGEST_UNAUDITED)
+        long = min(LONG_SOLVE + _LONG_PER_VARIABLE * n, _LONGEST_UNAUDITED)
         going &= (state.nit & (state.nit - 1) != 0) | (state.nit < long)
     lowest = jnp.where(helped, predicted_fall, stop.least_predicted_fall)
     return stop._replace(idle_steps=idle_steps, least_predicted_fall=lowest), ~going

@@ -53,6 +53,7 @@ class AuditState(NamedTuple):
     inconsistent: Array  # Whether f contradicts its gradient.
     exhausted: Array  # Whether it ran out of directions or probes before the residual vanished.
     flat: Array  # Whether it ended on a direction along which f does not change.
+    last_was_slow: Array  # Whether the last audit, at nearly this f, took many directions.
     cause: Array
     directions: Array
     probes: Array
@@ -66,4 +67,4 @@ class AuditState(NamedTuple):
         none, no, never = jnp.int32(0), jnp.zeros((), bool), jnp.full_like(f, jnp.inf)
         search = LineSearch(zero, none, zero, no, no, no, zero, zero)
         vectors, counts = (zeros, zeros, zeros), (none, none, none)
-        return cls(*vectors, search, zero, zero, no, no, no, *counts, zero, never, none)
+        return cls(*vectors, search, zero, zero, no, no, no, no, *counts, zero, never, none)

@@ -108,6 +108,11 @@ VERDICTS = {
     "levelled off": ({"predicted_fall": 1e-11, "idle_audits": 1}, True),
     "a straight valley": (VALLEY, True),
     "a curved one": (VALLEY | {"directions": 3}, False),
+    "as the last audit found": (VALLEY | {"last_was_slow": YES}, False),
+    "an f that is all noise": (
+        {"predicted_fall": 1e-6, "noise": 9.0, "method": LIMITED},
+        False,
+    ),
     "cancellation": (CANCELLING | {"predicted_fall": 1e-5}, False),
     "with accurate gradients": (CANCELLING | {"predicted_fall": 1e-8}, True),
     "flat at once": ({"flat": YES}, False),
@@ -115,6 +120,8 @@ VERDICTS = {
     "flat at zero": ({"flat": YES, "f": 1e-32} | CURVED, True),
     "a fall from zero": ({"f": 1e-32, "predicted_fall": 1e-32} | CURVED, True),
     "zero in large units": ({"f": 9.0, "x": 1e16, "predicted_fall": 9.0} | CURVED, True),
+    "a noisy zero": ({"f": 1e-32, "predicted_fall": 1e-32, "noise": 1e-20} | CURVED, False),
+    "an exhausted audit at zero": ({"f": 1e-32, "exhausted": YES} | CURVED, False),
     "a vast x is no zero": ({"f": 9.0, "x": 1e16, "predicted_fall": 1.0} | CURVED, False),
     "an exact fit": ({"f": 1e-26, "predicted_fall": 1e-26, "idle_audits": 0}, True),
     "small data": ({"f": 1e-26, "predicted_fall": 1e-26}, False),
@@ -126,6 +133,11 @@ VERDICTS = {
 def test_verdict(name, lenient):
     found, success = VERDICTS[name]
     assert (verdict(audited(**found))[0] == Status.SUCCESS) == success
+
+
+def test_a_long_solve_that_creeps_to_zero_is_an_exact_fit(lenient):
+    state = audited(f=1e-26, predicted_fall=1e-26)._replace(nit=np.int32(512))
+    assert verdict(state)[0] == Status.SUCCESS
 
 
 def test_a_gtol_gets_steps_on_the_measured_curvature_before_it_is_given_up(lenient):
@@ -140,6 +152,9 @@ opened = jax.jit(lambda state: probing.open_audit(CONTEXT, state))
 def test_what_an_audit_takes_from_the_last(lenient):
     for found, kept in ({"idle_audits": 0}, 1), ({}, 0):
         assert np.all(opened(audited(**found, **CURVED))._audit_state.root_curvature == kept)
+    for directions in 5, 6:
+        new = opened(audited(idle_audits=0, directions=directions))._audit_state
+        assert new.last_was_slow == (directions > 5)
     for flat in YES, NO:  # After a flat direction, B starts afresh from the size of x.
         Z = opened(audited(x=7.0, flat=flat)).B.Z
         assert np.allclose(Z, 7 * np.eye(2)) == flat
@@ -154,6 +169,19 @@ def test_among_many_variables_the_first_probe_goes_down_the_gradient(lenient):
 def test_no_step_follows_a_flat_direction_on_which_nothing_was_gained(lenient):
     closed = jax.jit(lambda state: probing.close_audit(CONTEXT, state))
     assert closed(audited(g=1.0, flat=YES)).delta == 0 < closed(audited(g=1.0)).delta
+
+
+def test_an_audit_whose_residual_diverges_is_given_up(lenient):
+    @jax.jit
+    def probed(state):
+        step = probing.propose(CONTEXT, state)
+        x = state.x + step.move.s
+        trial = state._point._replace(x=x, f=x @ x, g=2 * x)
+        return probing.conclude(CONTEXT, state, step, trial)[0]._audit_state.exhausted
+
+    state = opened(audited(f=2.0, g=2.0))
+    vast = state._audit_state._replace(residual=np.array([1e30, -3e30]), directions=np.int32(1))
+    assert not probed(state) and probed(state._replace(_audit_state=vast))
 
 
 def test_a_flatter_slope_stands_in_for_a_fall_that_noise_hides(lenient):

@@ -17,7 +17,6 @@ NEGLIGIBLE = 1e-8
 
 
 def parts(state: State) -> tuple[AuditedModel, StopState, AuditState]:
-    """The parts that a state of the default method is sure to have."""
     found = state._model, state._stop_state, state._audit_state
     return cast(tuple[AuditedModel, StopState, AuditState], found)
 

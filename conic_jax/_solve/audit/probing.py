@@ -65,6 +65,7 @@ def open_audit(context: Context, state: State) -> State:
         residual=residual,
         search=blank.search._replace(bracket=jnp.full_like(state.f, GROWTH)),
         root_curvature=jnp.where(nearby, last.root_curvature, 0),
+        last_was_slow=nearby & (last.directions > 2 * state.x.size + 1),
         opening_f=state.f,
         closing_f=last.closing_f,
         idle_audits=last.idle_audits,
@@ -101,11 +102,6 @@ def _trusted_slope(state: State, probe: Probe, slope: Array, x: Array) -> Array:
     return jnp.where((probe.noise < 2 * noise) | (jnp.abs(slope) > error), slope, 0)
 
 
-def _used_part(probe: Probe, s: Array, g: Array, y: Array) -> Array:
-    change = jnp.fmin(jnp.abs(probe.slope) + jnp.abs(probe.sy), probe.size_of_f)
-    return jnp.where(jnp.abs(s) * (jnp.abs(g) + jnp.abs(y)) < _UNUSED * change, 0, s)
-
-
 def _next_residual(state: State, w: Array, z: Array, measured: Array) -> tuple[Array, Array]:
     """The residual after a step of conjugate gradients, and whether it counts as zero."""
     model, _, audit = parts(state)
@@ -128,22 +124,25 @@ def _after_probe(
     model, _, audit = parts(state)
     out_of_probes = audit.probes >= 2 * most_directions(state) + 3 * line_search.MOST_RESIZES
     hiding = _HIDING_FRACTION * probe.size_of_f + _HIDING_FACTOR * noise_at(state, state.x)
-    give_up = (probe.noise > hiding) | out_of_probes
+    shows = jnp.abs(probe.sy) > line_search.AIMED_CURVATURE * probe.noise
+    give_up = ((probe.noise > hiding) & ~shows) | out_of_probes
     action = materialised(line_search.next_action(audit.search, probe, give_up))
     measured, ended = action == Action.MEASURED.value, action >= Action.MEASURED.value
 
     z = model.metric.lift(y)
     residual, converged = _next_residual(state, move.w, z, measured)
     directions = audit.directions + measured.astype(jnp.int32)
-    exhausted = ~converged & (out_of_probes | (directions >= most_directions(state)))
+    diverged = dot(residual, residual) > state._eps**-2  # Its rounding now outweighs its start.
+    exhausted = ~converged & (out_of_probes | diverged | (directions >= most_directions(state)))
 
     # Newton's step along this direction, from the end of those along the others.
     per_curvature = jnp.where(measured, 1 / dot(move.w, z), 0)
     slope = probe.slope + jnp.where(measured, dot(y, audit.newton_step), 0)
-    slope, s = _trusted_slope(state, probe, slope, x), _used_part(probe, move.s, g, y)
+    slope = _trusted_slope(state, probe, slope, x)
+    change = jnp.fmin(jnp.abs(probe.slope) + jnp.abs(probe.sy), probe.size_of_f)
+    s = jnp.where(jnp.abs(move.s) * (jnp.abs(g) + jnp.abs(y)) < _UNUSED * change, 0, move.s)
     newton_step = audit.newton_step - jnp.where(measured, slope * per_curvature * s, 0)
     fall = jnp.where(measured, slope * per_curvature * slope / 2, jnp.abs(slope))
-
     inconsistent = ended & line_search.is_inconsistent(audit.search, probe)
     audit = audit._replace(
         residual=residual,

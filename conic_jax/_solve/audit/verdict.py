@@ -6,7 +6,7 @@ from jax import Array
 from ..._curvature.dense import Dense
 from ..._iteration.state import State
 from ..._iteration.status import Cause, Status, first_status
-from ..._iteration.stop import RUNAWAY, looks_unbounded, meets_gtol
+from ..._iteration.stop import LONG_SOLVE, RUNAWAY, looks_unbounded, meets_gtol
 from ..._numerics.linalg import is_double
 from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, parts, rounding_at
 
@@ -36,7 +36,6 @@ def most_directions(state: State) -> int:
 
 
 def has_room_for_all(state: State) -> bool:
-    """Whether an audit may measure every direction."""
     return most_directions(state) == 2 * state.x.size + _SPARE
 
 
@@ -49,7 +48,7 @@ def _is_zero(state: State) -> Array:
     """A vast x makes any f look like rounding, so f must also be small, or able to vanish."""
     audit, size = parts(state)[2], jnp.abs(state.f)
     can_vanish = (size < 4 * audit.predicted_fall) & ~audit.exhausted
-    return (size <= _zero(state)) & ((size < _SMALL) | can_vanish)
+    return (size + audit.noise / SIGNIFICANT <= _zero(state)) & ((size < _SMALL) | can_vanish)
 
 
 def _is_within_noise(state: State) -> Array:
@@ -59,7 +58,7 @@ def _is_within_noise(state: State) -> Array:
     if not (has_room_for_all(state) and isinstance(parts(state)[0].metric, Dense)):
         # Directions were left out or forgotten, so the prediction may be far too low.
         rounding = state._eps * size + rounding_at(state, state.x) ** 2 / 2 + zero
-        cap = jnp.where(audit.exhausted, jnp.minimum(cap, rounding), cap)
+        cap = jnp.where(audit.exhausted | (audit.noise > size), jnp.minimum(cap, rounding), cap)
     return audit.predicted_fall <= jnp.minimum(SIGNIFICANT * noise_at(state, state.x), cap)
 
 
@@ -81,7 +80,8 @@ def _may_be_in_a_curved_valley(state: State) -> Array:
     """Conjugate gradients do not end in a valley that bends within the length of a probe."""
     audit, size, n, double = parts(state)[2], jnp.abs(state.f), state.x.size, is_double(state._eps)
     least_noise, least_fall = _VALLEY_IN_FLOAT64 if double else _VALLEY_IN_FLOAT32
-    slow = audit.exhausted | (audit.directions > (n if double else 2 * n + 1))
+    usual = jnp.where(audit.flat | double, n, 2 * n + 1)
+    slow = audit.exhausted | (audit.directions > usual) | audit.last_was_slow
     noisy = noise_at(state, state.x) - (audit.noise if double else 0) > least_noise * size
     at_stake = audit.predicted_fall + rounding_at(state, state.x) ** 2
     return has_room_for_all(state) & slow & noisy & (at_stake > least_fall * size)
@@ -104,9 +104,9 @@ def _was_cut_short(state: State, idle_audits: Array) -> Array:
 
 
 def _fits_exactly(state: State, idle_audits: Array) -> Array:
-    """f has fallen nearly to zero, and falls no further. Small data alone also make f small."""
+    """f is nearly zero, and falls no further or only creeps. Small data alone also make f small."""
     tiny = state._eps**1.5 * jnp.minimum(parts(state)[1].start_f, 1)
-    return (idle_audits > 0) & (jnp.abs(state.f) < tiny)
+    return ((idle_audits > 0) | (state.nit >= LONG_SOLVE)) & (jnp.abs(state.f) < tiny)
 
 
 def _is_minimum(state: State, idle_audits: Array) -> Array:
@@ -114,8 +114,8 @@ def _is_minimum(state: State, idle_audits: Array) -> Array:
     smooth = ~audit.inconsistent & (audit.cause != Cause.EDGE.value)
     small = _is_within_noise(state) | _took_the_last_digits(state)
     nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, idle_audits)
-    in_doubt = _may_be_in_a_curved_valley(state) | _has_lost_its_digits(state)
-    trusted = ~(in_doubt | _was_cut_short(state, idle_audits)) | _is_zero(state)
+    in_doubt = _may_be_in_a_curved_valley(state) | _was_cut_short(state, idle_audits)
+    trusted = ~(in_doubt | _has_lost_its_digits(state)) | (_is_zero(state) & ~audit.exhausted)
     return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, idle_audits)
 
 
