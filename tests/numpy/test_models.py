@@ -88,7 +88,7 @@ def test_all_else_runs_on_the_host_with_one_warning(name, float32):
 
 
 def test_the_warning_names_the_line():
-    with pytest.warns(UserWarning, match=r"test_numpy_models.py, `y\[x > 4\] = 0`"):
+    with pytest.warns(UserWarning, match=r"test_models.py, `y\[x > 4\] = 0`"):
         assert_fits(assigning)
 
 
