@@ -9,6 +9,7 @@ import copy
 import dis
 import enum
 import functools
+import itertools
 import numbers
 import os
 import site
@@ -61,6 +62,23 @@ def _names(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...], tupl
     return tuple(sorted(found[0])), tuple(sorted(found[1])), tuple(sorted(found[2]))
 
 
+@functools.lru_cache(1024)
+def _inspected(code: types.CodeType) -> frozenset[str]:
+    """The outer variables that the code uses for more than `.append`."""
+    found: set[str] = set()
+    for load, use in itertools.pairwise(dis.get_instructions(code)):
+        appends = use.opname in ("LOAD_ATTR", "LOAD_METHOD") and use.argval == "append"
+        if load.opname.endswith(("_DEREF", "_GLOBAL", "_NAME")) and not appends:
+            found.add(load.argval)
+    inner = (v for v in code.co_consts if isinstance(v, types.CodeType))
+    return frozenset(found.union(*map(_inspected, inner)))
+
+
+def _as_read(code: types.CodeType, variables: Iterable[tuple[str, object]]) -> list[object]:
+    """What a list holds cannot change the result of code that only logs to it."""
+    return [id(v) if type(v) is list and k not in _inspected(code) else v for k, v in variables]
+
+
 def _named(namespace: Mapping[str, object], names: Iterable[str]) -> dict[str, object]:
     return {name: namespace[name] for name in names if name in namespace}
 
@@ -76,11 +94,12 @@ def _parts(item: object, names: tuple[str, ...]) -> list[object] | None:
     """What `item` holds that may change, or None if that is hidden. `names` may be read of it."""
     if isinstance(item, types.FunctionType):
         code = item.__code__
-        parts = [code, *(v for cell in item.__closure__ or () for v in _contents(cell))]
+        cells = zip(code.co_freevars, item.__closure__ or (), strict=True)
+        parts = [code, *_as_read(code, ((k, v) for k, cell in cells for v in _contents(cell)))]
         if not is_library(code.co_filename):
             read, _, imported = _names(code)
             parts += [
-                *_named(item.__globals__, read).values(),
+                *_as_read(code, _named(item.__globals__, read).items()),
                 *_named(sys.modules, imported).values(),
             ]
             parts += [item.__defaults__, item.__kwdefaults__, item.__dict__ or None]

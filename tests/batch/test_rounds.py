@@ -30,7 +30,9 @@ def mixed_members(size):
     return starts, kinds[np.arange(size) % len(kinds)]
 
 
-@pytest.mark.parametrize("bounded", [False, True], ids=["free", "bounds"])
+@pytest.mark.parametrize(
+    "bounded", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["free", "bounds"]
+)
 def test_every_kind_of_member_ends_as_it_does_alone(bounded):
     x0, p = mixed_members(101)
     upper = np.tile([0.5, np.inf], (101, 1))
@@ -65,6 +67,7 @@ def test_any_size_in_chunks_or_as_one_program(size, wrap, capsys):
     assert wrap or f"{size}/{size}" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_each_trial_is_shown_and_recorded_once():
     p, seen = np.geomspace(2, 1e4, 7), collections.Counter()
 
@@ -100,6 +103,7 @@ def mixed_curves(size):
     return y, p0
 
 
+@pytest.mark.slow
 def test_fits_and_their_derivatives_are_those_of_the_cpu_schedule():
     y, p0 = mixed_curves(75)
 
@@ -121,6 +125,7 @@ def test_fits_and_their_derivatives_are_those_of_the_cpu_schedule():
         np.testing.assert_allclose(u[sound], v[sound], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_eager_batch_of_least_squares_in_float32():
     y, p0 = (v.astype(np.float32) for v in mixed_curves(150))
 

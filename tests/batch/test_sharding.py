@@ -83,6 +83,7 @@ def test_inside_shard_map(mesh, options):
     [(AxisType.Explicit, 8), (AxisType.Explicit, 4000), (AxisType.Auto, 4000)],
     indirect=["mesh"],
 )
+@pytest.mark.slow
 def test_one_x_stays_sharded(mesh, n):
     p = np.linspace(2, 3, n)
     solve = jax.jit(lambda x0, p: cj.minimize(log_loss, x0, p))

@@ -66,6 +66,7 @@ def test_certified_values():
     assert "correlation of b1 and b2: -0.999" in fit.report() and fit.dof == 12
 
 
+@pytest.mark.slow
 def test_a_line_against_unix_time_with_its_band_and_profile():
     t = 1.7e9 + 900 * X
     fit, linear = cj.curve_fit(line, t, Y), scipy.stats.linregress(t - t.mean(), Y)
@@ -132,6 +133,7 @@ def test_counts():
     np.testing.assert_allclose(edge.params, [counts.sum() / X.sum(), 0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_where_residuals_are_large():
     def outputs(y, x, sigma, power):
         fit = cj.curve_fit(lambda x, a, k: a * jnp.exp(-k * x**power), x, y, sigma=sigma)

@@ -161,6 +161,7 @@ def test_a_batch_of_images_keeps_its_own_residuals():
     np.testing.assert_array_equal(results.jac, [design] * 4)
 
 
+@pytest.mark.slow
 def test_a_long_fit_keeps_its_digits_and_derivatives_and_never_holds_its_jacobian():
     def fitted(t, y):
         fit = cj.curve_fit(line, t, y)

@@ -76,6 +76,7 @@ def test_bounds_differ_between_members(options):
     np.testing.assert_allclose(results.x, np.minimum(upper, np.full((3, 2), np.log(2))))
 
 
+@pytest.mark.slow
 def test_derivatives_respect_the_active_set_and_reach_the_bounds():
     def outputs(theta):
         p, cap = theta

@@ -165,3 +165,18 @@ def test_pickling_keeps_the_numbers_and_the_model_if_it_can():
     assert loaded.report() == nameless.report()
     with pytest.raises(TypeError, match="pickle"):
         loaded.band()
+
+
+def test_a_list_counts_only_if_it_is_read():
+    log, targets = [], [1.0]
+
+    def fun(x):
+        log.append(1)
+        targets.append(targets[-1])
+        return (x - targets[-1]) ** 2
+
+    assert cj.init(fun, 0.0).f == 1
+    log.clear()
+    assert cj.init(fun, 0.0).f == 1 and not log
+    targets.append(3.0)
+    assert cj.init(fun, 0.0).f == 9

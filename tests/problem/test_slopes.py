@@ -64,6 +64,7 @@ def test_array_parameters(curves):
     assert np.isfinite(fit.band()).all()
 
 
+@pytest.mark.slow
 def test_a_batch_and_its_derivative(float32):
     with np.errstate(over="ignore"):
         y = noisy(np.stack([fermi(ENERGY, 3, 1, 0.3)] * 2), 0.03)

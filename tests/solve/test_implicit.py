@@ -34,6 +34,7 @@ def coupled(x, p):
     return log_loss(x, p) + (x[0] - x[1]) ** 2, jnp.sin(x[0] * p[1])
 
 
+@pytest.mark.slow
 def test_check_grads_to_second_order():
     @jax.jit
     def outputs(p):
@@ -63,6 +64,7 @@ def test_start_has_no_influence_and_integers_pass():
     np.testing.assert_allclose(d_p, [0, 0.25])
 
 
+@pytest.mark.slow
 def test_nested_solves_and_scan():
     def inner(p):
         return cj.minimize(log_loss, 0.0, p).x
