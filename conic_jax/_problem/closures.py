@@ -68,7 +68,7 @@ def _inspected(code: types.CodeType) -> frozenset[str]:
     found: set[str] = set()
     for load, use in itertools.pairwise(dis.get_instructions(code)):
         appends = use.opname in ("LOAD_ATTR", "LOAD_METHOD") and use.argval == "append"
-        if load.opname.endswith(("_DEREF", "_GLOBAL", "_NAME")) and not appends:
+        if load.opname.endswith(("DEREF", "_GLOBAL", "_NAME")) and not appends:
             found.add(load.argval)
     inner = (v for v in code.co_consts if isinstance(v, types.CodeType))
     return frozenset(found.union(*map(_inspected, inner)))

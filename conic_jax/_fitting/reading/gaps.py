@@ -30,7 +30,7 @@ def _run(program: Program, captured: list[Array], inputs: list[Array]) -> Array:
     return program(captured, *inputs)[0]
 
 
-class Probe:
+class ModelValues:
     """The model's values at fixed parameters, for the arrays of xdata. `own` marks those by row."""
 
     def __init__(self, model: Model, p: EitherArray, x: XData, own: list[bool]) -> None:
@@ -130,37 +130,43 @@ class Flaws(NamedTuple):
 
     @classmethod
     def of(
-        cls, probe: Probe, flawed: dict[int, EitherArray], curve: tuple[int, ...], leading: bool
+        cls,
+        model_values: ModelValues,
+        flawed: dict[int, EitherArray],
+        curve: tuple[int, ...],
+        leading: bool,
     ) -> "Flaws":
-        arrays = [_placed(i, flags, probe.own[i], curve, leading) for i, flags in flawed.items()]
-        leaves, reads = list(probe.leaves), {}
+        arrays = [
+            _placed(i, flags, model_values.own[i], curve, leading) for i, flags in flawed.items()
+        ]
+        leaves, reads = list(model_values.leaves), {}
         for array in arrays:
             leaves[array.place] = _filled(leaves[array.place], array.flawed, array.over)
         for array in arrays:
             read: EitherArray = np.zeros((1,) * array.flawed.ndim, bool)
             for column in array.columns():
                 whole = np.broadcast_to(column, array.flawed.shape)
-                read = read | (column & probe.changed(leaves, {array.place: whole}).any())
+                read = read | (column & model_values.changed(leaves, {array.place: whole}).any())
             reads[array.place] = array.flawed & read
         return cls(leaves, reads, arrays)
 
-    def points(self, probe: Probe, shape: tuple[int, ...]) -> EitherArray:
+    def points(self, model_values: ModelValues, shape: tuple[int, ...]) -> EitherArray:
         """Where in ydata the flaws lie that are read."""
         gaps: EitherArray = np.zeros(shape, bool)
         for place, _, over, across in self.arrays:
             if over:
                 own = self.reads[place].any(axis=across)
-                lead = own.shape[: probe.own[place]]
+                lead = own.shape[: model_values.own[place]]
                 ones = (1,) * (len(shape) - len(lead) - len(over))
                 gaps = gaps | own.reshape(*lead, *ones, *own.shape[len(lead) :])
         return gaps
 
-    def spread(self, probe: Probe, gaps: EitherArray, y: EitherArray) -> EitherArray:
+    def spread(self, model_values: ModelValues, gaps: EitherArray, y: EitherArray) -> EitherArray:
         """The points that have a y and no flaw of their own, yet depend on one."""
         if not any(isinstance(v, jax.core.Tracer) or known(v) for v in self.reads.values()):
             return np.zeros(y.shape, bool)
-        changed = probe.changed(self.leaves, self.reads)
-        if any(probe.own):
+        changed = model_values.changed(self.leaves, self.reads)
+        if any(model_values.own):
             changed = changed.reshape(len(y), *(1,) * (y.ndim - changed.ndim), *changed.shape[1:])
         return library(changed).broadcast_to(changed, y.shape) & ~gaps & (y == y)
 

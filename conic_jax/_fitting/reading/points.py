@@ -19,7 +19,7 @@ from ..._data.units import in_units
 from ..._numerics.aliases import ArrayInput, EitherArray, PyTree, XData
 from ..._numerics.host import library
 from ..._numerics.trees import is_array, is_concrete
-from .gaps import Flaws, Probe
+from .gaps import Flaws, ModelValues
 from .model import Model, Points
 
 _INFINITE = " is infinite{}. Make it NaN, with nan_policy='omit'."
@@ -142,11 +142,11 @@ def _usable_x(
         return copied(x, dtype), y
 
     own = [axis == 0 for axis in cast(Any, treedef).flatten_up_to(axes)]
-    probe = Probe(model, p(), copied(x, dtype), own)
+    model_values = ModelValues(model, p(), copied(x, dtype), own)
     for leading in False, True:
-        flaws = Flaws.of(probe, flawed, y.shape[batch:], leading)
-        gaps = flaws.points(probe, y.shape)
-        if not omit or not known(spread := flaws.spread(probe, gaps, y)):
+        flaws = Flaws.of(model_values, flawed, y.shape[batch:], leading)
+        gaps = flaws.points(model_values, y.shape)
+        if not omit or not known(spread := flaws.spread(model_values, gaps, y)):
             break
     for i, read in flaws.reads.items():
         leaf, name = named[i][1], "xdata" + jax.tree_util.keystr(named[i][0])
