@@ -54,12 +54,12 @@ def assert_acts_as(curvature, B):
 
 BLANKS = {
     "dense": lambda: Dense.diagonal(jnp.full(N, 0.5)),
-    "twin": lambda: Factored.identity(jnp.zeros(N), jnp.array(4.0)),
+    "factored": lambda: Factored.identity(jnp.zeros(N), jnp.array(4.0)),
     "limited": lambda: Limited.diagonal(jnp.array(SCALE), 6),
 }
 
 
-@pytest.mark.parametrize("kind", ["dense", "twin"])
+@pytest.mark.parametrize("kind", ["dense", "factored"])
 def test_factors_are_bfgs(kind):
     curvature, B = learn(BLANKS[kind](), pairs(12)), bfgs(4 * np.eye(N), pairs(12))
     assert_acts_as(curvature, B)
@@ -88,7 +88,7 @@ def test_limited_keeps_its_pairs_when_the_units_change(unit):
     assert 1e-3 < stretched.theta <= 1
 
 
-@pytest.mark.parametrize("kind", ["twin", "limited"])
+@pytest.mark.parametrize("kind", ["factored", "limited"])
 def test_bad_pairs_are_skipped(kind):
     learnt, v = learn(BLANKS[kind](), pairs(5)), np.ones(N)
     for s, y, enabled in [(v, -v, True), (v, v * np.nan, True), (v, v, False)]:
@@ -98,7 +98,7 @@ def test_bad_pairs_are_skipped(kind):
 
 
 def test_the_papers_factors_are_mended_when_they_drift_apart():
-    learnt = learn(BLANKS["twin"](), pairs(3))
+    learnt = learn(BLANKS["factored"](), pairs(3))
     mended = update(dataclasses.replace(learnt, Z=2 * learnt.Z), *pairs(4)[0])
     np.testing.assert_allclose(mended.J @ mended.Z, np.eye(N), atol=1e-12)
 

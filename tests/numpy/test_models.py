@@ -23,7 +23,7 @@ X, TRUTH, P0 = np.linspace(0.1, 5, 25), [2.0, 1.5], [1.5, 1.0]
 on_host = pytest.mark.filterwarnings("ignore:.*called on the host")
 
 
-def eager_names(x, a, k):
+def imported_names(x, a, k):
     return a * exp(-x / k) * erf(x)
 
 
@@ -35,7 +35,7 @@ def in_place(x, a, k):
 
 
 TRACEABLE = {
-    "eager names": eager_names,
+    "eager names": imported_names,
     "in place": in_place,
     "asarray": lambda x, *p: np.asarray(p)[0] * np.tanh(np.asarray(x, dtype=float) / p[1]),
     "lists": lambda x, a, k: np.polyval([a, k, 1], x) + np.sum([a * x, np.log(k * x)], axis=0),
@@ -99,8 +99,8 @@ def test_a_traced_model_has_the_derivatives_of_its_twin():
     def slopes(model):
         return jax.jit(jax.grad(lambda y: cj.curve_fit_batch(model, X, y, P0).params[1, 1]))(y)
 
-    y = noisy(np.stack([eager_names(X, *TRUTH)] * 2), 0.01)
-    np.testing.assert_allclose(slopes(eager_names), slopes(twin), rtol=1e-9)
+    y = noisy(np.stack([imported_names(X, *TRUTH)] * 2), 0.01)
+    np.testing.assert_allclose(slopes(imported_names), slopes(twin), rtol=1e-9)
 
 
 @on_host
