@@ -35,7 +35,7 @@ def in_place(x, a, k):
 
 
 TRACEABLE = {
-    "eager names": imported_names,
+    "imported names": imported_names,
     "in place": in_place,
     "asarray": lambda x, *p: np.asarray(p)[0] * np.tanh(np.asarray(x, dtype=float) / p[1]),
     "lists": lambda x, a, k: np.polyval([a, k, 1], x) + np.sum([a * x, np.log(k * x)], axis=0),
