@@ -159,6 +159,11 @@ def test_float32_takes_data_that_are_constant_but_for_rounding():
     np.testing.assert_allclose(result.x, X[1], rtol=1e-6)
 
 
+def test_a_minimum_at_which_the_jacobian_vanishes_is_reached_quickly():
+    result = cj.least_squares(lambda x: jnp.cosh(x - 1) + 3, 2.5, maxiter=15)
+    assert abs(result.x - 1) < 1e-5
+
+
 def test_bad_input():
     with pytest.raises(TypeError, match="must be callable"):
         cj.least_squares(1.0, np.exp)

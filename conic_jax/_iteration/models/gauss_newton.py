@@ -49,6 +49,9 @@ _LEAST_WEIGHT = 0.3
 # A step is refused if it leaves a column this fraction of its length against the residuals, for its
 # variable would be stuck on a plateau. Some minima lie there, so only so many times.
 _VANISHED, _MOST_REFUSALS = 0.15, 8
+# Where residuals are large, a column may vanish at the minimum itself, as that of x² + 5 does. A
+# whole step whose ratio is this near to 1 shows that f is quadratic, and so has not levelled off.
+_QUADRATIC = 0.02
 # A bent step crawls along a valley if it predicts less than this fraction of f. The radius then
 # aims at a ratio that is short of 1 by the second.
 _SLOW_DESCENT, _AIMED_MISS = 1e-2, 0.5
@@ -164,6 +167,8 @@ class GaussNewtonModel:
         least = _VANISHED * jnp.sqrt(trial.f / point.f) * column_lengths(_factor(point))
         refused = count(column_lengths(_factor(trial)) < least) > 0
         refused &= verdict.accepted & (self.refusals < _MOST_REFUSALS)
+        quadratic = self.uses_bfgs & (jnp.abs(verdict.ratio - 1) < _QUADRATIC)
+        refused &= ~(quadratic & (step.kind == StepKind.NEWTON.value))
         in_valley = (step.products > 0) & (step.pred < _SLOW_DESCENT * point.f) & scalars.finite
         in_valley &= step.pred > 1000 * context.eps * point.f  # Or the ratio would be rounding.
         radius = jnp.where(in_valley, _valley_factor(verdict.ratio) * step.size, verdict.radius)
