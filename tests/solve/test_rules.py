@@ -135,6 +135,12 @@ def test_verdict(name, lenient):
     assert (verdict(audited(**found))[0] == Status.SUCCESS) == success
 
 
+def test_float32_is_allowed_more_directions_unless_it_ends_on_a_flat_one(lenient):
+    for flat in YES, NO:
+        state = audited(x=1e3, predicted_fall=1e-5, directions=4, flat=flat, **CURVED)
+        assert (verdict(state._replace(_eps=2.0**-23))[0] == Status.SUCCESS) == (not flat)
+
+
 def test_a_long_solve_that_creeps_to_zero_is_an_exact_fit(lenient):
     state = audited(f=1e-26, predicted_fall=1e-26)._replace(nit=np.int32(512))
     assert verdict(state)[0] == Status.SUCCESS
