@@ -199,7 +199,9 @@ def close_audit(context: Context, state: State) -> State:
         model = model.with_metric(model.metric.decoupled(unused, audit.residual)[0])
     model = model.after_audit(context, state._point, audit.newton_step)
     # B is all but singular along a flat direction, and steps that gain nothing would drift there.
-    would_drift = audit.flat & (audit.opening_f - state.f <= least_progress(state))
+    # A fit's steps go back to JᵀJ, so after an exhausted audit they would only repeat themselves.
+    futile = audit.flat | (audit.exhausted & (state._factor is not None))
+    would_drift = futile & (audit.opening_f - state.f <= least_progress(state))
     model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
     never = jnp.full_like(state.f, jnp.inf)
     stop = stop._replace(idle_steps=jnp.int32(0), least_predicted_fall=never)
