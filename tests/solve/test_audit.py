@@ -207,3 +207,17 @@ def test_the_minimum_of_a_likelihood_whose_terms_cancel_is_a_success():
     results = cj.minimize_batch(half_deviance, np.full(8, 25.0), counts)
     assert np.all(results.success)
     np.testing.assert_allclose(np.exp(results.x), counts.mean(axis=1), rtol=1e-8)
+
+
+def test_an_exact_fit_of_a_model_that_runs_in_float32_is_a_success():
+    t = np.linspace(0, 3, 30, dtype=np.float32)
+    truth = np.random.default_rng(0).uniform(1, 2, (50, 2))
+
+    def fun(p, y):
+        height, rate = p.astype(np.float32)
+        return jnp.sum((height * jnp.exp(-rate * t) - y) ** 2).astype(p.dtype)
+
+    y = (truth[:, :1] * np.exp(-truth[:, 1:] * t[None, :])).astype(np.float32)
+    results = cj.minimize_batch(fun, np.ones_like(truth), y)
+    assert np.mean(results.success) > 0.9
+    np.testing.assert_allclose(results.x, truth, rtol=1e-5)

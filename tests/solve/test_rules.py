@@ -116,6 +116,7 @@ VERDICTS = {
     "cancellation": (CANCELLING | {"predicted_fall": 1e-5}, False),
     "with accurate gradients": (CANCELLING | {"predicted_fall": 1e-8}, True),
     "flat at once": ({"flat": YES}, False),
+    "overflow": ({"residual": np.full(2, np.inf)}, False),
     "flat again": ({"flat": YES, "idle_audits": 0}, True),
     "flat at zero": ({"flat": YES, "f": 1e-32} | CURVED, True),
     "a fall from zero": ({"f": 1e-32, "predicted_fall": 1e-32} | CURVED, True),
@@ -125,7 +126,7 @@ VERDICTS = {
     "a vast x is no zero": ({"f": 9.0, "x": 1e16, "predicted_fall": 1.0} | CURVED, False),
     "an exact fit": ({"f": 1e-26, "predicted_fall": 1e-26, "idle_audits": 0}, True),
     "small data": ({"f": 1e-26, "predicted_fall": 1e-26}, False),
-    "still falling": ({"f": -9.0, "x": 1e6, "g": 1.0, "flat": YES, "directions": 1}, False),
+    "still falling": ({"f": -9.0, "x": 1e6, "g": 1.0, "flat": YES, "idle_audits": 0}, False),
 }
 
 
@@ -137,7 +138,9 @@ def test_verdict(name, lenient):
 
 def test_float32_is_allowed_more_directions_unless_it_ends_on_a_flat_one(lenient):
     for flat in YES, NO:
-        state = audited(x=1e3, predicted_fall=1e-5, directions=4, flat=flat, **CURVED)
+        state = audited(
+            x=1e3, predicted_fall=1e-5, directions=4, flat=flat, idle_audits=0, **CURVED
+        )
         assert (verdict(state._replace(_eps=2.0**-23))[0] == Status.SUCCESS) == (not flat)
 
 
@@ -192,7 +195,7 @@ def test_an_audit_whose_residual_diverges_is_given_up(lenient):
         return probing.conclude(CONTEXT, state, step, trial)[0]._audit_state.exhausted
 
     state = opened(audited(f=2.0, g=2.0))
-    vast = state._audit_state._replace(residual=np.array([1e30, -3e30]), directions=np.int32(1))
+    vast = state._audit_state._replace(residual=np.array([1e160, -3e160]), directions=np.int32(1))
     assert not probed(state) and probed(state._replace(_audit_state=vast))
 
 

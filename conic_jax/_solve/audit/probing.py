@@ -37,6 +37,8 @@ _LEAST_MOVE, _LEAST_MOVE_CAP = 64, 0.1
 _HIDING_FRACTION, _HIDING_FACTOR = 0.01, 1e4
 # A variable stays where it is if its part in the change of f is below this fraction.
 _UNUSED = 1e-9
+# Below this fraction of its start, f is no measure for the errors of a gradient by differences.
+_VANISHED_F = 1e-9
 
 
 def _with(state: State, model: AuditedModel, audit: AuditState, phase: Array | int) -> State:
@@ -98,7 +100,7 @@ def propose(context: Context, state: State) -> Proposal:
 def _trusted_slope(state: State, probe: Probe, slope: Array, x: Array) -> Array:
     """A slope that rounding at a distant x explains would send Newton's step as far."""
     noise = noise_at(state, state.x)
-    error = 2 * rounding_at(state, x) * jnp.sqrt(probe.size_of_f) + SIGNIFICANT * noise
+    error = 2 * rounding_at(state, x) * jnp.sqrt(jnp.abs(state.f)) + SIGNIFICANT * noise
     return jnp.where((probe.noise < 2 * noise) | (jnp.abs(slope) > error), slope, 0)
 
 
@@ -123,7 +125,7 @@ def _after_probe(
     """The audit after a probe at x, whether that measured its direction, and whether it is over."""
     model, _, audit = parts(state)
     out_of_probes = audit.probes >= 2 * most_directions(state) + 3 * line_search.MOST_RESIZES
-    hiding = _HIDING_FRACTION * probe.size_of_f + _HIDING_FACTOR * noise_at(state, state.x)
+    hiding = _HIDING_FRACTION * jnp.abs(state.f) + _HIDING_FACTOR * noise_at(state, state.x)
     shows = jnp.abs(probe.sy) > line_search.AIMED_CURVATURE * probe.noise
     give_up = ((probe.noise > hiding) & ~shows) | out_of_probes
     action = materialised(line_search.next_action(audit.search, probe, give_up))
@@ -132,14 +134,14 @@ def _after_probe(
     z = model.metric.lift(y)
     residual, converged = _next_residual(state, move.w, z, measured)
     directions = audit.directions + measured.astype(jnp.int32)
-    diverged = dot(residual, residual) > state._eps**-2  # Its rounding now outweighs its start.
+    diverged = ~jnp.isfinite(dot(residual, residual))
     exhausted = ~converged & (out_of_probes | diverged | (directions >= most_directions(state)))
 
     # Newton's step along this direction, from the end of those along the others.
     per_curvature = jnp.where(measured, 1 / dot(move.w, z), 0)
     slope = probe.slope + jnp.where(measured, dot(y, audit.newton_step), 0)
     slope = _trusted_slope(state, probe, slope, x)
-    change = jnp.fmin(jnp.abs(probe.slope) + jnp.abs(probe.sy), probe.size_of_f)
+    change = jnp.fmin(jnp.abs(probe.slope) + jnp.abs(probe.sy), jnp.abs(state.f))
     s = jnp.where(jnp.abs(move.s) * (jnp.abs(g) + jnp.abs(y)) < _UNUSED * change, 0, move.s)
     newton_step = audit.newton_step - jnp.where(measured, slope * per_curvature * s, 0)
     fall = jnp.where(measured, slope * per_curvature * slope / 2, jnp.abs(slope))
@@ -175,7 +177,8 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     s, y = trial.x - state.x, g_new - g
     z, sy = model.metric.lift(y), dot(y, s)
     as_meant = jnp.abs(dot(step.move.w, z) - sy) < sy / 4
-    values = jnp.abs(state.f), trial.f - state.f, dot(g, s), sy, noise_at(state, trial.x)
+    size = jnp.abs(state.f) + _VANISHED_F * jnp.minimum(jnp.abs(stop.start_f), 1)
+    values = size, trial.f - state.f, dot(g, s), sy, noise_at(state, trial.x)
     probe = Probe(*values, step.size, as_meant, jnp.abs(step.size) > 2 * step.pred)
     probing = stop.phase != Phase.NEWTON.value
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)

@@ -7,7 +7,7 @@ from ..._curvature.dense import Dense
 from ..._iteration.state import State
 from ..._iteration.status import Cause, Status, first_status
 from ..._iteration.stop import LONG_SOLVE, RUNAWAY, looks_unbounded, meets_gtol
-from ..._numerics.linalg import is_double
+from ..._numerics.linalg import dot, is_double
 from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, parts, rounding_at
 
 # The most directions, with a dense B and with limited memory. Rounding spoils conjugacy, so an
@@ -19,6 +19,8 @@ _MOST_IDLE = 2
 _MOST_EXCUSED = 3e-4
 # An f below this passes for small in any units.
 _SMALL = 0.01
+# An f that is computed in float32 rounds x by this fraction, and keeps the second of its start.
+_COARSE_X, _COARSE_F = 3e-6, 1e-6
 # Newton's step leaves at most this fraction of a fall that it has borne out, and a solve that has
 # stopped making progress may leave this fraction of what counts as progress.
 _LEFT_OVER = 0.01
@@ -98,15 +100,21 @@ def _has_lost_its_digits(state: State) -> Array | bool:
 
 
 def _was_cut_short(state: State, idle_audits: Array) -> Array:
-    """A flat direction ended it before the others were measured. The next audit starts afresh."""
+    """By overflow, or by a flat direction that was not the last. A second audit may confirm it."""
     audit = parts(state)[2]
-    return audit.flat & (audit.directions + 1 < state.x.size) & (idle_audits == 0)
+    early = audit.flat & (audit.directions != state.x.size - 1) & (idle_audits == 0)
+    return early | ~jnp.isfinite(dot(audit.residual, audit.residual))
 
 
 def _fits_exactly(state: State, idle_audits: Array) -> Array:
     """f is nearly zero, and falls no further or only creeps. Small data alone also make f small."""
-    tiny = state._eps**1.5 * jnp.minimum(parts(state)[1].start_f, 1)
-    return ((idle_audits > 0) | (state.nit >= LONG_SOLVE)) & (jnp.abs(state.f) < tiny)
+    _, stop, audit = parts(state)
+    tiny = jnp.abs(state.f) < state._eps**1.5 * jnp.minimum(stop.start_f, 1)
+    single = (rounding_at(state, state.x) * _COARSE_X / state._eps) ** 2
+    single = jnp.minimum(single, jnp.minimum(_COARSE_F * stop.start_f, _SMALL))
+    coarse = is_double(state._eps) & ~audit.flat & (idle_audits >= _MOST_IDLE) & (state.f >= 0)
+    coarse &= state.f + audit.predicted_fall <= single
+    return (tiny & ((idle_audits > 0) | (state.nit >= LONG_SOLVE))) | coarse
 
 
 def _is_minimum(state: State, idle_audits: Array) -> Array:
