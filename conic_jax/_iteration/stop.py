@@ -30,6 +30,12 @@ LONG_SOLVE, _LONG_PER_VARIABLE, _LONGEST_UNAUDITED = 200, 32, 2000
 RUNAWAY = 1e3
 
 
+def parts(state: State) -> tuple[AuditedModel, StopState, AuditState]:
+    """The parts that a state of the default method is sure to have."""
+    found = state._model, state._stop_state, state._audit_state
+    return cast(tuple[AuditedModel, StopState, AuditState], found)
+
+
 def meets_gtol(state: State) -> Array | bool:
     """‖g‖ ≤ gtol. An overflow or underflow here gives the right answer."""
     if state._gtol is None:

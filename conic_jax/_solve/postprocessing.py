@@ -8,12 +8,12 @@ from jax import Array
 
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
-from .._iteration.stop import least_floor
+from .._iteration.stop import least_floor, parts
 from .._numerics.aliases import PyTree
 from .._numerics.factoring import column_lengths
 from .._numerics.linalg import dot, norm
 from .._problem.squares import SumOfTerms
-from .audit.noise import SIGNIFICANT, parts
+from .audit.noise import SIGNIFICANT
 from .posing import Problem
 from .result import Output, Result
 

@@ -12,12 +12,12 @@ from .._api.minimize import init, step
 from .._iteration.methods import Conic, Method
 from .._iteration.state import State
 from .._iteration.status import Status
+from .._iteration.stop import parts
 from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.control import cond, while_loop
 from .._numerics.optional import require
 from .._problem.tracing import trace
 from .._solve import passes
-from .._solve.audit.noise import parts
 from .._solve.implicit import differentiable
 from ..subproblem._model import StepKind
 

@@ -26,6 +26,7 @@ def test_pytree_with_aux_and_tolerances():
 
 
 @pytest.mark.parametrize("adjoint", [optx.ImplicitAdjoint(), optx.RecursiveCheckpointAdjoint()])
+@pytest.mark.slow
 def test_vmap_of_grad(adjoint):
     def solve(p):
         return optx.minimise(log_loss, SOLVER, jnp.array(0.0), p, adjoint=adjoint).value

@@ -31,6 +31,7 @@ def spread(values, mesh):
     return jax.device_put(values, NamedSharding(mesh, P("i")))
 
 
+@pytest.mark.slow
 def test_batch_is_solved_shard_by_shard(mesh):
     def solve(p):
         return cj.minimize_batch(log_loss, np.zeros(2), p, in_axes=(None, 0)).x
@@ -146,6 +147,7 @@ jax.distributed.shutdown()
 """
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

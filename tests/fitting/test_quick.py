@@ -75,9 +75,8 @@ def assert_the_careful_solver_agrees(seed, bits, rows):
     np.testing.assert_allclose(moved, 0, atol=tolerance)
 
 
-@pytest.mark.parametrize(
-    "seed, bits", [(7, 32), *(pytest.param(seed, 64, marks=pytest.mark.slow) for seed in (0, 4, 5))]
-)
+@pytest.mark.parametrize("seed, bits", [(0, 64), (7, 32), (4, 64), (5, 64)])
+@pytest.mark.slow
 def test_what_it_finishes_the_careful_solver_accepts_with_the_same_errors(seed, bits):
     assert_the_careful_solver_agrees(seed, bits, rows=300)
 

@@ -33,6 +33,7 @@ def test_each_row_may_have_its_own_scale(wrap, float32):
 
 
 @pytest.mark.parametrize("scale", [1e-24, 1e22])
+@pytest.mark.slow
 def test_all_that_follows_from_a_fit_is_in_the_units_of_y(scale, float32):
     plain, fit = (cj.curve_fit(uptake, X, Y * v, P0 * units(v)) for v in (1.0, scale))
     np.testing.assert_allclose(np.divide(fit.band(X), scale), plain.band(X), rtol=1e-3)

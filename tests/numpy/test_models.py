@@ -92,6 +92,7 @@ def test_the_warning_names_the_line():
         assert_fits(assigning)
 
 
+@pytest.mark.slow
 def test_a_traced_model_has_the_derivatives_of_its_twin():
     def twin(x, a, k):
         return a * jnp.exp(-x / k) * jax.scipy.special.erf(x)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._iteration.status import Status
+from ..._iteration.stop import parts
 from ..._numerics.factoring import column_lengths, joined_factor, square_factor
 from ..._numerics.linalg import combine, count, divide, dot, matmul, norm
 from ..._problem.box import movable
 from ..._problem.squares import SumOfTerms, Terms
-from ..._solve.audit.noise import parts
 from ..._solve.posing import Problem
 from ..._solve.postprocessing import ABOVE_ROUNDING, PROBED, Postprocessor
 from ..._solve.result import Result

@@ -11,12 +11,12 @@ from ..._iteration.loop import Limits
 from ..._iteration.methods import Conic, GaussNewton
 from ..._iteration.state import State
 from ..._iteration.status import Status
+from ..._iteration.stop import parts
 from ..._numerics.control import member_by_member, select, while_loop
 from ..._numerics.linalg import combine, count, divide, dot, times
 from ..._problem.box import Box
 from ..._problem.squares import SumOfTerms
 from ..._solve import driver
-from ..._solve.audit.noise import parts
 from ..._solve.posing import Problem
 from ..._solve.settings import Settings
 from .covariance import Errors, stderr

@@ -1,24 +1,16 @@
 """The least change in f that an audit can tell from noise."""
 
-from typing import cast
-
 import jax.numpy as jnp
 from jax import Array
 
-from ..._iteration.models.kinds import AuditedModel
 from ..._iteration.state import State
-from ..._iteration.stop_state import AuditState, StopState
+from ..._iteration.stop import parts
 from ..._numerics.linalg import dot
 
 # A fall or a slope counts from this many times the noise.
 SIGNIFICANT = 8.0
 # A fall by less than this fraction of f is no progress.
 NEGLIGIBLE = 1e-8
-
-
-def parts(state: State) -> tuple[AuditedModel, StopState, AuditState]:
-    found = state._model, state._stop_state, state._audit_state
-    return cast(tuple[AuditedModel, StopState, AuditState], found)
 
 
 def rounding_at(state: State, x: Array) -> Array:

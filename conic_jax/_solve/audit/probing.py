@@ -12,6 +12,7 @@ from ..._iteration.models.dense import LARGEST_MEASURED
 from ..._iteration.models.kinds import AuditedModel
 from ..._iteration.state import State
 from ..._iteration.status import Status
+from ..._iteration.stop import parts
 from ..._iteration.stop_state import AuditState, Phase
 from ..._iteration.trial import Context, Outcome, Proposal
 from ..._numerics.control import materialised, select
@@ -21,7 +22,7 @@ from ..._problem.objective import Point
 from ...subproblem._model import StepKind
 from . import line_search
 from .line_search import GROWTH, Action, Probe
-from .noise import SIGNIFICANT, least_progress, noise_at, parts, rounding_at
+from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
 from .verdict import has_room_for_all, most_directions, verdict
 
 # The residual, of length about 1, counts as zero below this, or in a few variables the second. A

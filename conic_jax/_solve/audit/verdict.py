@@ -6,9 +6,9 @@ from jax import Array
 from ..._curvature.dense import Dense
 from ..._iteration.state import State
 from ..._iteration.status import Cause, Status, first_status
-from ..._iteration.stop import LONG_SOLVE, RUNAWAY, looks_unbounded, meets_gtol
+from ..._iteration.stop import LONG_SOLVE, RUNAWAY, looks_unbounded, meets_gtol, parts
 from ..._numerics.linalg import dot, is_double
-from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, parts, rounding_at
+from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, rounding_at
 
 # The most directions, with a dense B and with limited memory. Rounding spoils conjugacy, so an
 # audit may need each direction twice, and some to spare.
