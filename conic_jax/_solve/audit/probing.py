@@ -81,8 +81,7 @@ def propose(context: Context, state: State) -> Proposal:
     """The next probe. Its `size` is its multiple of the direction, and `pred` the least one."""
     model, stop, audit = parts(state)
     s, w = model.metric.newton(audit.residual)
-    # An x of zeros is taken to have size 1.
-    size = jnp.abs(state.x) + (jnp.sum(jnp.abs(state.x)) == 0).astype(s.dtype)
+    size = jnp.abs(state.x) + (jnp.sum(jnp.abs(state.x)) == 0).astype(s.dtype)  # Zeros count as 1.
     whole = jnp.min(jnp.where(s == 0, jnp.inf, size / jnp.abs(s)))
     least = min(_LEAST_MOVE * state._eps, _LEAST_MOVE_CAP) * whole
     aimed = line_search.AIMED_CURVATURE * noise_at(state, state.x) / dot(w, audit.residual)

@@ -10,8 +10,7 @@ from ..._iteration.stop import LONG_SOLVE, RUNAWAY, looks_unbounded, meets_gtol,
 from ..._numerics.linalg import dot, is_double
 from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, rounding_at
 
-# The most directions, with a dense B and with limited memory. Rounding spoils conjugacy, so an
-# audit may need each direction twice, and some to spare.
+# The most directions, by the kind of B. As rounding spoils conjugacy, 2n and a few more may be due.
 _MOST_DENSE, _MOST_LIMITED, _SPARE = 220, 50, 10
 # A solve stalls after so many audits in a row without progress.
 _MOST_IDLE = 2
@@ -24,8 +23,7 @@ _COARSE_X, _COARSE_F = 3e-6, 1e-6
 # Newton's step leaves at most this fraction of a fall that it has borne out, and a solve that has
 # stopped making progress may leave this fraction of what counts as progress.
 _LEFT_OVER = 0.01
-# In float64 and in float32, the fractions of f from which rounding, and a predicted fall, point
-# to a curved valley.
+# The fractions of f from which rounding, and a predicted fall, point to a curved valley.
 _VALLEY_IN_FLOAT64, _VALLEY_IN_FLOAT32 = (3e-11, 5e-11), (1e-5, 3e-6)
 # Noise of this fraction of f leaves it under four digits. Cancellation explains up to the second
 # times ρ²/eps. Gradients that predict under the third of it have kept their own digits.
