@@ -124,6 +124,7 @@ VERDICTS = {
     "a noisy zero": ({"f": 1e-32, "predicted_fall": 1e-32, "noise": 1e-20} | CURVED, False),
     "an exhausted audit at zero": ({"f": 1e-32, "exhausted": YES} | CURVED, False),
     "a vast x is no zero": ({"f": 9.0, "x": 1e16, "predicted_fall": 1.0} | CURVED, False),
+    "nor is it flat": ({"f": 9.0, "x": 1e16, "flat": YES, "idle_audits": 1} | CURVED, False),
     "an exact fit": ({"f": 1e-26, "predicted_fall": 1e-26, "idle_audits": 0}, True),
     "small data": ({"f": 1e-26, "predicted_fall": 1e-26}, False),
     "still falling": ({"f": -9.0, "x": 1e6, "g": 1.0, "flat": YES, "idle_audits": 0}, False),

@@ -97,10 +97,16 @@ def _has_lost_its_digits(state: State) -> Array | bool:
     return is_double(state._eps) and cancels & coarse & ~decided
 
 
+def _is_hidden_by_rounding(state: State) -> Array:
+    """At a vast x, rounding may outweigh an f that is not small, and make a slope look flat."""
+    size = jnp.abs(state.f)
+    return parts(state)[2].flat & (size > _SMALL) & (rounding_at(state, state.x) ** 2 > size)
+
+
 def _was_cut_short(state: State, idle_audits: Array) -> Array:
     """By overflow, or by a flat direction that was not the last. A second audit may confirm it."""
-    audit = parts(state)[2]
-    early = audit.flat & (audit.directions != state.x.size - 1) & (idle_audits == 0)
+    audit, n = parts(state)[2], state.x.size
+    early = audit.flat & ((audit.directions < n - 1) | (audit.directions > n)) & (idle_audits == 0)
     return early | ~jnp.isfinite(dot(audit.residual, audit.residual))
 
 
@@ -121,7 +127,8 @@ def _is_minimum(state: State, idle_audits: Array) -> Array:
     small = _is_within_noise(state) | _took_the_last_digits(state)
     nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, idle_audits)
     in_doubt = _may_be_in_a_curved_valley(state) | _was_cut_short(state, idle_audits)
-    trusted = ~(in_doubt | _has_lost_its_digits(state)) | (_is_zero(state) & ~audit.exhausted)
+    in_doubt |= _has_lost_its_digits(state) | _is_hidden_by_rounding(state)
+    trusted = ~in_doubt | (_is_zero(state) & ~audit.exhausted)
     return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, idle_audits)
 
 
