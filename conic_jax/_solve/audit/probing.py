@@ -11,7 +11,7 @@ from ..._iteration import loop
 from ..._iteration.models.dense import LARGEST_MEASURED
 from ..._iteration.models.kinds import AuditedModel
 from ..._iteration.state import State
-from ..._iteration.status import Status
+from ..._iteration.status import Status, first_code
 from ..._iteration.stop import parts
 from ..._iteration.stop_state import AuditState, Phase
 from ..._iteration.trial import Context, Outcome, Proposal
@@ -42,11 +42,6 @@ _UNUSED = 1e-9
 _VANISHED_F = 1e-9
 
 
-def _with(state: State, model: AuditedModel, audit: AuditState, phase: Array | int) -> State:
-    stop = parts(state)[1]._replace(phase=jnp.asarray(phase, jnp.int32))
-    return state._replace(_model=model, _stop_state=stop, _audit_state=audit)
-
-
 def _right_hand_side(state: State, model: AuditedModel) -> Array:
     """A pseudorandom vector. The last audit fitted B to its own, so each takes a new one."""
     vector = pseudorandom_like(state.x, state.nit) * state.x.size**-0.5
@@ -60,7 +55,7 @@ def _right_hand_side(state: State, model: AuditedModel) -> Array:
 
 
 def open_audit(context: Context, state: State) -> State:
-    model, _, last = parts(state)
+    model, stop, last = parts(state)
     model = model.before_audit(context, state._point, last.flat)
     blank, residual = AuditState.blank(state.x, state.f), _right_hand_side(state, model)
     nearby = last.closing_f - state.f <= _NEARBY * jnp.abs(state.f)
@@ -74,7 +69,8 @@ def open_audit(context: Context, state: State) -> State:
         idle_audits=last.idle_audits,
     )
     free = state._box is None or dot(residual, residual) > _CONVERGED**2
-    return _with(state, model, audit, jnp.where(free, Phase.PROBE.value, Phase.NEWTON.value))
+    stop = stop._replace(phase=first_code(Phase.NEWTON, (free, Phase.PROBE)))
+    return state._replace(_model=model, _stop_state=stop, _audit_state=audit)
 
 
 def propose(context: Context, state: State) -> Proposal:
@@ -183,12 +179,10 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     probing = stop.phase != Phase.NEWTON.value
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
     model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
-    phase = jnp.where(over, Phase.NEWTON.value, Phase.PROBE.value)
-    phase = jnp.where(probing, phase, Phase.CLOSE.value)
-
-    accepted = ~probing & _improves(state, probe)
-    audit = select(probing, probed, audit)
-    state = _with(loop.after_trial(state, trial, accepted), model, audit, phase)
+    phase = first_code(Phase.PROBE, (~probing, Phase.CLOSE), (over, Phase.NEWTON))
+    accepted, audit = ~probing & _improves(state, probe), select(probing, probed, audit)
+    state = loop.after_trial(state, trial, accepted)
+    state = state._replace(_model=model, _stop_state=stop._replace(phase=phase), _audit_state=audit)
     return loop.within_budget(state), Outcome(jnp.full_like(sy, jnp.nan), accepted, step.kind)
 
 
@@ -206,7 +200,7 @@ def close_audit(context: Context, state: State) -> State:
     futile = audit.flat | (audit.exhausted & (state._factor is not None))
     would_drift = futile & (audit.opening_f - state.f <= least_progress(state))
     model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
-    never = jnp.full_like(state.f, jnp.inf)
-    stop = stop._replace(idle_steps=jnp.int32(0), least_predicted_fall=never)
+    never, stepping = jnp.full_like(state.f, jnp.inf), jnp.int32(Phase.STEP.value)
+    stop = stop._replace(phase=stepping, idle_steps=jnp.int32(0), least_predicted_fall=never)
     audit = audit._replace(closing_f=state.f, idle_audits=idle_audits)
-    return _with(state._replace(status=status, _stop_state=stop), model, audit, Phase.STEP.value)
+    return state._replace(status=status, _model=model, _stop_state=stop, _audit_state=audit)

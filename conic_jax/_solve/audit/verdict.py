@@ -7,6 +7,7 @@ from ..._curvature.dense import Dense
 from ..._iteration.state import State
 from ..._iteration.status import Cause, Status, first_status
 from ..._iteration.stop import LONG_SOLVE, RUNAWAY, looks_unbounded, meets_gtol, parts
+from ..._iteration.stop_state import AuditState
 from ..._numerics.linalg import dot, is_double
 from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, rounding_at
 
@@ -44,41 +45,40 @@ def _zero(state: State) -> Array:
     return 4 * rounding_at(state, state.x) ** 2 + SIGNIFICANT * parts(state)[1].floor
 
 
-def _is_zero(state: State) -> Array:
+def _is_zero(state: State, audit: AuditState) -> Array:
     """A vast x makes any f look like rounding, so f must also be small, or able to vanish."""
-    audit, size = parts(state)[2], jnp.abs(state.f)
+    size = abs(state.f)
     can_vanish = (size < 4 * audit.predicted_fall) & ~audit.exhausted
     return (size + audit.noise / SIGNIFICANT <= _zero(state)) & ((size < _SMALL) | can_vanish)
 
 
-def _is_within_noise(state: State) -> Array:
-    audit, size = parts(state)[2], jnp.abs(state.f)
-    zero = jnp.where(_is_zero(state), 4 * _zero(state), 0)
-    cap = jnp.where(_is_zero(state), zero, _MOST_EXCUSED * size)
+def _is_within_noise(state: State, audit: AuditState) -> Array:
+    size, is_zero = abs(state.f), _is_zero(state, audit)
+    cap = jnp.where(is_zero, 4 * _zero(state), _MOST_EXCUSED * size)
     if not (has_room_for_all(state) and isinstance(parts(state)[0].metric, Dense)):
         # Directions were left out or forgotten, so the prediction may be far too low.
-        rounding = state._eps * size + rounding_at(state, state.x) ** 2 / 2 + zero
-        cap = jnp.where(audit.exhausted | (audit.noise > size), jnp.minimum(cap, rounding), cap)
+        rounding = state._eps * size + rounding_at(state, state.x) ** 2 / 2
+        unsure = (audit.exhausted | (audit.noise > size)) & ~is_zero
+        cap = jnp.where(unsure, jnp.minimum(cap, rounding), cap)
     return audit.predicted_fall <= jnp.minimum(SIGNIFICANT * noise_at(state, state.x), cap)
 
 
-def _took_the_last_digits(state: State) -> Array:
+def _took_the_last_digits(state: State, audit: AuditState) -> Array:
     """The loop leaves those to the first audit, whose Newton step must then deliver them."""
-    model, _, audit = parts(state)
     delivered = audit.opening_f - state.f > audit.predicted_fall / 4
-    small = _LEFT_OVER * audit.predicted_fall <= model.fall_tolerance * jnp.abs(state.f)
+    small = _LEFT_OVER * audit.predicted_fall <= parts(state)[0].fall_tolerance * abs(state.f)
     return (audit.closing_f == jnp.inf) & delivered & small
 
 
-def _has_levelled_off(state: State, idle_audits: Array) -> Array:
+def _has_levelled_off(state: State, audit: AuditState) -> Array:
     """An infimum at infinity always has a little more to give."""
-    small = parts(state)[2].predicted_fall <= _LEFT_OVER * NEGLIGIBLE * jnp.abs(state.f)
-    return (idle_audits >= _MOST_IDLE) & small
+    small = audit.predicted_fall <= _LEFT_OVER * NEGLIGIBLE * abs(state.f)
+    return (audit.idle_audits >= _MOST_IDLE) & small
 
 
-def _may_be_in_a_curved_valley(state: State) -> Array:
+def _may_be_in_a_curved_valley(state: State, audit: AuditState) -> Array:
     """Conjugate gradients do not end in a valley that bends within the length of a probe."""
-    audit, size, n, double = parts(state)[2], jnp.abs(state.f), state.x.size, is_double(state._eps)
+    size, n, double = abs(state.f), state.x.size, is_double(state._eps)
     least_noise, least_fall = _VALLEY_IN_FLOAT64 if double else _VALLEY_IN_FLOAT32
     usual = jnp.where(audit.flat | double, n, 2 * n + 1)
     slow = audit.exhausted | (audit.directions > usual) | audit.last_was_slow
@@ -87,49 +87,45 @@ def _may_be_in_a_curved_valley(state: State) -> Array:
     return has_room_for_all(state) & slow & noisy & (at_stake > least_fall * size)
 
 
-def _has_lost_its_digits(state: State) -> Array | bool:
+def _has_lost_its_digits(state: State, audit: AuditState) -> Array | bool:
     """Terms of size ρ²/eps² cancel to an f that is not zero, and the gradients cannot decide."""
-    audit, size = parts(state)[2], jnp.abs(state.f)
     cancels = audit.noise < _CANCELLATION * rounding_at(state, state.x) ** 2 / state._eps
-    coarse = (audit.noise > _FEW_DIGITS * size) & (SIGNIFICANT * audit.noise < size)
+    coarse = (audit.noise > _FEW_DIGITS * abs(state.f)) & (SIGNIFICANT * audit.noise < abs(state.f))
     complete = has_room_for_all(state) & ~audit.flat & ~audit.exhausted
     decided = complete & (audit.predicted_fall < _ACCURATE_GRADIENT * audit.noise)
     return is_double(state._eps) and cancels & coarse & ~decided
 
 
-def _is_hidden_by_rounding(state: State) -> Array:
+def _is_hidden_by_rounding(state: State, audit: AuditState) -> Array:
     """At a vast x, rounding may outweigh an f that is not small, and make a slope look flat."""
-    size = jnp.abs(state.f)
-    return parts(state)[2].flat & (size > _SMALL) & (rounding_at(state, state.x) ** 2 > size)
+    return audit.flat & (abs(state.f) > _SMALL) & (rounding_at(state, state.x) ** 2 > abs(state.f))
 
 
-def _was_cut_short(state: State, idle_audits: Array) -> Array:
+def _was_cut_short(state: State, audit: AuditState) -> Array:
     """By overflow, or by a flat direction that was not the last. A second audit may confirm it."""
-    audit, n = parts(state)[2], state.x.size
-    early = audit.flat & ((audit.directions < n - 1) | (audit.directions > n)) & (idle_audits == 0)
-    return early | ~jnp.isfinite(dot(audit.residual, audit.residual))
+    early = audit.flat & ((audit.directions < state.x.size - 1) | (audit.directions > state.x.size))
+    return (early & (audit.idle_audits == 0)) | ~jnp.isfinite(dot(audit.residual, audit.residual))
 
 
-def _fits_exactly(state: State, idle_audits: Array) -> Array:
+def _fits_exactly(state: State, audit: AuditState) -> Array:
     """f is nearly zero, and falls no further or only creeps. Small data alone also make f small."""
-    _, stop, audit = parts(state)
-    tiny = jnp.abs(state.f) < state._eps**1.5 * jnp.minimum(stop.start_f, 1)
+    start_f = parts(state)[1].start_f
+    tiny = abs(state.f) < state._eps**1.5 * jnp.minimum(start_f, 1)
     single = (rounding_at(state, state.x) * _COARSE_X / state._eps) ** 2
-    single = jnp.minimum(single, jnp.minimum(_COARSE_F * stop.start_f, _SMALL))
-    coarse = is_double(state._eps) & ~audit.flat & (idle_audits >= _MOST_IDLE) & (state.f >= 0)
-    coarse &= state.f + audit.predicted_fall <= single
-    return (tiny & ((idle_audits > 0) | (state.nit >= LONG_SOLVE))) | coarse
+    single = jnp.minimum(single, jnp.minimum(_COARSE_F * start_f, _SMALL))
+    coarse = is_double(state._eps) & ~audit.flat & (audit.idle_audits >= _MOST_IDLE)
+    coarse &= (state.f >= 0) & (state.f + audit.predicted_fall <= single)
+    return (tiny & ((audit.idle_audits > 0) | (state.nit >= LONG_SOLVE))) | coarse
 
 
-def _is_minimum(state: State, idle_audits: Array) -> Array:
-    audit = parts(state)[2]
+def _is_minimum(state: State, audit: AuditState) -> Array:
     smooth = ~audit.inconsistent & (audit.cause != Cause.EDGE.value)
-    small = _is_within_noise(state) | _took_the_last_digits(state)
-    nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, idle_audits)
-    in_doubt = _may_be_in_a_curved_valley(state) | _was_cut_short(state, idle_audits)
-    in_doubt |= _has_lost_its_digits(state) | _is_hidden_by_rounding(state)
-    trusted = ~in_doubt | (_is_zero(state) & ~audit.exhausted)
-    return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, idle_audits)
+    small = _is_within_noise(state, audit) | _took_the_last_digits(state, audit)
+    nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, audit)
+    in_doubt = _may_be_in_a_curved_valley(state, audit) | _was_cut_short(state, audit)
+    in_doubt |= _has_lost_its_digits(state, audit) | _is_hidden_by_rounding(state, audit)
+    trusted = ~in_doubt | (_is_zero(state, audit) & ~audit.exhausted)
+    return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, audit)
 
 
 def verdict(state: State) -> tuple[Array, Array]:
@@ -137,10 +133,10 @@ def verdict(state: State) -> tuple[Array, Array]:
     _, stop, audit = parts(state)
     progressed = audit.closing_f - state.f > least_progress(state)
     idle_audits = jnp.where(progressed, 0, audit.idle_audits + 1)
-    minimum = _is_minimum(state, idle_audits)
+    minimum = _is_minimum(state, audit._replace(idle_audits=idle_audits))
     if state._gtol is not None:  # Steps on the measured curvature may still reach it.
         minimum &= idle_audits > 0
-    unbounded = looks_unbounded(state, stop, -RUNAWAY * jnp.abs(stop.start_f))
+    unbounded = looks_unbounded(state, stop, -RUNAWAY * abs(stop.start_f))
     # Rounding may end a fall without end before it is deep enough to be called unbounded.
     minimum &= unbounded | ~(looks_unbounded(state, stop, -_SMALL) & (audit.flat | audit.exhausted))
     ended = minimum | (idle_audits >= _MOST_IDLE)
