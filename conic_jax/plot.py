@@ -113,10 +113,11 @@ def path(fun: UserCallable, result: Result, args: PyTree = (), *, ax: Axes | Non
     return ax
 
 
-def fit(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def fit(fit: Fit, *, level: float = 0.95, prediction: bool = False, ax: Axes | None = None) -> Axes:
     """Draw the data, the curve and its confidence band, over a panel of residuals.
 
     Returns the upper axes. With several independent variables the points are drawn in order.
+    Complex data are drawn as their two parts. With `prediction` the band is that of a new point.
 
     >>> from matplotlib.figure import Figure
     >>> import conic_jax as cj
@@ -125,22 +126,31 @@ def fit(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     >>> plot.fit(line, ax=Figure().subplots()).get_ylabel()
     'y'
     """
-    seen, ax = drawing.of_fit(fit, level), _axes(ax)
+    whole, ax = drawing.of_fit(fit, level, prediction), _axes(ax)
     below = require("mpl_toolkits.axes_grid1", "plot").make_axes_locatable(ax)
     below = below.append_axes("bottom", size="33%", pad=0.1, sharex=ax)
-    style: dict[str, Any] = {"fmt": "o", "color": "0.2", "markersize": 3.5, "elinewidth": 0.8}
-    ax.errorbar(seen.x, seen.y, seen.sigma, label="data", **style)
-    ax.plot(seen.grid, seen.curve, color="C0", label="fit" if fit.success else "fit (failed)")
+    series = [(whole, "data", "0.2", "C0")]
+    if np.iscomplexobj(whole.y):
+        series = [
+            (whole.part("real"), "real part", "C0", "C0"),
+            (whole.part("imag"), "imaginary part", "C1", "C1"),
+        ]
+    names = "fit" if fit.success else "fit (failed)", "prediction" if prediction else "confidence"
+    for seen, name, dots, line in series:
+        style: dict[str, Any] = {"fmt": "o", "color": dots, "markersize": 3.5, "elinewidth": 0.8}
+        ax.errorbar(seen.x, seen.y, seen.sigma, seen.sigma_x, label=name, **style)
+        ax.plot(seen.grid, seen.curve, color=line, label=names[0] if line == "C0" else None)
+        below.errorbar(seen.x, seen.residuals, seen.sigma, **style)
     ax.set_ylim(ax.get_ylim())  # The band may be far taller than the data.
-    band = np.clip(seen.band, *ax.get_ylim())
-    label = f"{100 * level:g}% confidence band"
-    ax.fill_between(seen.grid, *band, color="C0", alpha=0.25, linewidth=0, label=label)
+    for seen, _, _, line in series:
+        band = np.clip(seen.band, *ax.get_ylim())
+        label = f"{100 * level:g}% {names[1]} band" if line == "C0" else None
+        ax.fill_between(seen.grid, *band, color=line, alpha=0.25, linewidth=0, label=label)
     ax.set_ylabel("y")
     ax.tick_params(labelbottom=False)
     ax.legend()
     below.axhline(0, color="C0", linewidth=1)
-    below.errorbar(seen.x, seen.residuals, seen.sigma, **style)
-    below.set(xlabel=seen.label, ylabel="residual")
+    below.set(xlabel=whole.label, ylabel="residual")
     return ax
 
 

@@ -7,12 +7,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._batch import running, sharding
+from .._batch.members import Members
 from .._batch.plan import member_bytes
 from .._iteration.methods import Method
 from .._iteration.state import Callback, State
 from .._numerics.aliases import ArrayStart, Bounds, InAxes, PyTree, UserCallable, X
-from .._problem.objective import Jac
+from .._problem.objective import Jac, Objective
 from .._solve.listener import listening, wait
+from .._solve.posing import Functions
 from .._solve.result import Output, Result
 from .._solve.settings import Settings
 from . import call, memory
@@ -90,6 +92,23 @@ def minimize_batch(
     return cast(Result, solve_many(settings, *inputs, callback, progress, schedule, lanes))
 
 
+def read_batch(
+    settings: Settings,
+    fun: UserCallable,
+    x0: PyTree,
+    args: PyTree,
+    in_axes: Any,
+    jac: Jac,
+    bounds: Bounds,
+) -> tuple[Functions, Objective, Members]:
+    jac, args = call.read_jac(fun, jac), with_rows(x0, call.read_args(args), in_axes)
+    members = read_members(x0, args, in_axes, bounds, settings.method)
+    layout = members.data.layout
+    memory.check_curvature(settings.method, layout, members.size)
+    functions = call.read_functions(fun, jac, args, settings, layout)
+    return functions, running.objective_for(functions, members), members
+
+
 def solve_many(
     settings: Settings,
     fun: UserCallable,
@@ -104,12 +123,8 @@ def solve_many(
     lanes: int | None = None,
 ) -> Output:
     call.check_observers(callback, progress)
-    jac, args = call.read_jac(fun, jac), with_rows(x0, call.read_args(args), in_axes)
-    members = read_members(x0, args, in_axes, bounds, settings.method)
+    functions, objective, members = read_batch(settings, fun, x0, args, in_axes, jac, bounds)
     layout = members.data.layout
-    memory.check_curvature(settings.method, layout, members.size)
-    functions = call.read_functions(fun, jac, args, settings, layout)
-    objective = running.objective_for(functions, members)
     history = " with history" * bool(settings.history)
     results = members.size * member_bytes(replace(settings, postprocessor=None), objective, layout)
     if not sharding.placement(members):

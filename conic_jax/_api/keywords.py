@@ -1,6 +1,6 @@
 """The keyword arguments of the public functions, for the overloads that type their results."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, TypedDict
 
 from jax.typing import ArrayLike
@@ -13,6 +13,8 @@ from .._problem.objective import Jac
 Loss = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | UserCallable
 Jacobian = None | str | UserCallable
 ScheduleName = Literal["auto", "sequential", "pool", "rounds"]
+# Some parameters, by name or by index.
+Which = str | int | Sequence[str | int] | None
 
 
 class _Limits(TypedDict, total=False):
@@ -82,7 +84,9 @@ class CurveFitKeywords(_Squares, _SciPy, total=False):
     nan_policy: Literal["raise", "omit"]
     starts: ArrayInput | None
     key: Key
+    sigma_x: PyTree
 
 
-class CurveFitBatchKeywords(CurveFitKeywords, _Schedule):
-    pass
+class CurveFitBatchKeywords(CurveFitKeywords, _Schedule, total=False):
+    shared: Which
+    axis: int | Sequence[int] | None

@@ -41,6 +41,13 @@ def read_maxiter(maxiter: ArrayLike | None, options: dict[str, Any]) -> ArrayLik
         elif name == "verbose":
             if value:
                 raise ValueError("Drop verbose. Pass progress=True, or print the result.")
+        elif name in ("xerr", "x_err", "sx", "yerr", "y_err", "sy"):
+            raise UnknownOption(
+                f"A fit takes no argument {name!r}. In curve_fit, pass the errors of x as sigma_x, "
+                "and those of y as sigma."
+            )
+        elif name in ("shared", "axis"):
+            raise UnknownOption(f"Only curve_fit_batch takes the argument {name!r}. Drop it.")
         elif name != "check_finite" and name not in _HINTS:
             raise UnknownOption(
                 f"A fit takes no argument {name!r}. Drop it. To give a model further arguments, "

@@ -61,7 +61,8 @@ def as_array(value: Any, name: str) -> EitherArray:
     if type(value) in (list, tuple) and not _PYTHON.issuperset(map(type, value)):
         parts = [np.float64(np.nan) if _is_missing(v) else as_array(v, name) for v in value]
         if library(*parts) is jnp:
-            return jnp.stack([jnp.asarray(v, float) for v in parts])
+            widest = complex if any(map(jnp.iscomplexobj, parts)) else float
+            return jnp.stack([jnp.asarray(v, widest) for v in parts])
         value = np.asarray(parts)
     elif type(value) is not np.ndarray:
         value = in_units(value, name)
@@ -82,27 +83,32 @@ def as_array(value: Any, name: str) -> EitherArray:
     return _unwrapping(array) if array.dtype.kind in "iu" else array
 
 
-def as_numbers(value: object, name: str) -> EitherArray:
-    """A real floating-point array."""
+def as_numbers(value: object, name: str, complex_too: bool = False) -> EitherArray:
+    """A floating-point array."""
     value = in_units(value, name) if type(value) is not np.ndarray else value
     try:
         array = as_array(value, name)
+        if complex_too and array.dtype.kind == "c":
+            return array
         if array.dtype.kind in "cMmUST" or array.dtype.names:
             raise TypeError(f"its dtype is {array.dtype}")
         return array if array.dtype in (np.float32, np.float64) else array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be an array of real numbers, but {error}. Convert dates to numbers, "
-            "stack real and imaginary parts, and pad rows of different lengths with NaN."
+            "and stack real and imaginary parts. Rows of unequal length are for curve_fit_batch."
         ) from None
 
 
 def in_dtype(tree: R, dtype: np.dtype) -> R:
-    """The tree with its floating-point arrays in this dtype."""
+    """The tree with its floating-point arrays in this precision."""
 
     def cast(leaf: Any) -> object:
-        real = isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return leaf.astype(dtype) if real and leaf.dtype != dtype else leaf
+        if not isinstance(leaf, np.ndarray | jax.Array) or leaf.dtype == dtype:
+            return leaf
+        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+            return leaf.astype(np.promote_types(dtype, np.complex64))
+        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
     with np.errstate(over="ignore"):
         return jax.tree.map(cast, tree)

@@ -1,34 +1,77 @@
 """The public functions for fitting a model to data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, Unpack, overload
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._api.entry import public
-from .._api.keywords import CurveFitBatchKeywords, CurveFitKeywords, Jacobian, Loss, ScheduleName
+from .._api.keywords import (
+    CurveFitBatchKeywords,
+    CurveFitKeywords,
+    Jacobian,
+    Loss,
+    ScheduleName,
+    Which,
+)
 from .._api.scipy_options import check_tolerance, read_callback, read_maxiter
 from .._iteration.state import Callback
-from .._numerics.aliases import ArrayInput, Bounds, Key, UserCallable, XData
+from .._numerics.aliases import ArrayInput, Bounds, Key, PyTree, UserCallable, XData
+from .._numerics.host import concatenated
+from .errors.estimate import Estimate
 from .posing.units import with_units
-from .reading.call import Call, read
+from .reading import ragged
+from .reading.call import Call, Task, read
 from .reading.parameters import P0
 from .results.fit import Fit
-from .solving.restarts import solve_from_starts
+from .results.kept import RaggedPoints, points_by_row
+from .solving.restarts import best_start
 from .solving.run import RunOptions, solve
+from .solving.shared import solve_shared
+
+
+def _solved(
+    tasks: list[Task],
+    starts: ArrayInput | None,
+    key: Key,
+    run: RunOptions,
+    order: np.ndarray | None,
+) -> Estimate:
+    """The rows of all the tasks, taken in this `order`."""
+    shared = bool(tasks[0].model.options.shared)
+    # A callback of a shared fit is shown the shared parameters, and so not the rows' own starts.
+    apart = run._replace(callback=None, history=False) if shared else run
+    tasks, spent = map(
+        list, zip(*(best_start(task, starts, key, apart) for task in tasks), strict=True)
+    )
+    run = run if starts is None else run._replace(progress=False)
+    if shared and tasks[0].rows:
+        found = [solve_shared(tasks, run)]
+    else:
+        found = [solve(task, task.start, run) for task in tasks]
+    estimate = found[0] if order is None else concatenated(found, order)
+    if spent[0] is None:
+        return estimate
+    return estimate._replace(
+        nfev=estimate.nfev + (spent[0] if order is None else concatenated(spent, order))
+    )
 
 
 def _fit(given: Call, batch: bool, starts: ArrayInput | None, key: Key, run: RunOptions) -> Fit:
     if starts is None and key is not None:
         raise ValueError("key only draws the starts. Give starts too, or drop key.")
     observed = run.callback is not None or (run.progress is True and not batch)
-    task = with_units(read(given, batch), observed)
-    if starts is None:
-        estimate = solve(task, task.start, run)
-    else:
-        estimate = solve_from_starts(task, starts, key, run)
-    return Fit._of(estimate, task)
+    if batch and ragged.is_ragged(given.ydata):
+        tasks, grouping = ragged.read(given)
+        tasks = [with_units(task, observed) for task in tasks]
+        estimate = _solved(tasks, starts, key, run, grouping.order)
+        return Fit(estimate, RaggedPoints.of(tasks, grouping), tasks[0].saved)
+    task, cube = read(given, batch)
+    task = with_units(task, observed)
+    fit: Fit = Fit(_solved([task], starts, key, run, None), points_by_row(task), task.saved)
+    return fit if cube is None else fit._reshaped(cube.others)
 
 
 @overload
@@ -72,6 +115,7 @@ def curve_fit(
     sigma: ArrayInput | None = None,
     absolute_sigma: bool = False,
     *,
+    sigma_x: PyTree = None,
     bounds: Bounds = None,
     loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
@@ -91,14 +135,17 @@ def curve_fit(
     The arguments that `least_squares` has mean the same here. A callback sees the flat parameters.
 
     Args:
-        model: `model(x, a, b, ...)`, written with `jax.numpy`, NumPy or plain Python.
+        model: `model(x, a, b, ...)`, written with `jax.numpy`, NumPy or plain Python, or one from
+            `conic_jax.models`.
         xdata: An array, several stacked or in a tuple, a dict or a data frame.
-        ydata: The values to fit, in the shape that `model` returns.
+        ydata: The values to fit, in the shape that `model` returns. They may be complex.
         p0: The start, one number a parameter. A dict passes them by keyword, and may hold arrays.
-            None starts from ones, or inside the bounds.
+            None starts from ones, or inside the bounds. A ready model guesses what is left out.
         sigma: The error of each point, or their covariance matrix.
         absolute_sigma: Whether `sigma` has its true size. Otherwise the errors are scaled to make
             χ² equal to the degrees of freedom.
+        sigma_x: The errors of `xdata`, as a number or in its shape. The fit then minimises each
+            point's distance from the curve.
         bounds: `(lower, upper)`, each a number, one a parameter, or a dict by name. Equal bounds
             fix a parameter.
         loss: Also `"poisson"`, which fits counts by their likelihood.
@@ -124,9 +171,8 @@ def curve_fit(
     """
     check_tolerance(gtol, "gtol")
     full_output = scipy_options.pop("full_output", False)
-    given = Call(
-        model, xdata, ydata, p0, sigma, absolute_sigma, bounds, loss, f_scale, nan_policy, jac
-    )
+    options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
+    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x)
     run = RunOptions(
         read_maxiter(maxiter, scipy_options), history, read_callback(callback), progress
     )
@@ -163,6 +209,7 @@ def curve_fit_batch(
     sigma: ArrayInput | None = None,
     absolute_sigma: bool = False,
     *,
+    sigma_x: PyTree = None,
     bounds: Bounds = None,
     loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
@@ -175,6 +222,8 @@ def curve_fit_batch(
     history: bool | str = False,
     callback: Callback | None = None,
     progress: bool = False,
+    shared: Which = None,
+    axis: int | Sequence[int] | None = None,
     schedule: ScheduleName = "auto",
     lanes: int | None = None,
     **scipy_options: object,
@@ -183,7 +232,14 @@ def curve_fit_batch(
 
     The rows share `xdata`, `p0`, `sigma` and `bounds`, unless one has an axis over the rows in
     front. Where the shapes allow both readings it is shared, `sigma` only if it is a covariance
-    matrix, and an entry of `p0` never. A row with too few points gets a status.
+    matrix, and an entry of `p0` never. A row with too few points gets a status. Rows of unequal
+    length come as lists, in both `xdata` and `ydata`.
+
+    Args:
+        shared: The parameters that have one value for all rows, by name or by index. Every row of
+            the result carries them, and its errors come from the joint covariance.
+        axis: The axis or axes of `ydata` that run over the points. The results take the shape of
+            the others, and `p0`, `sigma` and `bounds` may vary over those.
 
     >>> import jax.numpy as jnp
     >>> import conic_jax as cj
@@ -193,9 +249,8 @@ def curve_fit_batch(
     ([1.99, 3.0], [2, 1])
     """
     check_tolerance(gtol, "gtol")
-    given = Call(
-        model, xdata, ydata, p0, sigma, absolute_sigma, bounds, loss, f_scale, nan_policy, jac
-    )
+    options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
+    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, shared, axis)
     maxiter = read_maxiter(maxiter, scipy_options)
     run = RunOptions(maxiter, history, read_callback(callback), progress, schedule, lanes)
     return _fit(given, True, starts, key, run)

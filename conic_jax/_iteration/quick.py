@@ -65,6 +65,13 @@ def _is_settled(context: Context, state: State, model: QuickModel) -> Array:
     return (model.decrement <= enough) | (stuck <= enough + 4 * model.rounding(context, state.x))
 
 
+def is_near_in_errors(context: Context, state: State, decrement: Array) -> Array:
+    """Whether a step with this decrement is far below the errors, or only rounding."""
+    points = jnp.asarray(cast(SumOfTerms, context.objective).count, decrement.dtype)
+    rounding = cast(QuickModel, state._model).rounding(context, state.x)
+    return decrement <= _SETTLED / points * 2 * state.f + 4 * rounding
+
+
 def _has_failed(context: Context, model: QuickModel) -> Array:
     singular = ~(model.least_pivot * most_inflation(context.eps) > 1)
     return singular | (model.fraction < _LEAST_FRACTION) | ~(model.decrement < jnp.inf)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import TypeVar
 
@@ -61,3 +61,13 @@ def on_host(function: Callable[..., T], *trees: PyTree) -> T:
     wide = any(v.dtype.itemsize >= 8 for v in jax.tree.leaves(result))
     with jax.enable_x64(True) if wide else contextlib.nullcontext():
         return jax.device_put(result, committed_device(trees))
+
+
+def concatenated(trees: Sequence[T], order: np.ndarray | None = None) -> T:
+    """The trees joined along their first axis, whose entries are then taken in this order."""
+
+    def leaf(*parts: Array) -> Array:
+        whole = library(*parts).concatenate(parts)
+        return whole if order is None else whole[order]
+
+    return on_host(lambda *each: jax.tree.map(leaf, *each), *trees)

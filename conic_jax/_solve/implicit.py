@@ -36,22 +36,35 @@ class _Solution(NamedTuple):
     aux: PyTree
     side: Array | None
     converged: Array
+    solve: Callable[..., Array]  # As `solve_hessian`.
 
 
 # The inputs on which a solution depends.
 _Inputs = tuple[Objective, Box | None]
 
 
-def differentiable(
-    objective: Objective, box: Box | None, end: Point, status: Array
-) -> tuple[Array, Array, PyTree]:
-    """x, f and aux at the end of a solve, with their derivatives."""
+def _solution(box: Box | None, end: Point, converged: Array, solve: Callable) -> _Solution:
     side = None
     if box is not None:
         final = lax.stop_gradient(box)
         side = jnp.where(final.binding(end.x, end.g), final.side(end.x, end.g), 0)
+    return _Solution(end.x, end.f, end.aux, side, converged, jax.tree_util.Partial(solve))
+
+
+def argmin(
+    objective: Any, box: Box, x: Array, g: Array, converged: Array, solve: Callable
+) -> Array:
+    """x with its derivatives, for any pytree with a `gradient` and a way to `solve` its Hessian."""
+    end = Point(x, jnp.zeros((), x.dtype), g, None)
+    return _argmin((objective, box), _solution(box, end, converged, solve))
+
+
+def differentiable(
+    objective: Objective, box: Box | None, end: Point, status: Array
+) -> tuple[Array, Array, PyTree]:
+    """x, f and aux at the end of a solve, with their derivatives."""
     converged = (status == Status.SUCCESS.value) | (status == Status.GTOL_UNREACHABLE.value)
-    inputs, solution = (objective, box), _Solution(end.x, end.f, end.aux, side, converged)
+    inputs, solution = (objective, box), _solution(box, end, converged, solve_hessian)
     aux = _aux(inputs, solution) if jax.tree.leaves(end.aux) else end.aux
     return _argmin(inputs, solution), _minimum(inputs, solution), aux
 
@@ -69,11 +82,11 @@ def _perturbation(inputs: _Inputs, tangents: _Inputs, converged: Array) -> _Pert
     moving = [not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0 for t in dots]
     primals, rebuild = extract(inputs, moving)
     return _Perturbation(
-        [_shield(p, converged) for p in primals], extract(dots, moving)[0], rebuild
+        [shielded(p, converged) for p in primals], extract(dots, moving)[0], rebuild
     )
 
 
-def _shield(value: Array, converged: Array) -> Array:
+def shielded(value: Array, converged: Array) -> Array:
     """`value`, through which no derivative, and so no NaN, leaves a solve that failed."""
     return jnp.where(converged, value, lax.stop_gradient(value))
 
@@ -94,11 +107,29 @@ def _guard(tangent: Array, change: _Perturbation, converged: Array) -> Array:
     total = jnp.zeros((), real)
     for t in change.tangents:  # Uneven weights keep the tangents from cancelling.
         total += dot(jnp.real(t).astype(real), pseudorandom_like(jnp.zeros(t.shape, real)))
+    return _poisoned(tangent, total, converged)
+
+
+def _poisoned(tangent: Array, total: Array, converged: Array) -> Array:
     seed = jnp.where(converged, jnp.zeros_like(tangent), total.astype(tangent.dtype))
     poison = lax.custom_linear_solve(
         lambda v: v, seed, lambda _, v: jnp.where(converged | (v == 0), v, jnp.nan), symmetric=True
     )
     return jnp.where(converged, tangent, poison)
+
+
+@jax.custom_jvp
+def nan_slopes_unless(x: Array, converged: Array) -> Array:
+    """x, of which only the entries that `converged` have derivatives."""
+    return x
+
+
+@nan_slopes_unless.defjvp
+def _nan_slopes_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (x, converged), dx = primals, tangents[0]
+    return nan_slopes_unless(x, converged), _poisoned(dx, dot(dx, pseudorandom_like(x)), converged)
 
 
 def _on_bounds(x: Array, box: Box | None, side: Array | None) -> Array:
@@ -121,7 +152,7 @@ def _argmin_jvp(
     x, side, converged = _argmin(inputs, solution), solution.side, solution.converged
     change = _perturbation(inputs, tangents[0], solution.converged)
     free = jnp.ones_like(x, bool) if side is None else side == 0
-    objective, at = change.rebuild(change.primals)[0], _shield(x, converged)
+    objective, at = change.rebuild(change.primals)[0], shielded(x, converged)
 
     def optimality(objective: Objective, box: Box | None) -> tuple[Array, Array]:
         moved = _on_bounds(at, box, side)
@@ -135,7 +166,7 @@ def _argmin_jvp(
         return push(change._replace(tangents=patterns))[0]
 
     dg, d_held = push(change)
-    dx = d_held - solve_hessian(
+    dx = d_held - solution.solve(
         objective, at, free & converged, jnp.where(converged, dg, 0), generic_dg
     )
     return x, _guard(dx, change, converged)
@@ -153,7 +184,7 @@ def _minimum_jvp(
     inputs, solution = primals
     x, converged = _argmin(inputs, solution), solution.converged
     change = _perturbation(inputs, tangents[0], solution.converged)
-    at = _shield(x, converged)
+    at = shielded(x, converged)
 
     def value(objective: Objective, box: Box | None) -> Array:
         return objective.value(_on_bounds(at, box, solution.side))
@@ -175,7 +206,7 @@ def _aux_jvp(
     change = _perturbation(inputs, tangents[0], solution.converged)
 
     def aux(*inputs: Any) -> PyTree:
-        return inputs[0].aux(_shield(_argmin(inputs, solution), solution.converged))
+        return inputs[0].aux(shielded(_argmin(inputs, solution), solution.converged))
 
     d_aux = _push(aux, change, solution.converged)
     guarded = jax.tree.map(lambda t: _guard(t, change, solution.converged), d_aux)

@@ -78,7 +78,7 @@ def _has_second_derivatives(program: Program) -> bool:
     return True
 
 
-def _direction(state: State) -> Array:
+def direction(state: State) -> Array:
     """A move of each variable that by itself changes the residuals by 1."""
     lengths = jnp.sqrt(cast(QuickModel, state._model).squares)
     return jnp.where(
@@ -92,7 +92,7 @@ def step(objective: Objective, state: State) -> tuple[State, Outcome]:
     x = loop.destination(state, proposal)
     settling = cast(QuickModel, state._model).curvatures is not None
     normal = normal_equations(
-        cast(SumOfTerms, objective), x, _direction(state) if settling else None
+        cast(SumOfTerms, objective), x, direction(state) if settling else None
     )
     return loop.conclude(context, state, proposal, Point(x, normal.f, normal.g, None, normal))
 
@@ -107,13 +107,16 @@ def begin(settings: Settings, problem: Problem) -> State:
     return state._replace(status=first_status(), nit=before, accepted_steps=before, _last_step=last)
 
 
-def begin_settling(settings: Settings, problem: Problem, state: State) -> State:
+def begin_settling(
+    settings: Settings, problem: Problem, state: State, kept: Curvatures | None = None
+) -> State:
+    """`kept` is for a JᵀJ of another form than the usual."""
     by_entry = goes_by_entry(cast(SumOfTerms, problem.objective))
     last = jnp.minimum(state.nit + _MOST_SETTLING, settings.limits.maxiter)
     going = (state.status == Status.SUCCESS.value) & (state.nit < last)
     return state._replace(
         status=jnp.where(going, Status.RUNNING.value, jnp.int32(Status.STALLED.value)),
-        _model=cast(QuickModel, state._model).settling(by_entry),
+        _model=cast(QuickModel, state._model).settling(by_entry, kept),
         _last_step=last,
     )
 
@@ -143,7 +146,7 @@ def judge(settings: Settings, problem: Problem, state: State) -> Attempt:
         .gram.factor(None if state._box is None else movable(state._box, state.x))
         .root()
     )
-    finished = _is_plain_minimum(
+    finished = is_plain_minimum(
         objective, state, root, postprocessor.resolution(objective, state.x)
     )
     state = _after_last_step(state._context(objective), state)
@@ -175,7 +178,7 @@ def _curvatures(state: State) -> Curvatures:
     return cast(Curvatures, cast(QuickModel, state._model).curvatures)
 
 
-def _is_plain_minimum(
+def is_plain_minimum(
     objective: SumOfTerms, state: State, root: Array, resolution: Array | float
 ) -> Array:
     """`root` is Z, with ZᵀZ = (JᵀJ)⁻¹ on the variables that are not fixed."""
@@ -216,10 +219,10 @@ def _is_linear(objective: SumOfTerms, state: State, resolution: Array | float) -
     """Whether J holds over the least move that would show. On a plateau it does not."""
     x, bend = state.x, _curvatures(state).bend
     if bend is None:
-        direction = _direction(state)
+        along = direction(state)
 
         def of_block(block: SumOfTerms) -> Array:
-            return jnp.sum((block.terms(x).error_weights * block.second_along(x, direction)) ** 2)
+            return jnp.sum((block.terms(x).error_weights * block.second_along(x, along)) ** 2)
 
         bend = objective.total(of_block)
     lengths = jnp.sqrt(cast(QuickModel, state._model).squares)

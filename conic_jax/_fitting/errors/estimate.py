@@ -19,6 +19,16 @@ from ..reading.model import FitOptions
 from .covariance import Errors, following, from_factor, on_plateaus, stderr
 
 
+class Pooled(NamedTuple):
+    """Of all the rows of a shared fit together. `fitted` counts the free parameters."""
+
+    cost: Array
+    unit: Array
+    points: Array
+    fitted: Array
+    dof: Array
+
+
 class Estimate(NamedTuple):
     """A fit that is not `sound` has no scale for its errors."""
 
@@ -28,6 +38,7 @@ class Estimate(NamedTuple):
     dof: Array
     nfev: Array
     sound: Array
+    pooled: Pooled | None = None
 
     @property
     def status(self) -> Array:
@@ -41,7 +52,7 @@ def variance(options: FitOptions, cost: Array, dof: Array) -> Array:
     return jnp.where(dof > 0, 2 * cost / jnp.maximum(dof, 1).astype(cost.dtype), jnp.inf)
 
 
-class _Measures(NamedTuple):
+class Measures(NamedTuple):
     """The errors for points of unit variance. J shows the parameters that are `seen`."""
 
     errors: Errors
@@ -54,14 +65,21 @@ def _weighted_data(terms: Terms) -> Array:
     return terms.error_weights * cast(Array, terms.data)
 
 
-def _weighted_rows(block: SumOfTerms, x: Array) -> Array:
+def weighted_rows(block: SumOfTerms, x: Array) -> Array:
     rows = block.rows(x) * block.terms(x).error_weights[None, :]
     return jnp.where(jnp.isfinite(rows), rows, 0)
 
 
+def points_of(objective: SumOfTerms, x: Array, options: FitOptions) -> Array:
+    """The number of those that are present."""
+    if not options.omit:
+        return jnp.asarray(objective.count, jnp.int32)
+    return objective.fold(lambda b: count(cast(Array, b.terms(x).present) > 0), jnp.add)
+
+
 @dataclasses.dataclass(frozen=True)
-class EstimateErrors(Postprocessor):
-    """The postprocessor that adds the errors to a result."""
+class MeasureErrors(Postprocessor):
+    """A postprocessor that measures the errors of a fit."""
 
     options: FitOptions
 
@@ -71,35 +89,38 @@ class EstimateErrors(Postprocessor):
             ABOVE_ROUNDING * objective.eps * height, 0 if self.options.scaled else PROBED
         )
 
-    def measure(self, problem: Problem, result: Result, root: Array | None) -> _Measures:
+    def measure(self, problem: Problem, result: Result, root: Array | None) -> Measures:
         objective, (x,) = cast(SumOfTerms, problem.objective), result._x
         free = movable(problem.box, problem.x)
-        points = jnp.asarray(objective.count, jnp.int32)
-        if self.options.omit:
-            points = objective.fold(lambda b: count(cast(Array, b.terms(x).present) > 0), jnp.add)
+        points = points_of(objective, x, self.options)
         if root is not None:
-            return _Measures(Errors(root, jnp.zeros_like(free)), free, count(free), points)
+            return Measures(Errors(root, jnp.zeros_like(free)), free, count(free), points)
 
-        R = objective.fold(lambda b: square_factor(_weighted_rows(b, x)), joined_factor)
+        R = objective.fold(lambda b: square_factor(weighted_rows(b, x)), joined_factor)
         height = objective.fold(lambda b: norm(_weighted_data(b.terms(x))), jnp.hypot)
         # An exact fit to zeros ends at the solver's floor.
         height += jnp.sqrt(parts(result._rest.unpack())[1].floor) / objective.eps
         scatter = jnp.sqrt(variance(self.options, result.fun, jnp.maximum(points - count(free), 1)))
         lost = _undetectable(problem, x, column_lengths(R), height, scatter)
         errors, rank = from_factor(R, free, lost, objective.eps)
-        return _Measures(errors, free & ~lost, rank, points)
+        return Measures(errors, free & ~lost, rank, points)
 
-    def differentiable(self, problem: Problem, result: Result, measures: _Measures) -> _Measures:
+
+@dataclasses.dataclass(frozen=True)
+class EstimateErrors(MeasureErrors):
+    """The one that adds them to a result."""
+
+    def differentiable(self, problem: Problem, result: Result, measures: Measures) -> Measures:
         objective, (x,), root = cast(SumOfTerms, problem.objective), result._x, measures.errors.root
 
         def whitened(block: SumOfTerms) -> Array:
-            rows = matmul(root, jnp.where(measures.seen[:, None], _weighted_rows(block, x), 0))
+            rows = matmul(root, jnp.where(measures.seen[:, None], weighted_rows(block, x), 0))
             return matmul(rows, rows.T)
 
         root = following(lax.stop_gradient(root), objective.total(whitened))
         return measures._replace(errors=measures.errors._replace(root=root))
 
-    def present(self, problem: Problem, result: Result, measures: _Measures) -> Estimate:
+    def present(self, problem: Problem, result: Result, measures: Measures) -> Estimate:
         (root, undetermined), _, rank, points = measures
         free = movable(problem.box, problem.x)
         dof, few = points - rank, points < count(free)
@@ -112,6 +133,16 @@ class EstimateErrors(Postprocessor):
         return Estimate(result, errors, stderr(errors), dof, nfev, sound)
 
 
+def nonlinearity(objective: SumOfTerms, x: Array, point: Array, move: Array) -> Array:
+    """How far the residuals at `point` are from what J says of a `move` from x."""
+
+    def misfit(block: SumOfTerms) -> Array:
+        change = block.terms(x).error_weights * (block.residuals(point) - block.residuals(x))
+        return norm(change - combine(move, weighted_rows(block, x)))
+
+    return objective.fold(misfit, jnp.hypot)
+
+
 def _undetectable(
     problem: Problem, x: Array, lengths: Array, height: Array, scatter: Array
 ) -> Array:
@@ -120,10 +151,6 @@ def _undetectable(
     shows = jnp.maximum(rounding, PROBED * scatter)
 
     def is_linear(point: Array, move: Array) -> Array:
-        def misfit(block: SumOfTerms) -> Array:
-            change = block.terms(x).error_weights * (block.residuals(point) - block.residuals(x))
-            return norm(change - combine(move, _weighted_rows(block, x)))
-
-        return objective.fold(misfit, jnp.hypot) <= shows / 2
+        return nonlinearity(objective, x, point, move) <= shows / 2
 
     return on_plateaus(is_linear, x, divide(shows, lengths, jnp.inf), problem.box)

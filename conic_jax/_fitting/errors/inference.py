@@ -1,6 +1,5 @@
-"""What follows from one finished fit: its confidence band and its profiles."""
+"""What follows from one finished fit: its profiles, and its residuals with their Jacobian."""
 
-import dataclasses
 from typing import Any, cast
 
 import jax
@@ -10,13 +9,10 @@ from jax import Array
 
 from ..._api.least_squares import squares_settings
 from ..._api.minimize import read_problem
-from ..._numerics.aliases import EitherArray, PyTree, UserCallable, XData
-from ..._numerics.factoring import column_lengths
-from ..._numerics.linalg import matmul
+from ..._numerics.aliases import EitherArray, PyTree, UserCallable
 from ..._numerics.trees import is_concrete
-from ..._problem import losses
 from ..._problem.objective import Objective
-from ..._problem.squares import SumOfTerms, Terms
+from ..._problem.squares import SumOfTerms
 from ..._solve import posing
 from ..._solve.settings import Data
 from ..._solve.staging import compiled
@@ -31,47 +27,18 @@ from .profile import Likelihood
 _CHANGED = 1e-3
 
 
-def _read(function: UserCallable, fit: Estimate, *args: PyTree) -> tuple[Objective, Data]:
+def read_at(function: UserCallable, fit: Estimate, *args: PyTree) -> tuple[Objective, Data]:
+    """A function that gives `Terms`, at the fitted parameters."""
     settings = squares_settings(None, None, False, None)
     return read_problem(settings, function, fit.result.x, args, None, None)
 
 
-def _sigmas(fit: Estimate, options: FitOptions, level: float) -> Array:
-    cost = fit.result.fun
+def sigmas(fit: Estimate, options: FitOptions, level: float) -> Array:
+    """How many standard errors an interval spans."""
+    cost, dof = fit.result.fun, (fit.pooled or fit).dof
     if not options.scaled:
         return jnp.full_like(cost, quantiles.normal(level))
-    return quantiles.student(level, fit.dof.astype(cost.dtype))
-
-
-def _prediction(p: Array, x: XData, model: Model) -> tuple[Terms, Array]:
-    values = model(x, p).astype(p.dtype)
-    terms = losses.squares(values.ravel(), "linear", jnp.ones(()))
-    return dataclasses.replace(terms, jacobian=model.jacobian(x, p, values.size)), values
-
-
-def _band(
-    objective: Objective, data: Data, fit: Estimate, options: FitOptions, request: Request
-) -> tuple[Array, Array]:
-    problem = posing.pose(objective, data, whole_x=True)
-    values, rows = (
-        problem.objective.aux(problem.x),
-        cast(SumOfTerms, problem.objective).rows(problem.x),
-    )
-    root, undetermined = fit.errors
-    # A fixed parameter has no part in it, whatever its slope.
-    fixed = (column_lengths(root) == 0) & ~undetermined
-    width = column_lengths(matmul(root, jnp.where(fixed[:, None], 0, rows))).reshape(values.shape)
-    width = jnp.where(
-        fit.sound & ~jnp.isnan(width), _sigmas(fit, options, request.level) * width, jnp.inf
-    )
-    return values - width, values + width
-
-
-def band(fit: Estimate, x: XData, model: Model, level: float) -> tuple[Array, Array]:
-    objective, data = _read(_prediction, fit, x, model)
-    return compiled(_band, objective.program)(
-        objective, data, fit, model.options, Request(level, ())
-    )
+    return quantiles.student(level, dof.astype(cost.dtype))
 
 
 def likelihood_of(
@@ -88,7 +55,7 @@ def likelihood_of(
     cost = fit.result.fun
     of_point = variance(options, cost, fit.dof) if options.scaled else (1 / unit) ** 2
     of_point = jnp.where(fit.sound, of_point, jnp.inf)
-    return Likelihood(problem, cost, fit.errors, of_point, _sigmas(fit, options, request.level))
+    return Likelihood(problem, cost, fit.errors, of_point, sigmas(fit, options, request.level))
 
 
 def _value(objective: Objective, data: Data) -> tuple[Array, Array]:
@@ -122,12 +89,12 @@ def linearised(fit: Estimate, points: Points, model: Model) -> tuple[np.ndarray,
     """The weighted residuals of the points that are present, and their Jacobian."""
     objective, data = read(fit, points, model)
     residuals, jacobian = compiled(_linearised, objective.program)(objective, data)
-    present = ~np.isnan(np.ravel(points.y))
+    present = np.tile(~np.isnan(np.ravel(points.y)), 1 + model.options.is_complex)
     return np.asarray(residuals)[present] * points.unit, np.asarray(jacobian)[present] * points.unit
 
 
 def read(fit: Estimate, points: Points, model: Model) -> tuple[Objective, Data]:
-    return _read(fit_terms, fit, points, model)
+    return read_at(fit_terms, fit, points, model)
 
 
 def _profiled(objective: Objective, data: Data, request: Request, *fit: Any) -> Intervals:
@@ -139,3 +106,11 @@ def profiled(fit: Estimate, points: Points, model: Model, request: Request) -> I
     return compiled(_profiled, objective.program)(
         objective, data, request, fit, points.unit, model.options
     )
+
+
+def check_not_shared(options: FitOptions) -> None:
+    if options.shared:
+        raise ValueError(
+            "A fit with shared parameters has no profiles. Use stderr, or fit again with the "
+            "parameter fixed and compare the sums of chisqr."
+        )

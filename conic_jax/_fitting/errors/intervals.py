@@ -1,7 +1,6 @@
 """Profile intervals: their public function, and what it returns."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, overload
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._api.entry import public
+from ..._api.keywords import Which
 from ..._data.arrays import known
 from ..._numerics.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
 from ..._numerics.warning import warn
@@ -18,10 +18,8 @@ from ..._problem.objective import Objective
 from ..._problem.parameters import Layout
 from ..._solve.settings import Data
 from ..._solve.staging import compiled
+from ..reading.parameters import places_of
 from . import profile, quantiles, uncertainty
-
-# The parameters to profile, by name or by index.
-Which = str | int | Sequence[str | int] | None
 
 
 @jax.tree_util.register_dataclass
@@ -65,22 +63,9 @@ class Request:
         level, n = quantiles.read_level(level), len(labels)
         if which is None:
             return cls(level, tuple(range(n)))
-        chosen: list[int] = []
-        for item in [which] if isinstance(which, str | numbers.Integral) else which:
-            if isinstance(item, str):
-                starts = item + "[", item + "."
-                found = [i for i, v in enumerate(labels) if v == item or v.startswith(starts)]
-            else:
-                index = isinstance(item, numbers.Integral) and not isinstance(item, bool)
-                found = [int(item) % n] if index and -n <= int(item) < n else []
-            if not found:
-                raise ValueError(
-                    f"which holds {item!r}. Give indices below {n}, or names from {labels[:12]}."
-                )
-            chosen += found
-        if not chosen:
+        if not (chosen := places_of(which, labels, "which")):
             raise ValueError("which is empty. Choose a parameter, or give None for all.")
-        return cls(level, tuple(sorted(set(chosen))))
+        return cls(level, chosen)
 
 
 def search(likelihood: profile.Likelihood, request: Request) -> Intervals:

@@ -60,6 +60,8 @@ def with_units(task: Task, observed: bool) -> Task:
     if options.loss == "poisson" or (observed and (batch or not is_concrete(points))):
         return task
     y, sigma = constant((points.y, points.sigma))
+    if options.is_complex:
+        y, sigma = abs(y), None if sigma is None else abs(sigma)
     if not options.correlated and _is_surely_ordinary(y, sigma, batch):
         return task
     xp, over = library(y, sigma), tuple(range(batch, y.ndim))

@@ -1,6 +1,6 @@
 """A call of `curve_fit`, checked and put in one form."""
 
-import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,57 +9,31 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..._api import call, memory
+from ..._api.keywords import Which
 from ..._api.members import first_member
 from ..._api.residuals import adapted_loss, read_jacobian, read_loss
-from ..._data.arrays import in_dtype, known
+from ..._data.arrays import as_numbers, in_dtype, known
 from ..._data.narrowing import check_range
 from ..._data.tables import on_pandas
 from ..._data.trees import Units, as_inputs, has_integers
 from ..._data.units import in_own_unit, in_units
-from ..._numerics.aliases import ArrayInput, Bounds, EitherArray, Unit, UserCallable, XData
+from ..._numerics.aliases import ArrayInput, Bounds, EitherArray, PyTree, Unit, UserCallable, XData
 from ..._numerics.host import library
-from ..._numerics.trees import is_concrete
 from ..._numpy.adapting import Example, adapted
 from ..._numpy.hosting import Form
 from ..._problem.closures import fingerprint_of
-from . import gaps, parameters, points
+from . import gaps, parameters, points, ready
+from .cubes import Cube
 from .model import FitOptions, Model, Points
-from .parameters import P0, Parameters
+from .parameters import P0, Sides
+from .ready import ReadyModel
 from .saved import SavedModel, Version
-
-
-class Task(NamedTuple):
-    """A checked call. `rows` is None for one fit."""
-
-    model: Model
-    points: Points
-    axes: Points | None
-    start: EitherArray
-    bounds: tuple[EitherArray, EitherArray] | None
-    rows: int | None
-    saved: SavedModel
-
-
-def _check_count(
-    y: EitherArray, size: int, bounds: tuple[EitherArray, EitherArray] | None, batch: bool
-) -> None:
-    """A row of a batch that has too many gaps gets a status instead."""
-    free = size if bounds is None else (bounds[0] < bounds[1]).sum(axis=-1)
-    given = np.prod(y.shape[1:]) if batch else y.size - library(y).isnan(y).sum()
-    few = library(given, free).asarray(given < free)
-    if known(few) and not known(~few):
-        raise TooFewPoints(
-            f"ydata has {int(given)} points, fewer than the {int(np.min(free))} parameters to fit. "
-            "Add points, or fix parameters by equal bounds."
-        )
-
-
-class TooFewPoints(ValueError, TypeError):
-    """SciPy raises the second."""
+from .unknowns import Unknowns
+from .x_errors import with_x_errors
 
 
 class Call(NamedTuple):
-    """The user's arguments that make up a task."""
+    """The user's arguments that make up a task. Only a batch has the last two."""
 
     model: UserCallable
     xdata: XData
@@ -72,29 +46,59 @@ class Call(NamedTuple):
     f_scale: ArrayLike
     nan_policy: str | None
     jac: str | UserCallable | None
+    sigma_x: PyTree
+    shared: Which = None
+    axis: int | Sequence[int] | None = None
+
+    @property
+    def function(self) -> UserCallable:
+        return self.model._function if isinstance(self.model, ReadyModel) else self.model
 
 
-def _first(rows: EitherArray) -> EitherArray:
-    """The first row of parameters, as an example."""
-    return first_member((rows,), 0 if rows.ndim == 2 else None)[0]
+class Arrays(NamedTuple):
+    """The data as plain numbers, in rows. `x_axes` is None if the model must show them."""
+
+    x: XData
+    y: EitherArray
+    sigma: PyTree
+    sigma_x: PyTree
+    y_unit: Unit
+    x_units: Units
+    stacked: bool
+    x_axes: PyTree = None
 
 
-def _box(bounds: tuple[EitherArray, EitherArray] | None) -> np.ndarray | None:
-    """The widest bounds of any row, if they are known."""
-    if bounds is None or not is_concrete(bounds):
-        return None
-    lower, upper = map(np.atleast_2d, bounds)
-    return np.stack([lower.min(axis=0), upper.max(axis=0)]).astype(float)
+class Task(NamedTuple):
+    """A checked call. `rows` is None for one fit. A `ready` model guesses each NaN in `start`."""
+
+    model: Model
+    points: Points
+    axes: Points | None
+    start: EitherArray
+    bounds: Sides | None
+    rows: int | None
+    saved: SavedModel
+    ready: ReadyModel | None
 
 
-def _generic(start: EitherArray, box: np.ndarray | None) -> np.ndarray:
-    """Beside the start, where no parameter is zero and so hides a term."""
-    start = np.asarray(start) if is_concrete(start) else np.ones(start.shape, start.dtype)
-    moved = np.where(start == 0, 0.01, start)
-    return (moved if box is None else np.clip(moved, *box)).astype(start.dtype)
+class TooFewPoints(ValueError, TypeError):
+    """SciPy raises the second."""
 
 
-def _check_options(given: Call) -> None:
+def _check_count(task: Task) -> None:
+    """A row of a batch that has too many gaps gets a status instead."""
+    y, bounds, options = task.points.y, task.bounds, task.model.options
+    free = options.parameters.size if bounds is None else (bounds[0] < bounds[1]).sum(axis=-1)
+    given = y.size - library(y).isnan(y).sum() if task.rows is None else np.prod(y.shape[1:])
+    few = library(given, free).asarray(given * (1 + options.is_complex) < free)
+    if known(few) and not known(~few) and not options.shared:
+        raise TooFewPoints(
+            f"ydata has {int(given)} points, fewer than the {int(np.min(free))} parameters to fit. "
+            "Add points, or fix parameters by equal bounds."
+        )
+
+
+def check_options(given: Call) -> None:
     if not callable(given.model):
         raise TypeError(f"model must be callable, not {type(given.model).__name__}.")
     if given.nan_policy not in (None, "raise", "omit"):
@@ -104,74 +108,142 @@ def _check_options(given: Call) -> None:
     call.read_flag(given.absolute_sigma, "absolute_sigma")
 
 
-def _read_start(
-    given: Call, y: EitherArray, rows: int | None, units: list[Unit]
-) -> tuple[Parameters, EitherArray, tuple[EitherArray, EitherArray] | None]:
-    """The parameters, their start in the dtype of the fit, and their bounds."""
-    names, start = parameters.read_p0(given.model, in_units(given.p0, "p0", units), rows)
-    bounds = parameters.read_bounds(in_units(given.bounds, "bounds", units), names, rows)
+def _check_combination(given: Call, options: FitOptions) -> None:
+    """Refuse the options that do not go together."""
+    conflicts = {
+        "loss='poisson'": options.loss == "poisson",
+        "a covariance matrix in sigma": options.correlated,
+    }
+    if options.is_complex and (found := [k for k, v in conflicts.items() if v]):
+        raise ValueError(
+            f"Complex ydata cannot be combined with {found[0]}. Stack the real and imaginary parts."
+        )
+    conflicts |= {"complex ydata": options.is_complex, "jac": callable(given.jac)}
+    if given.sigma_x is not None and (found := [k for k, v in conflicts.items() if v]):
+        raise ValueError(f"sigma_x cannot be combined with {found[0]}. Drop one of them.")
+
+
+def read_unknowns(
+    given: Call, of_y: np.dtype, rows: int | None, units: list[Unit], cube: Cube | None = None
+) -> Unknowns:
+    """The parameters, with their start in the dtype of the fit."""
+
+    def plain(value: PyTree, name: str) -> PyTree:
+        value = in_units(value, name, units)
+        return value if cube is None else cube.by_parameter(value, name)
+
+    model, p0 = given.model, plain(given.p0, "p0")
+    p0 = ready.completed(p0, model) if isinstance(model, ReadyModel) else p0
+    (names, start), bounds = parameters.read_p0(given.function, p0, rows), None
+    if given.bounds is not None:
+        lower, upper = parameters.two_sides(given.bounds)
+        bounds = parameters.read_bounds(
+            (plain(lower, "bounds"), plain(upper, "bounds")), names, rows
+        )
     start = parameters.default_start(names.size, bounds) if start is None else start
-    dtype = np.dtype(np.float32 if y.dtype == start.dtype == np.float32 else jnp.result_type(float))
+    single = of_y in (np.float32, np.complex64) and start.dtype == np.float32
+    dtype = np.dtype(np.float32 if single else jnp.result_type(float))
     check_range(start, "p0", dtype)
     memory.check_covariance("p0", names.size, dtype.itemsize, rows or 1)
-    return names, in_dtype(start, dtype), bounds
+    start = in_dtype(start, dtype)
+    shared = (
+        () if given.shared is None else parameters.places_of(given.shared, names.labels, "shared")
+    )
+    if isinstance(model, ReadyModel):
+        start, bounds = ready.restricted(model, start, bounds, shared)
+    return Unknowns(names, start, bounds, shared)
 
 
-def _with_other_xdata(given: Call, x: XData, batch: bool, stacked: bool) -> Task | None:
-    """For a model that failed on plain floats: the task with xdata nearer to its first form."""
-    if stacked and has_integers(as_inputs(given.xdata, "xdata", {}, batch, False), x):
-        return read(given, batch, stacked=False)  # The model may index with them.
-    if hasattr(given.xdata, "iloc") and not hasattr(given.model, "_takes_arrays"):
-        jac = on_pandas(given.jac, given.xdata) if callable(given.jac) else given.jac
-        given = given._replace(model=on_pandas(given.model, given.xdata), jac=jac)
-        return read(given, batch, stacked)
-    return None
+def quiet_model(given: Call, unknowns: Unknowns, x: XData) -> Model:
+    """The model for one curve's x, to ask what it does. It warns of nothing."""
+    example = Example(unknowns.example(), x, unknowns.box)
+    options = FitOptions(unknowns.names, "linear", False, False, False, is_complex=True)
+    return Model(adapted(given.function, unknowns.names, example, None), None, "linear", options)
 
 
-def read(given: Call, batch: bool, stacked: bool = True) -> Task:
-    """Check the call. Unless it is `stacked`, a sequence in xdata stays one."""
-    _check_options(given)
-    function, jac = given.model, read_jacobian(given.jac)
-    ydata, y_unit = in_own_unit(given.ydata, "ydata")
-    f_scale = in_units(given.f_scale, "f_scale", [y_unit] if given.sigma is None else [])
-    f_scale = read_loss(given.loss, f_scale, "poisson")
-
-    x_units: Units = {}
-    x, y = as_inputs(given.xdata, "xdata", x_units, batch, stacked), points.read_y(ydata, batch)
-    rows = len(y) if batch else None
-    names, start, bounds = _read_start(given, y, rows, [y_unit, *x_units.values()])
-    first, box, dtype = _first(start), functools.partial(_box, bounds), start.dtype
-    fingerprint = fingerprint_of(function)
+def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns: bool) -> Task:
+    """Only a task that `warns` says that its functions run on the host."""
+    (x, y), names, dtype = arrays[:2], unknowns.names, unknowns.start.dtype
+    points.check_y(y, batch)
+    function, jac = given.function, read_jacobian(given.jac)
+    f_scale = in_units(given.f_scale, "f_scale", [arrays.y_unit] if given.sigma is None else [])
+    f_scale, first = read_loss(given.loss, f_scale, "poisson"), unknowns.example()
+    fingerprint, rows = fingerprint_of(function), len(y) if batch else None
 
     def shape_for(x: XData) -> tuple[int, ...]:
         x = in_dtype(x, dtype)
-        quiet = adapted(function, names, Example(first, x, box), None, fingerprint=fingerprint)
-        return jax.eval_shape(lambda p: jnp.asarray(quiet(p, x)), first).shape
+        return jax.eval_shape(lambda p: quiet_model(given, unknowns, x)(x, p), first).shape
 
     if y.ndim == 0 and (shape := shape_for(x)):  # As in SciPy, one number serves all points.
         y = library(y).broadcast_to(y, shape)
-    x_axes = points.x_axes(shape_for, x, y) if batch else jax.tree.map(lambda _: None, x)
+    x_axes = arrays.x_axes
+    if x_axes is None:
+        x_axes = points.x_axes(shape_for, x, y) if batch else jax.tree.map(lambda _: None, x)
     first_x = gaps.without_nans(in_dtype(first_member((x,), (x_axes,))[0], dtype))
-    example, curve = Example(first, first_x, box), jax.ShapeDtypeStruct(y.shape[batch:], dtype)
+    example, is_complex = Example(first, first_x, unknowns.box), y.dtype.kind == "c"
+    of_values = np.promote_types(dtype, np.complex64) if is_complex else dtype
+    curve = jax.ShapeDtypeStruct(y.shape[batch:], of_values)
+    name, jac_name, loss_name = ("model", "jac", "loss") if warns else (None,) * 3
     try:
-        traceable = adapted(function, names, example, "model", Form.of(curve), y_unit, fingerprint)
+        traceable = adapted(
+            function, names, example, name, Form.of(curve), arrays.y_unit, fingerprint
+        )
     except (TypeError, IndexError, AttributeError):
-        if (task := _with_other_xdata(given, x, batch, stacked)) is None:
+        if arrays.x_axes is not None or (task := _with_other_xdata(given, arrays, batch)) is None:
             raise
         return task
 
-    sigma = points.read_sigma(given.sigma, y_unit, y, rows)
+    sigma = points.read_sigma(arrays.sigma, y, rows, is_complex or arrays.x_axes is not None)
     kind = "robust" if callable(given.loss) else given.loss
-    scaled = not given.absolute_sigma and kind != "poisson"
-    options = FitOptions(names, kind, given.nan_policy == "omit", sigma.correlated, scaled)
-    loss = adapted_loss(given.loss, lambda: curve.size, dtype)
-    model = Model(traceable, jac and adapted(jac, names, example, "jac"), loss, options)
+    scaled, omit = not given.absolute_sigma and kind != "poisson", given.nan_policy == "omit"
+    options = FitOptions(names, kind, omit, sigma.correlated, scaled, is_complex, unknowns.shared)
+    _check_combination(given, options)
+    loss = adapted_loss(given.loss, lambda: curve.size * (1 + is_complex), dtype, loss_name)
+    model = Model(traceable, jac and adapted(jac, names, example, jac_name), loss, options)
     data, axes = points.read_points(
-        model, lambda: _generic(first, box()), dtype, x, x_axes, y, sigma, f_scale, batch
+        model, unknowns.generic, dtype, x, x_axes, y, sigma, f_scale, batch
     )
-    _check_count(data.y, names.size, bounds, batch)
+    if arrays.sigma_x is not None:
+        one = unknowns.generic(), first_x
+        data, axes = with_x_errors(arrays.sigma_x, model, one, data, axes, rows)
 
     others = (Version.of(v, fingerprint_of(v)) if callable(v) else None for v in (jac, given.loss))
     versions = Version.of(function, fingerprint), next(others), next(others)
-    saved = SavedModel(*versions, options, x_units, stacked)
-    return Task(model, data, axes if batch else None, start, bounds, rows, saved)
+    saved = SavedModel(*versions, options, arrays.x_units, arrays.stacked, arrays.y_unit)
+    guesses = given.model if isinstance(given.model, ReadyModel) else None
+    start, bounds = unknowns.start, unknowns.bounds
+    return Task(model, data, axes if batch else None, start, bounds, rows, saved, guesses)
+
+
+def _with_other_xdata(given: Call, arrays: Arrays, batch: bool) -> Task | None:
+    """For a model that failed on plain floats: the task with xdata nearer to its first form."""
+    if arrays.stacked and has_integers(as_inputs(given.xdata, "xdata", {}, batch, False), arrays.x):
+        return read(given, batch, stacked=False)[0]  # The model may index with them.
+    if hasattr(given.xdata, "iloc") and not hasattr(given.model, "_takes_arrays"):
+        jac = on_pandas(given.jac, given.xdata) if callable(given.jac) else given.jac
+        given = given._replace(model=on_pandas(given.model, given.xdata), jac=jac)
+        return read(given, batch, arrays.stacked)[0]
+    return None
+
+
+def read(given: Call, batch: bool, stacked: bool = True) -> tuple[Task, Cube | None]:
+    """Check a call whose ydata is one array. Unless `stacked`, a sequence in xdata stays one."""
+    check_options(given)
+    (ydata, y_unit), x_units = in_own_unit(given.ydata, "ydata"), Units()
+    x = as_inputs(given.xdata, "xdata", x_units, batch, stacked)
+    y = as_numbers(ydata, "ydata", complex_too=True)
+    cube = None if given.axis is None else Cube.of(y.shape, given.axis)
+    sigma = points.plain_sigma(given.sigma, y_unit, cube.curve if cube else y.shape[batch:])
+    sigma_x = in_units(given.sigma_x, "sigma_x", list(x_units.values()))
+    if cube is not None:
+        x, y = cube.xdata(x), cube.rows(y)
+        sigma, sigma_x = cube.errors(sigma, "sigma"), cube.errors(sigma_x, "sigma_x")
+    rows = len(y) if batch and y.ndim else None
+    unknowns = read_unknowns(given, y.dtype, rows, [y_unit, *x_units.values()], cube)
+    arrays = Arrays(x, y, sigma, sigma_x, y_unit, x_units, stacked)
+    try:
+        task = task_for(given, arrays, unknowns, batch, warns=True)
+    except points.BadPoint as error:
+        raise error.moved(cube.place) if cube else error from None
+    _check_count(task)
+    return task, cube

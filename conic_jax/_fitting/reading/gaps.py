@@ -15,7 +15,9 @@ from jax import Array
 from ..._data.arrays import known
 from ..._numerics.aliases import EitherArray, PyTree, XData
 from ..._numerics.host import library
-from ..._numerics.trees import is_array
+from ..._numerics.trees import extract, is_array
+from ..._problem.point_axes import resized
+from ..._problem.pointwise import prove
 from ..._problem.program import Program, traced_program
 from ..._solve.staging import compiled
 from .model import Model
@@ -169,6 +171,23 @@ class Flaws(NamedTuple):
         if any(model_values.own):
             changed = changed.reshape(len(y), *(1,) * (y.ndim - changed.ndim), *changed.shape[1:])
         return library(changed).broadcast_to(changed, y.shape) & ~gaps & (y == y)
+
+
+def pointwise_form(model: Model, p: EitherArray, x: XData) -> Program | None:
+    """The model's program for two points, if it can be proved to take each point by itself."""
+    arrays, with_arrays = extract(x)
+    program, _ = traced_program(
+        lambda p, *arrays: model(with_arrays(arrays), p).ravel(), p, *arrays
+    )
+    if (proof := prove(program.jaxpr, [(0,)])) is None or proof.axes[program.x_at] != ():
+        return None
+    pairs = zip(program.operands, proof.axes, strict=True)
+    kinds = [
+        v.aval.update(shape=() if k is None else resized(v.aval.shape, k, 2)) for v, k in pairs
+    ]
+    if any(proof.axes[: program.x_at]):  # It holds an array over the points that is not in x.
+        return None
+    return traced_program(lambda *operands: proof(operands, 2), *kinds)[0]
 
 
 def without_nans(x: XData) -> XData:

@@ -4,7 +4,8 @@ import dataclasses
 import inspect
 import itertools
 import math
-from collections.abc import Mapping
+import numbers
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,8 @@ from ..._numerics.host import library, on_host
 
 # The user's start.
 P0: TypeAlias = ArrayInput | Mapping[str, ArrayInput] | None
+# The lower and upper bounds of the flat parameters.
+Sides: TypeAlias = tuple[EitherArray, EitherArray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +57,26 @@ class Parameters:
         if not self.named:
             return flat
         return dict(zip(self.names, on_host(self.pieces, flat), strict=True))
+
+
+def places_of(chosen: Any, labels: Sequence[str], argument: str) -> tuple[int, ...]:
+    """In the flat vector, of some parameters that are given by name or by index."""
+    found: set[int] = set()
+    n = len(labels)
+    items: Sequence[Any] = [chosen] if isinstance(chosen, str | numbers.Number) else chosen
+    for item in items:
+        if isinstance(item, str):
+            starts = item + "[", item + "."
+            places = [i for i, v in enumerate(labels) if v == item or v.startswith(starts)]
+        else:
+            index = isinstance(item, numbers.Integral) and not isinstance(item, bool)
+            places = [int(item) % n] if index and -n <= int(item) < n else []
+        if not places:
+            raise ValueError(
+                f"{argument} holds {item!r}. Give indices below {n}, or names from {labels[:12]}."
+            )
+        found.update(places)
+    return tuple(sorted(found))
 
 
 def _signature(model: UserCallable) -> inspect.Signature | None:
@@ -150,11 +173,7 @@ def _side(side: PyTree, missing: float, parameters: Parameters, rows: int | None
     return flat if flat.ndim == 2 else library(flat).broadcast_to(flat, (n,))
 
 
-def read_bounds(
-    bounds: Any, parameters: Parameters, rows: int | None
-) -> tuple[EitherArray, EitherArray] | None:
-    if bounds is None:
-        return None
+def two_sides(bounds: Any) -> tuple[PyTree, PyTree]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = bounds.lb, bounds.ub
     if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
@@ -162,10 +181,14 @@ def read_bounds(
             "bounds must be (lower, upper). Each side is a number, one number a parameter, or a "
             "dict by name."
         )
-    return _side(bounds[0], -np.inf, parameters, rows), _side(bounds[1], np.inf, parameters, rows)
+    return bounds[0], bounds[1]
 
 
-def default_start(size: int, bounds: tuple[EitherArray, EitherArray] | None) -> EitherArray:
+def read_bounds(sides: tuple[PyTree, PyTree], parameters: Parameters, rows: int | None) -> Sides:
+    return _side(sides[0], -np.inf, parameters, rows), _side(sides[1], np.inf, parameters, rows)
+
+
+def default_start(size: int, bounds: Sides | None) -> EitherArray:
     """SciPy's: the middle of a finite range, one inside a single bound, and otherwise one."""
     if bounds is None:
         return np.ones(size)

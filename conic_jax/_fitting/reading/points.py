@@ -16,7 +16,7 @@ from ..._api import memory
 from ..._data.arrays import as_numbers, copied, known
 from ..._data.narrowing import check_narrowing, check_range, narrowing_harm
 from ..._data.units import in_units
-from ..._numerics.aliases import ArrayInput, EitherArray, PyTree, XData
+from ..._numerics.aliases import EitherArray, PyTree, XData
 from ..._numerics.host import library
 from ..._numerics.trees import is_array, is_concrete
 from .gaps import Flaws, ModelValues
@@ -34,14 +34,28 @@ class Sigma(NamedTuple):
     by_row: bool
 
 
-def read_y(ydata: ArrayInput, batch: bool) -> EitherArray:
-    y = as_numbers(ydata, "ydata")
+class BadPoint(ValueError):
+    """A value that cannot be used, with its index in the rows."""
+
+    def __init__(self, message: str, place: list[int]) -> None:
+        super().__init__(message, place)
+
+    def __str__(self) -> str:
+        message, place = self.args
+        return message.format(f" at {place}" if place else "")
+
+    def moved(self, to: Callable[[list[int]], list[int]]) -> "BadPoint":
+        """With its index in the array that the user gave."""
+        message, place = self.args
+        return BadPoint(message, place and to(place))
+
+
+def check_y(y: EitherArray, batch: bool) -> None:
     if batch and y.ndim < 2:
         raise ValueError(f"ydata has shape {y.shape}. Give one row a fit, or use curve_fit.")
     if 0 in y.shape[batch:]:
         raise ValueError("ydata is empty. Give at least one point a parameter.")
-    check_narrowing(y, "ydata", -1, rows=batch)
-    return y
+    check_narrowing(y.real, "ydata", -1, rows=batch)
 
 
 def _is_covariance(matrix: EitherArray) -> EitherArray:
@@ -55,19 +69,24 @@ def _is_covariance(matrix: EitherArray) -> EitherArray:
     return symmetric & (xp.linalg.eigvalsh(scaled)[..., 0] > 8 * xp.finfo(matrix.dtype).eps)
 
 
-def read_sigma(sigma: Any, unit: Any, y: EitherArray, rows: int | None) -> Sigma:
+def plain_sigma(sigma: Any, unit: Any, curve: tuple[int, ...]) -> PyTree:
+    """Without its unit, which is that of ydata, or for a covariance its square."""
+    if unit is not None and np.ndim(sigma) > len(curve):
+        with contextlib.suppress(ValueError):
+            sigma = in_units(sigma, "sigma", [unit**2])
+    return in_units(sigma, "sigma", [unit])
+
+
+def read_sigma(sigma: Any, y: EitherArray, rows: int | None, by_point: bool) -> Sigma:
+    """If it is `by_point`, one of the shape of ydata is never taken for a covariance."""
     if sigma is None:
         return Sigma(None, False, False)
-    if unit is not None and np.ndim(sigma) > y.ndim - (rows is not None):
-        with contextlib.suppress(ValueError):  # It may be a covariance.
-            sigma = in_units(sigma, "sigma", [unit**2])
-    sigma, shape = (
-        as_numbers(in_units(sigma, "sigma", [unit]), "sigma"),
-        y.shape[rows is not None :],
-    )
+    sigma, shape = as_numbers(sigma, "sigma", y.dtype.kind == "c"), y.shape[rows is not None :]
     square = (int(np.prod(shape)),) * 2
     if sigma.size == 1 or sigma.shape == shape:
         return Sigma(sigma.reshape(()) if sigma.size == 1 else sigma, False, False)
+    if by_point and sigma.shape == y.shape:
+        return Sigma(sigma, False, True)
     if sigma.shape == square == y.shape:
         # With as many rows as points, it is a covariance matrix if it can be one.
         shared = _is_covariance(sigma)
@@ -103,15 +122,16 @@ def x_axes(shape_for: Callable[[XData], tuple[int, ...]], x: XData, y: EitherArr
     if shape == y.shape[:1] != y.shape[1:] and y[:1].size > 1:
         raise ValueError(
             f"model returns {len(y)} values for xdata, one for each row of ydata, which has shape "
-            f"{y.shape}. Each row must be a curve: if the curves are its columns, pass ydata.T."
+            f"{y.shape}. Each row must be a curve: if the curves are its columns, pass ydata.T "
+            "or axis=0."
         )
     return shared if shape == y.shape[1:] else axes
 
 
-def _refuse(bad: EitherArray, message: str) -> None:
+def refuse(bad: EitherArray, message: str) -> None:
     if known(bad):
         place = np.unravel_index(int(bad.argmax()), bad.shape)
-        raise ValueError(message.format(f" at {list(map(int, place))}" if place else ""))
+        raise BadPoint(message, list(map(int, place)))
 
 
 def _usable_x(
@@ -153,15 +173,15 @@ def _usable_x(
         xp = library(leaf, read)
         if i in ruined and (not is_concrete(read) or known(read & np.isfinite(leaf))):
             check_narrowing(leaf, name, -1 if batch else None)
-        _refuse(read & xp.isinf(leaf), name + _INFINITE)
+        refuse(read & xp.isinf(leaf), name + _INFINITE)
         if not omit:
-            _refuse(read, name + _GAP)
+            refuse(read, name + _GAP)
     x = jax.tree.unflatten(treedef, flaws.leaves)
     if not omit:
         # What is read, if that is known only at run time, must still spoil the fit.
         spoilt = functools.reduce(operator.or_, (read.any() for read in flaws.reads.values()))
         return x, y if is_concrete(spoilt) else jnp.where(spoilt, np.nan, y)
-    _refuse(
+    refuse(
         spread,
         "xdata has gaps, and the model reads them for other points too, as for the one{}. Fill "
         "xdata, and make ydata NaN at the points to leave out.",
@@ -199,11 +219,15 @@ def _whitening(sigma: Sigma, y: EitherArray, omit: bool, batch: bool) -> Sigma:
             for v in (xp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix)
         )
         matrix, by_row = xp.where(apart, eye, matrix), batch
-    _refuse(
+    refuse(
         ~_is_covariance(matrix),
         "sigma{} is a matrix, so it must be a covariance: symmetric and positive definite.",
     )
     return Sigma(_whitener(matrix), True, by_row)
+
+
+def _is_positive(sigma: EitherArray) -> EitherArray:
+    return (sigma.real > 0) & (sigma.imag > 0) if sigma.dtype.kind == "c" else sigma > 0
 
 
 def read_points(
@@ -226,16 +250,16 @@ def read_points(
     y, values = copied((y, sigma.values), dtype)
     options, sigma, xp = model.options, sigma._replace(values=values), library(y)
     if xp is not np or not np.isfinite(y).all():
-        _refuse(xp.isinf(y), "ydata" + _INFINITE)
+        refuse(xp.isinf(y), "ydata" + _INFINITE)
         if not options.omit:
-            _refuse(xp.isnan(y), "ydata" + _GAP)
+            refuse(xp.isnan(y), "ydata" + _GAP)
     x, y = _usable_x(model, p, dtype, x, axes, y, batch)
     if options.loss == "poisson":
-        _refuse(y < 0, "ydata is negative{}, but loss='poisson' is for counts.")
+        refuse(y < 0, "ydata is negative{}, but loss='poisson' is for counts.")
     if sigma.correlated:
         sigma = _whitening(sigma, y, options.omit, batch)
-    elif values is not None and known(bad := ~(values > 0)):
+    elif values is not None and known(bad := ~_is_positive(values)):
         xp = library(y, bad)
         bad = xp.broadcast_to(bad, y.shape) & ~xp.isnan(y)
-        _refuse(bad, "sigma must be positive, but is not{}. To omit a point, make its ydata NaN.")
+        refuse(bad, "sigma must be positive, but is not{}. To omit a point, make its ydata NaN.")
     return Points(y, sigma.values, x, f_scale), Points(0, 0 if sigma.by_row else None, axes, None)

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from ..._api.residuals import adapted_loss
 from ..._data.trees import Units
-from ..._numerics.aliases import EitherArray, UserCallable, XData
+from ..._numerics.aliases import EitherArray, Unit, UserCallable, XData
 from ..._numpy.adapting import Example, UserFunction, adapted
 from ..._problem.closures import Copier, Fingerprint
 from .model import FitOptions, Model
@@ -61,13 +61,15 @@ class SavedModel:
     options: FitOptions
     units: Units = dataclasses.field(compare=False)
     stacked: bool
+    y_unit: Unit = dataclasses.field(compare=False)
 
     def __hash__(self) -> int:
         return hash(self.options)
 
     def __getstate__(self) -> dict[str, object]:
         """A unit belongs to its library's registry, so a pickle keeps only its name."""
-        return vars(self) | {"units": {k: v and str(v) for k, v in self.units.items()}}
+        units = {k: v and str(v) for k, v in self.units.items()}
+        return vars(self) | {"units": units, "y_unit": self.y_unit and str(self.y_unit)}
 
     def adapted(self, p: EitherArray, x: XData, size: int) -> Model:
         """The model for inputs like these, and so many points."""
@@ -78,7 +80,9 @@ class SavedModel:
         loss = (
             self.options.loss
             if self.loss is None
-            else adapted_loss(self.loss.copy, lambda: size, p.dtype, None)
+            else adapted_loss(
+                self.loss.copy, lambda: size * (1 + self.options.is_complex), p.dtype, None
+            )
         )
         return Model(
             one(self.model), None if self.jac is None else one(self.jac), loss, self.options

@@ -8,24 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._api.entry import public
-from ..._numerics.aliases import Bounds, EitherArray, PyTree, UserCallable, XData
+from ..._api.keywords import Which
+from ..._numerics.aliases import Bounds, EitherArray, PyTree, UserCallable
 from ..._problem.objective import Objective
 from ..._solve.settings import Data
 from ..._solve.staging import compiled
-from ..errors import covariance, inference, intervals, profile, uncertainty
-from ..errors.intervals import Request, Which
+from ..errors import covariance, inference, intervals, profile, propagation, uncertainty
+from ..errors.intervals import Request
+from ..reading.model import FitOptions, Points
 from .fit import Fit
 
 
 class FitPicture(NamedTuple):
+    """The data and residuals at `x`, and the curve and its bands on a `grid`."""
+
     x: np.ndarray
     y: np.ndarray
     sigma: np.ndarray | None
+    sigma_x: np.ndarray | None
     residuals: np.ndarray
     label: str
     grid: np.ndarray
     curve: np.ndarray
     band: np.ndarray
+
+    def part(self, name: str) -> "FitPicture":
+        """The `"real"` or `"imag"` part of a complex one. A real sigma serves both."""
+        fields = self._asdict().items()
+        return self._replace(**{k: getattr(v, name) for k, v in fields if np.iscomplexobj(v)})
 
 
 def _check_single(fit: object) -> None:
@@ -35,34 +45,36 @@ def _check_single(fit: object) -> None:
         raise ValueError("This is a batch. Pick a row: jax.tree.map(lambda v: v[i], fits).")
 
 
-def _sigma(fit: Fit) -> np.ndarray | None:
-    (y, sigma, *_), options = fit._points, fit._saved.options
-    if sigma is None:
-        return np.sqrt(np.ravel(y)) if options.loss == "poisson" else None
-    if options.correlated:
-        return np.linalg.norm(np.linalg.inv(sigma), axis=1)
-    return np.abs(np.broadcast_to(sigma, y.shape).ravel())
+def _sigma(points: Points, options: FitOptions) -> np.ndarray | None:
+    if options.loss == "poisson":
+        return np.sqrt(np.ravel(points.y))
+    if (sigma := propagation.point_errors(points, options)) is None:
+        return None
+    return np.where(np.isnan(points.y), 0, np.broadcast_to(sigma, points.y.shape)).ravel()
 
 
 @public()
-def of_fit(fit: Fit, level: float) -> FitPicture:
+def of_fit(fit: Fit, level: float, prediction: bool) -> FitPicture:
     _check_single(fit)
-    x, y = fit._points.x, np.ravel(fit._points.y)
-
-    def curve(x: XData) -> np.ndarray:
-        return np.ravel(fit._model(x)(jax.tree.map(jnp.asarray, x), fit._result.x))
-
-    if np.ndim(fit._points.y) == 1 and getattr(x, "shape", None) == y.shape:
+    points, options = fit._points, fit._saved.options
+    x, y, sigma, sigma_x = points.x, np.ravel(points.y), _sigma(points, options), None
+    if np.ndim(points.y) == 1 and getattr(x, "shape", None) == y.shape:
         place, label = np.asarray(x), "x"
         # Between the points, as densely as they lie, in case the axis is made logarithmic.
         known = np.unique(place)
         at = grid = np.interp(np.linspace(0, known.size - 1, 400), np.arange(known.size), known)
+        sigma_x = points.sigma_x and np.where(np.isnan(y), 0, points.sigma_x[0])
     else:
-        at, place, label = x, np.arange(y.size), "point"
+        at, place, label = None, np.arange(y.size), "point"
         grid = place
-    lines = curve(at), *map(np.ravel, fit.band(None if at is x else at, level))
-    line, *band = (np.broadcast_to(v, grid.shape) for v in lines)
-    return FitPicture(place, y, _sigma(fit), y - curve(x), label, grid, line, np.array(band))
+    between = None
+    if prediction and at is not None and points.sigma is not None and sigma is not None:
+        order = np.argsort(place)[~np.isnan(y[np.argsort(place)])]
+        between = np.interp(grid, place[order], sigma[order])
+    lines = fit.predict(at), *fit.band(at, level, prediction=prediction, sigma=between)
+    line, *band = (np.broadcast_to(np.ravel(v), grid.shape) for v in lines)
+    residuals = np.ravel(fit.residuals)
+    return FitPicture(place, y, sigma, sigma_x, residuals, label, grid, line, np.array(band))
 
 
 class ProfilePicture(NamedTuple):
@@ -98,6 +110,7 @@ def of_profile(
     draw: Callable[..., ProfilePicture]
     if isinstance(nll, Fit):
         _check_single(nll)
+        inference.check_not_shared(nll._saved.options)
         if x is not None or bounds is not None or jax.tree.leaves(args):
             raise TypeError("A fit brings its own x, args and bounds. Choose a parameter by which.")
         objective, data = inference.read(nll._estimate, nll._points, nll._model())

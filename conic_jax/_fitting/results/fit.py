@@ -6,33 +6,32 @@ from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._api.call import read_flag
 from ..._api.entry import public
+from ..._api.keywords import Which
 from ..._api.members import first_member
 from ..._api.scipy_options import covariance_warning
 from ..._batch import sharding
 from ..._batch.members import Members
-from ..._data.arrays import in_dtype
-from ..._data.narrowing import beyond_range, check_tree
-from ..._data.trees import as_inputs
-from ..._numerics.aliases import PyTree, X, XData
+from ..._data.narrowing import beyond_range
+from ..._numerics.aliases import ArrayInput, PyTree, UserCallable, X, XData
 from ..._numerics.host import on_host
 from ..._numerics.trees import extract, is_concrete, is_data, static
 from ..._numerics.warning import warn
 from ..._solve.history import History
 from ..._solve.result import Result
 from ..._solve.squares import Forwarded
-from ..errors import covariance, inference, intervals, quantiles
+from ..errors import covariance, inference, intervals, propagation, quantiles, statistics
 from ..errors.estimate import Estimate
-from ..errors.intervals import Intervals, Request, Which
-from ..reading.call import Task
+from ..errors.intervals import Intervals, Request
 from ..reading.model import Model, Points
 from ..reading.parameters import Parameters
 from ..reading.saved import SavedModel
-from . import report
+from . import asking, frame, report
+from .kept import RaggedPoints, joined, picked
 
 R = TypeVar("R")
 
@@ -62,9 +61,9 @@ def _chisqr(cost: Array, unit: Array) -> Array:
 class Fit(Generic[X]):
     """A fitted curve, as a pytree. It unpacks as SciPy's `popt, pcov`.
 
-    From a batch every array has a leading axis, and `jax.tree.map(lambda v: v[i], fits)` is the fit
-    of row i. `params`, `chisqr` and the errors are differentiable. `success`, `status`, `message`,
-    `nit` and `history` are those of a `Result`.
+    From a batch every array has the axes of its rows in front, and the fit of row i is
+    `jax.tree.map(lambda v: v[i], fits)`. `params`, `chisqr`, the errors and all that follows from
+    them are differentiable. `success`, `status`, `message`, `nit` and `history` are a `Result`'s.
 
     >>> import conic_jax as cj
     >>> fit = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
@@ -76,29 +75,21 @@ class Fit(Generic[X]):
     """
 
     _estimate: Estimate
-    _points: Points
+    _data: Points | RaggedPoints
     _saved: SavedModel = static()
 
-    @classmethod
-    def _of(cls, estimate: Estimate, task: Task) -> "Fit":
-        data, axes = task.points, task.axes
+    def _reshaped(self, shape: tuple[int, ...]) -> "Fit":
+        """The batch, with its rows in this shape."""
 
-        def spread(axis: int | None, part: PyTree) -> PyTree:
-            """What rows share gets their axis too, so that one can be picked. It is not copied."""
+        def reshaped(tree: R) -> R:
+            return jax.tree.map(lambda v: v.reshape(shape + v.shape[1:]) if is_data(v) else v, tree)
 
-            def one(leaf: PyTree) -> PyTree:
-                xp = jnp if isinstance(leaf, jax.core.Tracer) else np
-                return (
-                    xp.broadcast_to(leaf, (len(data.y), *np.shape(leaf))) if is_data(leaf) else leaf
-                )
+        return Fit(on_host(reshaped, self._estimate), reshaped(self._data), self._saved)
 
-            return part if axis == 0 else jax.tree.map(one, part)
-
-        if data.unit is None:  # All fits have one structure, whatever the size of their data.
-            data = data._replace(unit=np.ones((), data.y.dtype))
-        if axes is not None:
-            data = jax.tree.map(spread, axes, data, is_leaf=lambda axis: axis is None)
-        return cls(estimate, data, task.saved)
+    @property
+    def _points(self) -> Points:
+        """Those of one fit, or of a batch whose rows are equally long."""
+        return self._data.single() if isinstance(self._data, RaggedPoints) else self._data
 
     @property
     def _result(self) -> Result:
@@ -137,11 +128,14 @@ class Fit(Generic[X]):
     @property
     def chisqr(self) -> Array:
         """The weighted sum of squares; or twice a robust loss; or the Poisson deviance."""
-        return _squared(_chisqr, self._result.fun, self._points.unit)
+        return _squared(_chisqr, self._result.fun, self._data.unit)
 
     @property
     def dof(self) -> Array:
-        """The number of points, less that of the combinations of parameters they determine."""
+        """The number of points, less that of the combinations of parameters they determine.
+
+        A complex point counts twice. The row of a shared fit subtracts only its own parameters.
+        """
         return self._estimate.dof
 
     @property
@@ -166,7 +160,7 @@ class Fit(Generic[X]):
             inference.check_unchanged(p, cost, points, model)
         return model if x is None else self._saved.adapted(p, x, np.size(points.y))
 
-    def _for_each(self, function: Callable[[Estimate, Points], R]) -> R:
+    def _mapped(self, function: Callable[[Estimate, Points], R]) -> R:
         def one(arrays: list[Array]) -> PyTree:
             return function(*with_arrays(arrays))
 
@@ -180,27 +174,149 @@ class Fit(Generic[X]):
                 return jax.jit(shards)(placement, rows)
         return one(arrays)
 
+    def _for_each(self, job: "Callable[[Fit], Callable[..., R]]", by_point: bool = False) -> R:
+        """Run `job(self)` on the estimate and points of each row.
+
+        For rows of unequal length each group has its own job. What goes `by_point` is then a list.
+        """
+        if not isinstance(self._data, RaggedPoints) or self.status.ndim == 0:
+            return self._mapped(job(self))
+        groups, found = list(self._data.by_group()), []
+        for places, points, _ in groups:
+            estimate = on_host(functools.partial(picked, index=places), self._estimate)
+            group: Fit = Fit(estimate, points, self._saved)
+            found.append(group._mapped(job(group)))
+        return joined(found, groups, by_point)
+
+    def _at(self, x: XData, function: Callable[[Estimate, XData, Model], R]) -> R:
+        """`function` for each row, at this x or at the row's own."""
+        at = asking.read_x(x, self._saved, self._result.x.dtype)
+
+        def job(fit: Fit) -> Callable[[Estimate, Points], R]:
+            model = fit._model(at)
+            return lambda estimate, points: function(estimate, points.x if x is None else at, model)
+
+        return self._for_each(job, by_point=x is None)
+
     @public()
-    def band(self, x: XData = None, level: float = 0.95) -> tuple[Array, Array]:
+    def predict(self, x: XData = None) -> Array:
+        """The fitted curve at x, which the fits of a batch share. None stands for their `xdata`.
+
+        Whatever has a value for each point of rows of unequal length comes as a list.
+
+        >>> import conic_jax as cj
+        >>> fit = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
+        >>> round(float(fit.predict(10.0)), 2)
+        20.49
+        """
+        return self._at(x, propagation.predict)
+
+    def _with_residuals(self, function: Callable[[Array, Array], Array], by_point: bool) -> Array:
+        def job(fit: Fit) -> Callable[[Estimate, Points], Array]:
+            model = fit._model()
+            return lambda estimate, points: function(
+                points.y, points.y - propagation.predict(estimate, points.x, model)
+            )
+
+        return self._for_each(job, by_point)
+
+    @property
+    @public()
+    def residuals(self) -> Array:
+        """`ydata` less the curve at `xdata`, unweighted. A point that was left out has NaN."""
+        return self._with_residuals(lambda y, residuals: residuals, by_point=True)
+
+    @property
+    @public()
+    def r_squared(self) -> Array:
+        """1 less the share of the variance of `ydata` that is left in `residuals`."""
+        return self._with_residuals(statistics.r_squared, by_point=False)
+
+    @public()
+    def _criteria(self) -> statistics.Criteria:
+        options = self._saved.options
+        return self._for_each(
+            lambda _: lambda fit, points: statistics.criteria(fit, points, options)
+        )
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion: N log(χ²/N) + 2k, or with absolute errors or counts χ² + 2k.
+
+        Of two models for the same data, prefer the lower. Each row of a shared fit has that of all.
+        """
+        return self._criteria().aic
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian criterion: as `aic`, with k log N in place of 2k."""
+        return self._criteria().bic
+
+    @public()
+    def band(
+        self,
+        x: XData = None,
+        level: float = 0.95,
+        *,
+        prediction: bool = False,
+        sigma: ArrayInput | None = None,
+    ) -> tuple[Array, Array]:
         """`(lower, upper)`: where the true curve lies at each x, by linear propagation of errors.
 
-        The fits of a batch share `x`. None stands for each fit's own `xdata`.
+        Args:
+            x: As in `predict`.
+            prediction: Whether to give where a new measurement at exactly x will lie instead.
+            sigma: That measurement's error, on the scale of the fit's `sigma`. It is needed only at
+                new x, and only if the fit's points differ in theirs.
 
         >>> import conic_jax as cj
         >>> fit = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
         >>> [round(float(side), 2) for side in fit.band(1.5)]
         [3.56, 4.44]
+        >>> [round(float(side), 2) for side in fit.band(1.5, prediction=True)]
+        [3.03, 4.97]
         """
-        level = quantiles.read_level(level)
-        at = None
-        if x is not None:
-            at = as_inputs(x, "x", dict(self._saved.units), stacked=self._saved.stacked)
-            check_tree(at, "x", batch=False)
-            at = in_dtype(at, self._result.x.dtype)
-        model = self._model(at)
-        return self._for_each(
-            lambda fit, data: inference.band(fit, data.x if x is None else at, model, level)
-        )
+        level, options = quantiles.read_level(level), self._saved.options
+        sigma = asking.read_new_sigma(sigma, self._saved, read_flag(prediction, "prediction"))
+        at = asking.read_x(x, self._saved, self._result.x.dtype)
+
+        def job(fit: Fit) -> Callable[[Estimate, Points], tuple[Array, Array]]:
+            model, lead = fit._model(at), fit.status.ndim
+            elsewhere = prediction and x is not None and not asking.is_own_x(at, fit._points, lead)
+            if elsewhere and sigma is None:
+                asking.check_one_sigma(fit._points, options.correlated, lead)
+
+            def one(estimate: Estimate, points: Points) -> tuple[Array, Array]:
+                noise = None
+                if prediction:
+                    own = propagation.point_errors(points, options)
+                    own = own.ravel()[0] if elsewhere and own is not None else own
+                    noise = propagation.Noise(own if sigma is None else sigma, points.unit)
+                return propagation.band(
+                    estimate, points.x if x is None else at, model, level, noise
+                )
+
+            return one
+
+        return self._for_each(job, by_point=x is None)
+
+    @public()
+    def derive(self, function: UserCallable) -> tuple[Array, Array]:
+        """`(value, stderr)` of a function of the parameters, with their correlations.
+
+        It takes some of the parameters by name, or all of them in order, and returns a real array.
+        The error is infinite if it depends on a parameter that is undetermined.
+
+        >>> import conic_jax as cj
+        >>> fit = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
+        >>> [round(float(v), 2) for v in fit.derive(lambda a, b: -a / b)]
+        [-0.56, 0.11]
+        """
+        p = self._result.x
+        for _ in range(self.status.ndim):
+            (p,) = first_member((p,), 0)
+        quantity = asking.read_quantity(function, self._saved, p)
+        return self._for_each(lambda _: lambda fit, _: propagation.derived(fit, quantity))
 
     @public()
     def profile_intervals(self, level: float = 0.95, *, which: Which = None) -> Intervals[X]:
@@ -213,17 +329,33 @@ class Fit(Generic[X]):
         >>> [round(float(side[1]), 2) for side in fit.profile_intervals(which="b")]
         [1.55, 2.33]
         """
+        inference.check_not_shared(self._saved.options)
         request = Request.read(level, which, self._parameters.labels)
         found = self._for_each(
-            functools.partial(inference.profiled, model=self._model(), request=request)
+            lambda fit: functools.partial(inference.profiled, model=fit._model(), request=request)
         )
         return intervals.shown(found, self._parameters.shown)
 
+    def _check_concrete(self, what: str) -> None:
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(f"{what}, so ask for it outside jit and vmap.")
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each fit: values, errors, `chisqr`, `dof` and the verdict.
+
+        >>> import conic_jax as cj
+        >>> fits = cj.curve_fit_batch(lambda x, a: a * x, [1, 2, 3], [[2, 4, 6.1], [3, 6.2, 9]])
+        >>> list(fits.to_frame().columns)
+        ['a', 'a_stderr', 'chisqr', 'dof', 'success', 'status']
+        """
+        self._check_concrete("A frame is no pytree")
+        return frame.to_frame(self._estimate, self.chisqr, self._parameters.labels)
+
     def report(self) -> str:
         """The values, errors and χ², and what to beware of. For a batch, a summary."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError("A report is text, so ask for it outside jit and vmap.")
-        return report.describe(self._estimate, self.chisqr, self._points, self._saved.options)
+        self._check_concrete("A report is text")
+        points = None if self.status.ndim else self._points
+        return report.describe(self._estimate, self.chisqr, points, self._saved.options)
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, Array | np.ndarray | np.generic)

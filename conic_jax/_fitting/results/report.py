@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,15 +50,12 @@ def _measure(options: FitOptions) -> str:
     return {"linear": "χ²", "poisson": "deviance"}.get(options.loss, f"χ² ({options.loss})")
 
 
-def _one(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> list[str]:
-    labels, size = options.parameters.labels, np.sum(~np.isnan(points.y))
-    status = Status(int(fit.status))
-    ending = "" if status == Status.SUCCESS else f"FAILED, {status.name}. "
-    lines = [f"Fit of {size} points: {ending}{fit.result.message}"]
-    for label, value, error, side, fixed in zip(
-        labels, *(v[0] for v in _Facts.of(fit)), strict=True
-    ):
+def _values(facts: _Facts, row: int, places: Iterable[int], options: FitOptions) -> list[str]:
+    labels, lines = options.parameters.labels, []
+    for place in places:
+        label, (value, error, side, fixed) = labels[place], (v[row, place] for v in facts)
         flags = {
+            "shared": place in options.shared,
             "fixed": fixed,
             "undetermined": np.isinf(error),
             "on its lower bound": side < 0,
@@ -66,7 +64,26 @@ def _one(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> l
         notes = ", ".join(note for note, flag in flags.items() if flag)
         number = f"{value:.6g}" if fixed else with_error(float(value), float(error))
         lines.append(f"  {label:{max(map(len, labels))}}  {number}" + f"  ({notes})" * bool(notes))
+    return lines
+
+
+def _pooled(fit: Estimate, options: FitOptions) -> list[str]:
+    if fit.pooled is None or any(np.ptp(np.asarray(v)) for v in fit.pooled):
+        return []  # Under vmap there are several joint fits.
+    cost, unit, _, _, dof = (np.ravel(v)[0].item() for v in fit.pooled)
+    return [f"  joint {_measure(options)} {2 * cost * unit**2:.5g} on {dof} degrees of freedom"]
+
+
+def _one(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> list[str]:
+    labels, size = options.parameters.labels, np.sum(~np.isnan(points.y))
+    status = Status(int(fit.status))
+    ending = "" if status == Status.SUCCESS else f"FAILED, {status.name}. "
+    kind = "complex points" if options.is_complex else "points"
+    kind += "" if points.sigma_x is None else " with errors in x"
+    lines = [f"Fit of {size} {kind}: {ending}{fit.result.message}"]
+    lines += _values(_Facts.of(fit), 0, range(len(labels)), options)
     lines.append(f"  {_measure(options)} {float(chisqr):.5g} on {int(fit.dof)} degrees of freedom")
+    lines += _pooled(fit, options)
     matrix = np.asarray(on_host(covariance.correlation, fit.errors))
     pairs = sorted(itertools.combinations(range(len(labels)), 2), key=lambda ij: -abs(matrix[ij]))
     strong = [(i, j) for i, j in pairs if abs(matrix[i, j]) >= _STRONG]
@@ -81,7 +98,7 @@ def _one(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> l
 
 def _many(fit: Estimate, chisqr: Array, options: FitOptions) -> list[str]:
     status = np.ravel(fit.status)
-    lines = [f"{status.size} fits"]
+    lines = [" × ".join(map(str, fit.status.shape)) + " fits"]
     for code, rows in zip(*np.unique(status, return_counts=True), strict=True):
         lines.append(f"  {Status(code).name:<20}{rows:>8}  ({rows / status.size:.1%})")
     good = status == Status.SUCCESS
@@ -91,16 +108,20 @@ def _many(fit: Estimate, chisqr: Array, options: FitOptions) -> list[str]:
     width = max(len("successes"), *map(len, labels))
     titles = "5%", "median", "95%", "median error", "undetermined", "on a bound"
     lines.append(f"  {'successes':{width}}" + "".join(f"{title:>14}" for title in titles))
-    for label, values, error, side, _ in zip(labels, *(v[good].T for v in facts), strict=True):
+    pooled = _pooled(fit, options)
+    shared = options.shared if pooled else ()
+    for place in sorted(set(range(len(labels))) - set(shared)):
+        label, (values, error, side, _) = labels[place], (v[good, place] for v in facts)
         numbers = *np.percentile(values, [5, 50, 95]), np.percentile(error, 50, method="lower")
         counts = np.sum(np.isinf(error)), np.sum(side != 0)
         cells = *(f"{v:14.4g}" for v in numbers), *(f"{v:14}" for v in counts)
         lines.append(f"  {label:{width}}" + "".join(cells))
     median, dof = (np.median(np.ravel(v)[good]) for v in (chisqr, fit.dof))
     lines.append(f"  median {_measure(options)} {median:.5g} on {dof:g} degrees of freedom")
-    return lines
+    return lines + _values(facts, int(good.argmax()), shared, options) + pooled
 
 
-def describe(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> str:
-    lines = _many(fit, chisqr, options) if fit.status.ndim else _one(fit, chisqr, points, options)
+def describe(fit: Estimate, chisqr: Array, points: Points | None, options: FitOptions) -> str:
+    """A batch needs no `points`."""
+    lines = _many(fit, chisqr, options) if points is None else _one(fit, chisqr, points, options)
     return "\n".join(lines)

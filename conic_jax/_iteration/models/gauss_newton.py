@@ -154,7 +154,10 @@ class GaussNewtonModel:
             c = -B.solve(cast(SumOfTerms, context.objective).bend(point.x, s)) / 2
             return jnp.where(length(self.lengths * c) <= size / 2, c, 0)
 
-        c = cond(bent, bend, lambda: jnp.zeros_like(s))
+        if context.objective is None:
+            c, bent = jnp.zeros_like(s), jnp.zeros_like(bent)
+        else:
+            c = cond(bent, bend, lambda: jnp.zeros_like(s))
         # w is the direction in which the bent step ends.
         return Proposal(Move(s + c, s + 2 * c), pred, slope, size, kind, bent.astype(jnp.int32))
 

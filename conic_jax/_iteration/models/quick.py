@@ -45,8 +45,7 @@ class Curvatures:
     Attributes:
         gram: JᵀJ.
         hessian_agrees: Whether the Hessian is near it, and `bend` as in `Normal`. Both are None if
-        the
-            pass does not give them.
+            the pass does not give them.
     """
 
     gram: Symmetric
@@ -85,9 +84,10 @@ class QuickModel:
         """The diagonal of JᵀJ."""
         return self.kept.gram.diagonal() if isinstance(self.kept, Curvatures) else self.kept
 
-    def settling(self, by_entry: bool) -> "QuickModel":
+    def settling(self, by_entry: bool, kept: Curvatures | None) -> "QuickModel":
         tests = (jnp.zeros((), bool), jnp.zeros_like(self.fraction)) if by_entry else (None, None)
-        return replace(self, damping=None, kept=Curvatures(diagonal_matrix(self.squares), *tests))
+        kept = kept or Curvatures(diagonal_matrix(self.squares), *tests)
+        return replace(self, damping=None, kept=kept)
 
     @classmethod
     def start(cls, point: Point) -> "QuickModel":

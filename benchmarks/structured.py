@@ -1,0 +1,120 @@
+"""Fits with shared parameters, errors in x or rows of unequal length, beside SciPy and ODRPACK."""
+
+import argparse
+
+import jax
+import numpy as np
+import odrpack
+import scipy.optimize
+import scipy.sparse
+
+import conic_jax as cj
+
+from .fit_speed import complete
+from .speed import best_times, timed
+
+T, START = np.linspace(0, 4, 40), [1.0, 1.0, 0.0]
+
+
+def decay(t, height, rate, base):
+    return height * np.exp(-rate * t) + base
+
+
+def curves(rows, t=T):
+    rng = np.random.default_rng(0)
+    clean = decay(t, rng.uniform(1, 3, (rows, 1)), 1.3, rng.uniform(-1, 1, (rows, 1)))
+    return clean + rng.normal(0, 0.05, clean.shape)
+
+
+def sparse_joint(y):
+    """SciPy's values, with the rate first and then each row's height and base."""
+    rows, m = y.shape
+    own = 1 + 2 * np.repeat(np.arange(rows), m)
+    columns, starts = np.stack([0 * own, own, own + 1], 1).ravel(), np.arange(0, 3 * y.size + 1, 3)
+
+    def residuals(p):
+        return (decay(T, p[1::2, None], p[0], p[2::2, None]) - y).ravel()
+
+    def jacobian(p):
+        entries, fall = np.ones((rows, m, 3)), np.exp(-p[0] * T)
+        entries[..., 0], entries[..., 1] = -p[1::2, None] * T * fall, fall
+        return scipy.sparse.csr_array((entries.ravel(), columns, starts))
+
+    return scipy.optimize.least_squares(residuals, [1.0] + [1.0, 0.0] * rows, jacobian).x
+
+
+def shared():
+    print("Rows of 40 points with one shared rate. Only ours gives errors.")
+    y, many = curves(2000), curves(20_000)
+
+    def ours(y):
+        return lambda: complete(cj.curve_fit_batch(decay, T, y, START, shared="rate"))
+
+    first = timed(ours(y))[0]
+    contestants = {"SciPy": lambda: sparse_joint(y), "ours": ours(y), "many": ours(many)}
+    times, found = best_times(contestants, rounds=15)
+    fits = found["ours"]
+    print(
+        f"  2000 rows: SciPy {1e3 * times['SciPy']:.0f} ms, ours {1e3 * times['ours']:.0f} ms: "
+        f"{times['SciPy'] / times['ours']:.1f}x. {np.mean(fits.success):.0%} succeed, in "
+        f"{int(fits.nit[0])} trials. The rates differ by "
+        f"{abs(fits.params[0, 1] - found['SciPy'][0]):.0e}. The first call took {first:.1f} s\n"
+        f"  20,000 rows take {times['many'] / times['ours']:.1f} times as long"
+    )
+
+
+def x_errors():
+    print("Errors in x, beside a loop over odrpack")
+    rng, y = np.random.default_rng(1), curves(1000)
+    x, weights = rng.normal(T, 0.05, y.shape), {"weight_x": 400.0, "weight_y": 400.0}
+
+    def theirs():
+        rows = zip(x, y, strict=True)
+        found = [odrpack.odr_fit(lambda t, p: decay(t, *p), *v, START, **weights) for v in rows]
+        return np.array([[v.sum_square, *v.sd_beta] for v in found])
+
+    def ours():
+        return complete(cj.curve_fit_batch(decay, x, y, START, 0.05, sigma_x=0.05))
+
+    def one(points):
+        t = np.linspace(0, 4, points)
+        data = rng.normal(t, 0.05), curves(1, t)[0]
+        return lambda: complete(cj.curve_fit(decay, *data, START, 0.05, sigma_x=0.05))
+
+    times, found = best_times({"peer": theirs, "ours": ours, 4: one(10**4), 5: one(10**5)}, 3)
+    gaps = np.abs(np.column_stack([found["ours"].chisqr, found["ours"].stderr]) / found["peer"] - 1)
+    print(
+        f"  1000 rows of 40 points: {times['peer'] / times['ours']:.1f}x. At most, χ² differs by "
+        f"{gaps[:, 0].max():.0e} and an error by {gaps[:, 1:].max():.0e} of itself\n"
+        f"  One fit of 100,000 points takes {times[5] / times[4]:.1f} times as long as of 10,000"
+    )
+
+
+def unequal():
+    print("5000 rows of 20 to 40 points, and one of 100,000")
+    lengths = [*np.random.default_rng(2).integers(20, 41, 5000), 100_000]
+    ts = [np.linspace(0, 4, m) for m in lengths]
+    ys = [curves(1, t)[0] for t in ts]
+    contestants = {
+        "short": lambda: complete(cj.curve_fit_batch(decay, ts[:-1], ys[:-1], START)),
+        "long": lambda: complete(cj.curve_fit(decay, ts[-1], ys[-1], START)),
+        "all": lambda: complete(cj.curve_fit_batch(decay, ts, ys, START)),
+    }
+    times = best_times(contestants, rounds=5)[0]
+    print("  " + ", ".join(f"{name} {1e3 * seconds:.0f} ms" for name, seconds in times.items()))
+
+
+def main():
+    parts = {f.__name__: f for f in (shared, x_errors, unequal)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=parts, help=f"any of: {' '.join(parts)}")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown parts: {' '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    for name in options.parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""Reading the arguments of what is asked of a finished fit."""
+
+import dataclasses
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._data.arrays import as_numbers, in_dtype, known
+from ..._data.narrowing import check_tree
+from ..._data.trees import as_inputs
+from ..._data.units import in_units
+from ..._numerics.aliases import EitherArray, PyTree, UserCallable, XData
+from ..._numerics.trees import is_concrete
+from ..._numpy.adapting import Example, adapted
+from ..reading.model import Model, Points
+from ..reading.parameters import Parameters
+from ..reading.saved import SavedModel
+
+
+def read_x(x: XData, saved: SavedModel, dtype: np.dtype) -> XData:
+    if x is None:
+        return None
+    at = as_inputs(x, "x", dict(saved.units), stacked=saved.stacked)
+    check_tree(at, "x", batch=False)
+    return in_dtype(at, dtype)
+
+
+def read_new_sigma(sigma: Any, saved: SavedModel, prediction: bool) -> EitherArray | None:
+    if sigma is None:
+        return None
+    if not prediction or saved.options.loss == "poisson":
+        raise ValueError("sigma is for prediction=True, and not for a fit of counts. Drop it.")
+    values = as_numbers(in_units(sigma, "sigma", [saved.y_unit]), "sigma", saved.options.is_complex)
+    if known(~(values.real >= 0)):
+        raise ValueError("sigma must be zero or more. Give the error of a new measurement.")
+    return values
+
+
+def is_own_x(at: XData, points: Points, lead: int) -> bool:
+    """Whether `at` is the xdata of every fit. Those of a batch have `lead` axes in front."""
+    if len(set(map(jax.tree.structure, (at, points.x)))) > 1 or not is_concrete((at, points.x)):
+        return False
+    pairs = zip(*map(jax.tree.leaves, (at, points.x)), strict=True)
+    return all(
+        np.shape(u) == np.shape(v)[lead:] and np.all(np.asarray(u) == np.asarray(v))
+        for u, v in pairs
+    )
+
+
+def check_one_sigma(points: Points, correlated: bool, lead: int) -> None:
+    """A new point has the fit's sigma only if all of its points have the same."""
+    sigma = points.sigma
+    if sigma is None or np.prod(sigma.shape[lead:]) == 1:
+        return
+    if not correlated and is_concrete(sigma):
+        flat = np.asarray(sigma).reshape(*sigma.shape[:lead], -1)
+        if np.all(flat == flat[..., :1]):
+            return
+    raise ValueError(
+        "The points of this fit differ in their errors, so a prediction band at other x needs "
+        "those of the new measurements. Pass them as sigma."
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Calling:
+    """Calls a function with these parameters by name, or if there are none with all in order."""
+
+    parameters: Parameters
+    names: tuple[str, ...]
+
+    def __call__(self, function: UserCallable, flat: Any, _: None) -> PyTree:
+        def without_x(_: None, *values: object, **named: object) -> PyTree:
+            named = named or dict(zip(self.parameters.names, values, strict=True))
+            if self.names:
+                return function(**{name: named[name] for name in self.names})
+            return function(*named.values())
+
+        return self.parameters(without_x, flat, None)
+
+
+def read_quantity(function: UserCallable, saved: SavedModel, p: EitherArray) -> Model:
+    """A function of the parameters, as a model that takes no x."""
+    if not callable(function):
+        raise TypeError(f"function must be callable, not {type(function).__name__}.")
+    parameters = saved.options.parameters
+    chosen: tuple[str, ...] = ()
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        signature = None
+    if signature is not None:
+        given = signature.parameters.values()
+        if any(v.kind == v.VAR_KEYWORD for v in given):
+            chosen = parameters.names
+        elif all(v.name in parameters.names or v.default is not v.empty for v in given):
+            chosen = tuple(v.name for v in given if v.name in parameters.names)
+        try:
+            _Calling(parameters, chosen)(signature.bind, np.zeros(parameters.size), None)
+        except TypeError as error:
+            raise TypeError(
+                f"function{signature} must take some of {parameters.names} by name, or all of them "
+                f"in order: {error}."
+            ) from None
+    traceable = adapted(function, _Calling(parameters, chosen), Example(p, None), "function")
+    return Model(traceable, None, "linear", dataclasses.replace(saved.options, is_complex=False))

@@ -1,0 +1,31 @@
+"""A fit, or a batch of them, as a data frame."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..._iteration.status import Status
+from ..._numerics.optional import require
+from ..errors.estimate import Estimate
+
+
+def to_frame(fit: Estimate, chisqr: Array, labels: list[str]) -> Any:
+    pandas, shape = require("pandas", "pandas"), fit.status.shape
+    values, errors = (
+        np.reshape(np.asarray(v), (-1, len(labels))) for v in (fit.result.x, fit.stderr)
+    )
+    names, columns = [], []
+    for label, value, error in zip(labels, values.T, errors.T, strict=True):
+        names += [label, f"{label}_stderr"]
+        columns += [value, error]
+    status = np.ravel(fit.status)
+    words = pandas.Categorical.from_codes(status - min(Status), [v.name for v in sorted(Status)])
+    others = {"chisqr": np.ravel(chisqr), "dof": np.ravel(fit.dof)}
+    others |= {"success": status == Status.SUCCESS, "status": words}
+    if clash := set(names) & set(others):
+        raise ValueError(
+            f"The frame has a column {clash.pop()!r} of its own. Rename that parameter."
+        )
+    index = pandas.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
+    return pandas.DataFrame(dict(zip(names, columns, strict=True)) | others, index=index)

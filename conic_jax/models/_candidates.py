@@ -1,0 +1,151 @@
+"""Values to try for a shape's nonlinear parameters. All follow x, and so have its units."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Peaks and steps are tried at widths of 1/2, 1/4, ... of the points, each a width apart.
+_LEVELS, _LEVELS_IN_A_PLANE = 6, 3
+# At the largest residual they are tried down to this many halvings.
+_FINEST = 12
+# Time constants run from the first spacing of x to this multiple of its range, in so many steps.
+_LONGEST_TIME, _TIMES = 20.0, 20
+# The periodogram has so many bins for each point, and for each cycle over the range of x.
+_BINS_A_POINT, _BINS_A_CYCLE = 4, 4
+# Its strongest bins are tried, and these few cycles, at which it is too coarse a guide.
+_STRONGEST, _FEW_CYCLES = 12, np.linspace(0.25, 3, 12)
+# The decay of an oscillation over the range of x, in units of its time constant.
+_DECAYS = np.array([0.0, 1, 3, 8, 20])
+_EXPONENTS = np.array([v for v in np.arange(-4, 6.1, 0.25) if v != 0])
+
+
+class Axis:
+    """One independent variable, flat. Places along it are counted in its distinct values."""
+
+    def __init__(self, x: Array) -> None:
+        self.x, self._sorted = x, jnp.sort(x)
+        steps = jnp.diff(self._sorted, prepend=self._sorted[:1]) > 0
+        self._ranks = jnp.cumsum(steps.astype(jnp.int32)).astype(x.dtype)
+        self.intervals = jnp.maximum(self._ranks[-1], 1)
+        self.first = self._sorted[0]
+        self.span = jnp.where(self._sorted[-1] > self.first, self._sorted[-1] - self.first, 1)
+
+    def numbers(self, values: np.ndarray) -> Array:
+        return jnp.asarray(values, self.x.dtype)
+
+    def at(self, fractions: Array) -> Array:
+        return jnp.interp(fractions * self.intervals, self._ranks, self._sorted)
+
+    def fraction_of(self, point: Array) -> Array:
+        return jnp.interp(self.x[point], self._sorted, self._ranks) / self.intervals
+
+    def bumps(self, fractions: Array, widths: Array) -> tuple[Array, Array]:
+        """The centres and widths in x. None is so narrow as to cover one point alone."""
+        widths = jnp.maximum(widths, 0.7 / self.intervals)
+        low, high = jnp.maximum(fractions - widths, 0), jnp.minimum(fractions + widths, 1)
+        return self.at(fractions), (self.at(high) - self.at(low)) * widths / (high - low)
+
+
+class Candidates(NamedTuple):
+    """Rows of the nonlinear parameters.
+
+    Those that are `common` follow x alone, so a batch that shares its x evaluates them once.
+    """
+
+    common: Array
+    own: Array | None = None
+
+
+def _rows(*columns: Array) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
+
+
+def _levels(levels: int) -> np.ndarray:
+    """Rows of a place and a width, as fractions."""
+    return np.array([(i / 2**k, 2.0**-k) for k in range(1, levels + 1) for i in range(2**k + 1)])
+
+
+def _at_largest(axis: Axis, residuals: Array) -> tuple[Array, Array]:
+    widths = axis.numbers(2.0 ** -np.arange(2, _FINEST + 1))
+    return axis.bumps(axis.fraction_of(jnp.argmax(jnp.abs(residuals))) + 0 * widths, widths)
+
+
+def peaks(axes: list[Axis], residuals: Array) -> Candidates:
+    (axis,) = axes
+    common = axis.bumps(*axis.numbers(_levels(_LEVELS).T))
+    return Candidates(_rows(*common), _rows(*_at_largest(axis, residuals)))
+
+
+def voigt_peaks(axes: list[Axis], residuals: Array) -> Candidates:
+    # With equal parts, each takes this much of the width.
+    spread = functools.partial(jnp.take, indices=np.array([0, 1, 1]), axis=1)
+    parts = axes[0].numbers(np.array([[1, 0.6, 0.6]]))
+    return Candidates(*(spread(v) * parts for v in peaks(axes, residuals) if v is not None))
+
+
+def spots(axes: list[Axis], residuals: Array) -> Candidates:
+    line = _levels(_LEVELS_IN_A_PLANE)
+    grid = np.array([(u, v, w) for u, w in line for v, same in line if same == w])
+    common = [axis.bumps(*axis.numbers(grid[:, [k, 2]].T)) for k, axis in enumerate(axes)]
+    own = [_at_largest(axis, residuals) for axis in axes]
+    return Candidates(*(_rows(x[0], y[0], x[1], y[1]) for x, y in (common, own)))
+
+
+def _steps(axis: Axis) -> tuple[Array, Array]:
+    """Centres and rates. Rising ones come first, and so win a tie."""
+    centres, widths = axis.bumps(*axis.numbers(_levels(_LEVELS - 1).T))
+    return jnp.tile(centres, 2), jnp.concatenate([2 / widths, -2 / widths])
+
+
+def steps(axes: list[Axis], residuals: Array) -> Candidates:
+    return Candidates(_rows(*_steps(axes[0])))
+
+
+def steps_in_log(axes: list[Axis], residuals: Array) -> Candidates:
+    x = axes[0].x
+    centres, rates = _steps(Axis(jnp.log(jnp.where(x > 0, x, jnp.max(x)))))
+    return Candidates(_rows(jnp.exp(centres), rates))
+
+
+def rates(axes: list[Axis], residuals: Array) -> Candidates:
+    (axis,) = axes
+    powers = axis.numbers(np.linspace(0, 1, _TIMES))
+    ends = (
+        axis.at(1 / axis.intervals) - axis.first,
+        axis.at(1 + 0 * axis.span) - axis.at(1 - 1 / axis.intervals),
+    )
+    falling, rising = ((_LONGEST_TIME * axis.span) ** (powers - 1) * end**-powers for end in ends)
+    return Candidates(jnp.concatenate([falling, -rising])[:, None])
+
+
+def exponents(axes: list[Axis], residuals: Array) -> Candidates:
+    return Candidates(axes[0].numbers(_EXPONENTS)[:, None])
+
+
+def _strongest_cycles(axis: Axis, residuals: Array) -> Array:
+    """From a periodogram of the residuals on an even grid, up to half a cycle for each point."""
+    bins = _BINS_A_POINT * residuals.size
+    places = jnp.round((axis.x - axis.first) / axis.span * bins).astype(jnp.int32)
+    even = jnp.zeros(_BINS_A_CYCLE * bins, residuals.dtype).at[places].add(residuals)
+    power = jnp.abs(jnp.fft.rfft(even))[: _BINS_A_CYCLE * residuals.size // 2 + 1]
+    cycles = axis.numbers(np.arange(power.size) / _BINS_A_CYCLE)
+    power = jnp.where((cycles > 0) & (cycles < axis.intervals / 2), power, -1)
+    return cycles[lax.top_k(power, min(_STRONGEST, power.size))[1]]
+
+
+def frequencies(axes: list[Axis], residuals: Array) -> Candidates:
+    (axis,) = axes
+    cycles = (
+        jnp.minimum(axis.numbers(_FEW_CYCLES), axis.intervals / 2),
+        _strongest_cycles(axis, residuals),
+    )
+    return Candidates(*((2 * np.pi / axis.span * v)[:, None] for v in cycles))
+
+
+def damped_frequencies(axes: list[Axis], residuals: Array) -> Candidates:
+    decays = axes[0].numbers(_DECAYS)[None, :] / axes[0].span
+    undamped = frequencies(axes, residuals)
+    return Candidates(*(_rows(v, decays).reshape(-1, 2) for v in undamped if v is not None))

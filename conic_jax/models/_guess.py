@@ -1,0 +1,178 @@
+"""A start for a sum or product of shapes, from one curve's data.
+
+The shapes take turns. Each tries a grid of its nonlinear parameters, with a linear solve for its
+amplitudes and for those of the shapes that are placed already.
+"""
+
+import functools
+import itertools
+import operator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._fitting.reading.ready import Sample
+from . import _expressions as expressions
+from ._candidates import Axis
+from ._expressions import Expression
+from ._search import Projection, Target, best, normalised
+from ._shapes import Role, Shape
+
+# Two peaks that share one bump start so far to either side, and so wide, in its widths.
+_APART, _NARROWER = 0.6, 0.7
+# A curve for counts starts at least this fraction of their mean above zero.
+_LEAST_COUNT = 0.05
+
+
+class _Placed(NamedTuple):
+    """By index, the nonlinear parameters of the shapes that are placed, and their coefficients."""
+
+    nonlinear: dict[int, Array]
+    coefficients: dict[int, Array]
+
+
+class _Guesser:
+    def __init__(self, expression: Expression, sample: Sample, given: Array, box: Array) -> None:
+        self.expression, self.given, self.box = expression, given, box
+        self.shapes, self.slices = expressions.shapes(expression), expressions.slices(expression)
+        self.variables = [v.ravel() for v in expressions.variables_of(expression, sample.x)]
+        if self.variables[0].size != sample.y.size:
+            raise ValueError(
+                f"xdata has {self.variables[0].size} values for {sample.y.size} points of ydata. A "
+                "ready model needs one for each."
+            )
+        self.axes = list(map(Axis, self.variables))
+        self.weights = normalised(sample.weights)[0]
+        self.y, self.per_unit = normalised(self.weights * sample.y)
+
+    def basis(self, index: int, nonlinear: Array) -> Array:
+        shape = self.shapes[index]
+        return shape.basis(expressions.own_x(shape, self.variables), nonlinear)
+
+    def values(self, placed: _Placed) -> dict[int, Array]:
+        pairs = placed.coefficients.items()
+        return {i: jnp.sum(c[:, None] * self.basis(i, placed.nonlinear[i]), 0) for i, c in pairs}
+
+    def _weighted(self, placed: _Placed, index: int) -> dict[int, Array]:
+        """The weights of each shape that is linear together with this one."""
+        found = expressions.multipliers(self.expression, index, self.values(placed))
+        return {i: functools.reduce(operator.mul, v, self.weights) for i, v in found.items()}
+
+    def _columns(self, placed: _Placed, weights: dict[int, Array], chosen: list[int]) -> Array:
+        each = [self.basis(i, placed.nonlinear[i]) * weights[i][None, :] for i in chosen]
+        return jnp.concatenate([self.y[None, :][:0], *each])
+
+    def _places(self, index: int) -> np.ndarray:
+        return self.slices[index].start + np.array(self.shapes[index].nonlinear, int)
+
+    def allowed(self, index: int, rows: Array) -> Array:
+        given, (lower, upper) = (
+            self.given[None, self._places(index)],
+            self.box[:, None, self._places(index)],
+        )
+        return jnp.where(jnp.isnan(given), jnp.clip(rows, lower, upper), given)
+
+    def searched(self, placed: _Placed, index: int) -> _Placed:
+        """With this shape where it explains most, given the others."""
+        if (shape := self.shapes[index]).candidates is not None:
+            weights = self._weighted(placed, index)
+            others = [i for i in weights if i != index and i in placed.nonlinear]
+            projection = Projection.on(self._columns(placed, weights, others))
+            target = Target(projection.residuals(self.y), weights[index], projection.basis)
+            basis, allowed = (functools.partial(f, index) for f in (self.basis, self.allowed))
+            found = best(shape, self.axes, basis, target, allowed, placed.nonlinear.get(index))
+            placed = placed._replace(nonlinear=placed.nonlinear | {index: found})
+        return self.solved(placed, index)
+
+    def solved(self, placed: _Placed, index: int) -> _Placed:
+        """With new coefficients for this shape and all that are linear together with it."""
+        weights = self._weighted(placed, index)
+        chosen = [i for i in weights if i in placed.nonlinear]
+        found = Projection.on(self._columns(placed, weights, chosen)).coefficients(self.y)
+        found = jnp.where(self.per_unit > 0, found / self.per_unit, 0)
+        ends = np.cumsum([len(self.shapes[i].linear) for i in chosen])
+        new = dict(zip(chosen, jnp.split(found, ends[:-1]), strict=True))
+        return placed._replace(coefficients=placed.coefficients | new)
+
+    def in_turn(self, order: list[int]) -> list[_Placed]:
+        """After each shape of `order` is placed, and at the end. Each is searched for twice."""
+        linear = [i for i, shape in enumerate(self.shapes) if shape.candidates is None]
+        factors = [i for i in linear if i not in expressions.terms(self.expression)]
+        turns = order + factors + (order if len(order + factors) > 1 else []) or linear[:1]
+        blank = _Placed(dict.fromkeys(linear, self.y[:0]), {})
+        return list(itertools.accumulate(turns, self.searched, initial=blank))[1:]
+
+    def split(self, placed: _Placed, first: int, second: int) -> _Placed:
+        """With two peaks side by side where the first stands alone."""
+        nonlinear, (centre, *widths) = dict(placed.nonlinear), placed.nonlinear[first]
+        width = sum(widths)
+        for index, side in (first, -1), (second, 1):
+            parts = len(self.shapes[index].nonlinear) - 1
+            row = jnp.stack([centre + side * _APART * width, *[_NARROWER * width / parts] * parts])
+            nonlinear[index] = self.allowed(index, row[None, :])[0]
+        return self.solved(placed._replace(nonlinear=nonlinear), first)
+
+    def lifted(self, placed: _Placed) -> _Placed:
+        """With its constant term, if it has one, raised until the curve is positive."""
+        terms = [i for i in expressions.terms(self.expression) if self.shapes[i].candidates is None]
+        curve = expressions.combined(self.expression, self.values(placed))
+        if not terms or curve is None:
+            return placed
+        lift = jnp.maximum(_LEAST_COUNT * jnp.mean(jnp.abs(curve)) - jnp.min(curve), 0)
+        basis = self.basis(terms[0], self.y[:0])
+        raised = placed.coefficients[terms[0]] + jnp.where(jnp.all(basis == 1, axis=1), lift, 0)
+        return placed._replace(coefficients=placed.coefficients | {terms[0]: raised})
+
+    def parameters(self, placed: _Placed) -> Array:
+        pairs = enumerate(self.shapes)
+        p = jnp.concatenate(
+            [v.parameters(placed.coefficients[i], placed.nonlinear[i]) for i, v in pairs]
+        )
+        for place, others in expressions.scales(self.expression)[1]:
+            held = jnp.where(jnp.isnan(self.given[place]), p[place], self.given[place])
+            p = p.at[np.array(others)].multiply(p[place] / held).at[place].set(held)
+        p = jnp.where(jnp.isnan(self.given), jnp.where(jnp.isfinite(p), p, 1), self.given)
+        return self._in_order(p)
+
+    def _in_order(self, p: Array) -> Array:
+        """Terms of one kind go by their centre or rate, unless the user tells them apart."""
+        terms = expressions.terms(self.expression)
+        for shape in dict.fromkeys(self.shapes[i] for i in terms):
+            alike = [self.slices[i] for i in terms if self.shapes[i] == shape]
+            if len(alike) > 1 and shape.nonlinear:
+                places = np.array([range(own.start, own.stop) for own in alike])
+                same = jnp.all(self.box[:, places] == self.box[:, places[:1]])
+                ordered = p[places][jnp.argsort(p[places[:, shape.nonlinear[0]]])]
+                p = p.at[places].set(
+                    jnp.where(same & jnp.all(jnp.isnan(self.given[places])), ordered, p[places])
+                )
+        return p
+
+
+def _is_peak(shape: Shape) -> bool:
+    return Role.WIDTH in shape.roles and shape.variables == 1
+
+
+def guess(
+    expression: Expression, sample: Sample, given: Array, box: Array, positive: bool
+) -> Array:
+    """Starts, as rows. There may be several, since the first shape can take another's part."""
+    guesser = _Guesser(expression, sample, given, box)
+    shapes = guesser.shapes
+    # Broad shapes come first, and peaks last.
+    order = [i for i, shape in enumerate(shapes) if shape.candidates is not None]
+    order.sort(key=lambda i: Role.WIDTH in shapes[i].roles)
+    stages = guesser.in_turn(order)
+    found = [stages[-1]]
+    if len({Role.WIDTH in shapes[i].roles or shapes[i] for i in order}) > 1:
+        found.append(guesser.in_turn(order[::-1])[-1])
+    peaks = [i for i in order if _is_peak(shapes[i]) and i in expressions.terms(expression)]
+    if (
+        len(peaks) > 1
+        and peaks[-1] == order[-1]
+        and len(stages[len(order) - 2].coefficients) == len(shapes) - 1
+    ):
+        found += [guesser.split(stages[len(order) - 2], first, peaks[-1]) for first in peaks[:-1]]
+    return jnp.stack([guesser.parameters(guesser.lifted(v) if positive else v) for v in found])

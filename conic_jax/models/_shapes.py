@@ -1,0 +1,156 @@
+"""The basic curves: each one's function, and what a guess needs to know of its parameters."""
+
+import dataclasses
+import enum
+import inspect
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.aliases import XData
+from . import _candidates as candidates
+from ._candidates import Axis, Candidates
+
+
+class Role(enum.Enum):
+    """What a parameter does. The curve is linear in the amplitudes, or in amplitude and phase."""
+
+    AMPLITUDE = enum.auto()
+    PHASE = enum.auto()
+    CENTRE = enum.auto()
+    WIDTH = enum.auto()
+    POSITIVE = enum.auto()
+    RATE = enum.auto()
+    FREQUENCY = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """`candidates` has a column for each nonlinear parameter. `variables` counts those of x."""
+
+    name: str
+    function: Callable[..., Array]
+    names: tuple[str, ...]
+    roles: tuple[Role, ...]
+    candidates: Callable[[list[Axis], Array], Candidates] | None
+    variables: int = 1
+
+    def places(self, *roles: Role) -> tuple[int, ...]:
+        return tuple(i for i, role in enumerate(self.roles) if role in roles)
+
+    @property
+    def linear(self) -> tuple[int, ...]:
+        return self.places(Role.AMPLITUDE, Role.PHASE)
+
+    @property
+    def nonlinear(self) -> tuple[int, ...]:
+        return tuple(i for i in range(len(self.roles)) if i not in self.linear)
+
+    def parameters(self, coefficients: Array, nonlinear: Array) -> Array:
+        """Those of the curve that is this combination of `basis`."""
+        if Role.PHASE in self.roles:
+            coefficients = jnp.stack([jnp.hypot(*coefficients), jnp.arctan2(*coefficients[::-1])])
+        return jnp.concatenate([coefficients, nonlinear])[np.argsort(self.linear + self.nonlinear)]
+
+    def basis(self, x: XData, nonlinear: Array) -> Array:
+        """A flat row for each linear parameter."""
+        units = [(1, 0), (1, np.pi / 2)] if Role.PHASE in self.roles else np.eye(len(self.linear))
+        order = np.argsort(self.linear + self.nonlinear)
+        each = ([*map(float, unit), *nonlinear] for unit in units)
+        return jnp.stack([self.function(x, *(p[i] for i in order)).ravel() for p in each])
+
+
+def _shape(roles: str, tried: Callable | None = None, variables: int = 1) -> Callable[..., Shape]:
+    def made(function: Callable[..., Array]) -> Shape:
+        names = tuple(inspect.signature(function).parameters)[1:]
+        each = tuple(Role[role] for role in roles.upper().split())
+        name = function.__name__.removeprefix("_")
+        return Shape(name, function, names, each, tried, variables)
+
+    return made
+
+
+def _constant(x: XData, offset: Array) -> Array:
+    return offset + jnp.zeros_like(x)
+
+
+def _linear(x: Array, slope: Array, intercept: Array) -> Array:
+    return slope * x + intercept
+
+
+def _polynomial(x: Array, *coefficients: Array) -> Array:
+    value = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        value = value * x + coefficient
+    return value
+
+
+def _gaussian(x: Array, height: Array, center: Array, width: Array) -> Array:
+    return height * jnp.exp(-(((x - center) * (1 / width)) ** 2) / 2)
+
+
+def _lorentzian(x: Array, height: Array, center: Array, width: Array) -> Array:
+    return height / (1 + ((x - center) * (1 / width)) ** 2)
+
+
+def _voigt(x: Array, height: Array, center: Array, sigma: Array, gamma: Array) -> Array:
+    def profile(distance: Array) -> Array:
+        parts = jnp.broadcast_arrays(distance / (2**0.5 * sigma), gamma / (2**0.5 * sigma))
+        return jax.scipy.special.wofz(jax.lax.complex(*parts)).real
+
+    return height * profile(x - center) / profile(jnp.zeros((), x.dtype))
+
+
+def _exponential(x: Array, height: Array, rate: Array) -> Array:
+    return height * jnp.exp(-rate * x)
+
+
+def _power_law(x: Array, factor: Array, exponent: Array) -> Array:
+    return factor * x**exponent
+
+
+def _logistic(x: Array, height: Array, center: Array, rate: Array) -> Array:
+    return height * jax.lax.logistic(rate * (x - center))
+
+
+def _hill(x: Array, height: Array, half: Array, exponent: Array) -> Array:
+    # The limit at x = 0 is written out, so that the slopes there are zero.
+    share = jax.lax.logistic(exponent * (jnp.log(jnp.where(x == 0, 1, x)) - jnp.log(half)))
+    return height * jnp.where(x == 0, jnp.asarray(exponent < 0, x.dtype), share)
+
+
+def _sine(x: Array, amplitude: Array, frequency: Array, phase: Array) -> Array:
+    return amplitude * jnp.sin(frequency * x + phase)
+
+
+def _damped_sine(x: Array, amplitude: Array, frequency: Array, phase: Array, rate: Array) -> Array:
+    return _sine(x, amplitude, frequency, phase) * jnp.exp(-rate * x)
+
+
+def _gaussian_2d(
+    x: XData, height: Array, center_x: Array, center_y: Array, width_x: Array, width_y: Array
+) -> Array:
+    u, v = (x[0] - center_x) * (1 / width_x), (x[1] - center_y) * (1 / width_y)
+    return height * jnp.exp(-(u**2 + v**2) / 2)
+
+
+def polynomial(degree: int) -> Shape:
+    names = tuple(f"c{k}" for k in range(degree + 1))
+    return Shape(f"polynomial({degree})", _polynomial, names, (Role.AMPLITUDE,) * len(names), None)
+
+
+CONSTANT = _shape("amplitude", variables=0)(_constant)
+LINEAR = _shape("amplitude amplitude")(_linear)
+GAUSSIAN = _shape("amplitude centre width", candidates.peaks)(_gaussian)
+LORENTZIAN = _shape("amplitude centre width", candidates.peaks)(_lorentzian)
+VOIGT = _shape("amplitude centre width width", candidates.voigt_peaks)(_voigt)
+EXPONENTIAL = _shape("amplitude rate", candidates.rates)(_exponential)
+POWER_LAW = _shape("amplitude rate", candidates.exponents)(_power_law)
+LOGISTIC = _shape("amplitude centre rate", candidates.steps)(_logistic)
+HILL = _shape("amplitude positive rate", candidates.steps_in_log)(_hill)
+SINE = _shape("amplitude frequency phase", candidates.frequencies)(_sine)
+DAMPED_SINE = _shape("amplitude frequency phase rate", candidates.damped_frequencies)(_damped_sine)
+GAUSSIAN_2D = _shape("amplitude centre centre width width", candidates.spots, 2)(_gaussian_2d)
