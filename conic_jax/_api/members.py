@@ -84,7 +84,7 @@ def first_member(inputs: PyTree, in_axes: InAxes) -> PyTree:
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return jnp.moveaxis(leaf, axis, 0)[0]
         shape = np.delete(leaf.shape, axis).tolist()
-        if is_concrete(leaf) and leaf.is_fully_addressable and leaf.size:
+        if leaf.size and is_concrete(leaf) and leaf.is_fully_addressable:
             return (
                 np.asarray(jnp.moveaxis(leaf.addressable_data(0), axis, 0)[0])
                 if len(leaf.devices()) == 1

@@ -29,6 +29,8 @@ _MOST_STEPS = 60
 _SETTLED = 0.75
 # A shift that ends with a decrement above this fraction is held by a kink or the edge of a domain.
 _STUCK = 1e-3
+# A point at which the slope is infinite, as that of √x is at zero, starts with this shift.
+_NUDGE = 0.1
 
 # From the shifts, in units of sigma_x and with an axis over the variables in front, to the misfits.
 Misfit = Callable[[Array], Array]
@@ -123,11 +125,11 @@ def _downhill(misfit: Misfit, shifts: Array) -> tuple[Array, _Newton]:
 def _nearest(misfit: Misfit, zeros: Array) -> tuple[Array, _Newton]:
     """From no shift, and then from the opposite of its end: below a peak both flanks are near."""
 
-    def search(best: tuple[Array, _Newton], _: None) -> tuple[tuple[Array, _Newton], None]:
-        found = _downhill(misfit, -best[0])
+    def search(best: tuple[Array, _Newton], nudge: Array) -> tuple[tuple[Array, _Newton], None]:
+        found = _downhill(misfit, _by_point(best[1].squared < jnp.inf, -best[0], zeros + nudge))
         return _by_point(found[1].squared < best[1].squared, found, best), None
 
-    return lax.scan(search, (zeros, _unknown(zeros)), length=2)[0]
+    return lax.scan(search, (zeros, _unknown(zeros)), jnp.asarray([0, _NUDGE], zeros.dtype))[0]
 
 
 def distances(
