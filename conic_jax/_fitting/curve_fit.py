@@ -40,23 +40,25 @@ def _solved(
     order: np.ndarray | None,
 ) -> Estimate:
     """The rows of all the tasks, taken in this `order`."""
-    shared = bool(tasks[0].model.options.shared)
-    # A callback of a shared fit is shown the shared parameters, and so not the rows' own starts.
+
+    def joined(parts: list[PyTree]) -> PyTree:
+        return parts[0] if order is None else concatenated(parts, order)
+
+    shared = bool(tasks[0].model.options.shared and tasks[0].rows)
+    # The observers of a shared fit see the joint problem, and not the rows' search for a start.
     apart = run._replace(callback=None, history=False) if shared else run
-    tasks, spent = map(
-        list, zip(*(best_start(task, starts, key, apart) for task in tasks), strict=True)
+    started = [best_start(task, starts, key, apart) for task in tasks]
+    tasks, run = (
+        [task for task, _ in started],
+        run if starts is None else run._replace(progress=False),
     )
-    run = run if starts is None else run._replace(progress=False)
-    if shared and tasks[0].rows:
-        found = [solve_shared(tasks, run)]
-    else:
-        found = [solve(task, task.start, run) for task in tasks]
-    estimate = found[0] if order is None else concatenated(found, order)
-    if spent[0] is None:
+    estimate = joined(
+        [solve_shared(tasks, run)] if shared else [solve(v, v.start, run) for v in tasks]
+    )
+    if all(spent is None for _, spent in started):
         return estimate
-    return estimate._replace(
-        nfev=estimate.nfev + (spent[0] if order is None else concatenated(spent, order))
-    )
+    spent = [np.zeros(len(task.points.y), np.int32) if v is None else v for task, v in started]
+    return estimate._replace(nfev=estimate.nfev + joined(spent))
 
 
 def _fit(given: Call, batch: bool, starts: ArrayInput | None, key: Key, run: RunOptions) -> Fit:

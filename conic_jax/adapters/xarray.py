@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 import threading
+import uuid
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +38,9 @@ _OUTPUTS: dict[str, tuple[tuple[str, ...], type | None]] = {
     "status": ((), np.int32),
 }
 # A batch uses every core, and two threads that fitted at once would each compile.
-_ONE_AT_A_TIME = threading.Lock()
+_ONE_AT_A_TIME, _RECEIVING = threading.Lock(), threading.Lock()
+_received: dict[uuid.UUID, _Job] = {}
+_MOST_RECEIVED = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +70,10 @@ class _Job:
     point_axes: int
     rows: int | None
     x64: bool
+    name: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickled, tuple(vars(self).values())
 
     def _fit(self, arrays: Sequence[np.ndarray], shape: tuple[int, ...]) -> Fit:
         curve, size = arrays[0].shape[len(shape) :], math.prod(shape)
@@ -98,6 +105,15 @@ class _Job:
             v[: math.prod(shape)].astype(kind or real) for v, (_, kind) in pairs
         ]
         return tuple(v.reshape(shape + v.shape[1:]) for v in typed)
+
+
+def _unpickled(*fields: Any) -> _Job:
+    """A worker is sent the job with every chunk. It keeps the first, whose model it has traced."""
+    job = _Job(*fields)
+    with _RECEIVING:
+        for oldest in list(_received)[:-_MOST_RECEIVED]:
+            del _received[oldest]
+        return _received.setdefault(job.name, job)
 
 
 def _read_dims(data: DataArray, dim: Any) -> list[Hashable]:

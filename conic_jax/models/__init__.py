@@ -1,6 +1,6 @@
 """Ready models, which add and multiply, and guess their own start.
 
-`docs/ready_models.md` has their formulas, and `model.names` their parameters.
+The manual has their formulas, and `model.names` their parameters.
 
 >>> import numpy as np
 >>> import conic_jax as cj

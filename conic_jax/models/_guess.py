@@ -166,13 +166,13 @@ def guess(
     order.sort(key=lambda i: Role.WIDTH in shapes[i].roles)
     stages = guesser.in_turn(order)
     found = [stages[-1]]
-    if len({Role.WIDTH in shapes[i].roles or shapes[i] for i in order}) > 1:
+    broad = {shapes[i] for i in order if Role.WIDTH not in shapes[i].roles}
+    if broad and len({shapes[i] for i in order}) > 1:
         found.append(guesser.in_turn(order[::-1])[-1])
     peaks = [i for i in order if _is_peak(shapes[i]) and i in expressions.terms(expression)]
-    if (
-        len(peaks) > 1
-        and peaks[-1] == order[-1]
-        and len(stages[len(order) - 2].coefficients) == len(shapes) - 1
-    ):
-        found += [guesser.split(stages[len(order) - 2], first, peaks[-1]) for first in peaks[:-1]]
+    if len(peaks) > 1:
+        before, last = stages[len(order) - 2], peaks[-1]
+        if set(before.coefficients) == set(range(len(shapes))) - {last}:
+            # The last peak may belong in a bump that another has taken for itself.
+            found += [guesser.split(before, first, last) for first in peaks[:-1]]
     return jnp.stack([guesser.parameters(guesser.lifted(v) if positive else v) for v in found])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ from ..._data.units import in_units
 from ..._numerics.aliases import EitherArray, PyTree, UserCallable, XData
 from ..._numerics.trees import is_concrete
 from ..._numpy.adapting import Example, adapted
-from ..reading.model import Model, Points
+from ..errors.propagation import Noise, point_errors
+from ..reading.model import FitOptions, Model, Points
 from ..reading.parameters import Parameters
 from ..reading.saved import SavedModel
 
@@ -38,7 +40,7 @@ def read_new_sigma(sigma: Any, saved: SavedModel, prediction: bool) -> EitherArr
     return values
 
 
-def is_own_x(at: XData, points: Points, lead: int) -> bool:
+def _is_own_x(at: XData, points: Points, lead: int) -> bool:
     """Whether `at` is the xdata of every fit. Those of a batch have `lead` axes in front."""
     if len(set(map(jax.tree.structure, (at, points.x)))) > 1 or not is_concrete((at, points.x)):
         return False
@@ -49,7 +51,7 @@ def is_own_x(at: XData, points: Points, lead: int) -> bool:
     )
 
 
-def check_one_sigma(points: Points, correlated: bool, lead: int) -> None:
+def _check_one_sigma(points: Points, correlated: bool, lead: int) -> None:
     """A new point has the fit's sigma only if all of its points have the same."""
     sigma = points.sigma
     if sigma is None or np.prod(sigma.shape[lead:]) == 1:
@@ -62,6 +64,22 @@ def check_one_sigma(points: Points, correlated: bool, lead: int) -> None:
         "The points of this fit differ in their errors, so a prediction band at other x needs "
         "those of the new measurements. Pass them as sigma."
     )
+
+
+def new_noise(
+    at: XData, sigma: EitherArray | None, batch: Points, options: FitOptions, lead: int
+) -> Callable[[Points], Noise]:
+    """From one fit's points to the noise of a new measurement at `at`, or at its own x."""
+    elsewhere = at is not None and not _is_own_x(at, batch, lead)
+    if elsewhere and sigma is None:
+        _check_one_sigma(batch, options.correlated, lead)
+
+    def noise(points: Points) -> Noise:
+        if sigma is not None or (own := point_errors(points, options)) is None:
+            return Noise(sigma, points.unit)
+        return Noise(own.ravel()[0] if elsewhere else own, points.unit)
+
+    return noise
 
 
 @dataclasses.dataclass(frozen=True)

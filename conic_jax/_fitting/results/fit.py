@@ -14,12 +14,10 @@ from ..._api.entry import public
 from ..._api.keywords import Which
 from ..._api.members import first_member
 from ..._api.scipy_options import covariance_warning
-from ..._batch import sharding
-from ..._batch.members import Members
 from ..._data.narrowing import beyond_range
 from ..._numerics.aliases import ArrayInput, PyTree, UserCallable, X, XData
 from ..._numerics.host import on_host
-from ..._numerics.trees import extract, is_concrete, is_data, static
+from ..._numerics.trees import is_concrete, is_data, static
 from ..._numerics.warning import warn
 from ..._solve.history import History
 from ..._solve.result import Result
@@ -31,7 +29,8 @@ from ..reading.model import Model, Points
 from ..reading.parameters import Parameters
 from ..reading.saved import SavedModel
 from . import asking, frame, report
-from .kept import RaggedPoints, joined, picked
+from .kept import RaggedPoints, picked
+from .mapping import joined, over_rows
 
 R = TypeVar("R")
 
@@ -160,43 +159,18 @@ class Fit(Generic[X]):
             inference.check_unchanged(p, cost, points, model)
         return model if x is None else self._saved.adapted(p, x, np.size(points.y))
 
-    def _mapped(self, function: Callable[[Estimate, Points], R]) -> R:
-        def one(arrays: list[Array]) -> PyTree:
-            return function(*with_arrays(arrays))
-
-        arrays, with_arrays = extract((self._estimate, self._points), is_data)
-        for _ in range(self.status.ndim):
-            one = jax.vmap(one)
-        if self.status.ndim:
-            rows = Members(arrays, (True,) * len(arrays), len(self.status))  # type: ignore[arg-type]
-            if placement := sharding.placement(rows):
-                shards = functools.partial(sharding.shard_by_shard, lambda own: one(own.data))
-                return jax.jit(shards)(placement, rows)
-        return one(arrays)
-
     def _for_each(self, job: "Callable[[Fit], Callable[..., R]]", by_point: bool = False) -> R:
         """Run `job(self)` on the estimate and points of each row.
 
         For rows of unequal length each group has its own job. What goes `by_point` is then a list.
         """
         if not isinstance(self._data, RaggedPoints) or self.status.ndim == 0:
-            return self._mapped(job(self))
+            return over_rows(job(self), self._estimate, self._points)
         groups, found = list(self._data.by_group()), []
         for places, points, _ in groups:
             estimate = on_host(functools.partial(picked, index=places), self._estimate)
-            group: Fit = Fit(estimate, points, self._saved)
-            found.append(group._mapped(job(group)))
+            found.append(over_rows(job(Fit(estimate, points, self._saved)), estimate, points))
         return joined(found, groups, by_point)
-
-    def _at(self, x: XData, function: Callable[[Estimate, XData, Model], R]) -> R:
-        """`function` for each row, at this x or at the row's own."""
-        at = asking.read_x(x, self._saved, self._result.x.dtype)
-
-        def job(fit: Fit) -> Callable[[Estimate, Points], R]:
-            model = fit._model(at)
-            return lambda estimate, points: function(estimate, points.x if x is None else at, model)
-
-        return self._for_each(job, by_point=x is None)
 
     @public()
     def predict(self, x: XData = None) -> Array:
@@ -209,7 +183,15 @@ class Fit(Generic[X]):
         >>> round(float(fit.predict(10.0)), 2)
         20.49
         """
-        return self._at(x, propagation.predict)
+        at = asking.read_x(x, self._saved, self._result.x.dtype)
+
+        def job(fit: Fit) -> Callable[[Estimate, Points], Array]:
+            model = fit._model(at)
+            return lambda own, points: propagation.predict(
+                own, points.x if x is None else at, model
+            )
+
+        return self._for_each(job, by_point=x is None)
 
     def _with_residuals(self, function: Callable[[Array, Array], Array], by_point: bool) -> Array:
         def job(fit: Fit) -> Callable[[Estimate, Points], Array]:
@@ -281,22 +263,11 @@ class Fit(Generic[X]):
         at = asking.read_x(x, self._saved, self._result.x.dtype)
 
         def job(fit: Fit) -> Callable[[Estimate, Points], tuple[Array, Array]]:
-            model, lead = fit._model(at), fit.status.ndim
-            elsewhere = prediction and x is not None and not asking.is_own_x(at, fit._points, lead)
-            if elsewhere and sigma is None:
-                asking.check_one_sigma(fit._points, options.correlated, lead)
-
-            def one(estimate: Estimate, points: Points) -> tuple[Array, Array]:
-                noise = None
-                if prediction:
-                    own = propagation.point_errors(points, options)
-                    own = own.ravel()[0] if elsewhere and own is not None else own
-                    noise = propagation.Noise(own if sigma is None else sigma, points.unit)
-                return propagation.band(
-                    estimate, points.x if x is None else at, model, level, noise
-                )
-
-            return one
+            model, inputs = fit._model(at), (at, sigma, fit._points, options, fit.status.ndim)
+            noise = asking.new_noise(*inputs) if prediction else lambda _: None
+            return lambda own, points: propagation.band(
+                own, points.x if x is None else at, model, level, noise(points)
+            )
 
         return self._for_each(job, by_point=x is None)
 

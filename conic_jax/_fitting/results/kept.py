@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics.aliases import EitherArray, PyTree
-from ..._numerics.host import concatenated, library, unless_placed
+from ..._numerics.host import library
 from ..._numerics.trees import is_array, is_concrete, is_data
 from ..reading.call import Task
 from ..reading.model import Points
@@ -114,21 +114,3 @@ def _are_whole(groups: Sequence[Points], grouping: Grouping) -> bool:
     ys = list(map(operator.attrgetter("y"), groups))
     pairs = zip(ys, grouping.rows, strict=True)
     return all(is_array(y) and y.shape[:-1] == (len(rows),) for y, rows in pairs)
-
-
-def joined(
-    found: list[PyTree], groups: Sequence[tuple[np.ndarray, Points, np.ndarray]], by_point: bool
-) -> PyTree:
-    """From what was found for each of `by_group`, the same for all rows in their order."""
-    places, _, lengths = zip(*groups, strict=True)
-    order = np.argsort(np.concatenate(places))
-
-    def listed(*parts: EitherArray) -> list[EitherArray]:
-        rows = [row for part in parts for row in unless_placed(part)]
-        trimmed = [
-            row[:m] if row.ndim else row
-            for row, m in zip(rows, np.concatenate(lengths), strict=True)
-        ]
-        return [trimmed[i] for i in order]
-
-    return jax.tree.map(listed, *found) if by_point else concatenated(found, order)
