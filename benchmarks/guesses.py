@@ -15,7 +15,7 @@ POINTS = 80
 
 
 def _peak(rng):
-    return rng.uniform(0.1, 0.9), np.exp(rng.uniform(np.log(0.02), np.log(0.2)))
+    return rng.uniform(0.05, 0.95), np.exp(rng.uniform(np.log(0.02), np.log(0.4)))
 
 
 def _two_peaks(rng, u):

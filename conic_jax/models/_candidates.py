@@ -9,6 +9,8 @@ from jax import Array, lax
 
 # Peaks and steps are tried at widths of 1/2, 1/4, ... of the points, each a width apart.
 _LEVELS, _LEVELS_IN_A_PLANE = 6, 3
+# A broad peak is much like a dip beside it, so at these widths the centres are so many instead.
+_BROAD, _BROAD_CENTRES = (0.5, 0.35, 0.25, 0.18, 0.125), 21
 # At the largest residual they are tried down to this many halvings.
 _FINEST = 12
 # Time constants run from the first spacing of x to this multiple of its range, in so many steps.
@@ -75,7 +77,9 @@ def _at_largest(axis: Axis, residuals: Array) -> tuple[Array, Array]:
 
 def peaks(axes: list[Axis], residuals: Array) -> Candidates:
     (axis,) = axes
-    common = axis.bumps(*axis.numbers(_levels(_LEVELS).T))
+    broad = [(place, width) for width in _BROAD for place in np.linspace(0, 1, _BROAD_CENTRES)]
+    narrow = [row for row in _levels(_LEVELS) if row[1] < min(_BROAD)]
+    common = axis.bumps(*axis.numbers(np.array(broad + narrow).T))
     return Candidates(_rows(*common), _rows(*_at_largest(axis, residuals)))
 
 

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import odrpack
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import conic_jax as cj
+from conic_jax import plot
 
 X = np.linspace(0.2, 4, 25)
 
@@ -47,9 +49,13 @@ def test_pearsons_data_with_yorks_weights():
     assert_allclose(fit.params, [5.4799, -0.4805], atol=1e-4)
     assert_allclose(fit.stderr, [0.295, 0.058], atol=1e-3)
     assert "10 points with errors in x" in fit.report()
+    assert plot.fit(fit, ax=Figure().subplots()).containers[0].has_xerr
 
 
-@pytest.mark.parametrize(("model", "p"), [(decay, [3, 1.2, 0.5]), (peak, [2, 2, 0.6])])
+@pytest.mark.parametrize(
+    ("model", "p"),
+    [(decay, [3, 1.2, 0.5]), pytest.param(peak, [2, 2, 0.6], marks=pytest.mark.slow)],
+)
 def test_one_fit(model, p):
     for seed in range(5):
         # From afar ODRPACK may leave a point on the farther flank of a peak.
@@ -59,6 +65,7 @@ def test_one_fit(model, p):
         )
 
 
+@pytest.mark.slow
 def test_a_batch_with_gaps():
     x, y, sigma, sigma_x = map(
         np.array, zip(*(sample(decay, [3, 1.2, 0.5], k) for k in range(3)), strict=True)
@@ -111,6 +118,17 @@ def test_derivatives():
     by_data, by_shift = jax.jit(jax.grad(summary, (0, 1)))(data, 0.0)
     ends = [summary(data + h * direction, np.array(h)) for h in (1e-6, -1e-6)]
     assert_allclose(np.sum(by_data * direction) + by_shift, (ends[0] - ends[1]) / 2e-6, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_point_at_an_infinite_slope():
+    x = np.linspace(0, 4, 20)
+    y = 2 * np.sqrt(x) + 0.05 * np.cos(9 * x)
+    fit = cj.curve_fit(lambda x, a: a * np.sqrt(x), x, y, None, 0.05, sigma_x=0.02)
+    t = np.linspace(0, 2.2, 200_001)[:, None]
+    nearest = (((t**2 - x) / 0.02) ** 2 + ((float(fit.params[0]) * t - y) / 0.05) ** 2).min(axis=0)
+    assert fit.success
+    assert_allclose(fit.chisqr, nearest.sum(), rtol=1e-4)
 
 
 @pytest.mark.slow

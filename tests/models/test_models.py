@@ -124,6 +124,12 @@ def random_peaks(rows):
     return x, true + heights * rng.normal(0, 0.05, true.shape), true
 
 
+def test_a_broad_peak_is_not_taken_for_a_dip():
+    for centre in 2.8, 3.3, 6.3, 7.2:
+        fit = cj.curve_fit(models.gaussian + models.constant, X, gaussian(X, centre, 3.6))
+        assert_allclose(fit.params, [1, centre, 3.6, 0], atol=1e-8)
+
+
 def test_every_row_gets_its_own_guess_in_its_own_units():
     x, y, true = random_peaks(40)
     y[:, 7:10] = np.nan
