@@ -46,6 +46,7 @@ def test_batch_is_solved_shard_by_shard(mesh):
 
 
 @pytest.mark.parametrize("mesh", [AxisType.Explicit], indirect=True)
+@pytest.mark.slow
 def test_rounds_run_shard_by_shard(mesh):
     def total(p):
         x = cj.minimize_batch(log_loss, 0.0, p, in_axes=(None, 0), schedule="rounds", lanes=4).x

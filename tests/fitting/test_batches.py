@@ -52,6 +52,7 @@ def test_under_jit_and_grad_bad_rows_get_a_status_and_harm_no_other():
     assert not np.isnan(fits.stderr).any()
 
 
+@pytest.mark.slow
 def test_sharded_fits_and_their_bands_stay_on_their_devices():
     y = noisy(4)
     with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
@@ -66,9 +67,9 @@ def test_sharded_fits_and_their_bands_stay_on_their_devices():
 
 def test_a_square_sigma_is_shared_only_if_it_is_a_covariance():
     y = np.ones((3, 3))
-    assert points.read_sigma(np.eye(3) + 0.1, None, y, 3)[1:] == (True, False)
-    assert points.read_sigma(0.1 * y, None, y, 3)[1:] == (False, True)
-    traced = jax.jit(lambda sigma: points.read_sigma(sigma, None, y, 3).values)
+    assert points.read_sigma(np.eye(3) + 0.1, y, 3, False)[1:] == (True, False)
+    assert points.read_sigma(0.1 * y, y, 3, False)[1:] == (False, True)
+    traced = jax.jit(lambda sigma: points.read_sigma(sigma, y, 3, False).values)
     np.testing.assert_allclose(traced(np.eye(3) + 0.1)[2], np.eye(3) + 0.1)
     np.testing.assert_allclose(traced(0.1 * y)[2], 0.01 * np.eye(3))
 

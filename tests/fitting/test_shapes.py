@@ -57,6 +57,7 @@ def test_sigma_in_any_layout(shape):
     assert_allclose(both(fits)[2, 1], wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_x_start_and_bounds_vary_over_the_other_axes():
     x = T[:, None, None] * RATES
     p0, heights = {"height": 2, "rate": RATES}, np.array([[1.9], [2.0], [2.1]])
@@ -123,6 +124,7 @@ def test_short_and_empty_rows_and_gaps():
     [lambda t, a, b: a + b * (t - t.mean()), lambda t, a, b: a + b * t / len(t)],
     ids=["mean", "length"],
 )
+@pytest.mark.slow
 def test_a_model_that_sees_the_whole_row_is_not_padded(model):
     ts, ys = TS[2:], YS[2:]
     wanted = [scipys(t, y, model=model) for t, y in zip(ts, ys, strict=True)]

@@ -78,6 +78,7 @@ def test_values_errors_and_statistics_are_those_of_the_joint_problem(callback):
     assert "(shared)" in jax.tree.map(lambda v: v[2], fits).report()
 
 
+@pytest.mark.slow
 def test_two_shared_by_name_in_a_dict():
     p0 = {"height": np.linspace(1, 2, ROWS), "rate": 1, "base": 0}
     check(cj.curve_fit_batch(decay, T, Y, p0, shared=("rate", "base")), joint(Y, shared=(1, 2)))
@@ -102,6 +103,7 @@ def test_gaps_weights_and_rows_that_cannot_be_fitted():
     assert np.isinf(fits.stderr[4:, ::2]).all() and np.ptp(fits.params[:, 1]) == 0
 
 
+@pytest.mark.slow
 def test_rows_of_unequal_length():
     ts = [np.linspace(0, 4, m) for m in (20, 7, 2, 31)]
     ys = curves(2, ts)

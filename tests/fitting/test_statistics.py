@@ -80,6 +80,7 @@ def test_the_prediction_band_of_a_line_is_the_textbooks():
     assert_allclose(fit.band(at, 0.9, prediction=True), [line(at) - width, line(at) + width])
 
 
+@pytest.mark.slow
 def test_derive_says_what_is_undetermined_and_what_it_takes():
     fit = cj.curve_fit(lambda x, a, b, unused: a + b * x, T, Y[0])
     _, errors = fit.derive(lambda b, unused: jnp.stack([b, b + unused]))

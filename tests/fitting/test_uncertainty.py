@@ -43,6 +43,7 @@ def test_a_normal_sample_in_any_units(mean, spread):
     np.testing.assert_allclose([lower["spread"] / s, upper["spread"] / s], ratios, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_poisson_rates_under_vmap_with_a_bound_and_their_derivatives():
     def infer(count):
         options = {"args": count, "bounds": (0, None)}
@@ -127,6 +128,7 @@ def test_open_sides_and_edges(kind, x, expected):
     np.testing.assert_allclose(list(intervals), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_edge_of_another_parameters_domain_is_no_end():
     def nll(p):
         return jnp.where(p[1] < 0, jnp.nan, p[0] ** 2 / 2 + (p[1] - p[0] - 0.5) ** 2 / 20)
@@ -143,6 +145,7 @@ def test_a_profile_that_finds_a_lower_minimum_says_so():
     assert intervals.found_lower and not intervals.success and intervals.best < -0.5
 
 
+@pytest.mark.slow
 def test_the_plot_shows_the_profile():
     ax = plot.profile(poisson, 3.0, 3.0, ax=Figure().subplots())
     rate, rise = ax.lines[0].get_data()

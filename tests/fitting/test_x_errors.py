@@ -39,6 +39,7 @@ def check(fit, model, x, y, p0, sigma, sigma_x, **options):
     assert_allclose(fit.stderr, found.sd_beta, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_pearsons_data_with_yorks_weights():
     """The values are from York et al., Am. J. Phys. 72, 367 (2004)."""
     x = [0, 0.9, 1.8, 2.6, 3.3, 4.4, 5.2, 6.1, 6.5, 7.4]

@@ -105,6 +105,7 @@ def test_a_traced_model_has_the_derivatives_of_its_twin():
 
 
 @on_host
+@pytest.mark.slow
 def test_the_host_serves_batches_bands_and_jit():
     y = noisy(np.array([looping(X, *TRUTH)] * 3), 0.01)
     wanted = scipys(looping, X, y[2], TRUTH)

@@ -76,6 +76,7 @@ def test_each_fit_has_the_values_of_its_own_time(kind):
         np.testing.assert_allclose(np.mean(fit.band(), axis=0), 2 * X + offset)
 
 
+@pytest.mark.slow
 def test_every_function_sees_a_change():
     def residual(x):
         return x - target
