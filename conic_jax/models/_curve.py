@@ -33,7 +33,7 @@ def _function_of(expression: Expression) -> UserCallable:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Curve(ReadyModel):
-    """A ready model. Call it as `model(x, *params)` or by name, and combine two with + or *.
+    """A ready model. Call it as `model(x, *params)` or by name. Combine two with `+` or `*`.
 
     Parts that have a name in common are numbered from the left.
 
