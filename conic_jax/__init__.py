@@ -7,6 +7,7 @@
 
 from . import subproblem
 from ._api.batch import minimize_batch
+from ._api.constraints import Constraint
 from ._api.least_squares import least_squares, least_squares_batch
 from ._api.minimize import init, minimize, step
 from ._api.multistart import multistart
@@ -29,6 +30,7 @@ __all__ = [
     "ADCTR",
     "DCTR",
     "Conic",
+    "Constraint",
     "Fit",
     "History",
     "Intervals",

@@ -18,9 +18,11 @@ from .._solve.posing import Functions
 from .._solve.result import Output, Result
 from .._solve.settings import Settings
 from . import call, memory
+from . import constraints as limits
+from .constraints import ConstraintsInput
 from .entry import public
 from .keywords import MinimizeBatchKeywords, ScheduleName
-from .members import read_members, read_plan, with_rows
+from .members import first_member, read_members, read_plan, with_rows
 
 
 @overload
@@ -54,6 +56,7 @@ def minimize_batch(
     jac: Jac = None,
     has_aux: bool = False,
     bounds: Bounds = None,
+    constraints: ConstraintsInput = None,
     history: bool | str = False,
     callback: Callback | None = None,
     progress: bool = False,
@@ -87,9 +90,24 @@ def minimize_batch(
     >>> [round(x, 3) for x in jnp.exp(results.x).tolist()]
     [1.0, 2.0, 3.0]
     """
+    x0 = limits.start_for(constraints, x0)
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
+    if constraints is not None:
+        settings, args, in_axes = with_statements(constraints, settings, x0, args, in_axes)
     inputs = fun, x0, args, in_axes, jac, bounds
     return cast(Result, solve_many(settings, *inputs, callback, progress, schedule, lanes))
+
+
+def with_statements(
+    constraints: ConstraintsInput, settings: Settings, x0: PyTree, args: PyTree, in_axes: InAxes
+) -> tuple[Settings, tuple, tuple]:
+    """The settings, `args` and their axes, with the constraints as one more that members share."""
+    args = with_rows(x0, call.read_args(args), in_axes)
+    read_members(x0, args, in_axes, None, settings.method)  # An error must count only the user's.
+    first, *own = first_member((call.read_x0(x0), *args), in_axes)
+    axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * (1 + len(args))
+    settings, stated = limits.posed(constraints, settings, first, tuple(own))
+    return settings, (*args, *stated), (*axes, *(None for _ in stated))
 
 
 def read_batch(
@@ -106,7 +124,9 @@ def read_batch(
     layout = members.data.layout
     memory.check_curvature(settings.method, layout, members.size)
     functions = call.read_functions(fun, jac, args, settings, layout)
-    return functions, running.objective_for(functions, members), members
+    objective = running.objective_for(functions, members)
+    limits.check_room(objective, layout, members.size)
+    return functions, objective, members
 
 
 def solve_many(

@@ -9,6 +9,7 @@ from .._iteration.methods import Method
 from .._iteration.state import Callback
 from .._numerics.aliases import ArrayInput, Bounds, InAxes, Key, PyTree, UserCallable
 from .._problem.objective import Jac
+from .constraints import ConstraintsInput
 
 Loss = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | UserCallable
 Jacobian = None | str | UserCallable
@@ -37,6 +38,7 @@ class _Schedule(TypedDict, total=False):
 class _Squares(_Limits, _Observers, total=False):
     f_scale: ArrayLike
     jac: Jacobian
+    constraints: ConstraintsInput
 
 
 class _SciPy(TypedDict, total=False):
@@ -63,8 +65,8 @@ class InitKeywords(_Limits, total=False):
     has_aux: bool
 
 
-class MinimizeKeywords(InitKeywords, _Observers):
-    pass
+class MinimizeKeywords(InitKeywords, _Observers, total=False):
+    constraints: ConstraintsInput
 
 
 class MinimizeBatchKeywords(MinimizeKeywords, _Schedule, total=False):

@@ -27,7 +27,9 @@ from .._solve.postprocessing import Postprocessor
 from .._solve.settings import Settings
 from .._solve.squares import KeepResiduals, LeastSquaresResult
 from . import call
+from . import constraints as limits
 from .batch import solve_many
+from .constraints import ConstraintsInput
 from .entry import public
 from .keywords import Jacobian, LeastSquaresBatchKeywords, LeastSquaresKeywords, Loss, ScheduleName
 from .members import first_member, read_members, with_rows
@@ -162,6 +164,7 @@ def least_squares(
     args: PyTree = (),
     *,
     bounds: Bounds = None,
+    constraints: ConstraintsInput = None,
     loss: Loss = "linear",
     f_scale: ArrayLike = 1.0,
     jac: Jacobian = None,
@@ -203,7 +206,8 @@ def least_squares(
     )
     box = functools.partial(_flat_box, x0, bounds, None)
     recipe = _read_recipe(residuals, x0, args, kwargs, box, jac, has_aux, loss, f_scale)
-    inputs = _terms, x0, (*args, recipe), None, bounds
+    settings, stated = limits.posed(constraints, settings, x0, args, hidden=1)
+    inputs = _terms, x0, (*args, recipe, *stated), None, bounds
     return cast(LeastSquaresResult, solve_one(settings, *inputs, read_callback(callback), progress))
 
 
@@ -226,6 +230,7 @@ def least_squares_batch(
     *,
     in_axes: InAxes = 0,
     bounds: Bounds = None,
+    constraints: ConstraintsInput = None,
     loss: Loss = "linear",
     f_scale: ArrayLike = 1.0,
     jac: Jacobian = None,
@@ -258,7 +263,9 @@ def least_squares_batch(
     recipe = _read_recipe(residuals, first, tuple(own), kwargs, box, jac, has_aux, loss, f_scale)
     axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * (1 + len(args))
     settings = squares_settings(gtol, maxiter, history, KeepResiduals())
-    inputs = _terms, x0, (*args, recipe), (*axes, None), None, bounds
+    settings, stated = limits.posed(constraints, settings, first, tuple(own), hidden=1)
+    axes = *axes, None, *(None for _ in stated)
+    inputs = _terms, x0, (*args, recipe, *stated), axes, None, bounds
     return cast(
         LeastSquaresResult,
         solve_many(settings, *inputs, read_callback(callback), progress, schedule, lanes),

@@ -20,6 +20,8 @@ from .._solve.result import Output, Result
 from .._solve.settings import Data, Settings
 from .._solve.staging import compiled
 from . import call
+from . import constraints as limits
+from .constraints import ConstraintsInput
 from .entry import public
 from .keywords import InitKeywords, MinimizeKeywords
 
@@ -30,7 +32,9 @@ def read_problem(
     jac, args = call.read_jac(fun, jac), call.read_args(args)
     data = call.read_data(settings, x0, args, bounds)
     functions = call.read_functions(fun, jac, args, settings, data.layout)
-    return objective_of(Functions.trace, data.layout, functions, data), data
+    objective = objective_of(Functions.trace, data.layout, functions, data)
+    limits.check_room(objective, data.layout)
+    return objective, data
 
 
 @overload
@@ -57,6 +61,7 @@ def minimize(
     jac: Jac = None,
     has_aux: bool = False,
     bounds: Bounds = None,
+    constraints: ConstraintsInput = None,
     history: bool | str = False,
     callback: Callback | None = None,
     progress: bool = False,
@@ -77,6 +82,8 @@ def minimize(
         has_aux: Whether `fun` returns `(value, aux)`; with `jac=True`, `((value, aux), gradient)`.
         bounds: `(lower, upper)`, each a scalar, None, or a pytree or prefix of `x0`; or a
             `scipy.optimize.Bounds`. `fun` is never evaluated outside them.
+        constraints: A `Constraint` or a list of them, or SciPy's dicts and classes. The start need
+            not meet them, and neither do the trials.
         history: True records each trial in `result.history`, and `"x"` records x as well.
         callback: `callback(x, info)` runs on the host after each trial, with NumPy values and a
             `StepInfo`. It ends the solve by returning True or raising `StopIteration`.
@@ -93,7 +100,12 @@ def minimize(
     >>> bool(result.success), [round(x, 3) for x in result.x.tolist()]
     (True, [1.0, 1.0])
     """
+    x0 = limits.start_for(constraints, x0)
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
+    if constraints is not None:
+        args = call.read_args(args)
+        settings, stated = limits.posed(constraints, settings, call.read_x0(x0), args)
+        args = *args, *stated
     return cast(Result, solve_one(settings, fun, x0, args, jac, bounds, callback, progress))
 
 
@@ -179,6 +191,8 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"state must be a State, from init or result.state, not {type(state)}.")
+    if state._constraints is not None:
+        raise ValueError("step takes no constraints. To go on from this state, call minimize.")
     args = call.read_args(args)
     data = Data(state, extract(args, is_data)[0], None)
     functions = Functions.of(fun, call.read_jac(fun, jac), state._has_aux, args, False)

@@ -18,7 +18,8 @@ from .._problem.parameters import as_arrays, layout_of, list_to_array
 from .._solve.staging import compiled
 from . import call
 from . import starts as filling
-from .batch import solve_many
+from .batch import solve_many, with_statements
+from .constraints import ConstraintsInput
 from .entry import public
 from .minimize import read_problem
 
@@ -80,6 +81,7 @@ def multistart(
     starts: PyTree = 64,
     key: Key = None,
     *,
+    constraints: ConstraintsInput = None,
     method: str | Method = "conic",
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
@@ -97,7 +99,7 @@ def multistart(
         key: A JAX key or an integer, which decides the starts. None is 0.
 
     Returns:
-        The `Result` of the lowest success, or else of the lowest failure, with `minima`.
+        The `Result` of the lowest success, or else of the best failure, with `minima`.
 
     >>> import jax.numpy as jnp
     >>> import conic_jax as cj
@@ -110,6 +112,8 @@ def multistart(
     args = call.read_args(args)
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux)
     axes = (0, *(None,) * len(args))
+    if constraints is not None:
+        settings, args, axes = with_statements(constraints, settings, x0, args, axes)
     results = solve_many(settings, fun, x0, args, axes, jac, bounds, progress=progress)
     columns, rebuild = extract(x0)
     objective, data = read_problem(settings, fun, rebuild(v[0] for v in columns), args, jac, None)

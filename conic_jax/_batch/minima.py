@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.aliases import PyTree, X
-from .._numerics.linalg import count, divide
+from .._numerics.linalg import count, divide, times
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
 from .._solve.result import Result
@@ -105,6 +105,11 @@ def _leaders(objective: Objective, x: Array, f: Array, spread: Array, rim: Array
         j = jnp.argmin(jnp.where(index < i, jnp.nan_to_num(distance), jnp.inf)).astype(jnp.int32)
         way = x[i][None, :] + jnp.asarray(_WAY, x.dtype)[:, None] * (x[j] - x[i])[None, :]
         level = jnp.max(jax.vmap(objective.value)(way)) <= f[i] + eps**0.66 * (jnp.abs(f[i]) + rim)
+        if objective.constraints is not None:  # The way must not leave the feasible set.
+            rows, jacobian, _ = objective.linearised(x[i])
+            sizes = times(jnp.abs(jacobian), jnp.abs(x[i]) + spread) + jnp.abs(rows.values)
+            excess = jax.vmap(lambda v: objective.rows_at(v).excess())(way)
+            level &= count(jnp.abs(excess) > eps**0.6 * sizes[None, :]) == 0
         touching = count(jnp.abs(x[j] - x[i]) > eps**0.75 * jnp.abs(x[i])) == 0
         return jnp.where(level | touching, j, i)
 
@@ -119,7 +124,8 @@ def summarise(
 ) -> MultistartResult:
     layout, size = data.layout, len(results.fun)
     f, success = lax.stop_gradient(results.fun), results.success
-    order = jnp.lexsort((jnp.where(jnp.isnan(f), jnp.inf, f), ~success))
+    rank = f if results.violation is None else jnp.where(success, f, results.violation)
+    order = jnp.lexsort((jnp.where(jnp.isnan(rank), jnp.inf, rank), ~success))
     objective, starts, ends = lax.stop_gradient(
         (objective.given(data.args, layout), starts, results._x)
     )

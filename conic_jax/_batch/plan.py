@@ -35,6 +35,8 @@ def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> in
     history = HISTORY_ROWS * (6 + n * (settings.history == "x")) * bool(settings.history)
     if isinstance(objective, SumOfTerms) and settings.postprocessor is not None:
         curvature += settings.postprocessor.entries(objective)
+    if objective.constraints is not None:
+        curvature += objective.constraints.size * (2 * n + 12)
     return (curvature + 10 * n + 32 + history) * layout.dtype.itemsize
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._api import constraints as limits
+from .._api.constraints import ConstraintsInput
 from .._api.entry import public
 from .._api.keywords import (
     CurveFitBatchKeywords,
@@ -119,6 +121,7 @@ def curve_fit(
     *,
     sigma_x: PyTree = None,
     bounds: Bounds = None,
+    constraints: ConstraintsInput = None,
     loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
     nan_policy: Literal["raise", "omit"] = "raise",
@@ -150,6 +153,8 @@ def curve_fit(
             point's distance from the curve.
         bounds: `(lower, upper)`, each a number, one a parameter, or a dict by name. Equal bounds
             fix a parameter.
+        constraints: Their functions take the parameters, as the model does. Errors lie in the
+            tangent space of the equalities, and each gives back a degree of freedom.
         loss: Also `"poisson"`, which fits counts by their likelihood.
         nan_policy: `"omit"` leaves out each point with a NaN in `xdata` or `ydata`.
         starts, key: Keep the best fit from several starts: `p0` and others that fill the bounds,
@@ -174,7 +179,7 @@ def curve_fit(
     check_tolerance(gtol, "gtol")
     full_output = scipy_options.pop("full_output", False)
     options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
-    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x)
+    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, limits.read(constraints))
     run = RunOptions(
         read_maxiter(maxiter, scipy_options), history, read_callback(callback), progress
     )
@@ -213,6 +218,7 @@ def curve_fit_batch(
     *,
     sigma_x: PyTree = None,
     bounds: Bounds = None,
+    constraints: ConstraintsInput = None,
     loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
     nan_policy: Literal["raise", "omit"] = "raise",
@@ -252,7 +258,9 @@ def curve_fit_batch(
     """
     check_tolerance(gtol, "gtol")
     options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
-    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, shared, axis)
+    given = Call(
+        model, xdata, ydata, p0, sigma, *options, sigma_x, limits.read(constraints), shared, axis
+    )
     maxiter = read_maxiter(maxiter, scipy_options)
     run = RunOptions(maxiter, history, read_callback(callback), progress, schedule, lanes)
     return _fit(given, True, starts, key, run)

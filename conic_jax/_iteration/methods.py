@@ -2,17 +2,19 @@
 
 import dataclasses
 import numbers
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, cast
 
 from .._problem.objective import Point
 from .._problem.squares import LARGEST_FACTORED
 from ..subproblem._paper import AlternatingStep, BallStep, ConicDoglegStep
+from .constrained_stop import KKTStop
 from .models.dense import DenseModel
 from .models.exact import ExactModel
 from .models.gauss_newton import GaussNewtonModel
 from .models.kinds import AuditedModel
 from .models.limited import LimitedModel
 from .models.paper import PaperModel, PaperRules
+from .models.sqp import SQPModel
 from .radius import PaperRadius
 from .state import Stop
 from .stop import AuditedStop, GradientStop
@@ -85,6 +87,19 @@ class GaussNewton(Conic):
         if point.factor is None:
             return ExactModel.start(context, point, self.memory, self.horizon)
         return GaussNewtonModel.start(context, point, self.horizon)
+
+
+@dataclasses.dataclass(frozen=True)
+class Constrained(Conic):
+    """What the default method becomes with constraints. Its objective must have some."""
+
+    _stop: ClassVar[Stop] = KKTStop()
+
+    def _has_matrix(self, n: int) -> bool:
+        return True
+
+    def _model(self, context: Context, point: Point) -> AuditedModel:
+        return cast(AuditedModel, SQPModel.start(context, point))  # Its stop calls no audit.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,6 +25,7 @@ from jax import Array
 from .._numerics.aliases import PyTree, X
 from .._numerics.trees import record, static
 from .._problem.box import Box, free_gradient
+from .._problem.constraints import Linearised
 from .._problem.objective import Objective, Point
 from .._problem.parameters import Layout
 from .models.kinds import Curvature, Model
@@ -101,6 +102,7 @@ class State(Generic[X]):
     g: Array
     aux: PyTree
     _factor: Array | None
+    _constraints: Linearised | None
     status: Array
     nit: Array
     accepted_steps: Array
@@ -164,17 +166,21 @@ class State(Generic[X]):
 
     @property
     def _point(self) -> Point:
-        return Point(self.x, self.f, self.g, self.aux, self._factor)
+        return Point(self.x, self.f, self.g, self.aux, self._factor, self._constraints)
 
     @property
     def _projected_g(self) -> Array:
-        return free_gradient(self._box, self.x, self.g)
+        rows = self._constraints
+        return free_gradient(
+            self._box, self.x, rows.lagrangian_gradient(self.g) if rows else self.g
+        )
 
     def _context(self, objective: Objective | None) -> Context:
         return Context(objective, self._box, self._eps)
 
     def _at(self, point: Point) -> "State":
-        return self._replace(x=point.x, f=point.f, g=point.g, aux=point.aux, _factor=point.factor)
+        x, f, g, aux, factor, constraints = point
+        return self._replace(x=x, f=f, g=g, aux=aux, _factor=factor, _constraints=constraints)
 
     def _replace(self, **changes: Any) -> "State":
         return dataclasses.replace(self, **changes)

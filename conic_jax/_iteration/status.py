@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     INVALID_OPTION = 7
     STOPPED_BY_CALLBACK = 8
     TOO_FEW_POINTS = 9
+    INFEASIBLE = 10
 
     @property
     def message(self) -> str:
@@ -57,10 +58,14 @@ _MESSAGES = {
         "fun kept falling with no end in sight, so it seems to have no minimum. Check its sign, or "
         "add bounds or a penalty."
     ),
-    Status.INVALID_BOUNDS: "The bounds hold a NaN or leave no room. Make lower <= upper.",
+    Status.INVALID_BOUNDS: "Bounds or limits hold a NaN or leave no room. Make lower <= upper.",
     Status.INVALID_OPTION: "gtol or maxiter is negative or NaN. Make both zero or more.",
     Status.STOPPED_BY_CALLBACK: "The callback ended the solve. You can go on from there.",
     Status.TOO_FEW_POINTS: "There are fewer points than parameters. Fix some by equal bounds.",
+    Status.INFEASIBLE: (
+        "No point near x meets the constraints, and x violates them least. Check that they agree "
+        "with each other and with the bounds. If they do, try another start."
+    ),
 }
 
 

@@ -10,6 +10,7 @@ from jax.tree_util import PyTreeDef
 
 from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.trees import extract, record, static
+from .constraints import Constraints, Linearised, Rows
 from .parameters import Layout
 from .program import Program
 
@@ -21,6 +22,7 @@ class Point(NamedTuple):
     """One evaluation of the objective.
 
     For a sum of squares, `factor`ᵀ`factor` is JᵀJ. The quick stage has its normal equations there.
+    If there are `constraints`, they are `Linearised`.
     """
 
     x: Array
@@ -28,6 +30,7 @@ class Point(NamedTuple):
     g: Array
     aux: PyTree
     factor: Any = None
+    constraints: Any = None
 
 
 @record
@@ -45,6 +48,7 @@ class Objective:
     mode: str = static()
     eps: float = static()
     varying: frozenset[str] = static()  # Under shard_map, the axes along which x must differ.
+    constraints: Constraints | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def work(self) -> float:
@@ -60,6 +64,15 @@ class Objective:
 
     def aux(self, x: Array) -> PyTree:
         return self._run(x)[1][0]
+
+    def rows_at(self, x: Array) -> Rows:
+        """The constraints, which it must have."""
+        assert self.constraints is not None
+        return self.constraints.rows(x, self.inputs)
+
+    def linearised(self, x: Array) -> Linearised:
+        assert self.constraints is not None
+        return self.constraints.linearised(x, self.inputs)
 
     def __call__(self, x: Array) -> Point:
         if self.mode == "supplied":

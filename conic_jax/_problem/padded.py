@@ -86,7 +86,7 @@ class BlockedTerms(PaddedTerms):
     def _block(self, index: Array) -> PaddedTerms:
         size = super().size
         captured, inputs = self.split(cut(self.arrays, self.axes, index * size, size))
-        whole = PaddedTerms(*(getattr(self, field.name) for field in fields(PaddedTerms)))
+        whole = PaddedTerms(**{v.name: getattr(self, v.name) for v in fields(PaddedTerms)})
         return replace(whole, captured=[self.count - index * size, *captured], inputs=inputs)
 
     def _scan(

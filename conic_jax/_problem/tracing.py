@@ -1,5 +1,6 @@
 """Tracing the user's function to an `Objective`, and checking what it returns."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from .objective import Jac, Objective
 from .parameters import Layout, list_to_array
 from .program import program_of
 from .squares import SumOfTerms, Terms
+from .statements import has_constraints, trace_constraints
 
 
 def pair(output: PyTree, expected: str) -> tuple[PyTree, PyTree]:
@@ -60,11 +62,11 @@ def trace(
 ) -> Objective:
     """Trace `fun` and check what it returns. The objective has yet to be `given` its arguments."""
     inputs, with_inputs = extract((args, layout))
-    precision = [layout.eps]
+    precision, constrained = [layout.eps], has_constraints(args)
 
     def flat_fun(x: Array, *arrays: Array) -> tuple[Array, tuple[PyTree, PyTree]]:
         args, layout = with_inputs(arrays)
-        params = layout.unflatten(x)
+        params, args = layout.unflatten(x), args[:-1] if constrained else args
         g: PyTree = None
         output, aux = fun(params, *args), None
         if jac is True:
@@ -104,7 +106,11 @@ def trace(
     kind = Objective
     if isinstance(terms := shapes[1][1], Terms):
         kind, mode = SumOfTerms, mode if terms.jacobian is None else "supplied"
-    return kind(captured, [], program_of(closed), outputs, mode, max(precision), of_x)
+    objective = kind(captured, [], program_of(closed), outputs, mode, max(precision), of_x)
+    if not constrained:
+        return objective
+    rows = jax.tree.map(_on_device, trace_constraints(x, layout, args))
+    return replace(objective, constraints=rows)
 
 
 def _on_device(constant: Any) -> Any:

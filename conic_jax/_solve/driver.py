@@ -13,7 +13,7 @@ from .._iteration.trial import Context
 from .._numerics.control import cond, while_loop
 from .._numerics.linalg import count
 from .._problem.objective import Objective, Point
-from . import history, listener, passes, posing
+from . import history, kkt, listener, passes, posing
 from .history import History
 from .implicit import differentiable
 from .posing import Problem
@@ -159,8 +159,15 @@ def delivered(settings: Settings, problem: Problem, ending: Ending) -> Output:
     """What the caller gets, with its derivatives."""
     (result, measures), layout = ending, problem.layout
     point = Point(layout.join(result._x), result.fun, layout.join(result._jac), result.aux)
-    x, f, aux = differentiable(problem.objective, problem.box, point, result.status)
-    result = replace(result, _x=layout.split(x), fun=f, aux=aux)
+    multipliers = None
+    if problem.objective.constraints is None:
+        x, f, aux = differentiable(problem.objective, problem.box, point, result.status)
+    else:
+        point = point._replace(constraints=result._rest.unpack()._constraints)
+        x, f, aux, multipliers = kkt.differentiable(
+            problem.objective, problem.box, point, result.status
+        )
+    result = replace(result, _x=layout.split(x), fun=f, aux=aux, multipliers=multipliers)
     if settings.postprocessor is not None:
         measures = settings.postprocessor.differentiable(problem, result, measures)
     return presented(settings, problem, Ending(result, measures))

@@ -60,11 +60,11 @@ def argmin(
 
 
 def differentiable(
-    objective: Objective, box: Box | None, end: Point, status: Array
+    objective: Any, box: Box | None, end: Point, status: Array, solve: Callable = solve_hessian
 ) -> tuple[Array, Array, PyTree]:
-    """x, f and aux at the end of a solve, with their derivatives."""
+    """x, f and aux at the end of a solve, with their derivatives. `objective` is as in `argmin`."""
     converged = (status == Status.SUCCESS.value) | (status == Status.GTOL_UNREACHABLE.value)
-    inputs, solution = (objective, box), _solution(box, end, converged, solve_hessian)
+    inputs, solution = (objective, box), _solution(box, end, converged, solve)
     aux = _aux(inputs, solution) if jax.tree.leaves(end.aux) else end.aux
     return _argmin(inputs, solution), _minimum(inputs, solution), aux
 

@@ -23,7 +23,8 @@ Pass = Callable[[Objective, State], tuple[State, Outcome]]
 
 def evaluate(objective: Objective, x: Array) -> Point:
     """f and g. Every pass shares this one trace of them."""
-    return compiled(with_lane_sums, objective.program)(objective, x)
+    point = compiled(with_lane_sums, objective.program)(objective, x)
+    return point._replace(constraints=objective.linearised(x)) if objective.constraints else point
 
 
 def _in(state: State, *phases: Phase) -> Array:

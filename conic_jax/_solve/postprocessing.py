@@ -32,6 +32,8 @@ class Ending(NamedTuple):
 
 def unless_underflowed(problem: Problem, state: State) -> State:
     """The end of a careful solve. It is no success if the cost was too small to show the steps."""
+    if state._stop_state is None:  # The stop of a constrained solve asks nothing of the cost.
+        return state
     _, stop, audit = parts(state)
     objective, zero = cast(SumOfTerms, problem.objective), SIGNIFICANT * least_floor(state.x.dtype)
     blind = (state.f <= zero) & (stop.start_f * objective.eps**2 <= zero)

@@ -56,6 +56,8 @@ def applies(settings: Settings, objective: Objective) -> bool:
         return False
     if settings.history or settings.handle is not None or settings.limits.gtol is not None:
         return False
+    if objective.constraints is not None:
+        return False
     coarse = objective.eps > jnp.finfo(jnp.float32).eps
     if coarse or not objective.has_jacobian or not sizes.is_local(objective):
         return False

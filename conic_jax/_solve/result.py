@@ -63,7 +63,7 @@ class Result(Generic[X]):
     """The outcome of a solve, as a pytree. From a batch, every array has a leading axis.
 
     `x`, `fun`, `jac` and `aux` belong to one point, the best accepted, also after a failure.
-    `x`, `fun` and `aux` are differentiable. All else is constant to autodiff.
+    `x`, `fun`, `aux` and `multipliers` are differentiable. All else is constant to autodiff.
 
     Attributes:
         fun: The value at `x`.
@@ -71,6 +71,9 @@ class Result(Generic[X]):
         status: An integer that compares with `Status`.
         nit: The number of trials, accepted or not.
         history: A `History` if one was asked for, else None.
+        multipliers: With constraints, one for each of their values, in order. Each is the slope of
+            `fun` in the limit that holds: positive at a lower one, negative at an upper, else zero.
+        violation: With constraints, the most by which a value lies outside its limits.
 
     >>> import conic_jax as cj
     >>> result = cj.minimize(lambda x: (x - 3) ** 2 + 1, 1.0)
@@ -85,6 +88,8 @@ class Result(Generic[X]):
     status: Array
     nit: Array
     history: History | None
+    multipliers: Array | None
+    violation: Array | None
     _layout: Layout
     _rest: Packed[State]  # The state, with None for what the fields above hold.
 
@@ -92,7 +97,10 @@ class Result(Generic[X]):
     def of(cls, state: State, history: History | None) -> "Result":
         layout = state._layout
         x, jac = layout.split(state.x), [jnp.conj(leaf) for leaf in layout.split(state.g)]
-        fields = state.aux, state.status, state.nit, history, layout
+        multipliers = violation = None
+        if (at := state._constraints) is not None:
+            multipliers, violation = at.multipliers, jnp.max(jnp.abs(at.rows.excess()))
+        fields = state.aux, state.status, state.nit, history, multipliers, violation, layout
         shown = ("f", "aux", "status", "nit", *(("x", "g") if layout.is_flat else ()))
         return cls(x, state.f, jac, *fields, Packed.of(state._replace(**dict.fromkeys(shown))))
 
@@ -215,7 +223,8 @@ class Result(Generic[X]):
             f"  x      {x if len(x) <= 400 else x[:400] + ' ...'}\n"
             f"  fun    {float(self.fun):.10g}\n"
             f"  |jac|  {g_norm:.3g}\n"
-            f"  steps  {int(self.nit)} ({int(state.accepted_steps)} accepted), "
+            + (f"  violation {float(self.violation):.3g}\n" if self.violation is not None else "")
+            + f"  steps  {int(self.nit)} ({int(state.accepted_steps)} accepted), "
             f"{int(state.nfev)} evaluations"
         )
 

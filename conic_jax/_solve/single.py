@@ -90,7 +90,7 @@ def _eager(settings: Settings, objective: Objective, data: Data) -> Output:
             return attempt.outcome
         data = data._replace(spent=attempt.spent)
     watched = settings.history or settings.handle is not None
-    seldom_audited = squares or settings.limits.gtol is not None
+    seldom_audited = (squares or settings.limits.gtol is not None) and not objective.constraints
     if not seldom_audited or watched or not isinstance(settings.method, Conic):
         return run(driver.solve)
     result = run(_steps)

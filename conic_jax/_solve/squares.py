@@ -113,6 +113,8 @@ class LeastSquaresResult(Generic[X]):
     nhvp = Forwarded[Array]()
     message = Forwarded[str | np.ndarray]()
     history = Forwarded[History | None]()
+    multipliers = Forwarded[Array | None]()
+    violation = Forwarded[Array | None]()
 
     def __repr__(self) -> str:
         return repr(self._result).replace("  fun   ", "  cost  ").replace("|jac| ", "|grad|")

@@ -14,6 +14,7 @@ from .._iteration.methods import Method
 from .._iteration.state import State
 from .._iteration.trial import Context, Proposal
 from .._problem.box import Box
+from .._problem.constraints import Linearised
 from .._problem.objective import Point
 from .._problem.parameters import flatten
 from .._solve import passes
@@ -36,14 +37,21 @@ def _tell(state: State, point: Point, step: Proposal) -> tuple[State, Proposal, 
 
 
 def host_states(
-    evaluate: Evaluate, x0: np.ndarray, method: Method, box: Box | None, limits: Limits, eps: float
+    evaluate: Evaluate,
+    linearise: Callable[[np.ndarray], Linearised] | None,
+    x0: np.ndarray,
+    method: Method,
+    box: Box | None,
+    limits: Limits,
+    eps: float,
 ) -> Iterator[State]:
     """The state at the start and after each trial."""
 
     def point(x: Any) -> Any:
         x = np.asarray(x)
         f, g = evaluate(x.copy())
-        return Point(*(np.asarray(v, x.dtype) for v in (x, f, g)), None)  # type: ignore[arg-type, call-arg]
+        values = [np.asarray(v, x.dtype) for v in (x, f, g)]
+        return Point._make([*values, None, None, linearise and linearise(x)])
 
     state, step, x = _start(method, eps, point(x0), box, limits)
     yield state

@@ -1,10 +1,11 @@
 """`conic`, a `method=` for `scipy.optimize.minimize` and `basinhopping`."""
 
+import functools
 import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Iterator, Sized
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._api import call, memory
+from .._api.constraints import Read, constrained, read
 from .._api.minimize import init, step
 from .._iteration.methods import Conic, Method, read_method
 from .._iteration.state import State
@@ -22,6 +24,7 @@ from .._numerics.optional import require
 from .._problem.box import Box
 from .._problem.parameters import layout_of
 from .._solve.result import message as describe
+from ._constraints import linearised
 from ._gradients import Autodiff, Differences, keeps_nothing
 from ._host import host_states
 
@@ -62,8 +65,8 @@ def _whole(maxiter: ArrayLike | None) -> ArrayLike | None:
 class _Source:
     """Runs the iteration on whichever kind of objective this is, and counts its calls."""
 
-    def __init__(self, fun: UserCallable, jac: Any, args: tuple) -> None:
-        self.fun, self.jac, self.args = fun, jac, args
+    def __init__(self, fun: UserCallable, jac: Any, args: tuple, constraints: list[Read]) -> None:
+        self.fun, self.jac, self.args, self.constraints = fun, jac, args, constraints
         self.calls, self.compiled, self._as_input = 0, False, np.array
 
     def _raw(self, x: EitherArray) -> ArrayLike:
@@ -140,7 +143,10 @@ class _Source:
             f = self._value(x)
             return f, gradient(x, f) if math.isfinite(f) else np.full_like(x, np.nan)
 
-        return host_states(evaluate, x0, method, box, limits, eps)
+        rows = functools.partial(linearised, self.constraints, self.args, box)
+        return host_states(
+            evaluate, rows if self.constraints else None, x0, method, box, limits, eps
+        )
 
 
 def _notifier(callback: Callable[..., object]) -> Callable[[State], object]:
@@ -193,7 +199,8 @@ def conic(
     """Minimise in float64, by SciPy's conventions, and return an `OptimizeResult`.
 
     A given `jac` is used. Without one, an objective written in JAX gets autodiff, and any other
-    gets central differences, as does one on which autodiff fails. Constraints are refused.
+    gets central differences, as does one on which autodiff fails. A constraint uses its `jac`,
+    or else differences, and the result then has `multipliers` and `maxcv`.
 
     SciPy's `options` may hold `gtol` (which overrides `tol`), `maxiter`, `disp`, and `solver`,
     which is the `method` of `conic_jax.minimize`. `status` is a `Status` code, or SciPy's 99 if
@@ -205,8 +212,6 @@ def conic(
     >>> print(result.success, result.x.round(6))
     True [1. 1.]
     """
-    if constraints is not None and not (isinstance(constraints, Sized) and len(constraints) == 0):
-        raise ValueError("conic takes bounds but no constraints. Use SLSQP or trust-constr.")
     if hess is not None or hessp is not None:
         warnings.warn("conic does not use hess or hessp.", RuntimeWarning, stacklevel=3)
     if unknown:
@@ -215,7 +220,8 @@ def conic(
 
     args = tuple(args) if isinstance(args, tuple) else (args,)
     x0, method = np.array(x0, float).ravel(), read_method(solver)
-    source, interrupted = _Source(fun, jac, args), False
+    source, interrupted = _Source(fun, jac, args, read(constraints)), False
+    method = constrained(method) if source.constraints else method
     notify = None if callback is None else _notifier(callback)
     with jax.enable_x64(True):
         box = _box(bounds, x0, method)
@@ -242,6 +248,10 @@ def conic(
             nfev=source.calls + evaluations * source.compiled,
             njev=evaluations,
         )
+        if (at := state._constraints) is not None:
+            result.update(
+                multipliers=np.array(at.multipliers), maxcv=float(abs(at.rows.excess()).max())
+            )
     if disp:
         print(f"{result.message} f = {result.fun:.6g} after {result.nit} steps.")
     return result

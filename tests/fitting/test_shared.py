@@ -208,5 +208,5 @@ def test_refusals(options, message):
 def test_what_a_shared_fit_lacks_is_refused():
     with pytest.raises(TypeError, match="Only curve_fit_batch takes the argument 'shared'"):
         cj.curve_fit(decay, T, Y[0], START, shared="rate")
-    with pytest.raises(ValueError, match="shared parameters has no profiles"):
+    with pytest.raises(ValueError, match="shared parameters .* has no profiles"):
         cj.curve_fit_batch(decay, T, Y, START, shared="rate").profile_intervals()

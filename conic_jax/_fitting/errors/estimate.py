@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._iteration.status import Status
-from ..._iteration.stop import parts
 from ..._numerics.factoring import column_lengths, joined_factor, square_factor
 from ..._numerics.linalg import combine, count, divide, dot, matmul, norm
 from ..._problem.box import movable
@@ -16,6 +15,7 @@ from ..._solve.posing import Problem
 from ..._solve.postprocessing import ABOVE_ROUNDING, PROBED, Postprocessor
 from ..._solve.result import Result
 from ..reading.model import FitOptions
+from . import ties
 from .covariance import Errors, following, from_factor, on_plateaus, stderr
 
 
@@ -53,12 +53,16 @@ def variance(options: FitOptions, cost: Array, dof: Array) -> Array:
 
 
 class Measures(NamedTuple):
-    """The errors for points of unit variance. J shows the parameters that are `seen`."""
+    """The errors for points of unit variance. J shows the parameters that are `seen`.
+
+    `ties` counts the independent equalities among the constraints, if there are any of those.
+    """
 
     errors: Errors
     seen: Array
     rank: Array
     points: Array
+    ties: Array | None = None
 
 
 def _weighted_data(terms: Terms) -> Array:
@@ -99,11 +103,17 @@ class MeasureErrors(Postprocessor):
         R = objective.fold(lambda b: square_factor(weighted_rows(b, x)), joined_factor)
         height = objective.fold(lambda b: norm(_weighted_data(b.terms(x))), jnp.hypot)
         # An exact fit to zeros ends at the solver's floor.
-        height += jnp.sqrt(parts(result._rest.unpack())[1].floor) / objective.eps
+        if (stop := result._rest.unpack()._stop_state) is not None:
+            height += jnp.sqrt(stop.floor) / objective.eps
         scatter = jnp.sqrt(variance(self.options, result.fun, jnp.maximum(points - count(free), 1)))
         lost = _undetectable(problem, x, column_lengths(R), height, scatter)
+        tied = None
+        if objective.constraints is not None:
+            slopes = ties.slopes_of_ties(objective, x, free)
+            R, tied = ties.augmented(R, slopes, x, objective.eps)
+            lost &= ~jnp.any(slopes != 0, axis=0)
         errors, rank = from_factor(R, free, lost, objective.eps)
-        return Measures(errors, free & ~lost, rank, points)
+        return Measures(errors, free & ~lost, rank, points, tied)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,8 +131,11 @@ class EstimateErrors(MeasureErrors):
         return measures._replace(errors=measures.errors._replace(root=root))
 
     def present(self, problem: Problem, result: Result, measures: Measures) -> Estimate:
-        (root, undetermined), _, rank, points = measures
+        (root, undetermined), _, rank, points, tied = measures
         free = movable(problem.box, problem.x)
+        if tied is not None:
+            slopes = ties.slopes_of_ties(problem.objective, result._x[0], free)
+            root, points = ties.tangential(root, slopes, problem.objective.eps), points + tied
         dof, few = points - rank, points < count(free)
         scale = variance(self.options, result.fun, dof)
         sound = (scale < jnp.inf) & jnp.isfinite(result.fun) & ~few

@@ -108,9 +108,9 @@ def profiled(fit: Estimate, points: Points, model: Model, request: Request) -> I
     )
 
 
-def check_not_shared(options: FitOptions) -> None:
-    if options.shared:
+def check_has_profiles(options: FitOptions) -> None:
+    if options.shared or options.constrained:
         raise ValueError(
-            "A fit with shared parameters has no profiles. Use stderr, or fit again with the "
-            "parameter fixed and compare the sums of chisqr."
+            "A fit with shared parameters or constraints has no profiles. Use stderr, or fit "
+            "again with the parameter fixed and compare chisqr."
         )

@@ -34,6 +34,7 @@ def criteria(fit: Estimate, points: Points, options: FitOptions) -> Criteria:
         cost, unit, size = fit.result.fun, points.unit, count(~jnp.isnan(points.y))
         size *= 1 + options.is_complex
         fitted = count(movable(fit.result._rest.unpack()._box, fit.result.x))
+        fitted = size - fit.dof if options.constrained else fitted
     else:
         cost, unit, size, fitted, _ = fit.pooled
     size, fitted = size.astype(cost.dtype), fitted.astype(cost.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..._api import call, memory
+from ..._api import call, constraints, memory
 from ..._api.keywords import Which
 from ..._api.members import first_member
 from ..._api.residuals import adapted_loss, read_jacobian, read_loss
@@ -22,6 +22,7 @@ from ..._numerics.host import library
 from ..._numpy.adapting import Example, adapted
 from ..._numpy.hosting import Form
 from ..._problem.closures import fingerprint_of
+from ..._problem.statements import Statements
 from . import gaps, parameters, points, ready
 from .cubes import Cube
 from .model import FitOptions, Model, Points
@@ -47,6 +48,7 @@ class Call(NamedTuple):
     nan_policy: str | None
     jac: str | UserCallable | None
     sigma_x: PyTree
+    constraints: list[constraints.Read]
     shared: Which = None
     axis: int | Sequence[int] | None = None
 
@@ -79,6 +81,7 @@ class Task(NamedTuple):
     rows: int | None
     saved: SavedModel
     ready: ReadyModel | None
+    constraints: Statements | None
 
 
 class TooFewPoints(ValueError, TypeError):
@@ -91,7 +94,7 @@ def _check_count(task: Task) -> None:
     free = options.parameters.size if bounds is None else (bounds[0] < bounds[1]).sum(axis=-1)
     given = y.size - library(y).isnan(y).sum() if task.rows is None else np.prod(y.shape[1:])
     few = library(given, free).asarray(given * (1 + options.is_complex) < free)
-    if known(few) and not known(~few) and not options.shared:
+    if known(few) and not known(~few) and not (options.shared or options.constrained):
         raise TooFewPoints(
             f"ydata has {int(given)} points, fewer than the {int(np.min(free))} parameters to fit. "
             "Add points, or fix parameters by equal bounds."
@@ -117,6 +120,10 @@ def _check_combination(given: Call, options: FitOptions) -> None:
     if options.is_complex and (found := [k for k, v in conflicts.items() if v]):
         raise ValueError(
             f"Complex ydata cannot be combined with {found[0]}. Stack the real and imaginary parts."
+        )
+    if options.shared and options.constrained:
+        raise ValueError(
+            "shared cannot be combined with constraints. Write the tie into the model."
         )
     conflicts |= {"complex ydata": options.is_complex, "jac": callable(given.jac)}
     if given.sigma_x is not None and (found := [k for k, v in conflicts.items() if v]):
@@ -196,7 +203,16 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
     sigma = points.read_sigma(arrays.sigma, y, rows, is_complex or arrays.x_axes is not None)
     kind = "robust" if callable(given.loss) else given.loss
     scaled, omit = not given.absolute_sigma and kind != "poisson", given.nan_policy == "omit"
-    options = FitOptions(names, kind, omit, sigma.correlated, scaled, is_complex, unknowns.shared)
+    options = FitOptions(
+        names,
+        kind,
+        omit,
+        sigma.correlated,
+        scaled,
+        is_complex,
+        unknowns.shared,
+        bool(given.constraints),
+    )
     _check_combination(given, options)
     loss = adapted_loss(given.loss, lambda: curve.size * (1 + is_complex), dtype, loss_name)
     model = Model(traceable, jac and adapted(jac, names, example, jac_name), loss, options)
@@ -211,8 +227,10 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
     versions = Version.of(function, fingerprint), next(others), next(others)
     saved = SavedModel(*versions, options, arrays.x_units, arrays.stacked, arrays.y_unit)
     guesses = given.model if isinstance(given.model, ReadyModel) else None
-    start, bounds = unknowns.start, unknowns.bounds
-    return Task(model, data, axes if batch else None, start, bounds, rows, saved, guesses)
+    start, bounds, stated = unknowns.start, unknowns.bounds, None
+    if given.constraints:  # They get the parameters, and neither the points nor the model.
+        stated = constraints.statements(given.constraints, first, (), 2, parameters.WithoutX(names))
+    return Task(model, data, axes if batch else None, start, bounds, rows, saved, guesses, stated)
 
 
 def _with_other_xdata(given: Call, arrays: Arrays, batch: bool) -> Task | None:

@@ -28,6 +28,7 @@ class FitOptions:
     scaled: bool
     is_complex: bool = False
     shared: tuple[int, ...] = ()
+    constrained: bool = False
 
 
 class Points(NamedTuple):

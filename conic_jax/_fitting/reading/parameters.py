@@ -59,6 +59,16 @@ class Parameters:
         return dict(zip(self.names, on_host(self.pieces, flat), strict=True))
 
 
+@dataclasses.dataclass(frozen=True)
+class WithoutX:
+    """Calls a function with the parameters as a model gets them, but with no x."""
+
+    parameters: Parameters
+
+    def __call__(self, function: UserCallable, flat: Any, _: object) -> PyTree:
+        return self.parameters(lambda _, *values, **named: function(*values, **named), flat, None)
+
+
 def places_of(chosen: Any, labels: Sequence[str], argument: str) -> tuple[int, ...]:
     """In the flat vector, of some parameters that are given by name or by index."""
     found: set[int] = set()

@@ -110,7 +110,7 @@ def of_profile(
     draw: Callable[..., ProfilePicture]
     if isinstance(nll, Fit):
         _check_single(nll)
-        inference.check_not_shared(nll._saved.options)
+        inference.check_has_profiles(nll._saved.options)
         if x is not None or bounds is not None or jax.tree.leaves(args):
             raise TypeError("A fit brings its own x, args and bounds. Choose a parameter by which.")
         objective, data = inference.read(nll._estimate, nll._points, nll._model())

@@ -103,6 +103,8 @@ class Fit(Generic[X]):
     nit = Forwarded[Array]()
     message = Forwarded[str | np.ndarray]()
     history = Forwarded[History | None]()
+    multipliers = Forwarded[Array | None]()
+    violation = Forwarded[Array | None]()
 
     @property
     def params(self) -> X:
@@ -300,7 +302,7 @@ class Fit(Generic[X]):
         >>> [round(float(side[1]), 2) for side in fit.profile_intervals(which="b")]
         [1.55, 2.33]
         """
-        inference.check_not_shared(self._saved.options)
+        inference.check_has_profiles(self._saved.options)
         request = Request.read(level, which, self._parameters.labels)
         found = self._for_each(
             lambda fit: functools.partial(inference.profiled, model=fit._model(), request=request)

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..._api.batch import solve_many
+from ..._api.constraints import with_constraints
 from ..._api.least_squares import squares_settings
 from ..._api.minimize import solve_one
 from ..._iteration.state import Callback, StepInfo
@@ -37,7 +38,9 @@ class RunOptions(NamedTuple):
 def solve(task: Task, start: EitherArray, run: RunOptions) -> Estimate:
     options, unit = task.model.options, task.points.unit
     settings = squares_settings(None, run.maxiter, run.history, EstimateErrors(options))
-    problem = settings, terms, start, (task.points, task.model)
+    stated = () if task.constraints is None else (task.constraints,)
+    settings = with_constraints(settings) if stated else settings
+    problem = settings, terms, start, (task.points, task.model, *stated)
     observers = run.callback, run.progress
     if task.rows is None:
         shown = None
@@ -45,7 +48,7 @@ def solve(task: Task, start: EitherArray, run: RunOptions) -> Estimate:
             shown = functools.partial(_in_users_units, unit=np.asarray(unit))
         fit = solve_one(*problem, None, task.bounds, *observers, shown)
     else:
-        axes = 0 if start.ndim == 2 else None, task.axes, None
+        axes = 0 if start.ndim == 2 else None, task.axes, None, *(None for _ in stated)
         fit = solve_many(*problem, axes, None, task.bounds, *observers, run.schedule, run.lanes)
     estimate = cast(Estimate, fit)
     return estimate if unit is None else _restored(estimate, unit, options)
@@ -69,6 +72,9 @@ def _restored(fit: Estimate, unit: EitherArray, options: FitOptions) -> Estimate
     def history(trials: History, unit: EitherArray) -> History:
         return _in_users_units(trials, unit[..., None])
 
+    if fit.result.multipliers is not None:
+        slopes = on_host(lambda v, unit: v * unit[..., None] ** 2, fit.result.multipliers, unit)
+        fit = fit._replace(result=dataclasses.replace(fit.result, multipliers=slopes))
     if fit.result.history is not None:
         trials = on_host(history, fit.result.history, unit)
         fit = fit._replace(result=dataclasses.replace(fit.result, history=trials))

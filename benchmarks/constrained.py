@@ -1,0 +1,142 @@
+"""Constrained problems beside SciPy's SLSQP, which gets compiled functions and exact derivatives.
+
+Both have their default settings, but for a cap of 1000 steps on SLSQP.
+"""
+
+import argparse
+import functools
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import conic_jax as cj
+
+from . import cutest_constrained as problems
+from .constrained_workloads import WORKLOADS
+from .cutest import geometric_mean, in_workers
+from .speed import best_times
+
+# So many members of a batch are solved by SLSQP.
+PEER_MEMBERS = 200
+
+
+def ours(problem, x0, *args):
+    """The constraints of a problem or a workload. One of its two kinds may have no rows."""
+    pairs = (problem.eq, 0), (problem.ineq, np.inf)
+    used = (pair for pair in pairs if jax.eval_shape(pair[0], x0, *args).size)
+    return [cj.Constraint(function, 0, upper) for function, upper in used]
+
+
+def slsqp(problem, x0, *args):
+    """A function that solves from a start, with further arguments like these."""
+
+    def compiled(function):
+        both = jax.jit(function), jax.jit(jax.jacfwd(function))
+        return [lambda x, *args, v=v: np.asarray(v(x, *args)) for v in both]
+
+    fun, jac = compiled(problem.f)[0], jax.jit(jax.grad(problem.f))
+    kinds = {"ineq" if v.upper else "eq": compiled(v.fun) for v in ours(problem, x0, *args)}
+    options = {"method": "SLSQP", "bounds": scipy.optimize.Bounds(problem.lower, problem.upper)}
+
+    def solve(x0, *args):
+        rows = [{"type": k, "fun": c, "jac": J, "args": args} for k, (c, J) in kinds.items()]
+        gradient = lambda *v: np.array(jac(*v))  # noqa: E731
+        with warnings.catch_warnings(action="ignore"):
+            return scipy.optimize.minimize(
+                fun, x0, args, jac=gradient, constraints=rows, options={"maxiter": 1000}, **options
+            )
+
+    return solve
+
+
+class Run(NamedTuple):
+    name: str
+    seed: int
+    claimed: bool
+    solved: bool
+    evaluations: int
+
+
+def _runs(seeds, name):
+    """Ours and SLSQP's from each start. Seed 0 is the problem's own."""
+    (problem,), found = problems.load([name]), []
+    constraints, peer = ours(problem, problem.x0), slsqp(problem, problem.x0)
+    bounded = np.isfinite([problem.lower, problem.upper]).any()
+    bounds = (problem.lower, problem.upper) if bounded else None
+    for seed in seeds:
+        x0 = problems.perturbed(problem, seed) if seed else problem.x0
+        both = cj.minimize(problem.f, x0, bounds=bounds, constraints=constraints), peer(x0)
+        found.append(
+            [
+                Run(name, seed, bool(v.success), problems.solved(problem, v.x), int(v.nfev))
+                for v in both
+            ]
+        )
+    jax.clear_caches()
+    return found
+
+
+def report(title, pairs):
+    print(f"{title:28}{'solved':>8}{'false successes':>17}")
+    for label, runs in zip(("conic_jax", "SLSQP"), zip(*pairs, strict=True), strict=True):
+        false = [run.name for run in runs if run.claimed and not run.solved]
+        print(f"  {label:26}{sum(run.solved for run in runs):8}{len(false):17}")
+    shares = [a.evaluations / b.evaluations for a, b in pairs if a.solved and b.solved]
+    print(f"  Where both solve, we take {geometric_mean(shares):.2f} of the evaluations")
+    print("  We miss:", *(a.name + "!" * a.claimed for a, _ in pairs if not a.solved))
+    print("  We solve but do not claim:", *(a.name for a, _ in pairs if a.solved > a.claimed))
+
+
+def cutest(seeds):
+    found = in_workers(functools.partial(_runs, (0, *seeds)), True, 2, list(problems.TABLE))
+    report(f"{len(found)} standard starts", [pairs[0] for pairs in found])
+    report(f"{len(found) * len(seeds)} perturbed starts", [v for pairs in found for v in pairs[1:]])
+
+
+def _batch(work):
+    first, some = (work.x0[0], work.p[0]), slice(PEER_MEMBERS)
+    peer, options = slsqp(work, *first), {"constraints": ours(work, *first)}
+    contestants = {
+        "ours": lambda: cj.minimize_batch(
+            work.f, work.x0, work.p, bounds=(work.lower, work.upper), **options
+        ),
+        "peer": lambda: np.array(
+            [peer(*v).fun for v in zip(work.x0[some], work.p[some], strict=True)]
+        ),
+    }
+    times, found = best_times(contestants, rounds=5)
+    each = times["ours"] / len(work.x0), times["peer"] / PEER_MEMBERS
+    low = found["ours"].fun[some] <= found["peer"] + 1e-6 * np.maximum(1, np.abs(found["peer"]))
+    return (
+        f"{1e6 * each[0]:10.1f}{1e6 * each[1]:10.0f}{each[1] / each[0]:8.1f}"
+        f"{np.mean(found['ours'].success):9.1%}{np.mean(low):9.1%}{np.mean(found['ours'].nfev):7.1f}"
+    )
+
+
+def batches():
+    print(
+        f"{'µs a member':14}{'ours':>10}{'SLSQP':>10}{'speed':>8}{'succeed':>9}{'as low':>9}   nfev"
+    )
+    for name, make in WORKLOADS.items():
+        print(f"  {name:12}{_batch(make())}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["batches", "cutest"], help="batches, cutest")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="of moved starts")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - {"batches", "cutest"}:
+        parser.error(f"unknown parts: {' '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    if "batches" in options.parts:
+        batches()
+    if "cutest" in options.parts:
+        cutest(options.seeds)
+
+
+if __name__ == "__main__":
+    main()

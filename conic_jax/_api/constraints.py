@@ -1,0 +1,195 @@
+"""The public class for a constraint, and reading it and SciPy's forms."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._data.arrays import as_numbers, known
+from .._data.tables import with_text
+from .._iteration.methods import Conic, Constrained, Method
+from .._iteration.state import State
+from .._numerics.aliases import ArrayInput, EitherArray, PyTree, UserCallable
+from .._numerics.host import library
+from .._numerics.linalg import matmul
+from .._numpy.adapting import Calling, Example, adapted
+from .._problem.objective import Objective
+from .._problem.parameters import Layout
+from .._problem.statements import Statement, Statements
+from .._solve.settings import Settings
+from . import memory
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """`lower <= fun(x, *args) <= upper`. Equal limits make an equality, and None is no limit.
+
+    `fun` takes the objective's own arguments, so a batch maps them alike. In a curve fit it takes
+    the parameters, as the model does. It may return an array, and then so may the limits be.
+
+    >>> import jax.numpy as jnp
+    >>> import conic_jax as cj
+    >>> disc = cj.Constraint(lambda x: x @ x, -jnp.inf, 2)
+    >>> result = cj.minimize(jnp.sum, jnp.zeros(2), constraints=disc)
+    >>> [round(v, 3) for v in result.x.tolist() + result.multipliers.tolist()]
+    [-1.0, -1.0, -0.5]
+    """
+
+    fun: UserCallable = dataclasses.field(metadata={"static": True})
+    lower: ArrayInput | None = None
+    upper: ArrayInput | None = None
+
+
+# One constraint or several. SciPy's dicts and classes count as constraints.
+ConstraintsInput: TypeAlias = Constraint | Mapping[str, Any] | Sequence[object] | object | None
+
+
+class Read(NamedTuple):
+    """A constraint in one form. SciPy's have their `own` arguments, and may have a `jac`."""
+
+    fun: UserCallable
+    own: tuple | None
+    lower: EitherArray
+    upper: EitherArray
+    jac: UserCallable | None = None
+
+
+def _linear(x: PyTree, matrix: Array) -> Array:
+    flat = library(matrix, *jax.tree.leaves(x)).concatenate([v.ravel() for v in jax.tree.leaves(x)])
+    if matrix.shape[1] != flat.size:
+        raise ValueError(
+            f"A LinearConstraint has {matrix.shape[1]} columns, but x has {flat.size} entries."
+        )
+    return (
+        matrix @ flat
+        if library(matrix, flat) is np
+        else matmul(jnp.asarray(matrix, flat.dtype), flat)
+    )
+
+
+def _matrix(_: PyTree, matrix: Array) -> Array:
+    return matrix
+
+
+def _from_dict(given: Mapping[str, Any], name: str) -> Read:
+    kind = str(given.get("type")).lower()
+    if (
+        kind not in ("eq", "ineq")
+        or "fun" not in given
+        or set(given) - {"type", "fun", "jac", "args"}
+    ):
+        raise ValueError(
+            f"{name} must have 'type', which is 'eq' or 'ineq', and 'fun', and may have 'jac' and "
+            f"'args'. It has {given!r}."
+        )
+    own = given.get("args", ())
+    limits = np.zeros(()), np.array(0.0 if kind == "eq" else np.inf)
+    return Read(
+        given["fun"],
+        tuple(own) if isinstance(own, tuple | list) else (own,),
+        *limits,
+        given.get("jac"),
+    )
+
+
+def _one(given: Any, name: str) -> Read:
+    if isinstance(given, Mapping):
+        found = _from_dict(given, name)
+    elif isinstance(given, Constraint):
+        if given.lower is None and given.upper is None:
+            raise ValueError(f"{name} has no limit. Give lower, upper, or both.")
+        lower, upper = (
+            v if v is not None else far
+            for v, far in ((given.lower, -np.inf), (given.upper, np.inf))
+        )
+        found = Read(given.fun, None, as_numbers(lower, name), as_numbers(upper, name))
+    elif hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun")):
+        if np.any(given.keep_feasible):
+            raise ValueError(
+                f"{name} has keep_feasible, but only bounds are kept at every step. Drop it."
+            )
+        limits = as_numbers(given.lb, name), as_numbers(given.ub, name)
+        if hasattr(given, "fun"):
+            found = Read(given.fun, (), *limits, given.jac if callable(given.jac) else None)
+        else:
+            matrix = given.A.toarray() if hasattr(given.A, "toarray") else given.A
+            found = Read(_linear, (np.atleast_2d(np.asarray(matrix, float)),), *limits, _matrix)
+    else:
+        raise TypeError(
+            f"{name} must be a Constraint, or one of SciPy's dicts or constraint classes, not "
+            f"{type(given).__name__}."
+        )
+    if not callable(found.fun):
+        raise TypeError(f"The function of {name} must be callable, not {type(found.fun).__name__}.")
+    lower, upper = (v.ravel() for v in found[2:4])
+    if lower.size != upper.size and 1 not in (lower.size, upper.size):
+        raise ValueError(f"The limits of {name} differ in shape. Make them agree.")
+    if known(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))):
+        raise ValueError(f"The limits of {name} hold a NaN or leave no room. Make lower <= upper.")
+    return found
+
+
+def read(constraints: ConstraintsInput) -> list[Read]:
+    if constraints is None:
+        return []
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    return [_one(given, f"constraints[{i}]") for i, given in enumerate(listed)]
+
+
+def start_for(constraints: ConstraintsInput, x0: PyTree) -> PyTree:
+    """A constrained solve takes only the point from a state."""
+    return x0.params if isinstance(x0, State) and read(constraints) else x0
+
+
+def _with_args(function: UserCallable, x: PyTree, args: tuple) -> PyTree:
+    return function(x, *with_text(args))
+
+
+def statements(
+    items: list[Read], x0: PyTree, args: tuple, hidden: int = 0, calling: Calling = _with_args
+) -> Statements:
+    """`x0` and `args` are those of one member. `calling` is for our own constraints."""
+
+    def statement(item: Read) -> Statement:
+        way, rest = (calling, args) if item.own is None else (_with_args, item.own)
+        function = adapted(item.fun, way, Example(x0, rest), "a constraint")
+        return Statement(function, item.own, item.lower, item.upper)
+
+    return Statements(tuple(map(statement, items)), hidden)
+
+
+def constrained(method: Method) -> Constrained:
+    if not isinstance(method, Conic) or method.curvature not in ("auto", "dense"):
+        raise ValueError(
+            f"{method} takes no constraints. Use method='conic', which is dense for them."
+        )
+    return Constrained()
+
+
+def with_constraints(settings: Settings) -> Settings:
+    return dataclasses.replace(settings, method=constrained(settings.method))
+
+
+def posed(
+    constraints: ConstraintsInput, settings: Settings, x0: PyTree, args: tuple, hidden: int = 0
+) -> tuple[Settings, tuple[Statements, ...]]:
+    """The settings, and what to put after `args`. Without constraints that is nothing."""
+    if not (items := read(constraints)):
+        return settings, ()
+    return with_constraints(settings), (statements(items, x0, args, hidden),)
+
+
+def check_room(objective: Objective, layout: Layout, members: int = 1) -> None:
+    """A member keeps J and its pseudoinverse, and a step needs some more with the bounds' rows."""
+    if objective.constraints is not None:
+        m, n = objective.constraints.size, layout.size
+        needed = ((2 * m + n) * members + 6 * (m + n)) * n * layout.dtype.itemsize
+        what = f"The dense method for {m:,} rows of constraints on {n:,} variables"
+        memory.require(
+            needed, what + f" in a batch of {members}" * (members > 1), "Use a sparse solver."
+        )

@@ -1,0 +1,70 @@
+"""The stop of a constrained solve."""
+
+import dataclasses
+from typing import cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.linalg import all_finite, count, is_double, norm
+from .._problem.box import Box
+from .._problem.constraints import Linearised
+from .._problem.objective import Point
+from . import optimality
+from .models.sqp import SQPModel, local
+from .optimality import Tolerances
+from .state import State
+from .status import Status, first_status
+from .trial import Context
+
+# A solve has stalled once B has been begun again so often, or so many restorations have.
+_MOST_RESTARTS, _MOST_RESTORATIONS = 3, 5
+# f has no lower bound if it still falls so many units from the start.
+_FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = 1e18, 1e9
+
+
+def _meets_kkt(context: Context, state: State, stalled: bool) -> tuple[Array, Array]:
+    """Whether x is a KKT point of the problem that the steps solve, and whether it meets gtol."""
+    model, tolerances = cast(SQPModel, state._model), Tolerances.of(context.eps, stalled)
+    at, yardsticks = model.view(state._point), model.yardsticks
+    multipliers = optimality.binding_multipliers(
+        at, model.subproblem.multipliers, yardsticks, tolerances.feasible
+    )
+    feasible = optimality.is_feasible(at, yardsticks, tolerances.feasible)
+    stationary = optimality.is_stationary(
+        at, context.box, multipliers, yardsticks, context.eps, tolerances
+    )
+    if state._gtol is None:
+        return feasible & stationary, feasible & stationary
+    small = norm(optimality.residual(at, context.box, multipliers)) <= state._gtol
+    return feasible & stationary, feasible & small
+
+
+@dataclasses.dataclass(frozen=True)
+class KKTStop:
+    """A KKT point of the violation, at which that is not zero, is where a solve ends infeasible."""
+
+    def start(self, point: Point) -> tuple[None, None]:
+        return None, None
+
+    def check(self, context: Context, state: State, move: Array | None, fall: Array) -> State:
+        model, at = cast(SQPModel, state._model), local(state._point)
+        strict, loose = (_meets_kkt(context, state, stalled) for stalled in (False, True))
+        stationary, enough = (u | (model.stalled & v) for u, v in zip(strict, loose, strict=True))
+        restoring, spent = model.is_restoring, model.stalled & (model.restarts >= _MOST_RESTARTS)
+        far = _FAR_IN_FLOAT64 if is_double(context.eps) else _FAR_IN_FLOAT32
+        gone = (count(jnp.abs(at.x) > far * model.yardsticks.units) > 0) & (
+            at.f < -jnp.abs(model.yardsticks.start_f)
+        )
+        status = first_status(
+            (False if move is not None else ~Box(*at.rows[1:]).valid(), Status.INVALID_BOUNDS),
+            (False if move is not None else ~all_finite(at.rows.values), Status.NONFINITE_START),
+            (enough & ~restoring, Status.SUCCESS),
+            (restoring & ~model.nudging & (stationary | spent), Status.INFEASIBLE),
+            (gone, Status.UNBOUNDED),
+            (stationary & model.stalled & ~restoring, Status.GTOL_UNREACHABLE),
+            (spent | (model.restorations > _MOST_RESTORATIONS), Status.STALLED),
+        )
+        multipliers = jnp.nan_to_num(model.subproblem.multipliers, nan=0, posinf=0, neginf=0)
+        constraints = cast(Linearised, state._constraints)._replace(multipliers=multipliers)
+        return state._replace(status=status, _constraints=constraints)

@@ -1,0 +1,124 @@
+"""The subproblem of SQP. In the metric of B it is a projection on the linearised constraints.
+
+It is solved by the dual method of Goldfarb and Idnani (1983), with a cap on each multiplier. That
+makes it the elastic problem with an l1 penalty, which always has a solution and needs no slacks.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.control import while_loop
+from .._numerics.linalg import combine, dot, outer, times
+
+# A normal depends on the held ones if what they leave of it is shorter than this power of eps.
+_DEPENDENT = 0.64
+# So many roundings explain a gap, or a multiplier's rate of change.
+_GAP_ROUNDING, _RATE_ROUNDING = 10, 50
+
+
+class Polyhedron(NamedTuple):
+    """low ≤ normals·w ≤ high, for unit normals. A gap within `slack` is only rounding."""
+
+    normals: Array
+    low: Array
+    high: Array
+    caps: Array
+    slack: Array
+
+
+class Projection(NamedTuple):
+    """`inverse` is the transposed pseudoinverse of the `held` normals, with zeros elsewhere."""
+
+    w: Array
+    multipliers: Array
+    inverse: Array
+    held: Array
+
+
+class _Search(NamedTuple):
+    """`side` is +1 for a row that is held at `low`. The `new` row is to close its signed `gap`."""
+
+    at: Projection
+    side: Array
+    new: Array
+    gap: Array
+    pivots: Array
+
+
+def _first_largest(values: Array) -> Array:
+    """As a mask, which needs no gather."""
+    index = lax.iota(jnp.int32, values.size)
+    return index == jnp.min(jnp.where(values == jnp.max(values), index, values.size))
+
+
+def _entry(mask: Array, values: Array) -> Array:
+    return jnp.sum(jnp.where(mask.reshape(-1, *(1,) * (values.ndim - 1)), values, 0), axis=0)
+
+
+def _most_violated(rows: Polyhedron, at: Projection, pending: Array) -> tuple[Array, Array]:
+    """The row whose multiplier most wants to move, and its gap. A `pending` one comes first."""
+    values, multipliers = times(rows.normals, at.w), at.multipliers
+    up = jnp.where(
+        multipliers < rows.caps, jnp.where(multipliers >= 0, rows.low, rows.high) - values, 0
+    )
+    down = jnp.where(
+        multipliers > -rows.caps, values - jnp.where(multipliers <= 0, rows.high, rows.low), 0
+    )
+    rounding = _GAP_ROUNDING * float(jnp.finfo(values.dtype).eps) * jnp.sqrt(dot(at.w, at.w))
+    excess = jnp.where(at.held, 0, jnp.maximum(up, down) - rows.slack - rounding)
+    new = _first_largest(jnp.where(pending & (excess > 0), jnp.inf, excess))
+    return new, _entry(new & (excess > 0), jnp.where(up > down, up, -down))
+
+
+def _pivot(rows: Polyhedron, search: _Search) -> _Search:
+    """Move until the new row is met, or some multiplier reaches zero or its cap."""
+    (w, multipliers, inverse, held), side, new, gap, pivots = search
+    eps, sign, normals = float(jnp.finfo(w.dtype).eps), jnp.sign(gap), rows.normals
+    side = jnp.where(new, jnp.where(multipliers == 0, sign, jnp.sign(multipliers)), side)
+    # Gram-Schmidt, twice, leaves the part z of the new normal that the held ones do not span.
+    normal = normals[jnp.argmax(new)]
+    parts = times(inverse, normal)
+    z = normal - combine(parts, normals)
+    again = times(inverse, z)
+    z, parts = z - combine(again, normals), jnp.where(new, -1, parts + again)
+    z = jnp.where(dot(z, z) > eps ** (2 * _DEPENDENT), z, 0)
+
+    rates = -sign * parts
+    ends = jnp.where((rows.low == rows.high) | (side * rates > 0), jnp.sign(rates) * rows.caps, 0)
+    room = jnp.where(
+        jnp.abs(rates) > _RATE_ROUNDING * eps, jnp.maximum((ends - multipliers) / rates, 0), jnp.inf
+    )
+    blocking, whole = _first_largest(-room), jnp.abs(gap) / dot(z, z)
+    t, adds = jnp.minimum(whole, jnp.min(room)), whole <= jnp.min(room)
+    stopped = ~adds & blocking
+    drops = jnp.any(stopped & ~new)
+    # To add a row or drop one changes the pseudoinverse by rank one.
+    v = jnp.where(adds, z, inverse[jnp.argmax(blocking)])
+    change = outer(
+        jnp.where(adds, parts, times(inverse, v)), jnp.where(adds | drops, v / dot(v, v), 0)
+    )
+    held = (held | (adds & new)) & ~stopped
+    multipliers = jnp.where(stopped, ends, multipliers + t * rates)
+    at = Projection(
+        w + t * sign * z, multipliers, jnp.where(held[:, None], inverse - change, 0), held
+    )
+    return _Search(at, side, *_most_violated(rows, at, new & drops), pivots + 1)
+
+
+def project(w: Array, rows: Polyhedron) -> Projection:
+    """The point of the polyhedron that is nearest to w, as far as the caps let it be reached."""
+    eps, zeros = float(jnp.finfo(w.dtype).eps), jnp.zeros_like(rows.low)
+    # If rounding counted as a gap, a redundant row would drive its multiplier to the cap.
+    rows = rows._replace(slack=rows.slack + _GAP_ROUNDING * eps * jnp.sqrt(dot(w, w)))
+    at = Projection(w, zeros, jnp.zeros_like(rows.normals), zeros > 0)
+    start = _Search(at, zeros, *_most_violated(rows, at, at.held), jnp.int32(0))
+
+    def going(search: _Search) -> Array:
+        return (jnp.abs(search.gap) > 0) & (search.pivots < 4 * zeros.size + 10)
+
+    at, side, *_ = while_loop(going, lambda search: _pivot(rows, search), start)
+    # Where B is nearly flat, w is a small difference of long vectors. Put it back on the rows.
+    gaps = jnp.where(side > 0, rows.low, rows.high) - times(rows.normals, at.w)
+    return at._replace(w=at.w + combine(jnp.where(at.held, gaps, 0), at.inverse))
