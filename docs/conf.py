@@ -21,8 +21,8 @@ napoleon_custom_sections = [("Attributes", "params_style")]
 
 def _without_private_fields(app, what, name, obj, options, signature, annotation):
     """Users do not construct results, so their classes show no arguments."""
-    made_by_users = name.rpartition(".")[2] in ("Conic", "ADCTR", "DCTR", "ConicTrustRegion")
-    return ("", None) if what == "class" and not made_by_users else None
+    made_by_users = "Conic", "ADCTR", "DCTR", "ConicTrustRegion", "Constraint"
+    return ("", None) if what == "class" and name.split(".")[-1] not in made_by_users else None
 
 
 def setup(app):

@@ -135,7 +135,7 @@ def _one(given: Any, name: str) -> Read:
 
 
 def read(constraints: ConstraintsInput) -> list[Read]:
-    if constraints is None:
+    if constraints is None or (isinstance(constraints, Mapping) and not constraints):
         return []
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     return [_one(given, f"constraints[{i}]") for i, given in enumerate(listed)]

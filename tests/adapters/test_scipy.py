@@ -1,9 +1,11 @@
 import collections
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from scipy.optimize import Bounds, OptimizeWarning, basinhopping, minimize, rosen, rosen_der
 
 import conic_jax as cj
@@ -147,9 +149,23 @@ def test_basinhopping_compiles_once(caplog):
     assert result.x[0] == pytest.approx(-0.1951, abs=1e-3) and not caplog.records
 
 
+def test_constraints_in_plain_python_match_slsqp():
+    constraints = [
+        {"type": "eq", "fun": lambda x, c: math.hypot(*x) ** 2 - c, "args": (40,)},
+        scipy.optimize.NonlinearConstraint(math.prod, 25, np.inf, lambda x: np.prod(x) / x),
+    ]
+    problem = lambda x: x[0] * x[3] * math.fsum(x[:3]) + x[2], [1, 5, 5, 1]  # noqa: E731
+    options = {"bounds": [(1, 5)] * 4, "constraints": constraints}
+    ours = minimize(*problem, method=conic, **options)
+    theirs = minimize(*problem, method="SLSQP", tol=1e-13, **options)
+    assert ours.success and ours.maxcv < 1e-9
+    np.testing.assert_allclose([*ours.x, *ours.multipliers], [*theirs.x, *theirs.multipliers], 1e-5)
+
+
 def test_nothing_is_ignored():
-    with pytest.raises(ValueError, match="constraints"):
-        minimize(rosenbrock, START, method=conic, constraints={"type": "eq", "fun": np.sum})
+    kept = scipy.optimize.LinearConstraint([1, 1], 0, keep_feasible=True)
+    with pytest.raises(ValueError, match="keep_feasible"):
+        minimize(rosenbrock, START, method=conic, constraints=kept)
     with pytest.warns(OptimizeWarning, match="ftol"):
         minimize(rosenbrock, START, method=conic, options={"ftol": 1})
     with pytest.warns(RuntimeWarning, match="hess"):
