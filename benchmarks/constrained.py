@@ -1,6 +1,7 @@
 """Constrained problems beside SciPy's SLSQP, which gets compiled functions and exact derivatives.
 
-Both have their default settings, but for a cap of 1000 steps on SLSQP.
+Ours have default settings. SLSQP has a cap of 1000 steps. On CUTEst it runs twice: with its default
+`ftol`, at which it often ends short of a solution, and with a tight one.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from .speed import best_times
 
 # So many members of a batch are solved by SLSQP.
 PEER_MEMBERS = 200
+FTOLS = 1e-6, 1e-8
 
 
 def ours(problem, x0, *args):
@@ -41,12 +43,18 @@ def slsqp(problem, x0, *args):
     kinds = {"ineq" if v.upper else "eq": compiled(v.fun) for v in ours(problem, x0, *args)}
     options = {"method": "SLSQP", "bounds": scipy.optimize.Bounds(problem.lower, problem.upper)}
 
-    def solve(x0, *args):
+    def solve(x0, *args, ftol=FTOLS[0]):
         rows = [{"type": k, "fun": c, "jac": J, "args": args} for k, (c, J) in kinds.items()]
         gradient = lambda *v: np.array(jac(*v))  # noqa: E731
         with warnings.catch_warnings(action="ignore"):
             return scipy.optimize.minimize(
-                fun, x0, args, jac=gradient, constraints=rows, options={"maxiter": 1000}, **options
+                fun,
+                x0,
+                args,
+                jac=gradient,
+                constraints=rows,
+                options={"maxiter": 1000, "ftol": ftol},
+                **options,
             )
 
     return solve
@@ -68,26 +76,35 @@ def _runs(seeds, name):
     bounds = (problem.lower, problem.upper) if bounded else None
     for seed in seeds:
         x0 = problems.perturbed(problem, seed) if seed else problem.x0
-        both = cj.minimize(problem.f, x0, bounds=bounds, constraints=constraints), peer(x0)
+        every = (
+            cj.minimize(problem.f, x0, bounds=bounds, constraints=constraints),
+            *(peer(x0, ftol=v) for v in FTOLS),
+        )
         found.append(
             [
                 Run(name, seed, bool(v.success), problems.solved(problem, v.x), int(v.nfev))
-                for v in both
+                for v in every
             ]
         )
     jax.clear_caches()
     return found
 
 
-def report(title, pairs):
-    print(f"{title:28}{'solved':>8}{'false successes':>17}")
-    for label, runs in zip(("conic_jax", "SLSQP"), zip(*pairs, strict=True), strict=True):
-        false = [run.name for run in runs if run.claimed and not run.solved]
-        print(f"  {label:26}{sum(run.solved for run in runs):8}{len(false):17}")
-    shares = [a.evaluations / b.evaluations for a, b in pairs if a.solved and b.solved]
-    print(f"  Where both solve, we take {geometric_mean(shares):.2f} of the evaluations")
-    print("  We miss:", *(a.name + "!" * a.claimed for a, _ in pairs if not a.solved))
-    print("  We solve but do not claim:", *(a.name for a, _ in pairs if a.solved > a.claimed))
+def report(title, starts):
+    """Each start has our run, and then SLSQP's."""
+    print(f"{title:28}{'solved':>8}{'false successes':>17}   our evaluations, where both solve")
+    mine, *others = zip(*starts, strict=True)
+    for label, runs in zip(
+        ("conic_jax", *(f"SLSQP, ftol={v}" for v in FTOLS)), (mine, *others), strict=True
+    ):
+        solved, false = sum(v.solved for v in runs), sum(v.claimed > v.solved for v in runs)
+        pairs = zip(mine, runs, strict=True)
+        share = geometric_mean(
+            [a.evaluations / b.evaluations for a, b in pairs if a.solved and b.solved]
+        )
+        print(f"  {label:26}{solved:8}{false:17}{share:7.2f}")
+    print("  We miss:", *(run.name + "!" * run.claimed for run in mine if not run.solved))
+    print("  We solve but do not claim:", *(run.name for run in mine if run.solved > run.claimed))
 
 
 def cutest(seeds):

@@ -43,7 +43,7 @@ class Tolerances(NamedTuple):
     def of(cls, eps: float, stalled: bool) -> "Tolerances":
         """The looser ones hold once steps can do no more, as where a function is noisy."""
         if is_double(eps):
-            return cls(1e-9, 1e-6, 1e3, 1e-10) if stalled else cls(1e-11, 1e-8, 8, 1e-12)
+            return cls(1e-9, 1e-6, 1e3, 1e-10) if stalled else cls(1e-11, 1e-7, 8, 1e-10)
         return cls(200 * eps, 4e3 * eps, 50, 1e-6) if stalled else cls(8 * eps, 80 * eps, 4, 1e-8)
 
 

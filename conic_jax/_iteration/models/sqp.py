@@ -54,6 +54,8 @@ _MOST_IDLE = 5
 _MOST_SPREAD = 100.0
 # It opens with a move of this fraction of a unit, for the violation may be at a maximum.
 _NUDGE = 1e-2
+# One update shrinks the root of B by at most this factor.
+_MOST_SHRINKING = 0.7
 # A fit takes JᵀJ for B while f falls by this fraction (Fletcher and Xu, 1987), with this damping.
 _FALLING, _DAMPING = 0.2, 1e-3
 
@@ -150,9 +152,8 @@ def _bfgs(B: Dense, move: Move, y: Array, on: Array) -> Dense:
     """Shrink all of a B that is too large, and then damp the pair as Powell does."""
     z, w = B.lift(y), move.w
     sz = dot(w, z)
-    keep = jnp.where(
-        on & (sz > 0), 1 / jnp.clip(jnp.sqrt(jnp.sqrt(dot(z, z) / dot(w, w))), 0.7, 1), 1
-    )
+    shrinking = jnp.clip(jnp.sqrt(jnp.sqrt(dot(z, z) / dot(w, w))), _MOST_SHRINKING, 1)
+    keep = jnp.where(on & (sz > 0), 1 / shrinking, 1)
     z, w = keep * z, w / keep
     ww = dot(w, w)
     least = KEPT_CURVATURE * ww
@@ -285,7 +286,9 @@ class SQPModel:
 
     def _noise(self, context: Context, at: Local) -> Array:
         """In the merit function."""
-        of_f = _NOISE * context.eps * (jnp.abs(at.f) + dot(jnp.abs(at.g), jnp.abs(at.x)))
+        # Terms as large as xᵀHx may cancel in f.
+        terms = jnp.abs(at.f) + dot(jnp.abs(at.g) + self.yardsticks.curvature, jnp.abs(at.x))
+        of_f = _NOISE * context.eps * terms
         return of_f + dot(self.merit.weights, _rounding(at, context.eps))
 
     def _step(self, context: Context, at: Local) -> Proposal:
