@@ -23,7 +23,7 @@ _MOST_RESTARTS, _MOST_RESTORATIONS = 3, 5
 _FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = 1e18, 1e9
 
 
-def _meets_kkt(context: Context, state: State, stalled: bool) -> tuple[Array, Array]:
+def _meets_kkt(context: Context, state: State, stalled: Array) -> tuple[Array, Array]:
     """Whether x is a KKT point of the problem that the steps solve, and whether it meets gtol."""
     model, tolerances = cast(SQPModel, state._model), Tolerances.of(context.eps, stalled)
     at, yardsticks = model.view(state._point), model.yardsticks
@@ -49,8 +49,7 @@ class KKTStop:
 
     def check(self, context: Context, state: State, move: Array | None, fall: Array) -> State:
         model, at = cast(SQPModel, state._model), local(state._point)
-        strict, loose = (_meets_kkt(context, state, stalled) for stalled in (False, True))
-        stationary, enough = (u | (model.stalled & v) for u, v in zip(strict, loose, strict=True))
+        stationary, enough = _meets_kkt(context, state, model.stalled)
         restoring, spent = model.is_restoring, model.stalled & (model.restarts >= _MOST_RESTARTS)
         far = _FAR_IN_FLOAT64 if is_double(context.eps) else _FAR_IN_FLOAT32
         gone = (count(jnp.abs(at.x) > far * model.yardsticks.units) > 0) & (

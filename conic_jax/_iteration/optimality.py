@@ -34,17 +34,18 @@ class Tolerances(NamedTuple):
     """Fractions of the terms of a constraint, and of the Lagrangian's gradient. A gradient is also
     zero within `roundings` of x, and an f that tends to zero is so below `floor` of its start."""
 
-    feasible: float
-    stationary: float
-    roundings: float
-    floor: float
+    feasible: Array
+    stationary: Array
+    roundings: Array
+    floor: Array
 
     @classmethod
-    def of(cls, eps: float, stalled: bool) -> "Tolerances":
+    def of(cls, eps: float, stalled: Array | bool) -> "Tolerances":
         """The looser ones hold once steps can do no more, as where a function is noisy."""
+        strict, loose = (8 * eps, 80 * eps, 4.0, 1e-8), (200 * eps, 4e3 * eps, 50.0, 1e-6)
         if is_double(eps):
-            return cls(1e-9, 1e-6, 1e3, 1e-10) if stalled else cls(1e-11, 1e-7, 8, 1e-10)
-        return cls(200 * eps, 4e3 * eps, 50, 1e-6) if stalled else cls(8 * eps, 80 * eps, 4, 1e-8)
+            strict, loose = (1e-11, 1e-7, 8.0, 1e-10), (1e-9, 1e-6, 1e3, 1e-10)
+        return cls(*(jnp.where(stalled, u, v) for u, v in zip(loose, strict, strict=True)))
 
 
 def first_units(at: Local, box: Box | None) -> Array:
@@ -99,12 +100,12 @@ class Yardsticks(NamedTuple):
         return times(jnp.abs(at.jacobian), self.sizes(at.x)) + jnp.abs(at.rows.values)
 
 
-def is_feasible(at: Local, yardsticks: Yardsticks, tolerance: float) -> Array:
+def is_feasible(at: Local, yardsticks: Yardsticks, tolerance: Array) -> Array:
     return count(~(jnp.abs(at.rows.excess()) <= tolerance * yardsticks.row_sizes(at))) == 0
 
 
 def binding_multipliers(
-    at: Local, multipliers: Array, yardsticks: Yardsticks, tolerance: float
+    at: Local, multipliers: Array, yardsticks: Yardsticks, tolerance: Array
 ) -> Array:
     """Only a row that is at its limit may hold x back."""
     limits = jnp.where(multipliers > 0, at.rows.lower, at.rows.upper)

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.control import while_loop
+from .._numerics.control import cond, while_loop
 from .._numerics.linalg import combine, dot, outer, times
 
 # A normal depends on the held ones if what they leave of it is shorter than this power of eps.
 _DEPENDENT = 0.64
+# Gram-Schmidt is repeated if it leaves less than this of a squared length.
+_CANCELLED = 0.01
 # So many roundings explain a gap, or a multiplier's rate of change.
 _GAP_ROUNDING, _RATE_ROUNDING = 10, 50
 
@@ -22,6 +24,7 @@ class Polyhedron(NamedTuple):
     """low ≤ normals·w ≤ high, for unit normals. A gap within `slack` is only rounding."""
 
     normals: Array
+    columns: Array  # The normals again, transposed: XLA vectorises only a sum down the columns.
     low: Array
     high: Array
     caps: Array
@@ -29,7 +32,7 @@ class Polyhedron(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """`inverse` is the transposed pseudoinverse of the `held` normals, with zeros elsewhere."""
+    """`inverse` is the pseudoinverse of the `held` normals, with zeros elsewhere."""
 
     w: Array
     multipliers: Array
@@ -59,7 +62,7 @@ def _entry(mask: Array, values: Array) -> Array:
 
 def _most_violated(rows: Polyhedron, at: Projection, pending: Array) -> tuple[Array, Array]:
     """The row whose multiplier most wants to move, and its gap. A `pending` one comes first."""
-    values, multipliers = times(rows.normals, at.w), at.multipliers
+    values, multipliers = combine(at.w, rows.columns), at.multipliers
     up = jnp.where(
         multipliers < rows.caps, jnp.where(multipliers >= 0, rows.low, rows.high) - values, 0
     )
@@ -77,12 +80,17 @@ def _pivot(rows: Polyhedron, search: _Search) -> _Search:
     (w, multipliers, inverse, held), side, new, gap, pivots = search
     eps, sign, normals = float(jnp.finfo(w.dtype).eps), jnp.sign(gap), rows.normals
     side = jnp.where(new, jnp.where(multipliers == 0, sign, jnp.sign(multipliers)), side)
-    # Gram-Schmidt, twice, leaves the part z of the new normal that the held ones do not span.
+    # Gram-Schmidt leaves the part z of the new normal that the held ones do not span.
     normal = normals[jnp.argmax(new)]
-    parts = times(inverse, normal)
+    parts = combine(normal, inverse)
     z = normal - combine(parts, normals)
-    again = times(inverse, z)
-    z, parts = z - combine(again, normals), jnp.where(new, -1, parts + again)
+
+    def again() -> tuple[Array, Array]:
+        more = combine(z, inverse)
+        return z - combine(more, normals), parts + more
+
+    z, parts = cond(dot(z, z) < _CANCELLED, again, lambda: (z, parts))
+    parts = jnp.where(new, -1, parts)
     z = jnp.where(dot(z, z) > eps ** (2 * _DEPENDENT), z, 0)
 
     rates = -sign * parts
@@ -94,15 +102,18 @@ def _pivot(rows: Polyhedron, search: _Search) -> _Search:
     t, adds = jnp.minimum(whole, jnp.min(room)), whole <= jnp.min(room)
     stopped = ~adds & blocking
     drops = jnp.any(stopped & ~new)
+
     # To add a row or drop one changes the pseudoinverse by rank one.
-    v = jnp.where(adds, z, inverse[jnp.argmax(blocking)])
-    change = outer(
-        jnp.where(adds, parts, times(inverse, v)), jnp.where(adds | drops, v / dot(v, v), 0)
-    )
+    def dropped() -> tuple[Array, Array]:
+        column = inverse[:, jnp.argmax(blocking)]
+        return column, combine(column, inverse)
+
+    v, overlaps = cond(adds, lambda: (z, parts), dropped)
+    change = outer(jnp.where(adds | drops, v / dot(v, v), 0), overlaps)
     held = (held | (adds & new)) & ~stopped
     multipliers = jnp.where(stopped, ends, multipliers + t * rates)
     at = Projection(
-        w + t * sign * z, multipliers, jnp.where(held[:, None], inverse - change, 0), held
+        w + t * sign * z, multipliers, jnp.where(held[None, :], inverse - change, 0), held
     )
     return _Search(at, side, *_most_violated(rows, at, new & drops), pivots + 1)
 
@@ -112,7 +123,7 @@ def project(w: Array, rows: Polyhedron) -> Projection:
     eps, zeros = float(jnp.finfo(w.dtype).eps), jnp.zeros_like(rows.low)
     # If rounding counted as a gap, a redundant row would drive its multiplier to the cap.
     rows = rows._replace(slack=rows.slack + _GAP_ROUNDING * eps * jnp.sqrt(dot(w, w)))
-    at = Projection(w, zeros, jnp.zeros_like(rows.normals), zeros > 0)
+    at = Projection(w, zeros, jnp.zeros_like(rows.columns), zeros > 0)
     start = _Search(at, zeros, *_most_violated(rows, at, at.held), jnp.int32(0))
 
     def going(search: _Search) -> Array:
@@ -120,5 +131,5 @@ def project(w: Array, rows: Polyhedron) -> Projection:
 
     at, side, *_ = while_loop(going, lambda search: _pivot(rows, search), start)
     # Where B is nearly flat, w is a small difference of long vectors. Put it back on the rows.
-    gaps = jnp.where(side > 0, rows.low, rows.high) - times(rows.normals, at.w)
-    return at._replace(w=at.w + combine(jnp.where(at.held, gaps, 0), at.inverse))
+    gaps = jnp.where(side > 0, rows.low, rows.high) - combine(at.w, rows.columns)
+    return at._replace(w=at.w + times(at.inverse, jnp.where(at.held, gaps, 0)))

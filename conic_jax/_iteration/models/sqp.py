@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..._curvature.dense import Dense
 from ..._curvature.kinds import Move
-from ..._numerics.control import materialised, select
+from ..._numerics.control import cond, materialised, select
 from ..._numerics.factoring import column_lengths, inverse_factor
 from ..._numerics.linalg import (
     combine,
@@ -120,19 +120,21 @@ def local(point: Point) -> Local:
 
 def _solved(at: Local, box: Box | None, B: Dense, caps: Array, eps: float) -> Subproblem:
     (values, lower, upper), m = at.rows, len(caps)
-    normals = jnp.sum(at.jacobian[:, None, :] * B.Z[None, :, :], axis=2)
+    columns = materialised(B.Z.T)
+    normals = jnp.sum(at.jacobian[:, :, None] * columns[None, :, :], axis=1)
     parts = [(normals, lower - values, upper - values, caps, _rounding(at, eps))]
     if box is not None:
         never = jnp.full_like(at.x, jnp.inf)
-        parts.append((B.Z.T, box.lower - at.x, box.upper - at.x, never, jnp.zeros_like(at.x)))
+        parts.append((columns, box.lower - at.x, box.upper - at.x, never, jnp.zeros_like(at.x)))
     normals, low, high, caps, slack = (jnp.concatenate(v) for v in zip(*parts, strict=True))
     lengths = _row_lengths(normals)
     per_length, caps = (
         materialised(1 / _positive(lengths)),
         jnp.where(lengths > 0, caps * lengths, 0),
     )
+    normals = normals * per_length[:, None]
     rows = Polyhedron(
-        normals * per_length[:, None], low * per_length, high * per_length, caps, slack * per_length
+        normals, normals.T, low * per_length, high * per_length, caps, slack * per_length
     )
     found = project(-B.lift(at.g), materialised(rows))
     # A row that is violated and has no slope cannot be met either.
@@ -142,7 +144,7 @@ def _solved(at: Local, box: Box | None, B: Dense, caps: Array, eps: float) -> Su
     )
     multipliers = found.multipliers * per_length
     on_bounds = jnp.zeros_like(at.x) if box is None else jnp.sign(multipliers[m:])
-    inverse = found.inverse[:m] * per_length[:m, None]
+    inverse = found.inverse[:, :m].T * per_length[:m, None]
     return Subproblem(
         B.newton(found.w), multipliers[:m], on_bounds, inverse, found.held[:m], elastic
     )
@@ -397,10 +399,14 @@ class SQPModel:
             )
             B = select(falling, _gauss_newton(best, self.scale), B)
         yardsticks = self.yardsticks.after(at.x, new.x - at.x, y, verdict.accepted)
-        model, switched = replace(
-            self, B=B, radius=verdict.radius, yardsticks=yardsticks
-        )._switched(context, at, best)
-        model = select(switched | self.stalled | self.nudging, model._afresh(context, best), model)
+        model = replace(self, B=B, radius=verdict.radius, yardsticks=yardsticks)
+
+        def changed() -> "SQPModel":
+            new, switched = model._switched(context, at, best)
+            return select(switched | self.stalled | self.nudging, new._afresh(context, best), new)
+
+        unusual = self.subproblem.elastic | self.stalled | self.is_restoring
+        model = cond(unusual, changed, lambda: model)
         return model._about(context, best), verdict
 
     def horizon(self, g: Array) -> Array:
