@@ -14,8 +14,6 @@ from .._numerics.linalg import combine, dot, outer, times
 
 # A normal depends on the held ones if what they leave of it is shorter than this power of eps.
 _DEPENDENT = 0.64
-# Gram-Schmidt is repeated if it leaves less than this of a squared length.
-_CANCELLED = 0.01
 # So many roundings explain a gap, or a multiplier's rate of change.
 _GAP_ROUNDING, _RATE_ROUNDING = 10, 50
 
@@ -80,17 +78,12 @@ def _pivot(rows: Polyhedron, search: _Search) -> _Search:
     (w, multipliers, inverse, held), side, new, gap, pivots = search
     eps, sign, normals = float(jnp.finfo(w.dtype).eps), jnp.sign(gap), rows.normals
     side = jnp.where(new, jnp.where(multipliers == 0, sign, jnp.sign(multipliers)), side)
-    # Gram-Schmidt leaves the part z of the new normal that the held ones do not span.
+    # Gram-Schmidt, twice, leaves the part z of the new normal that the held ones do not span.
     normal = normals[jnp.argmax(new)]
     parts = combine(normal, inverse)
     z = normal - combine(parts, normals)
-
-    def again() -> tuple[Array, Array]:
-        more = combine(z, inverse)
-        return z - combine(more, normals), parts + more
-
-    z, parts = cond(dot(z, z) < _CANCELLED, again, lambda: (z, parts))
-    parts = jnp.where(new, -1, parts)
+    again = combine(z, inverse)
+    z, parts = z - combine(again, normals), jnp.where(new, -1, parts + again)
     z = jnp.where(dot(z, z) > eps ** (2 * _DEPENDENT), z, 0)
 
     rates = -sign * parts

@@ -288,9 +288,7 @@ class SQPModel:
 
     def _noise(self, context: Context, at: Local) -> Array:
         """In the merit function."""
-        # Terms as large as xᵀHx may cancel in f.
-        terms = jnp.abs(at.f) + dot(jnp.abs(at.g) + self.yardsticks.curvature, jnp.abs(at.x))
-        of_f = _NOISE * context.eps * terms
+        of_f = _NOISE * context.eps * (jnp.abs(at.f) + dot(jnp.abs(at.g), jnp.abs(at.x)))
         return of_f + dot(self.merit.weights, _rounding(at, context.eps))
 
     def _step(self, context: Context, at: Local) -> Proposal:
@@ -329,7 +327,10 @@ class SQPModel:
         corrected = (
             at.f - new.f + dot(found.multipliers, bend) + dot(weights, _violation(rows) - left)
         )
-        noise = self._noise(context, at)
+        # Terms as large as xᵀHx may cancel in f, and then it cannot rank two points that are near.
+        noise = self._noise(context, at) + context.eps * dot(
+            self.yardsticks.curvature, jnp.abs(at.x)
+        )
         plain, credited = (
             (v + noise) / (jnp.maximum(step.pred, 0) + noise) for v in (fall, corrected)
         )
