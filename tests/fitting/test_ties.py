@@ -87,7 +87,7 @@ def test_least_squares_and_its_batch():
     many = cj.least_squares_batch(residuals, START, Y, in_axes=(None, 0), constraints=tie)
     values, _ = eliminated(Y[1], lambda a, k, m: (a, k, 1 - a, m), [0, 1, 3])
     assert_allclose([one.x, many.x[1]], [values] * 2, rtol=1e-6)
-    assert_allclose(one.grad, one.multipliers[0] * np.array([1, 0, 1, 0]), atol=1e-8)
+    assert_allclose(one.grad, one.multipliers[0] * np.array([1.0, 0, 1, 0]), atol=1e-8)
 
 
 def test_shared_is_refused():
