@@ -7,7 +7,7 @@ from jax import Array
 
 from .._numerics.linalg import combine, count, dot, is_double, times
 from .._problem.box import Box, free_gradient
-from .._problem.constraints import Rows
+from .._problem.constraints import Local
 
 # A variable near zero counts as this fraction of its unit.
 _LEAST_SIZE = 1e-3
@@ -18,16 +18,6 @@ _FADE = 0.5
 # A variable's unit is at least this fraction of the move that would change some function by the
 # size of its terms. It is at most the second times its own size, or from zero the largest.
 _OF_REACH, _MOST_STRETCH = 0.3, 1e2
-
-
-class Local(NamedTuple):
-    """The problem at x: f and its gradient, and the constraints with their Jacobian."""
-
-    x: Array
-    f: Array
-    g: Array
-    rows: Rows
-    jacobian: Array
 
 
 class Tolerances(NamedTuple):

@@ -43,6 +43,16 @@ class Linearised(NamedTuple):
         return g - combine(self.multipliers, self.jacobian)
 
 
+class Local(NamedTuple):
+    """The problem at x: f and its gradient, and the constraints with their Jacobian."""
+
+    x: Array
+    f: Array
+    g: Array
+    rows: Rows
+    jacobian: Array
+
+
 @record
 class Constraints:
     """A pure function of x, of what it has `captured`, and of its objective's inputs."""

@@ -1,0 +1,42 @@
+"""B for a constrained solve: BFGS on the Lagrangian, or for a fit JᵀJ."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._curvature.dense import Dense
+from .._curvature.kinds import Move
+from .._numerics.control import select
+from .._numerics.factoring import column_lengths, inverse_factor
+from .._numerics.linalg import divide, dot
+from .._problem.objective import Point
+from .horizon import KEPT_CURVATURE
+
+# One update shrinks the root of B by at most this factor.
+_MOST_SHRINKING = 0.7
+# To move a variable by its unit counts as at least this fraction of the residuals' length, and the
+# columns of J are then damped by the second.
+_LEAST_WEIGHT, _DAMPING = 0.2, 1e-3
+
+
+def damped_bfgs(B: Dense, move: Move, y: Array, on: Array) -> Dense:
+    """Shrink all of a B that is too large, and then damp the pair as Powell does."""
+    z, w = B.lift(y), move.w
+    sz = dot(w, z)
+    shrinking = jnp.clip(jnp.sqrt(jnp.sqrt(dot(z, z) / dot(w, w))), _MOST_SHRINKING, 1)
+    keep = jnp.where(on & (sz > 0), 1 / shrinking, 1)
+    z, w = keep * z, w / keep
+    ww = dot(w, w)
+    least = KEPT_CURVATURE * ww
+    z = jnp.where(sz < least, w + (ww - least) / (ww - sz) * (z - w), z)
+    on &= (ww > 0) & (dot(z, z) < jnp.inf)
+    updated, _ = Dense(keep * B.Z).updated(
+        Move(move.s, w), z, jnp.maximum(sz, least), jnp.ones_like(sz), on
+    )
+    return select(on, updated, B)
+
+
+def gauss_newton(point: Point, units: Array) -> Dense:
+    least = _LEAST_WEIGHT * jnp.sqrt(2 * jnp.abs(point.f)) / units
+    scale = divide(1.0, jnp.maximum(column_lengths(point.factor), least), units)
+    Z = inverse_factor(point.factor * scale[None, :], jnp.asarray(_DAMPING, scale.dtype))
+    return Dense(Z * scale[None, :])

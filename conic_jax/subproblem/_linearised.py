@@ -1,0 +1,80 @@
+"""The step of SQP: the constraints and bounds as a polyhedron in the metric of B."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._curvature.dense import Dense
+from .._curvature.kinds import Move
+from .._numerics.control import materialised
+from .._numerics.factoring import column_lengths
+from .._numerics.linalg import count, is_double, times
+from .._problem.box import Box
+from .._problem.constraints import Local
+from ._projection import Polyhedron, project
+
+# So many roundings of its terms make the noise in a function.
+NOISE = 10
+
+
+class Subproblem(NamedTuple):
+    """The whole step. It is `elastic` if a multiplier is at its cap.
+
+    `inverse` and `held` are those of the `Projection`, for the rows in their own units. `on_bounds`
+    is +1 where the step ends on a lower bound.
+    """
+
+    move: Move
+    multipliers: Array
+    on_bounds: Array
+    inverse: Array
+    held: Array
+    elastic: Array
+
+
+def positive(v: Array) -> Array:
+    return jnp.where(v > 0, v, 1)
+
+
+def row_lengths(matrix: Array) -> Array:
+    if is_double(float(jnp.finfo(matrix.dtype).eps)):
+        return jnp.sqrt(jnp.sum(matrix**2, axis=1))
+    return column_lengths(matrix.T)
+
+
+def row_rounding(at: Local, eps: float) -> Array:
+    """Of each row."""
+    return NOISE * eps * (times(jnp.abs(at.jacobian), jnp.abs(at.x)) + jnp.abs(at.rows.values))
+
+
+def solve_subproblem(at: Local, box: Box | None, B: Dense, caps: Array, eps: float) -> Subproblem:
+    (values, lower, upper), m = at.rows, len(caps)
+    columns = materialised(B.Z.T)
+    normals = jnp.sum(at.jacobian[:, :, None] * columns[None, :, :], axis=1)
+    parts = [(normals, lower - values, upper - values, caps, row_rounding(at, eps))]
+    if box is not None:
+        never = jnp.full_like(at.x, jnp.inf)
+        parts.append((columns, box.lower - at.x, box.upper - at.x, never, jnp.zeros_like(at.x)))
+    normals, low, high, caps, slack = (jnp.concatenate(v) for v in zip(*parts, strict=True))
+    lengths = row_lengths(normals)
+    per_length, caps = (
+        materialised(1 / positive(lengths)),
+        jnp.where(lengths > 0, caps * lengths, 0),
+    )
+    normals = normals * per_length[:, None]
+    rows = Polyhedron(
+        normals, normals.T, low * per_length, high * per_length, caps, slack * per_length
+    )
+    found = project(-B.lift(at.g), materialised(rows))
+    # A row that is violated and has no slope cannot be met either.
+    elastic = (
+        count((jnp.abs(found.multipliers) >= caps) & ((caps > 0) | (low > slack) | (high < -slack)))
+        > 0
+    )
+    multipliers = found.multipliers * per_length
+    on_bounds = jnp.zeros_like(at.x) if box is None else jnp.sign(multipliers[m:])
+    inverse = found.inverse[:, :m].T * per_length[:m, None]
+    return Subproblem(
+        B.newton(found.w), multipliers[:m], on_bounds, inverse, found.held[:m], elastic
+    )
