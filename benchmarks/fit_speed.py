@@ -163,9 +163,10 @@ def large():
     print(_fresh(_ill_conditioned))
 
 
-def main():
-    parts = {f.__name__: f for f in (first_call, numpy_models, large, batches)}
-    parser = argparse.ArgumentParser(description=__doc__)
+def run_parts(description, *functions):
+    """Those that the command line names, or all, in float64."""
+    parts = {f.__name__: f for f in functions}
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of: {' '.join(parts)}")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
@@ -174,6 +175,10 @@ def main():
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
     for name in options.parts:
         parts[name]()
+
+
+def main():
+    run_parts(__doc__, first_call, numpy_models, large, batches)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,5 @@
 """Fits with shared parameters, errors in x or rows of unequal length, beside SciPy and ODRPACK."""
 
-import argparse
-
-import jax
 import numpy as np
 import odrpack
 import scipy.optimize
@@ -10,7 +7,7 @@ import scipy.sparse
 
 import conic_jax as cj
 
-from .fit_speed import complete
+from .fit_speed import complete, run_parts
 from .speed import best_times, timed
 
 T, START = np.linspace(0, 4, 40), [1.0, 1.0, 0.0]
@@ -105,15 +102,7 @@ def unequal():
 
 
 def main():
-    parts = {f.__name__: f for f in (shared, x_errors, unequal)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=parts, help=f"any of: {' '.join(parts)}")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"unknown parts: {' '.join(unknown)}")
-    jax.config.update("jax_enable_x64", True)
-    for name in options.parts:
-        parts[name]()
+    run_parts(__doc__, shared, x_errors, unequal)
 
 
 if __name__ == "__main__":

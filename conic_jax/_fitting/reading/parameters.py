@@ -89,7 +89,7 @@ def places_of(chosen: Any, labels: Sequence[str], argument: str) -> tuple[int, .
     return tuple(sorted(found))
 
 
-def _signature(model: UserCallable) -> inspect.Signature | None:
+def signature_of(model: UserCallable) -> inspect.Signature | None:
     try:
         return inspect.signature(model)
     except (TypeError, ValueError):
@@ -133,7 +133,7 @@ def _by_label(values: Any, names: tuple[str, ...]) -> PyTree:
 
 def read_p0(model: UserCallable, p0: P0, rows: int | None) -> tuple[Parameters, EitherArray | None]:
     """The parameters, and the flat start if one is given."""
-    signature = _signature(model)
+    signature = signature_of(model)
     names, start = _positional(signature), None
     if isinstance(labelled := _by_label(p0, names), Mapping) and labelled is not p0:
         first = names[: len(labelled)]

@@ -1,7 +1,6 @@
 """Reading the arguments of what is asked of a finished fit."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,7 @@ from ..._numerics.trees import is_concrete
 from ..._numpy.adapting import Example, adapted
 from ..errors.propagation import Noise, point_errors
 from ..reading.model import FitOptions, Model, Points
-from ..reading.parameters import Parameters
+from ..reading.parameters import Parameters, signature_of
 from ..reading.saved import SavedModel
 
 
@@ -105,11 +104,7 @@ def read_quantity(function: UserCallable, saved: SavedModel, p: EitherArray) -> 
         raise TypeError(f"function must be callable, not {type(function).__name__}.")
     parameters = saved.options.parameters
     chosen: tuple[str, ...] = ()
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        signature = None
-    if signature is not None:
+    if (signature := signature_of(function)) is not None:
         given = signature.parameters.values()
         if any(v.kind == v.VAR_KEYWORD for v in given):
             chosen = parameters.names

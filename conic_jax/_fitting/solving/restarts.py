@@ -49,19 +49,19 @@ def _better(old: _Best, new: _Best) -> _Best:
     return _Best(x, cost, old.sound | new.sound, old.nfev + new.nfev)
 
 
-def _unit_points(task: Task, starts: Any, key: Key) -> tuple[Array, bool]:
-    """The user's further starts, and whether they are yet to be placed in the bounds."""
+def _further_starts(task: Task, starts: Any, key: Key) -> tuple[Array, Sequence | None]:
+    """The user's further starts, and the bounds in which they are yet to be placed, if any."""
     n, dtype = task.start.shape[-1], task.start.dtype
     if starts is None:
-        return jnp.zeros((0, n), dtype), False
+        return jnp.zeros((0, n), dtype), None
     if filling.is_count(starts, key):
-        filling.finite_box(task.bounds)
+        box = filling.finite_box(task.bounds)
         filling.check_room(starts, n, results=False)
-        return filling.unit_points(starts - 1, n, key, dtype), True
+        return filling.unit_points(starts - 1, n, key, dtype), box
     others = jnp.asarray(as_numbers(starts, "starts"), dtype)
     if others.ndim != 2 or others.shape[1] != n:
         raise ValueError(f"starts has shape {others.shape}. Give a count, or rows of {n}.")
-    return others, False
+    return others, None
 
 
 def best_start(task: Task, starts: Any, key: Key, run: RunOptions) -> tuple[Task, Array | None]:
@@ -103,7 +103,8 @@ def _best_end(
     p0, limit = task.start, call.read_limits(None, run.maxiter, GaussNewton()).maxiter
     if task.rows is not None:
         p0 = library(p0).broadcast_to(p0, (task.rows, p0.shape[-1]))
-    (others, drawn), progress = _unit_points(task, starts, key), run.progress and starts is not None
+    others, box = _further_starts(task, starts, key)
+    progress = run.progress and starts is not None
     run = run._replace(progress=False)
     brief = run._replace(maxiter=jnp.minimum(limit, _STEPS * (p0.shape[-1] + 1)))
 
@@ -111,11 +112,7 @@ def _best_end(
         return _better(best, _summary(solve(task, jnp.broadcast_to(start, p0.shape), brief)))
 
     def placed(point: Array) -> Array:
-        return (
-            filling.place(point, *filling.finite_box(task.bounds)).astype(p0.dtype)
-            if drawn
-            else point
-        )
+        return point if box is None else filling.place(point, *box).astype(p0.dtype)
 
     best = _summary(solve(task, jnp.asarray(p0), run))
     if is_eager(best):
