@@ -8,6 +8,7 @@ Rounding cannot make ZᵀZ indefinite, and Z has the square root of B's conditio
 what lets float32 work. To hold variable i still is to keep w orthogonal to column i of Z.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,11 +16,43 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .._numerics.control import short_loop
+from .._numerics.control import cond, short_loop
 from .._numerics.linalg import combine, count, divide, dot, matmul, outer, times, unit
 from .._numerics.trees import record
 from .._problem.box import StepBounds
 from .kinds import Move
+
+# Two pairs fit one quadratic if s₋ᵀz and sᵀz₋ agree to this fraction of their largest size. At
+# least the second fraction of sᵀz must be new, or the difference of the pairs would be noise.
+_ASYMMETRY, _LEAST_NEW = 0.02, 1e-4
+# The lean towards SR1 multiplies a curvature by at most this.
+_MOST_LEAN = 3.0
+
+
+class Pair(NamedTuple):
+    """A step, the lifted change z in the gradient, and sᵀz."""
+
+    move: Move
+    z: Array
+    sz: Array
+
+    @property
+    def direction(self) -> Array:
+        """After an update with this pair, w and z both lie along this unit vector."""
+        return self.move.w * lax.rsqrt(dot(self.move.w, self.move.w))
+
+
+def _towards_sr1(pair: Pair, keep: Array) -> tuple[Array, Array]:
+    """v and t such that BFGS on keep·(I + tvᵀ)Z is SR1, or near it, if the curvature has risen.
+
+    The two updates differ only along the part v of z that is orthogonal to w.
+    """
+    (_, w), z, sz = pair
+    b = dot(w, w) / sz
+    v = z - w * (1 / b)
+    vv, rise = dot(v, v), 1 - b / (keep * keep)
+    factor = jnp.minimum(1 + divide(b * (vv / sz), rise), _MOST_LEAN)
+    return v, v * divide(lax.rsqrt(factor) - 1, vv)
 
 
 def _first(mask: Array) -> Array:
@@ -57,19 +90,43 @@ class Dense:
     def newton(self, r: Array) -> Move:
         return Move(combine(r, self.Z), r)
 
+    def conjugated(self, pair: Pair, last: Array) -> Pair:
+        """The pair less its part along the `last` one's direction, if one quadratic fits both.
+
+        An update with it keeps both secant equations (Vlček and Lukšan).
+        """
+        (s, w), z, sz = pair
+        c1, c2 = dot(w, last), dot(z, last)
+        new = sz - c1 * c2
+        fits = (c1 * c2 > 0) & (jnp.square(c1 - c2) <= _ASYMMETRY**2 * sz) & (new > _LEAST_NEW * sz)
+
+        def reduced() -> Pair:
+            part = c1 * last
+            return Pair(Move(s - combine(part, self.Z), w - part), z - part, new)
+
+        return cond(fits, reduced, lambda: pair)
+
     def updated(
-        self, move: Move, z: Array, sz: Array, keep: Array, on: Array
-    ) -> tuple["Dense", Array]:
-        """If `on`, the update of keep·Z for the lifted secant z. Also gives u."""
-        p, q = lax.rsqrt(sz), lax.rsqrt(dot(move.w, move.w))
-        u = jnp.where(on, p * (q * move.w - p * keep * z), 0)
-        return Dense(keep * self.Z + outer(u, move.s)), u
+        self, pair: Pair, keep: Array, on: Array, lean: bool = False
+    ) -> tuple["Dense", Callable[[Array], Array]]:
+        """If `on`, the update of keep·Z. Also gives the map from old lifts to new ones."""
+        (s, w), z, sz = pair
+        Z, p = self.Z, lax.rsqrt(sz)
+        if lean:
+            v, t = (jnp.where(on, part, 0) for part in _towards_sr1(pair, keep))
+            Z, z = Z + outer(t, combine(v, Z)), z + t * dot(v, z)
+        u = jnp.where(on, p * (pair.direction - p * keep * z), 0)
+
+        def relifted(r: Array) -> Array:
+            return keep * (r + t * dot(v, r) if lean else r) + u * jnp.where(on, dot(w, r), 0)
+
+        return Dense(keep * Z + outer(u, s)), relifted
 
     def with_pair(self, move: Move, z: Array, enabled: Array) -> "Dense":
         sz = dot(move.w, z)
         # A larger rise in curvature would cancel Z to zero along s, for good.
         fraction = jnp.minimum(dot(move.w, move.w) / (float(jnp.finfo(z.dtype).eps) * sz), 1)
-        return self.updated(move, fraction * z, fraction * sz, jnp.ones_like(sz), enabled)[0]
+        return self.updated(Pair(move, fraction * z, fraction * sz), jnp.ones_like(sz), enabled)[0]
 
     def decoupled(self, which: Array, w: Array) -> tuple["Dense", Array]:
         """B without the couplings of the variables `which`, and w on the face that holds them.

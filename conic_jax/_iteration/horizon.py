@@ -17,16 +17,22 @@ from .trial import Trial
 KEPT_CURVATURE = 0.2
 # Beyond this factor the horizon says more about the far end of a step than about the near one.
 _GAMMA_CLIP = 4.0
+# A γ between this and its inverse is too near 1 to show a trend.
+_STEADY = 0.8
 
 
 class ConicSecant(NamedTuple):
-    """If `useful`, Bs = z = new·g₊ + old·g. The next a is horizon·g."""
+    """If `useful`, Bs = z = new·g₊ + old·g. The next a is horizon·g.
+
+    `gamma` is that of an accepted step, and otherwise 1.
+    """
 
     useful: Array
     new: Array
     old: Array
     sz: Array
     horizon: Array
+    gamma: Array
 
 
 def conic_secant(trial: Trial, accepted: Array, sBs: Array, eps: float, conic: bool) -> ConicSecant:
@@ -35,6 +41,7 @@ def conic_secant(trial: Trial, accepted: Array, sBs: Array, eps: float, conic: b
     useful = finite & (slope < 0) & (fall >= 10 * slope) & (pred > 0)
     convex, per_slope = end_slope > slope, 1 / slope
     new, old, horizon = jnp.ones_like(f), -jnp.ones_like(f), jnp.zeros_like(f)
+    gamma = jnp.ones_like(f)
     if conic:
         mean, end = -fall * per_slope, end_slope * per_slope
         fits = useful & convex & (jnp.abs(fall) > 1000 * eps * jnp.abs(f)) & (mean * mean > end)
@@ -47,4 +54,17 @@ def conic_secant(trial: Trial, accepted: Array, sBs: Array, eps: float, conic: b
     # On a ray, Bs lies along g.
     new, old = jnp.where(convex, new, 0), jnp.where(convex, old, KEPT_CURVATURE * sBs * per_slope)
     sz = new * end_slope + old * slope
-    return ConicSecant(useful & (sz > 0) & (sz < jnp.inf), new, old, sz, horizon)
+    useful &= (sz > 0) & (sz < jnp.inf)
+    return ConicSecant(useful, new, old, sz, horizon, jnp.where(useful & accepted, gamma, 1))
+
+
+def conic_stretch(gamma: Array, last_gamma: Array) -> Array:
+    """The factor on the root of B⁻¹ that a steady approach to a horizon, or retreat, calls for.
+
+    Along a step, a conic function's curvature changes by γ² in every direction. One step cannot
+    tell that from a change along s alone, so two in a row must agree.
+    """
+    steady = (jnp.maximum(gamma, last_gamma) < _STEADY) | (
+        jnp.minimum(gamma, last_gamma) > 1 / _STEADY
+    )
+    return jnp.where(steady, 1 / gamma, 1)

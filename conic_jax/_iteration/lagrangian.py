@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._curvature.dense import Dense
+from .._curvature.dense import Dense, Pair
 from .._curvature.kinds import Move
 from .._numerics.control import select
 from .._numerics.factoring import column_lengths, inverse_factor
@@ -30,7 +30,7 @@ def damped_bfgs(B: Dense, move: Move, y: Array, on: Array) -> Dense:
     z = jnp.where(sz < least, w + (ww - least) / (ww - sz) * (z - w), z)
     on &= (ww > 0) & (dot(z, z) < jnp.inf)
     updated, _ = Dense(keep * B.Z).updated(
-        Move(move.s, w), z, jnp.maximum(sz, least), jnp.ones_like(sz), on
+        Pair(Move(move.s, w), z, jnp.maximum(sz, least)), jnp.ones_like(sz), on
     )
     return select(on, updated, B)
 

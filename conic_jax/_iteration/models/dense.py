@@ -1,11 +1,11 @@
-"""The default model on one dense factor: two products and a rank-one update a step."""
+"""The default model on one dense factor: a few products and an update of low rank a step."""
 
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._curvature.dense import Dense
+from ..._curvature.dense import Dense, Pair
 from ..._numerics.control import materialised, select
 from ..._numerics.linalg import count, divide, dot, norm
 from ..._numerics.trees import record, static
@@ -13,13 +13,19 @@ from ..._problem.box import Box, face_gradients, free_gradient
 from ..._problem.objective import Point
 from ...subproblem._metric import metric_step, reduction
 from ...subproblem._model import HORIZON_MARGIN, StepKind
-from ..horizon import conic_secant
+from ..horizon import conic_secant, conic_stretch
 from ..radius import adaptive_radius
 from ..scaling import initial_scaling
 from ..trial import Context, Proposal, Trial, Verdict
 
 # Up to this n an audit measures all of B, and its Newton step is the cheapest way to finish.
 LARGEST_MEASURED = 8
+# From this n on, steps leave most directions unexplored for long. It then pays to lean towards SR1,
+# and to let so many first updates raise all of B, each by up to the square of the last constant.
+_MANY_VARIABLES, _EARLY_UPDATES, _MOST_RAISED = 20, 6, 2.0
+# An update that raises the curvature along s widens the region to keep s inside. It does so in all
+# directions, so without this limit a run of rejected steps could grow ever longer.
+_MOST_WIDENING = 3.0
 
 
 def _growth(ratio: Array) -> Array:
@@ -32,15 +38,19 @@ def _growth(ratio: Array) -> Array:
 class DenseModel:
     """`gh` and `ah` are ĝ = Zg and â = Za, and `radius` bounds ‖w‖.
 
-    `is_guess` says that B is still a guess. `held` marks the variables that bounds hold, which B
-    does not couple to the others.
+    Attributes:
+        updates: How many B has had. Before the first it is a guess.
+        last, gamma: The direction of the last pair, or zeros, and the γ of the last trial.
+        held: The variables that bounds hold, which B does not couple to the others.
     """
 
     B: Dense
     gh: Array
     ah: Array
     radius: Array
-    is_guess: Array
+    updates: Array
+    last: Array
+    gamma: Array
     held: Array | None
     conic: bool = static()
 
@@ -51,10 +61,9 @@ class DenseModel:
         g = free_gradient(context.box, point.x, point.g)
         scale, radius = initial_scaling(point.x, g)
         held = None if context.box is None else context.box.binding(point.x, point.g)
-        is_guess = jnp.ones((), bool)
-        return cls(
-            Dense.diagonal(scale), scale * g, jnp.zeros_like(g), radius, is_guess, held, conic
-        )
+        zeros, one = jnp.zeros_like(g), jnp.ones_like(radius)
+        B = Dense.diagonal(scale)
+        return cls(B, scale * g, zeros, radius, jnp.int32(0), zeros, one, held, conic)
 
     def restarted(self, context: Context, point: Point, keep: Array) -> "DenseModel":
         new, g = (
@@ -62,7 +71,9 @@ class DenseModel:
             free_gradient(context.box, point.x, point.g),
         )
         coupled = None if new.held is None else jnp.zeros_like(new.held)
-        kept = replace(self, ah=new.ah, held=coupled)._about(context.box, point)
+        kept = replace(self, ah=new.ah, last=new.last, gamma=new.gamma, held=coupled)._about(
+            context.box, point
+        )
         # An old B may be far too flat for a new objective, so go no further than a new one would.
         kept = replace(kept, radius=divide(new.delta(g), kept._stretch()))
         return select(keep & (kept.radius > 0), kept, new)
@@ -73,7 +84,9 @@ class DenseModel:
             return replace(self, gh=self.B.lift(point.g))
         held = box.binding(point.x, point.g)
         B, ah = self.B.decoupled(held & ~self.held, self.ah)
-        return replace(self, B=B, gh=B.lift(jnp.where(held, 0, point.g)), ah=ah, held=held)
+        gh = B.lift(jnp.where(held, 0, point.g))
+        last = jnp.where(count(held != self.held) > 0, 0, self.last)
+        return replace(self, B=B, gh=gh, ah=ah, last=last, held=held)
 
     def propose(self, context: Context, point: Point) -> Proposal:
         gh, ah = self.gh, self.ah
@@ -96,29 +109,35 @@ class DenseModel:
         scalars = Trial.of(point.f, trial.f, step, dot(w, gh_new))
         verdict = adaptive_radius(scalars, self.radius, context.eps)
         ww = dot(w, w)
-        useful, new, old, sz, horizon = materialised(
+        useful, new, old, sz, horizon, gamma = materialised(
             conic_secant(scalars, verdict.accepted, ww, context.eps, self.conic)
         )
 
         z = new * gh_new + old * gh
-        zz, p, q = dot(z, z), lax.rsqrt(sz), lax.rsqrt(ww)
+        zz, many = dot(z, z), gh.size >= _MANY_VARIABLES
         useful &= zz < jnp.inf
+        # The update changes the length of s from ‖w‖ to √(sᵀz).
+        rise = jnp.sqrt(sz / ww)
         # BFGS is slow to correct a B that is too large, so shrink all of it. The factor is the
         # geometric mean of sᵀz/sᵀBs, which does best for small n, and zᵀB⁻¹z/sᵀz, for large n.
-        growth = _growth(zz * (q * q))
-        keep = jnp.where(useful, jnp.where(self.is_guess, p * step.size, growth), 1)
-        B, u = self.B.updated(step.move, z, sz, keep, useful)
+        keep = _growth(zz / ww)
+        if many:
+            early = (self.updates < _EARLY_UPDATES) & (rise > 1)
+            keep = jnp.where(early, 1 / jnp.minimum(rise, _MOST_RAISED), keep)
+        keep = jnp.where(self.updates == 0, 1 / rise, keep * conic_stretch(gamma, self.gamma))
+        pair = self.B.conjugated(Pair(step.move, z, sz), jnp.where(useful, self.last, 0))
+        B, relifted = self.B.updated(pair, jnp.where(useful, keep, 1), useful, lean=many)
 
-        # Z₊v = keep·Zv + u·sᵀv, so the lifted vectors follow with no further product.
-        gh = keep * gh + u * scalars.slope
+        gh = relifted(gh)
         model = replace(
             self,
             B=B,
-            gh=jnp.where(verdict.accepted, keep * gh_new + u * scalars.end_slope, gh),
+            gh=jnp.where(verdict.accepted, relifted(gh_new), gh),
             ah=horizon * gh,
-            # The update changes the length of s from ‖w‖ to √(sᵀz).
-            radius=verdict.radius * jnp.where(useful, sz * p * q, 1),
-            is_guess=self.is_guess & ~useful,
+            radius=verdict.radius * jnp.where(useful, jnp.minimum(rise, _MOST_WIDENING), 1),
+            updates=self.updates + useful.astype(jnp.int32),
+            last=jnp.where(useful, pair.direction, self.last),
+            gamma=gamma,
         )
         if context.box is not None:
             model = model._about(context.box, select(verdict.accepted, trial, point))
@@ -147,9 +166,8 @@ class DenseModel:
     def before_audit(self, context: Context, point: Point, suspect: Array) -> "DenseModel":
         sound = jnp.isfinite(self.predicted_fall + dot(self.B.Z, self.B.Z)) & ~suspect
         B = select(sound, self.B, Dense.diagonal(jnp.where(point.x == 0, 1, jnp.abs(point.x))))
-        return replace(
-            self, B=B, ah=jnp.zeros_like(self.ah), is_guess=jnp.zeros_like(self.is_guess)
-        )
+        zeros, updates = jnp.zeros_like(self.ah), jnp.maximum(self.updates, _EARLY_UPDATES)
+        return replace(self, B=B, ah=zeros, last=zeros, updates=updates)
 
     def after_audit(self, context: Context, point: Point, moved: Array) -> "DenseModel":
         model = self._about(context.box, point)

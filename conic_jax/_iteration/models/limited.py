@@ -128,7 +128,7 @@ class LimitedModel:
         scalars = Trial.of(point.f, trial.f, step, dot(s, g_new))
         verdict = adaptive_radius(scalars, self.radius, context.eps)
         accepted = verdict.accepted
-        useful, new, old, sz, horizon = conic_secant(
+        useful, new, old, sz, horizon, _ = conic_secant(
             scalars, accepted, step.size**2, context.eps, self.conic
         )
 
