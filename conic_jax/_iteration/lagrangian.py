@@ -12,26 +12,25 @@ from .._problem.objective import Point
 from .horizon import KEPT_CURVATURE
 
 # One update shrinks the root of B by at most this factor.
-_MOST_SHRINKING = 0.7
+_MOST_SHRINKING = 0.5
 # To move a variable by its unit counts as at least this fraction of the residuals' length, and the
 # columns of J are then damped by the second.
 _LEAST_WEIGHT, _DAMPING = 0.2, 1e-3
 
 
 def damped_bfgs(B: Dense, move: Move, y: Array, on: Array) -> Dense:
-    """Shrink all of a B that is too large, and then damp the pair as Powell does."""
+    """Shrink all of a B that is too large, as Oren and Luenberger do, then damp as Powell does."""
     z, w = B.lift(y), move.w
     sz = dot(w, z)
-    shrinking = jnp.clip(jnp.sqrt(jnp.sqrt(dot(z, z) / dot(w, w))), _MOST_SHRINKING, 1)
+    shrinking = jnp.clip(jnp.sqrt(sz / dot(w, w)), _MOST_SHRINKING, 1)
     keep = jnp.where(on & (sz > 0), 1 / shrinking, 1)
     z, w = keep * z, w / keep
     ww = dot(w, w)
     least = KEPT_CURVATURE * ww
     z = jnp.where(sz < least, w + (ww - least) / (ww - sz) * (z - w), z)
     on &= (ww > 0) & (dot(z, z) < jnp.inf)
-    updated, _ = Dense(keep * B.Z).updated(
-        Pair(Move(move.s, w), z, jnp.maximum(sz, least)), jnp.ones_like(sz), on
-    )
+    pair = Pair(Move(move.s, w), z, jnp.maximum(sz, least))
+    updated, _ = Dense(keep * B.Z).updated(pair, jnp.ones_like(sz), on, lean=True)
     return select(on, updated, B)
 
 

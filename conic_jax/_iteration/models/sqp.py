@@ -45,6 +45,9 @@ from ..trial import Context, Proposal, Verdict
 # tenfold while the step removes less than the third fraction of the violation.
 _FIRST_PRICE, _LEAST_REMOVED = 1e3, 1e-3
 _MOST_PRICE_IN_FLOAT64, _MOST_PRICE_IN_FLOAT32 = 1e8, 1e5
+# The first step would be so many units long if nothing held it. Constraints cut it short, and a B
+# that is too small finds the active ones sooner and is mended faster than one that is too large.
+_FIRST_STEP = 4.0
 # The merit function weighs a row by at least this multiple of its multiplier.
 _WEIGHT_MARGIN = 1.5
 # Far from the constraints the merit may have no lower bound, so no row may be violated by more than
@@ -138,10 +141,10 @@ class SQPModel:
         return select(self.is_restoring, violation, at)
 
     def _afresh(self, context: Context, point: Point) -> "SQPModel":
-        """With a B whose first free step is one unit long."""
+        """With a diagonal B."""
         at = self.view(point)
         units = jnp.maximum(self.yardsticks.units, jnp.abs(at.x))
-        B = Dense.diagonal(units * lax.rsqrt(_steepness(at, units, context.eps)))
+        B = Dense.diagonal(units * lax.rsqrt(_steepness(at, units, context.eps) / _FIRST_STEP))
         radius = jnp.full_like(at.f, jnp.inf)
         if point.factor is not None:
             B = select(self.is_restoring, B, gauss_newton(point, units))
