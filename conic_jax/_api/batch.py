@@ -17,7 +17,7 @@ from .._solve.listener import listening, wait
 from .._solve.posing import Functions
 from .._solve.result import Output, Result
 from .._solve.settings import Settings
-from . import call, memory
+from . import call, curvature, memory
 from . import constraints as limits
 from .constraints import ConstraintsInput
 from .entry import public
@@ -122,7 +122,6 @@ def read_batch(
     jac, args = call.read_jac(fun, jac), with_rows(x0, call.read_args(args), in_axes)
     members = read_members(x0, args, in_axes, bounds, settings.method)
     layout = members.data.layout
-    memory.check_curvature(settings.method, layout, members.size)
     functions = call.read_functions(fun, jac, args, settings, layout)
     objective = running.objective_for(functions, members)
     limits.check_room(objective, layout, members.size)
@@ -145,6 +144,8 @@ def solve_many(
     call.check_observers(callback, progress)
     functions, objective, members = read_batch(settings, fun, x0, args, in_axes, jac, bounds)
     layout = members.data.layout
+    settings = curvature.chosen(settings, objective, members.data, members.size)
+    memory.check_curvature(settings.method, layout, members.size)
     history = " with history" * bool(settings.history)
     results = members.size * member_bytes(replace(settings, postprocessor=None), objective, layout)
     if not sharding.placement(members):

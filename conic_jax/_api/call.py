@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from .._data.trees import with_plain_arrays
 from .._iteration.loop import Limits
-from .._iteration.methods import Conic, Method, read_method
+from .._iteration.methods import Chosen, Conic, Method, read_method
 from .._iteration.state import State
 from .._numerics.aliases import Bounds, PyTree, UserCallable
 from .._numerics.optional import require
@@ -97,11 +97,14 @@ def read_settings(
     method = read_method(method)
     if not (isinstance(history, bool) or (isinstance(history, str) and history == "x")):
         raise ValueError(f"history must be False, True or 'x', not {history!r}.")
-    if isinstance(x0, State) and x0._method != method:
-        raise ValueError(
-            f"x0 is a state of another method. Pass method={x0._method} to go on with it, or "
-            "start afresh from state.params."
-        )
+    if isinstance(x0, State):
+        own = cast(Method, x0._method)
+        if (asked := own.asked() if isinstance(own, Chosen) else own) != method:
+            raise ValueError(
+                f"x0 is a state of another method. Pass method={asked} to go on with it, or "
+                "start afresh from state.params."
+            )
+        method = own
     limits = read_limits(gtol, maxiter, method)
     return Settings(limits, None, method, read_flag(has_aux, "has_aux"), history, None)
 

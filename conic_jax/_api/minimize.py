@@ -19,7 +19,7 @@ from .._solve.posing import Functions, objective_of
 from .._solve.result import Output, Result
 from .._solve.settings import Data, Settings
 from .._solve.staging import compiled
-from . import call
+from . import call, curvature
 from . import constraints as limits
 from .constraints import ConstraintsInput
 from .entry import public
@@ -122,6 +122,7 @@ def solve_one(
 ) -> Output:
     call.check_observers(callback, progress)
     objective, data = read_problem(settings, fun, x0, args, jac, bounds)
+    settings = curvature.chosen(settings, objective, data)
     with listening(callback, progress, shown) as (handle, listener):
         result = wait(listener, single.solve(settings.with_listener(handle), objective, data))
     if (
@@ -169,6 +170,7 @@ def init(
     """
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux)
     objective, data = read_problem(settings, fun, x0, args, jac, bounds)
+    settings = curvature.chosen(settings, objective, data)
     return compiled(driver.first_state, objective.program)(settings, objective, data)
 
 

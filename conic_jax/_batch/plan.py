@@ -8,7 +8,7 @@ import jax
 from .._problem.normal import goes_by_entry
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
-from .._problem.squares import SumOfTerms
+from .._problem.squares import LARGEST_FACTORED, SumOfTerms
 from .._solve.history import HISTORY_ROWS
 from .._solve.settings import Settings
 from .members import Members
@@ -57,6 +57,7 @@ class Rounds:
         has_jacobian = isinstance(objective, SumOfTerms) and objective.has_jacobian
         entries = objective.program.largest * (_LIVE_ARRAYS + layout.size * has_jacobian)
         each = member_bytes(settings, objective, layout) + members.own_bytes
+        entries += _LIVE_ARRAYS * layout.size**2 * (has_jacobian and layout.size > LARGEST_FACTORED)
         each += entries * layout.dtype.itemsize
         return cls.of(1 << max((_ROUND_BYTES // each).bit_length() - 1, 0))
 

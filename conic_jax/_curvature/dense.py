@@ -165,9 +165,8 @@ class Dense:
             return _Path(Z, done, Move(jnp.where(stopped | at, 0, combine(w, Z)), w), stopped | at)
 
         zero = jnp.zeros_like(move.s)
-        start = _Path(
-            self.Z, Move(zero, zero), Move(jnp.where(room.held, 0, move.s), move.w), room.held
-        )
+        whole = Move(jnp.where(room.held, 0, move.s), move.w)
+        start = _Path(self.Z, Move(zero, jnp.zeros_like(move.w)), whole, room.held)
         _, done, rest, _ = short_loop(
             lambda path: count(crossing(path)) > 0, to_next_bound, start, zero.size
         )

@@ -12,8 +12,9 @@ from .._numerics.linalg import all_finite, divide, dot, matmul, outer
 from .._numerics.trees import record
 from .._problem.objective import Objective
 from .dense import Dense
+from .inverse import InverseHessian
 from .kinds import Move
-from .limited import InverseHessian, Limited
+from .limited import Limited
 
 
 class ScaledHessian(NamedTuple):

@@ -13,15 +13,13 @@ step. A new pair overwrites the oldest in place: the formula holds in any order 
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._numerics.linalg import all_finite, combine, dot, matmul, times
 from .._numerics.trees import record
 from .._problem.box import StepBounds
+from .inverse import InverseHessian
 from .kinds import Move
 
 
@@ -151,38 +149,5 @@ class Limited:
     def along(self, v: Array) -> Array:
         return dot(v, self @ v)
 
-    def inverse(self) -> "InverseHessian":
-        return InverseHessian(self)
-
-
-@record
-class InverseHessian:
-    """`Result.hess_inv` for large n: `H @ v`, `H.matvec(v)`, `H.todense()` and `H.shape`."""
-
-    _estimate: Limited
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (*self._estimate.scale.shape, self._estimate.scale.shape[-1])
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self._estimate.scale.dtype
-
-    def matvec(self, v: ArrayLike) -> Array:
-        """H·v. In a batch, v is one vector for all members or one for each."""
-        v, scale = jnp.asarray(v, self.dtype), self._estimate.scale
-        if v.shape[-1:] != self.shape[-1:]:
-            raise ValueError(f"v must have length {self.shape[-1]}, but has shape {v.shape}.")
-        if scale.ndim > 1:
-            return jax.vmap(InverseHessian.matvec)(self, jnp.broadcast_to(v, scale.shape))
-        return scale * self._estimate.solve(scale * v)
-
-    def __matmul__(self, other: ArrayLike) -> Array:
-        if np.ndim(other) == 2 and len(self.shape) == 2:
-            return jax.vmap(self.matvec, 1, 1)(jnp.asarray(other))
-        return self.matvec(other)
-
-    def todense(self) -> Array:
-        """The full matrix, which takes O(n²) memory."""
-        return jax.vmap(self.matvec, 0, -1)(jnp.eye(self.shape[-1], dtype=self.dtype))
+    def inverse(self) -> InverseHessian:
+        return InverseHessian(self, self.scale)

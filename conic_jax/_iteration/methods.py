@@ -32,8 +32,9 @@ class Conic:
 
     Attributes:
         curvature: Where B comes from. `"dense"` is BFGS, O(n²) a step. `"limited"` keeps
-            `memory` pairs, O(memory·n). `"auto"` is dense up to n = 500 and limited above.
-            `"exact"` takes second derivatives by autodiff, and does not stop at a saddle.
+            `memory` pairs, O(memory·n). `"exact"` takes second derivatives by autodiff, and does
+            not stop at a saddle. `"auto"` is dense up to n = 500, and above that if the objective
+            costs enough, unless a batch has no room for it. `Result.curvature` says which it chose.
         memory: The number of pairs that limited memory keeps.
         horizon: False keeps a = 0, which makes the model quadratic.
 
@@ -72,6 +73,14 @@ class Conic:
         if matrix:
             return DenseModel.start(context, point, self.horizon)
         return LimitedModel.start(context, point, self.memory, self.horizon)
+
+
+@dataclasses.dataclass(frozen=True)
+class Chosen(Conic):
+    """What `"auto"` becomes where cost or memory overrules n."""
+
+    def asked(self) -> Conic:
+        return Conic("auto", self.memory, self.horizon)
 
 
 @dataclasses.dataclass(frozen=True)

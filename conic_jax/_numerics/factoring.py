@@ -28,11 +28,13 @@ def column_lengths(R: Array) -> Array:
 def square_factor(rows: Array) -> Array:
     """A square R with RᵀR = rows·rowsᵀ. That product is never formed, as it would cost digits."""
     n, m = rows.shape
+    if n > max(m, _MOST_SWEPT):
+        return jnp.pad(rows.T, ((0, n - m), (0, 0)))
     # In units in which no square overflows or underflows.
     size = jnp.sum(jnp.abs(rows), axis=1)
     rows = rows * divide(1.0, size)[:, None]
     if n > _MOST_SWEPT:
-        return jnp.linalg.qr(jnp.pad(rows.T, ((0, max(n - m, 0)), (0, 0))), "r") * size[None, :]
+        return jnp.linalg.qr(rows.T, "r") * size[None, :]
     overlaps = _sweep(rows)[1]
     pivots = jnp.sum(jnp.where(jnp.eye(n, dtype=bool), overlaps, 0), axis=1)
     return divide(1.0, jnp.sqrt(pivots))[:, None] * overlaps * size[None, :]

@@ -1,10 +1,9 @@
 """A traced function that compares by what it computes, so that JAX's caches can find it again."""
 
 import functools
-import math
 import os
 import types
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from typing import Any, cast
 
 import jax
@@ -16,11 +15,11 @@ from jax.extend import core
 
 from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.trees import extract
+from . import cost
 from .closures import is_library
 from .integers import without_wrapping
 
 _RULES = {"custom_jvp_call", "custom_vjp_call"}
-_PICKS = {"slice", "dynamic_slice"}
 
 
 class _Same:
@@ -102,30 +101,6 @@ class _Reader:
         return id(type(item)), item
 
 
-def _work(jaxpr: core.Jaxpr) -> float:
-    """Roughly, the elements that its operations touch, or infinity if a loop hides their number."""
-    total = 0.0
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name in ("while", "scan"):
-            return math.inf
-        inner = list(core.jaxprs_in_params(eqn.params))
-        touched = eqn.outvars if eqn.primitive.name in _PICKS else (*eqn.invars, *eqn.outvars)
-        sizes = (getattr(var.aval, "size", 0) for var in touched)
-        total += sum(map(_work, inner)) if inner else max(sizes, default=0)
-    return total
-
-
-def _largest(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> int:
-    """The elements of the largest array that follows from these variables."""
-    reached, largest = set(sources), 1
-    for eqn in jaxpr.eqns:
-        if any(isinstance(var, core.Var) and var in reached for var in eqn.invars):
-            reached.update(eqn.outvars)
-            inner = (_largest(v, v.invars) for v in core.jaxprs_in_params(eqn.params))
-            largest = max(largest, *inner, *(getattr(v.aval, "size", 0) for v in eqn.outvars), 1)
-    return largest
-
-
 def _moved(
     function: Callable[..., list[Array]], places: tuple[int, ...], inputs: tuple
 ) -> tuple[Callable[[list[Array]], list[Array]], list[Array]]:
@@ -178,12 +153,21 @@ class Program:
         )
         if reader.names & _RULES:
             self._key = self._key, self._derivative_key(reader)
-        self._hash, self.work = hash(self._key), _work(jaxpr)
+        self._hash, self.work = hash(self._key), cost.work(jaxpr)
 
     @functools.cached_property
     def largest(self) -> int:
         """The elements of the largest array that depends on x."""
-        return _largest(self.jaxpr, [self.operands[self.x_at]])
+        return cost.largest(self.jaxpr, [self.operands[self.x_at]])
+
+    @functools.cached_property
+    def arithmetic(self) -> int:
+        return cost.arithmetic(self.jaxpr)
+
+    @property
+    def has_whole_x(self) -> bool:
+        """Whether x is not split over the devices of an explicit mesh."""
+        return all(axis is None for axis in self.operands[self.x_at].aval.sharding.spec)
 
     def _derivative_key(self, reader: _Reader) -> Hashable:
         """Custom rules show what they compute once they are applied, in x or in any argument."""

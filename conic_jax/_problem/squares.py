@@ -19,6 +19,8 @@ from .objective import Objective, Point, second_order
 
 T = TypeVar("T")
 LARGEST_FACTORED, _LARGEST_JACOBIAN = 500, 2**25
+# A step with few residuals costs little, but the factor is still square, and the audit inverts it.
+_LARGEST_WIDE = 2048
 # Up to this n each column of J gets code of its own, and J is held however long it is.
 _FEW = 16
 
@@ -109,7 +111,14 @@ class SumOfTerms(Objective):
     def has_jacobian(self) -> bool:
         """Whether the Jacobian is small enough to hold and to factorise."""
         n = self.variables
+        if self.size <= LARGEST_FACTORED < n:
+            return n <= _LARGEST_WIDE and self.program.has_whole_x
         return n <= _FEW or (n <= LARGEST_FACTORED and self.size * n <= _LARGEST_JACOBIAN)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are many variables, and fewer residuals."""
+        return self.variables > max(_FEW, self.size)
 
     @property
     def _drops_nans(self) -> bool:
@@ -214,7 +223,10 @@ class SumOfTerms(Objective):
         """Jᵀ times `second_along`, with the weights, if JAX has one."""
 
         def pulled() -> Array:
-            return times(self.rows(x), self.second_along(x, v) * self.terms(x).weights ** 2)
+            u = self.second_along(x, v) * self.terms(x).weights ** 2
+            if self.is_wide and self.mode != "supplied" and not self.program.iterates:
+                return self._nans_dropped(self._pulled(self.residuals, x)(u))
+            return times(self.rows(x), u)
 
         zero = jnp.zeros_like(x)
         return zero if self.program.reverse_only else _either(pulled, lambda: zero)

@@ -30,7 +30,9 @@ class Run(NamedTuple):
 
 
 def pose(settings: Settings, objective: Objective, data: Data) -> Problem:
-    return posing.pose(objective, data, settings.method._has_matrix(data.layout.size))
+    # x is where the objective was traced for it, whatever curvature has been chosen since.
+    whole_x = objective.program.has_whole_x
+    return posing.pose(objective, data, whole_x)
 
 
 def begin(settings: Settings, problem: Problem) -> Run:

@@ -59,7 +59,7 @@ def applies(settings: Settings, objective: Objective) -> bool:
     if objective.constraints is not None:
         return False
     coarse = objective.eps > jnp.finfo(jnp.float32).eps
-    if coarse or not objective.has_jacobian or not sizes.is_local(objective):
+    if coarse or objective.is_wide or not objective.has_jacobian or not sizes.is_local(objective):
         return False
     program = objective.program
     if goes_by_entry(objective):

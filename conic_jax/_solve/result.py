@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._curvature.limited import InverseHessian
+from .._curvature.inverse import InverseHessian
+from .._curvature.kinds import Definite
+from .._iteration.methods import Chosen, Conic
 from .._iteration.models.kinds import Counts
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
@@ -189,10 +191,24 @@ class Result(Generic[X]):
     def hess_inv(self) -> Array | InverseHessian:
         """The solver's estimate of the inverse Hessian, over the flat vector `state.x`.
 
-        It is a matrix for dense curvature and a full Hessian. Otherwise it is an operator with
-        `@`, `matvec`, `todense` and `shape`. It is too rough for error bars: use `uncertainty`.
+        It is a matrix if dense curvature was asked for, for a full Hessian, and by default up to
+        n = 500. Otherwise it is an operator with `@`, `matvec`, `todense` and `shape`. It is too
+        rough for error bars: use `uncertainty`.
         """
-        return self.state.B.inverse()
+        state = self.state
+        if not isinstance(state._method, Chosen):
+            return state.B.inverse()
+        # Its type follows n alone, so a caller's code does not depend on what the objective costs.
+        operator = InverseHessian(cast(Definite, state.B), state.scale)
+        return operator if self.curvature == "dense" else operator.todense()
+
+    @property
+    def curvature(self) -> str:
+        """The curvature that was used: `"dense"`, `"limited"` or `"exact"`."""
+        method = self._rest.outline()._method
+        if isinstance(method, Conic) and method.curvature == "exact":
+            return "exact"
+        return "dense" if method._has_matrix(self._layout.size) else "limited"
 
     @property
     def active(self) -> X | None:

@@ -62,6 +62,7 @@ def padded(
     block = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
     size = padded_size(points, block, least)
     plain = not data.layout.fixed and is_local(objective) and objective.constraints is None
+    plain &= not objective.is_wide  # Its steps rely on the rows being few.
     way = padding(objective, size, block if size > 2 * block else size) if plain else None
     if way is None:
         return Padded(settings, objective, data, points)

@@ -5,7 +5,7 @@ from jax import Array
 
 from .._numerics.control import short_loop
 from .._numerics.factoring import inverse_factor
-from .._numerics.linalg import combine, dot, times
+from .._numerics.linalg import combine, dot, matmul, times
 
 _MOST_TRIES = 12
 
@@ -35,3 +35,10 @@ def damped_factor(R: Array, g: Array, delta: Array) -> tuple[Array, Array]:
         lambda carry: carry[2] & (carry[3] < _MOST_TRIES), refine, start, _MOST_TRIES
     )
     return Z, tries == 1
+
+
+def wide_damped_factor(R: Array, g: Array, delta: Array) -> tuple[Array, Array]:
+    """The same for an R with few rows, on the span of those and g, where the step lies."""
+    Q, T = jnp.linalg.qr(jnp.concatenate([R, g[None, :]]).T)
+    Z, undamped = damped_factor(T.T.at[-1].set(0), T[:, -1], delta)
+    return matmul(Z, Q.T), undamped

@@ -32,7 +32,7 @@ from ..._numerics.trees import record, static
 from ..._problem.box import face_gradients, free_gradient
 from ..._problem.objective import Point
 from ..._problem.squares import SumOfTerms
-from ...subproblem._damped import damped_factor, least_damping
+from ...subproblem._damped import damped_factor, least_damping, wide_damped_factor
 from ...subproblem._dogleg import ray_length, ray_reduction
 from ...subproblem._model import HORIZON_MARGIN, StepKind
 from ..horizon import conic_secant
@@ -70,9 +70,20 @@ def _factor(point: Point) -> Array:
     return point.factor
 
 
-def _lengths(point: Point, sizes: Array) -> Array:
+def _few_rows(context: Context) -> int | None:
+    """The number of residuals if J is wide. Further rows of the factor are zero."""
+    objective = context.objective
+    return objective.size if isinstance(objective, SumOfTerms) and objective.is_wide else None
+
+
+def _lengths(context: Context, point: Point, sizes: Array) -> Array:
+    lengths = column_lengths(_factor(point))
+    if _few_rows(context):
+        # Many steps meet the model, and the scaling picks one. It must not favour weak columns,
+        # whose variables would have to move far, out of the model's range.
+        return jnp.maximum(lengths, norm(lengths) / lengths.size**0.5)
     least = _LEAST_WEIGHT * jnp.sqrt(2 * jnp.abs(point.f)) / jnp.maximum(sizes, jnp.abs(point.x))
-    return jnp.maximum(column_lengths(_factor(point)), least)
+    return jnp.maximum(lengths, least)
 
 
 def _rounding(context: Context, point: Point) -> Array:
@@ -117,7 +128,7 @@ class GaussNewtonModel:
     def start(cls, context: Context, point: Point, conic: bool) -> "GaussNewtonModel":
         never, none = jnp.full_like(point.f, jnp.inf), jnp.int32(0)
         sizes = jnp.where(point.x == 0, jnp.inf, jnp.abs(point.x))
-        lengths, a = _lengths(point, sizes), jnp.zeros_like(point.x) if conic else None
+        lengths, a = _lengths(context, point, sizes), jnp.zeros_like(point.x) if conic else None
         # The first step may be as long as x, or from zero as long as it takes to remove f.
         size = norm(lengths * point.x)
         radius = jnp.where(size > 0, size, jnp.sqrt(2 * jnp.abs(point.f)))
@@ -131,7 +142,9 @@ class GaussNewtonModel:
         R = jnp.where(self.uses_bfgs, self.bfgs, _factor(point))
         units = jnp.where(context.free(point), divide(1.0, self.lengths), 0)
         g = free_gradient(context.box, point.x, point.g)
-        Z, undamped = damped_factor(R * units[None, :], units * g, self.radius)
+        rows = _few_rows(context)
+        damped = wide_damped_factor if rows else damped_factor
+        Z, undamped = damped(R[:rows] * units[None, :], units * g, self.radius)
         B = Dense(Z * units[None, :])
         move = B.newton(-B.lift(g))
         kind = jnp.where(undamped, StepKind.NEWTON.value, StepKind.EXACT.value).astype(jnp.int32)
@@ -169,7 +182,9 @@ class GaussNewtonModel:
         verdict = adaptive_radius(scalars, self.radius, context.eps)
         least = _VANISHED * jnp.sqrt(trial.f / point.f) * column_lengths(_factor(point))
         refused = count(column_lengths(_factor(trial)) < least) > 0
-        refused &= verdict.accepted & (self.refusals < _MOST_REFUSALS)
+        # With a wide J no one variable is needed, and the residuals tend to zero.
+        tall = not _few_rows(context)
+        refused &= verdict.accepted & (self.refusals < _MOST_REFUSALS) & tall
         quadratic = self.uses_bfgs & (jnp.abs(verdict.ratio - 1) < _QUADRATIC)
         refused &= ~(quadratic & (step.kind == StepKind.NEWTON.value))
         in_valley = (step.products > 0) & (step.pred < _SLOW_DESCENT * point.f) & scalars.finite
@@ -183,7 +198,7 @@ class GaussNewtonModel:
         # While f falls fast the residuals are not large, and J changes faster than BFGS learns. Far
         # up a wall there is nothing to learn.
         settling = (scalars.fall < _SETTLING * jnp.abs(point.f)) & (scalars.fall > 10 * step.slope)
-        large = settling & (sy > 0) & (miss > _MISS * sy)
+        large = settling & (sy > 0) & (miss > _MISS * sy) & tall
         base, image = jnp.where(large, self.bfgs, _factor(point)), jnp.where(large, bfgs_image, own)
         v = image * lax.rsqrt(dot(image, image))
         bfgs = base + outer(v, (g_new - g) * lax.rsqrt(sy) - combine(v, base))
@@ -192,7 +207,7 @@ class GaussNewtonModel:
         if a is not None:
             a = conic_secant(scalars, accepted, -step.slope, context.eps, True).horizon * g
         unhindered = (step.kind == StepKind.NEWTON.value) | ~(step.pred > 0)
-        lengths = jnp.maximum(_FADE * self.lengths, _lengths(trial, self.sizes))
+        lengths = jnp.maximum(_FADE * self.lengths, _lengths(context, trial, self.sizes))
         # Two whole steps in a row within rounding would only go on to move x by its rounding.
         longer = jnp.maximum(step.pred, self.predicted_fall)
         whole = jnp.where(2 * longer <= _rounding(context, point), 0, step.pred)
@@ -224,6 +239,8 @@ class GaussNewtonModel:
         """Whether J has full rank, predicts nothing, and is close to the true Hessian."""
         objective, free, level = context.objective, context.free(point), jnp.abs(point.f)
         assert objective is not None
+        if _few_rows(context):
+            return jnp.zeros((), bool)
         Z = jnp.where(free[None, :], self._inverse(context, point, least_damping(point.x.dtype)), 0)
         try:
             HZ = jax.vmap(lambda v: jnp.where(free, objective.hvp(point.x, v), 0))(Z)
@@ -259,7 +276,7 @@ class GaussNewtonModel:
             self,
             bfgs=_factor(point),
             uses_bfgs=jnp.zeros_like(self.uses_bfgs),
-            lengths=_lengths(point, self.sizes),
+            lengths=_lengths(context, point, self.sizes),
             predicted_fall=jnp.full_like(self.predicted_fall, jnp.inf),
             radius=jnp.maximum(self.radius, norm(self.lengths * moved)),
         )

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 from jax import Array
 
+from ..._curvature.inverse import InverseHessian
 from ..._curvature.kinds import Metric
-from ..._curvature.limited import InverseHessian
 from ..._problem.objective import Point
 from ..trial import Context, Proposal, Verdict
 
