@@ -6,6 +6,7 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.control import cond
 from .._numerics.linalg import all_finite, count, is_double, norm
 from .._problem.box import Box
 from .._problem.constraints import Linearised
@@ -27,17 +28,20 @@ def _meets_kkt(context: Context, state: State, stalled: Array) -> tuple[Array, A
     """Whether x is a KKT point of the problem that the steps solve, and whether it meets gtol."""
     model, tolerances = cast(SQPModel, state._model), Tolerances.of(context.eps, stalled)
     at, yardsticks = model.view(state._point), model.yardsticks
-    multipliers = optimality.binding_multipliers(
-        at, model.subproblem.multipliers, yardsticks, tolerances.feasible
-    )
     feasible = optimality.is_feasible(at, yardsticks, tolerances.feasible)
-    stationary = optimality.is_stationary(
-        at, context.box, multipliers, yardsticks, context.eps, tolerances
-    )
-    if state._gtol is None:
-        return feasible & stationary, feasible & stationary
-    small = norm(optimality.residual(at, context.box, multipliers)) <= state._gtol
-    return feasible & stationary, feasible & small
+
+    def is_stationary() -> tuple[Array, Array]:
+        multipliers = optimality.binding_multipliers(
+            at, model.subproblem.multipliers, yardsticks, tolerances.feasible
+        )
+        stationary = optimality.is_stationary(
+            at, context.box, multipliers, yardsticks, context.eps, tolerances
+        )
+        if state._gtol is None:
+            return stationary, stationary
+        return stationary, norm(optimality.residual(at, context.box, multipliers)) <= state._gtol
+
+    return cond(feasible, is_stationary, lambda: (feasible, feasible))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,7 +48,10 @@ def row_rounding(at: Local, eps: float) -> Array:
     return NOISE * eps * (times(jnp.abs(at.jacobian), jnp.abs(at.x)) + jnp.abs(at.rows.values))
 
 
-def solve_subproblem(at: Local, box: Box | None, B: Dense, caps: Array, eps: float) -> Subproblem:
+def solve_subproblem(
+    at: Local, box: Box | None, B: Dense, caps: Array, eps: float, last: Subproblem, apart: Array
+) -> Subproblem:
+    """The search starts from the `last` one. B does not couple the variables that are `apart`."""
     (values, lower, upper), m = at.rows, len(caps)
     columns = materialised(B.Z.T)
     normals = jnp.sum(at.jacobian[:, :, None] * columns[None, :, :], axis=1)
@@ -63,10 +66,11 @@ def solve_subproblem(at: Local, box: Box | None, B: Dense, caps: Array, eps: flo
         jnp.where(lengths > 0, caps * lengths, 0),
     )
     normals = normals * per_length[:, None]
-    rows = Polyhedron(
-        normals, normals.T, low * per_length, high * per_length, caps, slack * per_length
-    )
-    found = project(-B.lift(at.g), materialised(rows))
+    low, high, slack = (v * per_length for v in (low, high, slack))
+    rows = Polyhedron(normals, normals.T, low, high, caps, slack)
+    more = len(caps) - m
+    guess = jnp.pad(jnp.where(last.elastic, 0, last.multipliers), (0, more)) * lengths
+    found = project(-B.lift(at.g), materialised(rows), guess, jnp.pad(apart[:more], (m, 0)))
     # A row that is violated and has no slope cannot be met either.
     elastic = (
         count((jnp.abs(found.multipliers) >= caps) & ((caps > 0) | (low > slack) | (high < -slack)))

@@ -14,6 +14,8 @@ from .._numerics.linalg import combine, dot, outer, times
 
 # A normal depends on the held ones if what they leave of it is shorter than this power of eps.
 _DEPENDENT = 0.64
+# Gram-Schmidt is repeated if it leaves less than this of a normal.
+_CANCELLED = 0.1
 # So many roundings explain a gap, or a multiplier's rate of change.
 _GAP_ROUNDING, _RATE_ROUNDING = 10, 50
 
@@ -78,12 +80,17 @@ def _pivot(rows: Polyhedron, search: _Search) -> _Search:
     (w, multipliers, inverse, held), side, new, gap, pivots = search
     eps, sign, normals = float(jnp.finfo(w.dtype).eps), jnp.sign(gap), rows.normals
     side = jnp.where(new, jnp.where(multipliers == 0, sign, jnp.sign(multipliers)), side)
-    # Gram-Schmidt, twice, leaves the part z of the new normal that the held ones do not span.
+    # Gram-Schmidt leaves the part z of the new normal that the held ones do not span.
     normal = normals[jnp.argmax(new)]
     parts = combine(normal, inverse)
     z = normal - combine(parts, normals)
-    again = combine(z, inverse)
-    z, parts = z - combine(again, normals), jnp.where(new, -1, parts + again)
+
+    def repeated() -> tuple[Array, Array]:
+        again = combine(z, inverse)
+        return z - combine(again, normals), parts + again
+
+    z, parts = cond(dot(z, z) < _CANCELLED**2, repeated, lambda: (z, parts))
+    parts = jnp.where(new, -1, parts)
     z = jnp.where(dot(z, z) > eps ** (2 * _DEPENDENT), z, 0)
 
     rates = -sign * parts
@@ -111,16 +118,33 @@ def _pivot(rows: Polyhedron, search: _Search) -> _Search:
     return _Search(at, side, *_most_violated(rows, at, new & drops), pivots + 1)
 
 
-def project(w: Array, rows: Polyhedron) -> Projection:
-    """The point of the polyhedron that is nearest to w, as far as the caps let it be reached."""
-    eps, zeros = float(jnp.finfo(w.dtype).eps), jnp.zeros_like(rows.low)
+def _warm_start(w: Array, rows: Polyhedron, guess: Array, orthogonal: Array) -> Projection:
+    """Any multipliers within the caps will do. Orthogonal rows can then be held all at once."""
+    guess = jnp.clip(guess, -rows.caps, rows.caps)
+    guess = jnp.where(jnp.isfinite(guess + jnp.where(guess > 0, rows.low, rows.high)), guess, 0)
+    w += combine(guess, rows.normals)
+    values = combine(w, rows.columns)
+    gaps = jnp.where(orthogonal, jnp.clip(values, rows.low, rows.high) - values, 0)
+    held = gaps != 0
+    inverse = jnp.where(held[None, :], rows.columns, 0)
+    return Projection(w + combine(gaps, rows.normals), guess + gaps, inverse, held)
+
+
+def project(w: Array, rows: Polyhedron, guess: Array, orthogonal: Array) -> Projection:
+    """The point of the polyhedron that is nearest to w, as far as the caps let it be reached.
+
+    `guess` is for the multipliers. The rows that are marked `orthogonal` to each other have no
+    guess and no cap.
+    """
+    eps = float(jnp.finfo(w.dtype).eps)
     # If rounding counted as a gap, a redundant row would drive its multiplier to the cap.
     rows = rows._replace(slack=rows.slack + _GAP_ROUNDING * eps * jnp.sqrt(dot(w, w)))
-    at = Projection(w, zeros, jnp.zeros_like(rows.columns), zeros > 0)
-    start = _Search(at, zeros, *_most_violated(rows, at, at.held), jnp.int32(0))
+    at = _warm_start(w, rows, guess, orthogonal)
+    first = _most_violated(rows, at, jnp.zeros_like(at.held))
+    start = _Search(at, jnp.sign(at.multipliers), *first, jnp.int32(0))
 
     def going(search: _Search) -> Array:
-        return (jnp.abs(search.gap) > 0) & (search.pivots < 4 * zeros.size + 10)
+        return (jnp.abs(search.gap) > 0) & (search.pivots < 4 * guess.size + 10)
 
     at, side, *_ = while_loop(going, lambda search: _pivot(rows, search), start)
     # Where B is nearly flat, w is a small difference of long vectors. Put it back on the rows.

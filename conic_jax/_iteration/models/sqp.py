@@ -78,6 +78,8 @@ class SQPModel:
     """The radius bounds the step in the variables x / `scale`.
 
     Attributes:
+        apart: The variables that have stayed on their bounds, which B does not couple to others.
+        step: The subproblem's, cut to the radius.
         idle: The steps in a row that predicted only noise.
         stalled: Whether the steps on this B can do no more. It is then begun again.
         restarts: How often that has happened since a restoration began or ended.
@@ -87,9 +89,11 @@ class SQPModel:
     """
 
     B: Dense
+    apart: Array
     scale: Array
     radius: Array
     subproblem: Subproblem
+    step: Proposal
     merit: Merit
     yardsticks: Yardsticks
     idle: Array
@@ -116,7 +120,23 @@ class SQPModel:
         )
         blank = Subproblem(Move(at.x, at.x), zeros, at.x, at.jacobian, zeros > 0, no)
         yardsticks, B = Yardsticks.start(at, units), Dense.diagonal(units)
-        model = cls(B, units, at.f, blank, merit, yardsticks, none, no, none, zeros, none, no)
+        step = Proposal(blank.move, at.f, at.f, at.f, none, none)
+        model = cls(
+            B,
+            jnp.zeros_like(at.x, bool),
+            units,
+            at.f,
+            blank,
+            step,
+            merit,
+            yardsticks,
+            none,
+            no,
+            none,
+            zeros,
+            none,
+            no,
+        )
         return model._afresh(context, point)._about(context, point)
 
     def restarted(self, context: Context, point: Point, keep: Array) -> "SQPModel":
@@ -129,16 +149,13 @@ class SQPModel:
     def view(self, point: Point) -> Local:
         """The problem that the steps solve. During restoration that has no constraints."""
         at = local(point)
-        excess, far = self.restoring * at.rows.excess(), jnp.full_like(self.restoring, jnp.inf)
-        free = Rows(at.rows.values, -far, far)
-        violation = Local(
-            at.x,
-            dot(excess, excess) / 2,
-            combine(self.restoring * excess, at.jacobian),
-            free,
-            at.jacobian,
-        )
-        return select(self.is_restoring, violation, at)
+
+        def violation() -> tuple[Array, ...]:
+            excess, far = self.restoring * at.rows.excess(), jnp.full_like(self.restoring, jnp.inf)
+            return dot(excess, excess) / 2, combine(self.restoring * excess, at.jacobian), -far, far
+
+        f, g, *limits = cond(self.is_restoring, violation, lambda: (at.f, at.g, *at.rows[1:]))
+        return Local(at.x, f, g, Rows(at.rows.values, *limits), at.jacobian)
 
     def _afresh(self, context: Context, point: Point) -> "SQPModel":
         """With a diagonal B."""
@@ -150,7 +167,14 @@ class SQPModel:
             B = select(self.is_restoring, B, gauss_newton(point, units))
             radius = jnp.full_like(at.f, at.x.size**0.5)
         merit = self.merit._replace(weights=jnp.zeros_like(self.restoring))
-        return replace(self, B=B, radius=radius, merit=merit, idle=jnp.zeros_like(self.idle))
+        return replace(
+            self,
+            B=B,
+            apart=jnp.zeros_like(self.apart),
+            radius=radius,
+            merit=merit,
+            idle=jnp.zeros_like(self.idle),
+        )
 
     def _about(self, context: Context, point: Point) -> "SQPModel":
         """Solve the subproblem at this point, and weigh the merit function to suit its step."""
@@ -160,7 +184,9 @@ class SQPModel:
             steepest=steepest,
             longest=jnp.maximum(merit.longest, row_lengths(at.jacobian * units[None, :])),
         )
-        found = solve_subproblem(at, context.box, self.B, merit.caps, context.eps)
+        found = solve_subproblem(
+            at, context.box, self.B, merit.caps, context.eps, self.subproblem, self.apart
+        )
         # Powell's weight for each row suits any units.
         needed = _WEIGHT_MARGIN * jnp.abs(found.multipliers)
         weights = jnp.minimum(jnp.maximum(needed, (merit.weights + needed) / 2), merit.caps)
@@ -178,7 +204,8 @@ class SQPModel:
         step, noise = model._step(context, at), model._noise(context, at)
         idle = jnp.where(step.pred > noise, 0, self.idle + 1)
         lost = ~(step.pred >= -NOISE * noise) | (count(at.x + step.move.s != at.x) == 0)
-        return replace(model, idle=idle, stalled=(lost | (idle > _MOST_IDLE)) & ~self.nudging)
+        stalled = (lost | (idle > _MOST_IDLE)) & ~self.nudging
+        return replace(model, step=step, idle=idle, stalled=stalled)
 
     def _noise(self, context: Context, at: Local) -> Array:
         """In the merit function."""
@@ -198,8 +225,7 @@ class SQPModel:
         return Proposal(Move(s, w), -slope - dot(w, w) / 2, slope, t * whole, kind, jnp.int32(0))
 
     def propose(self, context: Context, point: Point) -> Proposal:
-        step = self._step(context, self.view(point))
-        nudge = _NUDGE * self.scale * pseudorandom_like(point.x)
+        step, nudge = self.step, _NUDGE * self.scale * pseudorandom_like(point.x)
         return step._replace(move=step.move._replace(s=jnp.where(self.nudging, nudge, step.move.s)))
 
     def _cannot_reach(self, at: Local, eps: float) -> Array:
@@ -249,14 +275,18 @@ class SQPModel:
         verdict = materialised(judge(self.merit, self.subproblem, at, step, new, *limits))
         y = new.g - at.g - combine(self.subproblem.multipliers, new.jacobian - at.jacobian)
         best = select(verdict.accepted, trial, point)
-        B = damped_bfgs(self.B, step.move, y, verdict.accepted & ~self.nudging)
+        B, apart, learns = self.B, self.apart, verdict.accepted & ~self.nudging
+        if context.box is not None:
+            apart = jnp.where(learns, (self.subproblem.on_bounds != 0) & (step.move.s == 0), apart)
+            B, _ = B.decoupled(apart & ~self.apart, step.move.w)
+        B = damped_bfgs(B, step.move, jnp.where(apart, 0, y), learns)
         if best.factor is not None:
             falling = (
                 verdict.accepted & ~self.is_restoring & (jnp.abs(new.f - at.f) > _FALLING * at.f)
             )
-            B = select(falling, gauss_newton(best, self.scale), B)
+            B, apart = select(falling, gauss_newton(best, self.scale), B), apart & ~falling
         yardsticks = self.yardsticks.after(at.x, new.x - at.x, y, verdict.accepted)
-        model = replace(self, B=B, radius=verdict.radius, yardsticks=yardsticks)
+        model = replace(self, B=B, apart=apart, radius=verdict.radius, yardsticks=yardsticks)
 
         def changed() -> "SQPModel":
             new, switched = model._switched(context, at, best)
