@@ -1,7 +1,7 @@
-"""Families of problems whose shape might suit a conic model, and some whose shape should not.
+"""Families of problems whose shape might suit a conic model, and one whose shape should not.
 
-Each takes a random generator and gives a start and the data of one problem. Its objective is
-`OBJECTIVES[name](x, *data)`. The starts are those that a user would try, unless the name says far.
+A family is an objective of (x, *data), and a function that draws the start and the data of one
+problem. The starts are those that a user would try, unless the name says that they are far.
 """
 
 import jax

@@ -1,0 +1,88 @@
+"""Training a small network to full accuracy: the median sum of squares, and the median warm time.
+
+The network is `workloads.network`, with 573 weights. SciPy gets compiled functions and exact
+derivatives. Its runs are long, so it gets only the first seeds.
+"""
+
+import argparse
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import conic_jax as cj
+from conic_jax._benchmark import peers
+
+from .speed import timed
+from .workloads import network
+
+STEPS, FIT_STEPS = 2000, 300
+residuals, _ = network()
+
+
+def loss(p):
+    return jnp.sum(residuals(p) ** 2)
+
+
+def _on_host(function):
+    compiled = jax.jit(function)
+    return lambda x: jax.tree.map(np.array, compiled(x))
+
+
+def _with_count(result):
+    return result.x, result.nfev
+
+
+def contestants():
+    """Each takes a start and a number of steps, and gives x and its evaluations."""
+    both, values, slopes = map(
+        _on_host, (jax.value_and_grad(loss), residuals, jax.jacrev(residuals))
+    )
+
+    def ours(curvature, x0, steps):
+        return _with_count(cj.minimize(loss, x0, method=cj.Conic(curvature), maxiter=steps))
+
+    def bfgs(x0, steps):
+        options = {"gtol": 0, "maxiter": steps}
+        return _with_count(scipy.optimize.minimize(both, x0, jac=True, options=options))
+
+    def fit(x0, steps):
+        return _with_count(cj.least_squares(residuals, x0, maxiter=steps))
+
+    def trf(x0, steps):
+        return _with_count(scipy.optimize.least_squares(values, x0, slopes, max_nfev=steps))
+
+    return {
+        "minimize": (functools.partial(ours, "auto"), STEPS),
+        "minimize, limited": (functools.partial(ours, "limited"), STEPS),
+        "Optax L-BFGS": (jax.jit(lambda x0, cap: peers.optax_lbfgs(loss, x0, (), 0, cap)), STEPS),
+        "SciPy BFGS": (bfgs, STEPS),
+        "least_squares": (fit, FIT_STEPS),
+        "SciPy least_squares": (trf, FIT_STEPS),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(1, 9))
+    parser.add_argument("--scipy", type=int, default=2, help="how many of the seeds SciPy gets")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    starts = [network(seed=seed)[1] for seed in options.seeds]
+    print(f"{'':22}{'seeds':>6}{'loss':>10}{'worst':>10}{'evaluations':>13}{'seconds':>9}")
+    for name, (solve, steps) in contestants().items():
+        timed(functools.partial(solve, starts[0], 2))
+        own = starts[: options.scipy] if name.startswith("SciPy") else starts
+        seconds, ends = zip(*(timed(functools.partial(solve, x, steps)) for x in own), strict=True)
+        losses, counts = [float(loss(x)) for x, _ in ends], [int(count) for _, count in ends]
+        print(
+            f"{name:22}{len(own):6}{np.median(losses):10.1e}{max(losses):10.1e}"
+            f"{np.median(counts):13.0f}{np.median(seconds):9.2f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
