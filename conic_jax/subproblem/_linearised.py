@@ -69,7 +69,9 @@ def solve_subproblem(
     low, high, slack = (v * per_length for v in (low, high, slack))
     rows = Polyhedron(normals, normals.T, low, high, caps, slack)
     more = len(caps) - m
-    guess = jnp.pad(jnp.where(last.elastic, 0, last.multipliers), (0, more)) * lengths
+    # A guess serves only to find the bounds. It would leave its rounding where the answer is zero.
+    guesses = ~last.elastic & (count(apart) > 0) & (count(at.g != 0) > 0)
+    guess = jnp.pad(jnp.where(guesses, last.multipliers, 0), (0, more)) * lengths
     found = project(-B.lift(at.g), materialised(rows), guess, jnp.pad(apart[:more], (m, 0)))
     # A row that is violated and has no slope cannot be met either.
     elastic = (

@@ -1,0 +1,58 @@
+"""The conjugate pair and the lean towards SR1, against the equations that define them."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from conic_jax._curvature.dense import Dense, Pair
+from conic_jax._curvature.kinds import Move
+
+from ..support.helpers import random_spd
+
+N, ONE, YES = 6, jnp.array(1.0), jnp.array(True)
+
+
+def pair_of(B, s, y):
+    return Pair(Move(s, np.linalg.solve(B.Z.T, s)), B.lift(y), jnp.array(s @ y))
+
+
+def two_updates(first, second):
+    """B after a step on each of two quadratics, the steps, and whether the pair was left alone."""
+    s, t = np.random.default_rng(0).normal(size=(2, N))
+    B = Dense.diagonal(jnp.ones(N))
+    pair = pair_of(B, s, first @ s)
+    B, last = B.updated(pair, ONE, YES)[0], pair.direction
+    pair = pair_of(B, t, second @ t)
+    conjugate = B.conjugated(pair, last)
+    return np.asarray(B.updated(conjugate, ONE, YES)[0]), s, t, conjugate.sz == pair.sz
+
+
+def test_on_a_quadratic_both_secant_equations_hold():
+    H = random_spd(np.random.default_rng(1), N, 100)
+    B, s, t, _ = two_updates(H, H)
+    assert_allclose(B @ np.c_[s, t], H @ np.c_[s, t], atol=1e-10)
+
+
+def test_pairs_of_different_quadratics_are_left_alone():
+    H = random_spd(np.random.default_rng(1), N, 100)
+    B, _, t, alone = two_updates(H, -H + 2 * np.linalg.norm(H) * np.eye(N))
+    assert alone
+    assert_allclose(B @ t, -H @ t + 2 * np.linalg.norm(H) * t)
+
+
+@pytest.mark.parametrize("keep", [1.0, 1.2])
+def test_the_lean_is_sr1_where_the_curvature_rises(keep):
+    rng = np.random.default_rng(2)
+    B, s, v = Dense(jnp.array(np.eye(N) + 0.1 * rng.normal(size=(N, N)))), *rng.normal(size=(2, N))
+    y, scaled = 2 * np.asarray(B) @ s + 0.3 * rng.normal(size=N), np.asarray(B) / keep**2
+    new, relifted = B.updated(pair_of(B, s, y), jnp.array(keep), YES, lean=True)
+    miss = y - scaled @ s
+    assert_allclose(np.asarray(new), scaled + np.outer(miss, miss) / (miss @ s), atol=1e-12)
+    assert_allclose(relifted(B.lift(v)), new.lift(v), atol=1e-12)
+
+
+def test_the_lean_is_bfgs_where_the_curvature_falls():
+    B, (s, noise) = Dense.diagonal(jnp.ones(N)), np.random.default_rng(3).normal(size=(2, N))
+    pair = pair_of(B, s, 0.5 * s + 0.1 * noise)
+    assert_allclose(*(B.updated(pair, ONE, YES, lean=lean)[0].Z for lean in (True, False)))
