@@ -65,7 +65,8 @@ def minimize_batch(
 ) -> Result:
     """Solve many independent problems. Unlike under `vmap`, none waits for a slower one.
 
-    Each member gets the result of `minimize`, whose arguments these are, up to rounding.
+    Each member gets the result of `minimize`, whose arguments these are, up to rounding. Only if
+    their dense curvature would take over 2 GB does the default turn to limited memory.
 
     Args:
         in_axes: The batch axis, as in `jax.vmap`: an int, or a tuple over `(x0, *args)` with None

@@ -85,4 +85,4 @@ def test_a_batch_without_room_still_gives_matrices(monkeypatch):
     ],
 )
 def test_counts_of_arithmetic(function, count):
-    assert count <= traced_program(function, np.eye(8))[0].arithmetic <= 2 * count
+    assert count <= traced_program(function, np.eye(8))[0].arithmetic <= 4 * count

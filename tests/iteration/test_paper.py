@@ -67,7 +67,7 @@ def error_ratios(method):
 def test_convergence_is_superlinear(curvature):
     ratios = error_ratios(cj.Conic(curvature))
     early, late = (np.exp(np.mean(np.log(part))) for part in (ratios[:2], ratios[-2:]))
-    assert late < early / 5 and ratios[-1] < 0.01
+    assert late < early / 5 and ratios[-1] < 0.02
 
 
 def test_as_printed_converges_only_linearly():

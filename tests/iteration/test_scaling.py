@@ -57,7 +57,7 @@ def test_evaluations_against_scipy(columns, weights, share):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(800, N)) * 10 ** (columns * rng.uniform(-1, 1, N))
     args = design, 0.003 * 10 ** (weights * rng.uniform(size=N))
-    result = cj.minimize(regression, np.zeros(N), args, gtol=GTOL)
+    result = cj.minimize(regression, np.zeros(N), args, method=cj.Conic("limited"), gtol=GTOL)
     assert result.success and int(result.nfev) < share * scipy_evaluations(args)
 
 

@@ -16,6 +16,7 @@ from ..._iteration.stop import parts
 from ..._iteration.stop_state import AuditState, Phase
 from ..._iteration.trial import Context, Outcome, Proposal
 from ..._numerics.control import materialised, select
+from ..._numerics.factoring import column_lengths
 from ..._numerics.linalg import count, divide, dot, pseudorandom_like
 from ..._problem.box import face_gradients
 from ..._problem.objective import Point
@@ -25,9 +26,9 @@ from .line_search import GROWTH, Action, Probe
 from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
 from .verdict import has_room_for_all, most_directions, verdict
 
-# The residual, of length about 1, counts as zero below this, or in a few variables the second. A
-# flat direction escapes only if its part of the residual is smaller.
-_CONVERGED, _VANISHED = 1e-4, 1e-15
+# The residual, of length about 1, counts as zero below this. A flat direction escapes only if its
+# part of the residual is smaller.
+_CONVERGED = 1e-4
 # Where there is no room for every direction, the residual has so much of g in it.
 _WEIGHT_OF_GRADIENT = 4.0
 # The last audit's curvature still holds if f has fallen by less than this fraction.
@@ -109,10 +110,14 @@ def _next_residual(state: State, w: Array, z: Array, measured: Array) -> tuple[A
         # No probe removes what rounding leaves along the variables that bounds hold.
         held = state._box.binding(state.x, state.g)
         residual, free = model.metric.on_face(residual, held), count(~held)
-    # In a few variables Newton's step gives x its last digits, so it needs every direction.
+    converged = dot(residual, residual) <= _CONVERGED**2
+    if state.x.size > LARGEST_MEASURED:
+        return residual, converged
+    # In a few variables Newton's step gives x its last digits, so it needs every direction. If B⁻¹H
+    # has a repeated eigenvalue, the residual vanishes too soon, and a new one finds the rest.
     directions = audit.directions + measured.astype(jnp.int32)
-    wants_more = (directions < free) & (state.x.size <= LARGEST_MEASURED)
-    return residual, dot(residual, residual) <= jnp.where(wants_more, _VANISHED**2, _CONVERGED**2)
+    too_soon = converged & (directions < free)
+    return jnp.where(too_soon, _right_hand_side(state, model), residual), converged & ~too_soon
 
 
 def _after_probe(
@@ -179,6 +184,12 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     probing = stop.phase != Phase.NEWTON.value
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
     model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
+    if isinstance(model.metric, Dense) and s.size <= LARGEST_MEASURED:
+        # The directions of two residuals are not conjugate, but B has learnt from them all.
+        borne_out = over & measured & ~probed.exhausted
+        whole = model.metric.newton(-model.metric.lift(state._projected_g)).s
+        whole = jnp.where(context.free(state._point), whole, 0)
+        probed = probed._replace(newton_step=jnp.where(borne_out, whole, probed.newton_step))
     phase = first_code(Phase.PROBE, (~probing, Phase.CLOSE), (over, Phase.NEWTON))
     accepted, audit = ~probing & _improves(state, probe), select(probing, probed, audit)
     state = loop.after_trial(state, trial, accepted)
@@ -193,7 +204,11 @@ def close_audit(context: Context, state: State) -> State:
     if isinstance(model.metric, Dense):
         # The probes have tied any unused variable to the others, and steps would drag it along.
         unused = (state.g == 0) & (audit.root_curvature == 0) & (status == Status.RUNNING.value)
-        model = model.with_metric(model.metric.decoupled(unused, audit.residual)[0])
+        Z = model.metric.decoupled(unused, audit.residual)[0].Z
+        # They have also made B vastly flat in it, and then rounding alone would.
+        natural = (jnp.abs(state.x) + 1) / jnp.sqrt(jnp.abs(state.f))
+        shrink = jnp.where(unused, jnp.fmin(natural / column_lengths(Z), 1), 1)
+        model = model.with_metric(Dense(Z * shrink[None, :]))
     model = model.after_audit(context, state._point, audit.newton_step)
     # B is all but singular along a flat direction, and steps that gain nothing would drift there.
     # A fit's steps go back to JᵀJ, so after an exhausted audit they would only repeat themselves.

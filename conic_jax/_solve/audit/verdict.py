@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._curvature.dense import Dense
+from ..._iteration.models.dense import LARGEST_MEASURED
 from ..._iteration.state import State
 from ..._iteration.status import Cause, Status, first_status
 from ..._iteration.stop import LONG_SOLVE, RUNAWAY, looks_unbounded, meets_gtol, parts
@@ -102,9 +103,13 @@ def _is_hidden_by_rounding(state: State, audit: AuditState) -> Array:
 
 
 def _was_cut_short(state: State, audit: AuditState) -> Array:
-    """By overflow, or by a flat direction that was not the last. A second audit may confirm it."""
-    early = audit.flat & ((audit.directions < state.x.size - 1) | (audit.directions > state.x.size))
-    return (early & (audit.idle_audits == 0)) | ~jnp.isfinite(dot(audit.residual, audit.residual))
+    """By overflow. Or, until a second audit agrees, by divergence or an early flat direction."""
+    square, n = dot(audit.residual, audit.residual), state.x.size
+    early = audit.flat & ((audit.directions < n - 1) | (audit.directions > n))
+    diverged = audit.exhausted & (square > 1) & has_room_for_all(state)
+    # In a few variables it is the audit that supplies the last digits, and a slow one does not.
+    early |= diverged | (audit.directions > 2 * n + 1) & (n <= LARGEST_MEASURED)
+    return (early & (audit.idle_audits == 0)) | ~jnp.isfinite(square)
 
 
 def _fits_exactly(state: State, audit: AuditState) -> Array:
