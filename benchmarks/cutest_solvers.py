@@ -117,7 +117,7 @@ def ours_by_default(task, x0):
     dtype = jnp.result_type(float)
     limits = read_limits(None, None, cj.Conic())
     states = host_states(
-        task.evaluate, x0.astype(dtype), cj.Conic(), None, limits, float(jnp.finfo(dtype).eps)
+        task.evaluate, None, x0.astype(dtype), cj.Conic(), None, limits, float(jnp.finfo(dtype).eps)
     )
     (state,) = collections.deque(states, maxlen=1)
     return Outcome(np.asarray(state.x), int(state.nfev), bool(state.status == cj.Status.SUCCESS))

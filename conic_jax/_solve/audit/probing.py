@@ -29,6 +29,8 @@ from .verdict import has_room_for_all, most_directions, verdict
 # The residual, of length about 1, counts as zero below this. A flat direction escapes only if its
 # part of the residual is smaller.
 _CONVERGED = 1e-4
+# Below this it is mostly the probes' rounding, and no guide to a further direction.
+_VANISHED = 1e-11
 # Where there is no room for every direction, the residual has so much of g in it.
 _WEIGHT_OF_GRADIENT = 4.0
 # The last audit's curvature still holds if f has fallen by less than this fraction.
@@ -116,8 +118,9 @@ def _next_residual(state: State, w: Array, z: Array, measured: Array) -> tuple[A
     # In a few variables Newton's step gives x its last digits, so it needs every direction. If B⁻¹H
     # has a repeated eigenvalue, the residual vanishes too soon, and a new one finds the rest.
     directions = audit.directions + measured.astype(jnp.int32)
-    too_soon = converged & (directions < free)
-    return jnp.where(too_soon, _right_hand_side(state, model), residual), converged & ~too_soon
+    wants_more = directions < free
+    anew = wants_more & (dot(residual, residual) <= _VANISHED**2)
+    return jnp.where(anew, _right_hand_side(state, model), residual), converged & ~wants_more
 
 
 def _after_probe(
