@@ -26,7 +26,7 @@ _COARSE_X, _COARSE_F = 3e-6, 1e-6
 # stopped making progress may leave this fraction of what counts as progress.
 _LEFT_OVER = 0.01
 # The fractions of f from which rounding, and a predicted fall, point to a curved valley.
-_VALLEY_IN_FLOAT64, _VALLEY_IN_FLOAT32 = (3e-11, 5e-11), (1e-5, 3e-6)
+_VALLEY_IN_FLOAT64, _VALLEY_IN_FLOAT32 = (3e-11, 5e-11), (1e-5, 3e-7)
 # Noise of this fraction of f leaves it under four digits. Cancellation explains up to the second
 # times ρ²/eps. Gradients that predict under the third of it have kept their own digits.
 _FEW_DIGITS, _CANCELLATION, _ACCURATE_GRADIENT = 1e-4, 100, 1e-3
@@ -103,13 +103,13 @@ def _is_hidden_by_rounding(state: State, audit: AuditState) -> Array:
 
 
 def _was_cut_short(state: State, audit: AuditState) -> Array:
-    """By overflow. Or, until a second audit agrees, by divergence or an early flat direction."""
+    """By divergence. Or, until a second audit agrees, by slowness or an early flat direction."""
     square, n = dot(audit.residual, audit.residual), state.x.size
     early = audit.flat & ((audit.directions < n - 1) | (audit.directions > n))
-    diverged = audit.exhausted & (square > 1) & has_room_for_all(state)
+    diverged = ~jnp.isfinite(square) | (audit.exhausted & (square > 1) & has_room_for_all(state))
     # In a few variables it is the audit that supplies the last digits, and a slow one does not.
-    early |= diverged | (audit.directions > 2 * n + 1) & (n <= LARGEST_MEASURED)
-    return (early & (audit.idle_audits == 0)) | ~jnp.isfinite(square)
+    early |= (audit.directions > 2 * n + 1) & (n <= LARGEST_MEASURED)
+    return (early & (audit.idle_audits == 0)) | diverged
 
 
 def _fits_exactly(state: State, audit: AuditState) -> Array:
