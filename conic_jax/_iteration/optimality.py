@@ -21,20 +21,23 @@ _OF_REACH, _MOST_STRETCH = 0.3, 1e2
 
 
 class Tolerances(NamedTuple):
-    """Fractions of the terms of a constraint, and of the Lagrangian's gradient. A gradient is also
-    zero within `roundings` of x, and an f that tends to zero is so below `floor` of its start."""
+    """Fractions of the terms of a constraint, of the Lagrangian's gradient, and of its largest in
+    the `past`. A gradient is also zero within `roundings` of x, and an f that tends to zero is so
+    below `floor` of its start."""
 
     feasible: Array
     stationary: Array
+    past: Array
     roundings: Array
     floor: Array
 
     @classmethod
     def of(cls, eps: float, stalled: Array | bool) -> "Tolerances":
         """The looser ones hold once steps can do no more, as where a function is noisy."""
-        strict, loose = (8 * eps, 80 * eps, 4.0, 1e-8), (200 * eps, 4e3 * eps, 50.0, 1e-6)
+        strict = (8 * eps, 80 * eps, 80 * eps, 4.0, 1e-8)
+        loose = (200 * eps, 4e3 * eps, 4e3 * eps, 50.0, 1e-6)
         if is_double(eps):
-            strict, loose = (1e-11, 1e-7, 8.0, 1e-10), (1e-9, 1e-6, 1e3, 1e-10)
+            strict, loose = (1e-11, 1e-7, 1e-8, 8.0, 1e-10), (1e-9, 1e-6, 1e-6, 1e3, 1e-10)
         return cls(*(jnp.where(stalled, u, v) for u, v in zip(loose, strict, strict=True)))
 
 
@@ -125,7 +128,8 @@ def is_stationary(
     terms, sizes = gradient_terms(at, multipliers), yardsticks.sizes(at.x)
     rounding = tolerances.roundings * eps * (yardsticks.curvature + terms)
     left = jnp.maximum(jnp.abs(residual(at, box, multipliers)) - rounding, 0)
-    each = count(~(left <= tolerances.stationary * jnp.maximum(yardsticks.terms, terms))) == 0
+    allowed = jnp.maximum(tolerances.stationary * terms, tolerances.past * yardsticks.terms)
+    each = count(~(left <= allowed)) == 0
     # A constant that is added to f says nothing about how near x is.
     level = jnp.minimum(jnp.abs(at.f), jnp.abs(yardsticks.start_f - at.f)) + dot(terms, sizes)
     floor = tolerances.floor * jnp.minimum(yardsticks.start_change, 1)

@@ -102,14 +102,20 @@ def _is_hidden_by_rounding(state: State, audit: AuditState) -> Array:
     return audit.flat & (abs(state.f) > _SMALL) & (rounding_at(state, state.x) ** 2 > abs(state.f))
 
 
-def _was_cut_short(state: State, audit: AuditState) -> Array:
-    """By divergence. Or, until a second audit agrees, by slowness or an early flat direction."""
-    square, n = dot(audit.residual, audit.residual), state.x.size
+def _is_unconfirmed(state: State, audit: AuditState) -> Array:
+    """Conjugate gradients went wrong in a way that only a second audit can excuse."""
+    n = state.x.size
     early = audit.flat & ((audit.directions < n - 1) | (audit.directions > n))
-    diverged = ~jnp.isfinite(square) | (audit.exhausted & (square > 1) & has_room_for_all(state))
     # In a few variables it is the audit that supplies the last digits, and a slow one does not.
-    early |= (audit.directions > 2 * n + 1) & (n <= LARGEST_MEASURED)
-    return (early & (audit.idle_audits == 0)) | diverged
+    slow = (audit.directions > 2 * n + 1) & (n <= LARGEST_MEASURED)
+    return (early | slow) & (audit.idle_audits == 0)
+
+
+def _has_diverged(state: State, audit: AuditState) -> Array:
+    """By overflow, or in float32 by a residual that grew. In float64 true minima do that too."""
+    square = dot(audit.residual, audit.residual)
+    grew = audit.exhausted & (square > 1) & has_room_for_all(state)
+    return ~jnp.isfinite(square) | (grew & (not is_double(state._eps)))
 
 
 def _fits_exactly(state: State, audit: AuditState) -> Array:
@@ -127,7 +133,8 @@ def _is_minimum(state: State, audit: AuditState) -> Array:
     smooth = ~audit.inconsistent & (audit.cause != Cause.EDGE.value)
     small = _is_within_noise(state, audit) | _took_the_last_digits(state, audit)
     nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, audit)
-    in_doubt = _may_be_in_a_curved_valley(state, audit) | _was_cut_short(state, audit)
+    in_doubt = _may_be_in_a_curved_valley(state, audit) | _is_unconfirmed(state, audit)
+    in_doubt |= _has_diverged(state, audit)
     in_doubt |= _has_lost_its_digits(state, audit) | _is_hidden_by_rounding(state, audit)
     trusted = ~in_doubt | (_is_zero(state, audit) & ~audit.exhausted)
     return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, audit)
