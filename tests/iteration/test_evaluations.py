@@ -13,11 +13,12 @@ from ..support.helpers import random_spd
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
-def test_a_quadratic_takes_few_more_steps_than_it_has_variables():
+def test_a_quadratic_takes_about_two_steps_for_each_variable():
+    """Without conjugate pairs the mean is 37. Rounding moves single counts, so there are many."""
     rng = np.random.default_rng(0)
-    H, x0 = np.stack([random_spd(rng, 10, 1e3) for _ in range(20)]), rng.normal(size=(20, 10))
+    H, x0 = np.stack([random_spd(rng, 10, 1e3) for _ in range(200)]), rng.normal(size=(200, 10))
     results = cj.minimize_batch(lambda x, H: x @ H @ x, x0, H, gtol=1e-8)
-    assert results.success.all() and np.median(results.nit) <= 20
+    assert results.success.all() and np.mean(results.nit) < 23
 
 
 def test_the_conic_term_saves_a_quarter_on_a_likelihood_in_a_scale():
