@@ -83,9 +83,8 @@ def propose(context: Context, state: State) -> Proposal:
     size = jnp.abs(state.x) + (jnp.sum(jnp.abs(state.x)) == 0).astype(s.dtype)  # Zeros count as 1.
     whole = jnp.min(jnp.where(s == 0, jnp.inf, size / jnp.abs(s)))
     least = min(_LEAST_MOVE * state._eps, _LEAST_MOVE_CAP) * whole
-    # Rounding can make a limited-memory B indefinite. The direction is still one to probe.
-    curvature = jnp.abs(dot(w, audit.residual))
-    aimed = line_search.AIMED_CURVATURE * noise_at(state, state.x) / curvature
+    # Rounding can leave a limited-memory B with no curvature here. The probes then start shortest.
+    aimed = divide(line_search.AIMED_CURVATURE * noise_at(state, state.x), dot(w, audit.residual))
     downhill = jnp.where(dot(state._projected_g, s) > 0, -1, 1)
     first = downhill * jnp.maximum(jnp.sqrt(aimed), least)
     length = jnp.where(audit.search.length == 0, first, audit.search.length)
