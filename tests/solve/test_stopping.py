@@ -23,13 +23,11 @@ def random_objective(x, A, centre, units, factor, offset, mix):
     return factor * (offset + jnp.sum(mix[:, None] * shapes) + jnp.sum(z**2) / 20)
 
 
-@pytest.mark.parametrize("start", ["near", "zero"])
-@pytest.mark.parametrize(("dtype", "digits"), [(np.float64, 1e-8), (np.float32, 1e-4)])
-@pytest.mark.parametrize("curvature", ["dense", "limited", "exact"])
-def test_random_objectives_in_random_units(curvature, dtype, digits, start):
+def random_solves(curvature, dtype, start, draw_units):
+    """The results of 400 problems in four variables, and the relative error of each."""
     rng, size, n = np.random.default_rng(0), 400, 4
     centre = rng.choice([-1, 1], (size, n)) * rng.uniform(0.5, 2, (size, n))
-    units = 10 ** rng.uniform(-6, 7, (size, n))
+    units = draw_units(rng, (size, n))
     args = (
         np.array([random_spd(rng, n, 4) for _ in range(size)]),
         centre,
@@ -41,11 +39,33 @@ def test_random_objectives_in_random_units(curvature, dtype, digits, start):
     x0 = units * (centre + rng.normal(size=(size, n))) * (start == "near")
     args = tuple(v.astype(dtype) for v in args)
     result = cj.minimize_batch(random_objective, x0.astype(dtype), args, method=cj.Conic(curvature))
-    x, success = np.asarray(result.x), np.asarray(result.success)
-    error = np.max(np.abs(x / (units * centre) - 1), axis=1)
-    assert np.isfinite(x).all() and np.max(result.nit) < 5000
+    return result, np.max(np.abs(np.asarray(result.x) / (units * centre) - 1), axis=1)
+
+
+@pytest.mark.parametrize("start", ["near", "zero"])
+@pytest.mark.parametrize(("dtype", "digits"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+@pytest.mark.parametrize("curvature", ["dense", "limited", "exact"])
+def test_random_objectives_in_random_units(curvature, dtype, digits, start):
+    result, error = random_solves(
+        curvature, dtype, start, lambda rng, shape: 10 ** rng.uniform(-6, 7, shape)
+    )
+    success = np.asarray(result.success)
+    assert np.isfinite(error).all() and np.max(result.nit) < 5000
     assert np.max(error[success]) < 10 * digits
     assert np.mean(success & (error < digits)) > 0.97
+
+
+@pytest.mark.parametrize("curvature", ["dense", "limited"])
+def test_large_variables_leave_zero_beside_a_tiny_one(curvature):
+    """Units that differ by 1e12 are at the limit of float32, so rounding may lose one or two."""
+    result, error = random_solves(
+        curvature,
+        np.float32,
+        "zero",
+        lambda rng, shape: np.array([[1e6, 1e-6, 1e6, 1e6]]) * rng.uniform(1, 10, shape),
+    )
+    success = np.asarray(result.success)
+    assert np.sum(success & (error > 1e-3)) <= 2 and np.mean(success) > 0.97
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-9), (np.float32, 1e-4)])

@@ -165,7 +165,11 @@ class DenseModel:
 
     def before_audit(self, context: Context, point: Point, suspect: Array) -> "DenseModel":
         sound = jnp.isfinite(self.predicted_fall + dot(self.B.Z, self.B.Z)) & ~suspect
-        B = select(sound, self.B, Dense.diagonal(jnp.where(point.x == 0, 1, jnp.abs(point.x))))
+        # A variable that rounding has left just off zero is no guide to its unit. The least move
+        # that would show in f is, up to the unit of 1 that a zero gets.
+        shows = jnp.minimum(divide(context.eps * jnp.abs(point.f), jnp.abs(point.g)), 1)
+        units = jnp.where(point.x == 0, 1, jnp.maximum(jnp.abs(point.x), shows))
+        B = select(sound, self.B, Dense.diagonal(units))
         zeros, updates = jnp.zeros_like(self.ah), jnp.maximum(self.updates, _EARLY_UPDATES)
         return replace(self, B=B, ah=zeros, last=zeros, updates=updates)
 
