@@ -118,6 +118,9 @@ VERDICTS = {
     "flat at once": ({"flat": YES}, False),
     "overflow": ({"residual": np.full(2, np.inf)}, False),
     "flat again": ({"flat": YES, "idle_audits": 0}, True),
+    "flat under noise that hides all of f": ({"flat": YES, "idle_audits": 0, "noise": 0.2}, False),
+    "slow in a few variables": ({"directions": 6}, False),
+    "slow again": ({"directions": 6, "idle_audits": 0}, True),
     "flat at zero": ({"flat": YES, "f": 1e-32} | CURVED, True),
     "a fall from zero": ({"f": 1e-32, "predicted_fall": 1e-32} | CURVED, True),
     "zero in large units": ({"f": 9.0, "x": 1e16, "predicted_fall": 9.0} | CURVED, True),
@@ -143,6 +146,11 @@ def test_float32_is_allowed_more_directions_unless_it_ends_on_a_flat_one(lenient
             x=1e3, predicted_fall=1e-5, directions=4, flat=flat, idle_audits=0, **CURVED
         )
         assert (verdict(state._replace(_eps=2.0**-23))[0] == Status.SUCCESS) == (not flat)
+
+
+def test_a_residual_that_grew_is_trusted_only_in_float64(lenient):
+    state = audited(exhausted=YES, residual=np.full(2, 9.0), idle_audits=0)
+    assert verdict(state)[0] == Status.SUCCESS != verdict(state._replace(_eps=2.0**-23))[0]
 
 
 def test_a_long_solve_that_creeps_to_zero_is_an_exact_fit(lenient):

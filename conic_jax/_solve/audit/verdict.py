@@ -97,9 +97,10 @@ def _has_lost_its_digits(state: State, audit: AuditState) -> Array | bool:
     return is_double(state._eps) and cancels & coarse & ~decided
 
 
-def _is_hidden_by_rounding(state: State, audit: AuditState) -> Array:
-    """At a vast x, rounding may outweigh an f that is not small, and make a slope look flat."""
-    return audit.flat & (abs(state.f) > _SMALL) & (rounding_at(state, state.x) ** 2 > abs(state.f))
+def _is_hidden_by_noise(state: State, audit: AuditState) -> Array:
+    """A slope looks flat if noise, or rounding at a vast x, outweighs an f that is not small."""
+    hidden = jnp.maximum(SIGNIFICANT * audit.noise, rounding_at(state, state.x) ** 2)
+    return audit.flat & (abs(state.f) > _SMALL) & (hidden > abs(state.f))
 
 
 def _is_unconfirmed(state: State, audit: AuditState) -> Array:
@@ -135,7 +136,7 @@ def _is_minimum(state: State, audit: AuditState) -> Array:
     nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, audit)
     in_doubt = _may_be_in_a_curved_valley(state, audit) | _is_unconfirmed(state, audit)
     in_doubt |= _has_diverged(state, audit)
-    in_doubt |= _has_lost_its_digits(state, audit) | _is_hidden_by_rounding(state, audit)
+    in_doubt |= _has_lost_its_digits(state, audit) | _is_hidden_by_noise(state, audit)
     trusted = ~in_doubt | (_is_zero(state, audit) & ~audit.exhausted)
     return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, audit)
 
