@@ -5,6 +5,8 @@ RUN = $(VENV)/bin/python
 # The compilers for a GPU and a TPU need Python 3.12, and get an environment of their own.
 CHIPS_PYTHON ?= $(lastword python3.12 $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.12*/bin/python))
 CHIPS_VENV ?= .venv-chips
+# The models that they compile. None means all.
+CHIPS_MODELS ?=
 
 .PHONY: demo test test-slow lint docs notebooks benchmark chips
 .PRECIOUS: $(VENV)/.has-%
@@ -36,7 +38,7 @@ benchmark: $(VENV)/.has-benchmarks
 
 chips:
 	$(MAKE) VENV=$(CHIPS_VENV) PYTHON=$(CHIPS_PYTHON) $(CHIPS_VENV)/.has-chips
-	$(CHIPS_VENV)/bin/python -m benchmarks.accelerators
+	$(CHIPS_VENV)/bin/python -m benchmarks.accelerators $(CHIPS_MODELS)
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

@@ -66,7 +66,7 @@ def contestants():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(1, 9))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(101, 109))
     parser.add_argument("--scipy", type=int, default=2, help="how many of the seeds SciPy gets")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
