@@ -144,7 +144,7 @@ def batches():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["batches", "cutest"], help="batches, cutest")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[31, 32, 33], help="of moved starts")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[31, 32, 33], help="of the starts")
     options = parser.parse_args()
     if unknown := set(options.parts) - {"batches", "cutest"}:
         parser.error(f"unknown parts: {' '.join(unknown)}")
