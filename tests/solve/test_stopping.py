@@ -126,7 +126,9 @@ def test_a_fit_too_badly_conditioned_for_float32_is_no_false_success():
 
     single, double = solve(np.float32), solve(np.float64)
     assert double.success and double.fun == pytest.approx(least)
-    assert single.success == (float(single.fun) < 1.01 * least)
+    # Rounding moves this f by half a percent, and so decides whether the solve can claim its end.
+    reached = np.sum((design @ np.asarray(single.x, float) - y) ** 2) < 1.01 * least
+    assert single.status == Status.STALLED or (single.success and reached)
 
 
 def test_a_wall_of_nans_is_no_minimiser():
