@@ -25,6 +25,8 @@ from .._solve.listener import Listener
 
 # Ctrl-C and the progress bar wait for a chunk, and each chunk costs a dispatch.
 _LONGEST_CHUNK, _SHORTEST_CHUNK = 0.25, 0.008
+# Members that take less than this many seconds are not worth a dispatch of their own.
+_REMNANT = 0.001
 # The rate of an earlier call is trusted for a first chunk of this many seconds.
 _FIRST_CHUNK = 0.016
 _SMALL_BYTES = 2**14
@@ -45,16 +47,20 @@ class Queue:
     def __init__(self, size: int, capacity: int, least: int, workers: int) -> None:
         self.size, self.capacity, self.least, self.workers = size, capacity, least, workers
         self._next = 0
+        self._busy_until = [-math.inf] * workers  # As each one's rate predicts.
         self._lock = threading.Lock()
 
-    def take(self, rate: float, seconds: float) -> tuple[int, int]:
+    def take(self, worker: int, now: float, rate: float, seconds: float) -> tuple[int, int]:
         """The first member and the count, for a worker that solves `rate` members a second."""
         with self._lock:
-            left = self.size - self._next
+            left, self._busy_until[worker] = self.size - self._next, now
+            under_way = rate * sum(max(end - now, 0) for end in self._busy_until)
             share = max(left / (1.5 * self.workers - 0.5), rate * _SHORTEST_CHUNK)
+            share = min(share, (left + under_way) / self.workers)
             wanted = max(math.ceil(min(share, rate * seconds)), self.least)
-            wanted = left if left < 1.25 * wanted else wanted  # A remnant is not worth a dispatch.
+            wanted = left if left - wanted < max(rate * _REMNANT, self.least / 4) else wanted
             first, taken = self._next, min(wanted, self.capacity, left)
+            self._busy_until[worker] += taken / rate if rate else 0
             self._next += taken
         return first, taken
 
@@ -192,11 +198,11 @@ def work_through(
     """Each thread makes a `worker`, and calls it on ranges of members until the queue is empty."""
     settings = callers_settings()
 
-    def work() -> None:
+    def work(index: int) -> None:
         rate, seconds, solve = paced.rate, _FIRST_CHUNK, worker()
         with settings():
-            while (chunk := queue.take(rate, seconds))[1]:
-                (first, count), began = chunk, time.perf_counter()
+            while (chunk := queue.take(index, began := time.perf_counter(), rate, seconds))[1]:
+                first, count = chunk
                 solve(slice(first, first + count))
                 rate, seconds = count / (time.perf_counter() - began), _LONGEST_CHUNK
         paced.rate = rate
@@ -206,9 +212,9 @@ def work_through(
         try:
             # A listener's callbacks may be slow, and then this thread stays free to hear Ctrl-C.
             helps = listener is None
-            jobs = [executor.submit(work) for _ in range(queue.workers - helps)]
+            jobs = [executor.submit(work, index) for index in range(helps, queue.workers)]
             if helps:
-                work()
+                work(0)
             for done in futures.as_completed(jobs):
                 done.result()
         except BaseException:
