@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .._numerics.control import cond, short_loop
+from .._numerics.control import cond, materialised, short_loop
 from .._numerics.linalg import combine, count, divide, dot, matmul, outer, times, unit
 from .._numerics.trees import record
 from .._problem.box import StepBounds
@@ -27,6 +27,26 @@ from .kinds import Move
 _ASYMMETRY, _LEAST_NEW = 0.02, 1e-4
 # The lean towards SR1 multiplies a curvature by at most this.
 _MOST_LEAN = 3.0
+# SR1 is undefined where B already has the curvature along s, as it has if it was just scaled to it.
+# Within this fraction of that there is no lean, or rounding would choose between none and the most.
+_LEAST_RISE = 1e-4
+# Up to this n a product with Z costs next to nothing, and a larger state would cost an accelerator.
+_LARGEST_RECOMPUTED = 5
+
+
+class Direction(NamedTuple):
+    """A unit vector w, and s = Zᵀw, which is None where it is not worth storing."""
+
+    w: Array
+    s: Array | None
+
+    @classmethod
+    def of(cls, w: Array, s: Array) -> "Direction":
+        return cls(w, s if s.size > _LARGEST_RECOMPUTED else None)
+
+    @classmethod
+    def none(cls, x: Array) -> "Direction":
+        return cls.of(jnp.zeros_like(x), jnp.zeros_like(x))
 
 
 class Pair(NamedTuple):
@@ -37,9 +57,10 @@ class Pair(NamedTuple):
     sz: Array
 
     @property
-    def direction(self) -> Array:
-        """After an update with this pair, w and z both lie along this unit vector."""
-        return self.move.w * lax.rsqrt(dot(self.move.w, self.move.w))
+    def direction(self) -> Direction:
+        """That of the step after an update with this pair. z then lies along it too."""
+        s, w = self.move
+        return Direction.of(w * lax.rsqrt(dot(w, w)), s * lax.rsqrt(self.sz))
 
 
 def _towards_sr1(pair: Pair, keep: Array) -> tuple[Array, Array]:
@@ -51,7 +72,7 @@ def _towards_sr1(pair: Pair, keep: Array) -> tuple[Array, Array]:
     b = dot(w, w) / sz
     v = z - w * (1 / b)
     vv, rise = dot(v, v), 1 - b / (keep * keep)
-    factor = jnp.minimum(1 + divide(b * (vv / sz), rise), _MOST_LEAN)
+    factor = jnp.where(rise > _LEAST_RISE, jnp.minimum(1 + b * (vv / sz) / rise, _MOST_LEAN), 1)
     return v, v * divide(lax.rsqrt(factor) - 1, vv)
 
 
@@ -90,21 +111,23 @@ class Dense:
     def newton(self, r: Array) -> Move:
         return Move(combine(r, self.Z), r)
 
-    def conjugated(self, pair: Pair, last: Array) -> Pair:
+    def conjugated(self, pair: Pair, last: Direction, on: Array) -> Pair:
         """The pair less its part along the `last` one's direction, if one quadratic fits both.
 
         An update with it keeps both secant equations (Vlček and Lukšan).
         """
         (s, w), z, sz = pair
-        c1, c2 = dot(w, last), dot(z, last)
+        c1, c2 = dot(w, last.w), dot(z, last.w)
         new = sz - c1 * c2
-        fits = (c1 * c2 > 0) & (jnp.square(c1 - c2) <= _ASYMMETRY**2 * sz) & (new > _LEAST_NEW * sz)
+        symmetric = (c1 * c2 > 0) & (jnp.square(c1 - c2) <= _ASYMMETRY**2 * sz)
 
         def reduced() -> Pair:
-            part = c1 * last
-            return Pair(Move(s - combine(part, self.Z), w - part), z - part, new)
+            part = c1 * last.w
+            step = combine(part, self.Z) if last.s is None else c1 * last.s
+            return Pair(Move(s - step, w - part), z - part, new)
 
-        return cond(fits, reduced, lambda: pair)
+        # On a CPU a branch is quicker than a select, since what follows need not wait for the test.
+        return cond(on & symmetric & (new > _LEAST_NEW * sz), reduced, lambda: pair)
 
     def updated(
         self, pair: Pair, keep: Array, on: Array, lean: bool = False
@@ -115,7 +138,7 @@ class Dense:
         if lean:
             v, t = (jnp.where(on, part, 0) for part in _towards_sr1(pair, keep))
             Z, z = Z + outer(t, combine(v, Z)), z + t * dot(v, z)
-        u = jnp.where(on, p * (pair.direction - p * keep * z), 0)
+        u, keep = materialised((jnp.where(on, p * (pair.direction.w - p * keep * z), 0), keep))
 
         def relifted(r: Array) -> Array:
             return keep * (r + t * dot(v, r) if lean else r) + u * jnp.where(on, dot(w, r), 0)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import conic_jax as cj
+from conic_jax._curvature.dense import Direction
 
 from ..support.helpers import START, model, rosenbrock
 
@@ -35,7 +36,9 @@ def test_updated_model_interpolates_the_other_end_of_the_trial(curvature):
         for _ in range(4):
             old = state
             if curvature == "dense":  # A conjugate pair gives up a little of this for the last one.
-                old = old._replace(_model=dataclasses.replace(old._model, last=0 * old.x))
+                old = old._replace(
+                    _model=dataclasses.replace(old._model, last=Direction.none(old.x))
+                )
             state, info = jax.block_until_ready(cj.step(watched, old, A))
             other = np.asarray(old.x) if info.accepted else seen[-1]
             scale, a = np.asarray(state.scale), np.asarray(state.a)

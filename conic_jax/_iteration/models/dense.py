@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..._curvature.dense import Dense, Pair
+from ..._curvature.dense import Dense, Direction, Pair
 from ..._numerics.control import materialised, select
 from ..._numerics.linalg import count, divide, dot, norm
 from ..._numerics.trees import record, static
@@ -49,7 +49,7 @@ class DenseModel:
     ah: Array
     radius: Array
     updates: Array
-    last: Array
+    last: Direction
     gamma: Array
     held: Array | None
     conic: bool = static()
@@ -63,7 +63,7 @@ class DenseModel:
         held = None if context.box is None else context.box.binding(point.x, point.g)
         zeros, one = jnp.zeros_like(g), jnp.ones_like(radius)
         B = Dense.diagonal(scale)
-        return cls(B, scale * g, zeros, radius, jnp.int32(0), zeros, one, held, conic)
+        return cls(B, scale * g, zeros, radius, jnp.int32(0), Direction.none(g), one, held, conic)
 
     def restarted(self, context: Context, point: Point, keep: Array) -> "DenseModel":
         new, g = (
@@ -85,7 +85,7 @@ class DenseModel:
         held = box.binding(point.x, point.g)
         B, ah = self.B.decoupled(held & ~self.held, self.ah)
         gh = B.lift(jnp.where(held, 0, point.g))
-        last = jnp.where(count(held != self.held) > 0, 0, self.last)
+        last = select(count(held != self.held) > 0, Direction.none(gh), self.last)
         return replace(self, B=B, gh=gh, ah=ah, last=last, held=held)
 
     def propose(self, context: Context, point: Point) -> Proposal:
@@ -115,20 +115,21 @@ class DenseModel:
 
         z = new * gh_new + old * gh
         zz, many = dot(z, z), gh.size >= _MANY_VARIABLES
+        p, q = lax.rsqrt(sz), lax.rsqrt(ww)
         useful &= zz < jnp.inf
         # The update changes the length of s from ‖w‖ to √(sᵀz).
-        rise = jnp.sqrt(sz / ww)
+        rise, per_rise = sz * p * q, p * step.size
         # BFGS is slow to correct a B that is too large, so shrink all of it. The factor is the
         # geometric mean of sᵀz/sᵀBs, which does best for small n, and zᵀB⁻¹z/sᵀz, for large n.
-        keep = _growth(zz / ww)
+        keep = _growth(zz * (q * q))
         if many:
             early = (self.updates < _EARLY_UPDATES) & (rise > 1)
-            keep = jnp.where(early, 1 / jnp.minimum(rise, _MOST_RAISED), keep)
-        keep = jnp.where(self.updates == 0, 1 / rise, keep * conic_stretch(gamma, self.gamma))
-        pair = self.B.conjugated(Pair(step.move, z, sz), jnp.where(useful, self.last, 0))
+            keep = jnp.where(early, jnp.maximum(per_rise, 1 / _MOST_RAISED), keep)
+        keep = jnp.where(self.updates == 0, per_rise, keep * conic_stretch(gamma, self.gamma))
+        pair = self.B.conjugated(Pair(step.move, z, sz), self.last, useful)
         B, relifted = self.B.updated(pair, jnp.where(useful, keep, 1), useful, lean=many)
 
-        gh = relifted(gh)
+        gh = materialised(relifted(gh))
         model = replace(
             self,
             B=B,
@@ -136,7 +137,7 @@ class DenseModel:
             ah=horizon * gh,
             radius=verdict.radius * jnp.where(useful, jnp.minimum(rise, _MOST_WIDENING), 1),
             updates=self.updates + useful.astype(jnp.int32),
-            last=jnp.where(useful, pair.direction, self.last),
+            last=select(useful, pair.direction, self.last),
             gamma=gamma,
         )
         if context.box is not None:
@@ -171,7 +172,7 @@ class DenseModel:
         units = jnp.where(point.x == 0, 1, jnp.maximum(jnp.abs(point.x), shows))
         B = select(sound, self.B, Dense.diagonal(units))
         zeros, updates = jnp.zeros_like(self.ah), jnp.maximum(self.updates, _EARLY_UPDATES)
-        return replace(self, B=B, ah=zeros, last=zeros, updates=updates)
+        return replace(self, B=B, ah=zeros, last=Direction.none(zeros), updates=updates)
 
     def after_audit(self, context: Context, point: Point, moved: Array) -> "DenseModel":
         model = self._about(context.box, point)
