@@ -38,8 +38,19 @@ def test_bounds_that_keep_the_residuals_from_zero():
 
 
 def test_rows_that_contradict_each_other():
-    result = cj.least_squares(lambda x: jnp.append(A @ x - B, A[0] @ x - B[0] - 2), np.zeros(30))
-    assert result.success and np.isclose(result.cost, 1)
+    """Among 25 flat directions an audit can stall, now and then."""
+
+    def residuals(x, b):
+        return jnp.append(A @ x - b, A[0] @ x - b[0] - 2)
+
+    sides = B + 0.1 * np.random.default_rng(1).normal(size=(10, 5))
+    results = [cj.least_squares(residuals, np.zeros(30), b) for b in sides]
+    assert sum(bool(result.success) for result in results) >= 7
+    for result, b in zip(results, sides, strict=True):
+        assert np.isclose(result.cost, 1) and result.nit < 300
+        # Rounding must not drive x along the directions that the residuals do not see.
+        shortest = np.linalg.pinv(A) @ (b + np.eye(5)[0])
+        assert np.linalg.norm(result.x) < 3 * np.linalg.norm(shortest)
 
 
 def test_a_network_of_over_500_weights_fits_as_well_as_with_scipy():

@@ -143,8 +143,11 @@ class GaussNewtonModel:
         units = jnp.where(context.free(point), divide(1.0, self.lengths), 0)
         g = free_gradient(context.box, point.x, point.g)
         rows = _few_rows(context)
-        damped = wide_damped_factor if rows else damped_factor
-        Z, undamped = damped(R[:rows] * units[None, :], units * g, self.radius)
+        scaled = R[:rows] * units[None, :], units * g, self.radius
+        if rows:
+            Z, undamped = wide_damped_factor(*scaled, jnp.sqrt(2 * jnp.abs(point.f)))
+        else:
+            Z, undamped = damped_factor(*scaled)
         B = Dense(Z * units[None, :])
         move = B.newton(-B.lift(g))
         kind = jnp.where(undamped, StepKind.NEWTON.value, StepKind.EXACT.value).astype(jnp.int32)
