@@ -25,19 +25,21 @@ class Tolerances(NamedTuple):
     the `past`. A gradient is also zero within `roundings` of x, and an f that tends to zero is so
     below `floor` of its start."""
 
-    feasible: Array
-    stationary: Array
-    past: Array
-    roundings: Array
-    floor: Array
+    feasible: Array | float
+    stationary: Array | float
+    past: Array | float
+    roundings: Array | float
+    floor: Array | float
 
     @classmethod
     def of(cls, eps: float, stalled: Array | bool) -> "Tolerances":
         """The looser ones hold once steps can do no more, as where a function is noisy."""
-        strict = (8 * eps, 80 * eps, 80 * eps, 4.0, 1e-8)
-        loose = (200 * eps, 4e3 * eps, 4e3 * eps, 50.0, 1e-6)
         if is_double(eps):
-            strict, loose = (1e-11, 1e-7, 1e-8, 8.0, 1e-10), (1e-9, 1e-6, 1e-6, 1e3, 1e-10)
+            strict = cls(feasible=1e-11, stationary=1e-7, past=1e-8, roundings=8.0, floor=1e-10)
+            loose = cls(feasible=1e-9, stationary=1e-6, past=1e-6, roundings=1e3, floor=1e-10)
+        else:
+            strict = cls(8 * eps, stationary=80 * eps, past=80 * eps, roundings=4.0, floor=1e-8)
+            loose = cls(200 * eps, stationary=4e3 * eps, past=4e3 * eps, roundings=50.0, floor=1e-6)
         return cls(*(jnp.where(stalled, u, v) for u, v in zip(loose, strict, strict=True)))
 
 
@@ -93,12 +95,12 @@ class Yardsticks(NamedTuple):
         return times(jnp.abs(at.jacobian), self.sizes(at.x)) + jnp.abs(at.rows.values)
 
 
-def is_feasible(at: Local, yardsticks: Yardsticks, tolerance: Array) -> Array:
+def is_feasible(at: Local, yardsticks: Yardsticks, tolerance: Array | float) -> Array:
     return count(~(jnp.abs(at.rows.excess()) <= tolerance * yardsticks.row_sizes(at))) == 0
 
 
 def binding_multipliers(
-    at: Local, multipliers: Array, yardsticks: Yardsticks, tolerance: Array
+    at: Local, multipliers: Array, yardsticks: Yardsticks, tolerance: Array | float
 ) -> Array:
     """Only a row that is at its limit may hold x back."""
     limits = jnp.where(multipliers > 0, at.rows.lower, at.rows.upper)

@@ -51,7 +51,7 @@ def _filled(shape: Sequence[int], entries: Iterable[object]) -> np.ndarray:
 
 
 def _broadcast(v: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: object) -> np.ndarray:
-    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    new = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(v, new), shape)
 
 
