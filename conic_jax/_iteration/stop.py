@@ -153,10 +153,14 @@ def _diverged(state: State, stop: StopState, predicted_fall: Array) -> Array:
     return gone | (state.f < bottom)
 
 
+def is_steep(state: State) -> Array:
+    """Whether the slope would change f by over 1% if x changed by its own size."""
+    return dot(jnp.abs(state._projected_g), jnp.abs(state.x)) > 0.01 * jnp.abs(state.f)
+
+
 def looks_unbounded(state: State, stop: StopState, below: Array | float) -> Array:
     """At a stall: whether x or f has grown vast while f, now `below`, still falls steeply."""
     vast = (jnp.sum(jnp.abs(state.x)) > RUNAWAY * stop.start_size) | (
         state.f < -(float(jnp.finfo(state.f.dtype).max) ** 0.5)
     )
-    steep = dot(jnp.abs(state._projected_g), jnp.abs(state.x)) > 0.01 * jnp.abs(state.f)
-    return vast & steep & (state.f < below)
+    return vast & is_steep(state) & (state.f < below)

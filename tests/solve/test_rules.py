@@ -106,6 +106,8 @@ VERDICTS = {
     "the last digits": ({"predicted_fall": 1e-9, "opening_f": 1 + 1e-9, "first": True}, True),
     "that did not come": ({"predicted_fall": 1e-9, "first": True}, False),
     "levelled off": ({"predicted_fall": 1e-11, "idle_audits": 1}, True),
+    "on a way down": ({"idle_audits": 1, "search": FIRST._replace(fall=1e-14)}, True),
+    "that is blocked": ({"idle_audits": 1, "search": FIRST._replace(fall=1e-14), "g": 1.0}, False),
     "a straight valley": (VALLEY, True),
     "a curved one": (VALLEY | {"directions": 3}, False),
     "as the last audit found": (VALLEY | {"last_was_slow": YES}, False),
@@ -113,12 +115,18 @@ VERDICTS = {
         {"predicted_fall": 1e-6, "noise": 9.0, "method": LIMITED},
         False,
     ),
+    "a jump taken for noise": (
+        {"predicted_fall": 1e-4, "noise": 1e4, "exhausted": YES, "x": 0.0},
+        False,
+    ),
     "cancellation": (CANCELLING | {"predicted_fall": 1e-5}, False),
     "with accurate gradients": (CANCELLING | {"predicted_fall": 1e-8}, True),
     "flat at once": ({"flat": YES}, False),
     "overflow": ({"residual": np.full(2, np.inf)}, False),
     "flat again": ({"flat": YES, "idle_audits": 0}, True),
+    "flat under distant noise": ({"flat": YES, "idle_audits": 0, "noise": 1e-2}, True),
     "flat under noise that hides all of f": ({"flat": YES, "idle_audits": 0, "noise": 0.2}, False),
+    "flat under rounding": ({"flat": YES, "idle_audits": 0, "x": 1e14} | CURVED, False),
     "slow in a few variables": ({"directions": 6}, False),
     "slow again": ({"directions": 6, "idle_audits": 0}, True),
     "flat at zero": ({"flat": YES, "f": 1e-32} | CURVED, True),
@@ -138,6 +146,19 @@ VERDICTS = {
 def test_verdict(name, lenient):
     found, success = VERDICTS[name]
     assert (verdict(audited(**found))[0] == Status.SUCCESS) == success
+
+
+def test_a_solve_that_is_stuck_against_a_jump_is_no_success():
+    """The helical valley, with the cut of its angle through the minimum."""
+
+    def helix(x):
+        turns = jnp.arctan2(x[1], x[0]) / (2 * np.pi) % 1
+        return 100 * ((x[2] - 10 * turns) ** 2 + (jnp.hypot(x[0], x[1]) - 1) ** 2) + x[2] ** 2
+
+    starts = np.array([-1, 0, 0]) + np.random.default_rng(0).uniform(-0.1, 0.1, (2000, 3))
+    result = cj.minimize_batch(helix, starts)
+    stuck = np.asarray(result.fun) > 1e-9
+    assert 0 < stuck.mean() < 0.05 and not np.any(result.success[stuck])
 
 
 def test_float32_is_allowed_more_directions_unless_it_ends_on_a_flat_one(lenient):

@@ -29,8 +29,8 @@ from .verdict import has_room_for_all, most_directions, verdict
 # The residual, of length about 1, counts as zero below this. A flat direction escapes only if its
 # part of the residual is smaller.
 _CONVERGED = 1e-4
-# Below this it is mostly the probes' rounding, and no guide to a further direction.
-_VANISHED = 1e-11
+# Below this, the accuracy of a difference of gradients, it is no guide to a further direction.
+_VANISHED = 1e-8
 # Where there is no room for every direction, the residual has so much of g in it.
 _WEIGHT_OF_GRADIENT = 4.0
 # The last audit's curvature still holds if f has fallen by less than this fraction.

@@ -7,7 +7,7 @@ from ..._curvature.dense import Dense
 from ..._iteration.models.dense import LARGEST_MEASURED
 from ..._iteration.state import State
 from ..._iteration.status import Cause, Status, first_status
-from ..._iteration.stop import LONG_SOLVE, RUNAWAY, looks_unbounded, meets_gtol, parts
+from ..._iteration.stop import LONG_SOLVE, RUNAWAY, is_steep, looks_unbounded, meets_gtol, parts
 from ..._iteration.stop_state import AuditState
 from ..._numerics.linalg import dot, is_double
 from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, rounding_at
@@ -20,6 +20,8 @@ _MOST_IDLE = 2
 _MOST_EXCUSED = 3e-4
 # An f below this passes for small in any units.
 _SMALL = 0.01
+# Rounding of this fraction of f could hide a fall of about 1%.
+_BLURRED = 1e-3
 # An f that is computed in float32 rounds x by this fraction, and keeps the second of its start.
 _COARSE_X, _COARSE_F = 3e-6, 1e-6
 # Newton's step leaves at most this fraction of a fall that it has borne out, and a solve that has
@@ -56,11 +58,12 @@ def _is_zero(state: State, audit: AuditState) -> Array:
 def _is_within_noise(state: State, audit: AuditState) -> Array:
     size, is_zero = abs(state.f), _is_zero(state, audit)
     cap = jnp.where(is_zero, 4 * _zero(state), _MOST_EXCUSED * size)
-    if not (has_room_for_all(state) and isinstance(parts(state)[0].metric, Dense)):
-        # Directions were left out or forgotten, so the prediction may be far too low.
-        rounding = state._eps * size + rounding_at(state, state.x) ** 2 / 2
-        unsure = (audit.exhausted | (audit.noise > size)) & ~is_zero
-        cap = jnp.where(unsure, jnp.minimum(cap, rounding), cap)
+    # Where directions were left out or forgotten, the prediction may be far too low.
+    forgets = not (has_room_for_all(state) and isinstance(parts(state)[0].metric, Dense))
+    all_noise = audit.noise > size
+    unsure = (audit.exhausted | all_noise) if forgets else (audit.exhausted & all_noise)
+    rounding = state._eps * size + rounding_at(state, state.x) ** 2 / 2
+    cap = jnp.where(unsure & ~is_zero, jnp.minimum(cap, rounding), cap)
     return audit.predicted_fall <= jnp.minimum(SIGNIFICANT * noise_at(state, state.x), cap)
 
 
@@ -74,7 +77,9 @@ def _took_the_last_digits(state: State, audit: AuditState) -> Array:
 def _has_levelled_off(state: State, audit: AuditState) -> Array:
     """An infimum at infinity always has a little more to give."""
     small = audit.predicted_fall <= _LEFT_OVER * NEGLIGIBLE * abs(state.f)
-    return (audit.idle_audits >= _MOST_IDLE) & small
+    # A way down also gives little if a jump in f blocks it, but f is then still steep.
+    blocked = (audit.search.fall > 0) & is_steep(state)
+    return (audit.idle_audits >= _MOST_IDLE) & small & ~blocked
 
 
 def _may_be_in_a_curved_valley(state: State, audit: AuditState) -> Array:
@@ -98,9 +103,11 @@ def _has_lost_its_digits(state: State, audit: AuditState) -> Array | bool:
 
 
 def _is_hidden_by_noise(state: State, audit: AuditState) -> Array:
-    """A slope looks flat if noise, or rounding at a vast x, outweighs an f that is not small."""
-    hidden = jnp.maximum(SIGNIFICANT * audit.noise, rounding_at(state, state.x) ** 2)
-    return audit.flat & (abs(state.f) > _SMALL) & (hidden > abs(state.f))
+    """Only values of f show that a direction is flat, and noise may hide a slope in them."""
+    size = abs(state.f)
+    blurred = rounding_at(state, state.x) * jnp.sqrt(size) / 4 > _BLURRED * size
+    # Long probes measure the noise of distant points, so that counts only if it hides all of f.
+    return audit.flat & (size > _SMALL) & (blurred | (SIGNIFICANT * audit.noise > size))
 
 
 def _is_unconfirmed(state: State, audit: AuditState) -> Array:
