@@ -115,7 +115,7 @@ class DenseModel:
 
         z = new * gh_new + old * gh
         zz, many = dot(z, z), gh.size >= _MANY_VARIABLES
-        p, q = lax.rsqrt(sz), lax.rsqrt(ww)
+        p, q = lax.rsqrt(sz), lax.rsqrt(ww)  # The update needs these too, and XLA shares them.
         useful &= zz < jnp.inf
         # The update changes the length of s from ‖w‖ to √(sᵀz).
         rise, per_rise = sz * p * q, p * step.size
