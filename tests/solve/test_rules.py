@@ -161,12 +161,10 @@ def test_a_solve_that_is_stuck_against_a_jump_is_no_success():
     assert 0 < stuck.mean() < 0.05 and not np.any(result.success[stuck])
 
 
-def test_float32_is_allowed_more_directions_unless_it_ends_on_a_flat_one(lenient):
-    for flat in YES, NO:
-        state = audited(
-            x=1e3, predicted_fall=1e-5, directions=4, flat=flat, idle_audits=0, **CURVED
-        )
-        assert (verdict(state._replace(_eps=2.0**-23))[0] == Status.SUCCESS) == (not flat)
+def test_a_noisy_float32_audit_is_doubted_above_n_directions(lenient):
+    for directions in 2, 3:
+        state = audited(x=1e3, predicted_fall=1e-5, directions=directions, idle_audits=0, **CURVED)
+        assert (verdict(state._replace(_eps=2.0**-23))[0] == Status.SUCCESS) == (directions == 2)
 
 
 def test_a_residual_that_grew_is_trusted_only_in_float64(lenient):

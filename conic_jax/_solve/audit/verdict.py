@@ -86,8 +86,7 @@ def _may_be_in_a_curved_valley(state: State, audit: AuditState) -> Array:
     """Conjugate gradients do not end in a valley that bends within the length of a probe."""
     size, n, double = abs(state.f), state.x.size, is_double(state._eps)
     least_noise, least_fall = _VALLEY_IN_FLOAT64 if double else _VALLEY_IN_FLOAT32
-    usual = jnp.where(audit.flat | double, n, 2 * n + 1)
-    slow = audit.exhausted | (audit.directions > usual) | audit.last_was_slow
+    slow = audit.exhausted | (audit.directions > n) | audit.last_was_slow
     noisy = noise_at(state, state.x) - (audit.noise if double else 0) > least_noise * size
     at_stake = audit.predicted_fall + rounding_at(state, state.x) ** 2
     return has_room_for_all(state) & slow & noisy & (at_stake > least_fall * size)
