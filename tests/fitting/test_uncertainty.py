@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,14 +131,25 @@ def test_open_sides_and_edges(kind, x, expected):
 
 
 @pytest.mark.slow
-def test_the_edge_of_another_parameters_domain_is_no_end():
-    def nll(p):
-        return jnp.where(p[1] < 0, jnp.nan, p[0] ** 2 / 2 + (p[1] - p[0] - 0.5) ** 2 / 20)
+def test_the_edge_of_another_parameters_domain_is_no_end(recwarn):
+    def nll(p, gap):
+        return jnp.where(p[1] < 0, jnp.nan, p[0] ** 2 / 2 + (p[1] - p[0] - gap) ** 2 / 20)
 
-    with pytest.warns(RuntimeWarning, match="Give bounds"):
-        intervals = cj.profile_intervals(nll, [0.0, 0.5], which=0)
-    assert np.isnan(intervals.lower[0]) and not intervals.success
-    np.testing.assert_allclose(intervals.upper[0], Z)
+    # Below -gap the profile runs along the edge. Most solves stall just short of it, but rounding
+    # lets a few land on it, and those find the end.
+    warnings.simplefilter("always")
+    lost = 0
+    for gap in np.linspace(0.3, 0.9, 7):
+        intervals = cj.profile_intervals(nll, [0.0, gap], gap, which=0)
+        np.testing.assert_allclose(intervals.upper[0], Z)
+        if intervals.success:
+            end = np.roots([11, 2 * gap, gap**2 - 10 * Z**2]).min()
+            np.testing.assert_allclose(intervals.lower[0], end, atol=1e-5)
+        else:
+            assert np.isnan(intervals.lower[0])
+            assert "Give bounds" in str(recwarn.pop(RuntimeWarning).message)
+            lost += 1
+    assert lost > 0
 
 
 def test_a_profile_that_finds_a_lower_minimum_says_so():
