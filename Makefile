@@ -8,7 +8,7 @@ CHIPS_VENV ?= .venv-chips
 # The models that they compile. None means all.
 CHIPS_MODELS ?=
 
-.PHONY: demo test test-slow lint docs notebooks benchmark chips
+.PHONY: demo test test-slow lint docs notebooks benchmark chips chips-gpu install-chips install-chips-gpu
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-core
@@ -36,9 +36,14 @@ benchmark: $(VENV)/.has-benchmarks
 	$(RUN) -m benchmarks.speed
 	$(RUN) -m benchmarks.fit_speed
 
-chips:
-	$(MAKE) VENV=$(CHIPS_VENV) PYTHON=$(CHIPS_PYTHON) $(CHIPS_VENV)/.has-chips
+chips: install-chips
 	$(CHIPS_VENV)/bin/python -m benchmarks.accelerators $(CHIPS_MODELS)
+
+chips-gpu: install-chips-gpu
+	$(CHIPS_VENV)/bin/python -m benchmarks.accelerators --gpu-only $(CHIPS_MODELS)
+
+install-chips install-chips-gpu: install-%:
+	$(MAKE) VENV=$(CHIPS_VENV) PYTHON=$(CHIPS_PYTHON) $(CHIPS_VENV)/.has-$*
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

@@ -133,13 +133,15 @@ def check_time(program, entries, trips):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=MODELS, help=f"any of: {' '.join(MODELS)}")
-    models = parser.parse_args().models
+    parser.add_argument("--gpu-only", action="store_true", help="where libtpu is not installed")
+    given = parser.parse_args()
+    models, targets = given.models, ["H100"] if given.gpu_only else chips.CHIPS
     if unknown := set(models) - set(MODELS):
         parser.error(f"unknown models: {' '.join(unknown)}")
     print(f"JAX {jax.__version__}. A loop is named by its passes and its lanes.")
     # Only one process may load libtpu.
     context, misses = multiprocessing.get_context("spawn"), []
-    pools = {chip: concurrent.futures.ProcessPoolExecutor(1, context) for chip in chips.CHIPS}
+    pools = {chip: concurrent.futures.ProcessPoolExecutor(1, context) for chip in targets}
     cases = [(chip, call, model) for model in models for call in MOST_KERNELS for chip in pools]
     jobs = {case: pools[case[0]].submit(compiled, *case) for case in cases}
     counts = pools["H100"].submit(counted_trips) if "sigmoid" in models else None

@@ -1,6 +1,7 @@
 """Compiling for an NVIDIA H100 or a TPU v5e without the device.
 
-Import this before JAX. It needs the extra `chips`. Nothing is run: the figures are counts.
+Import this before JAX. It needs the extra `chips`, or `chips-gpu` for the H100 alone. Nothing is
+run: the figures are counts.
 """
 
 import importlib.util
