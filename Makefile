@@ -2,13 +2,13 @@
 PYTHON ?= $(shell command -v python3 || command -v python)
 VENV ?= .venv
 RUN = $(VENV)/bin/python
-# The compilers for a GPU and a TPU need Python 3.12, and get an environment of their own.
+# The compiler for a GPU needs Python 3.12, and gets an environment of its own.
 CHIPS_PYTHON ?= $(lastword python3.12 $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.12*/bin/python))
 CHIPS_VENV ?= .venv-chips
-# The models that they compile. None means all.
+# The models that it compiles. None means all.
 CHIPS_MODELS ?=
 
-.PHONY: demo test test-slow lint docs notebooks benchmark chips chips-gpu install-chips install-chips-gpu
+.PHONY: demo test test-slow lint docs notebooks benchmark chips
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-core
@@ -36,14 +36,9 @@ benchmark: $(VENV)/.has-benchmarks
 	$(RUN) -m benchmarks.speed
 	$(RUN) -m benchmarks.fit_speed
 
-chips: install-chips
+chips:
+	$(MAKE) VENV=$(CHIPS_VENV) PYTHON=$(CHIPS_PYTHON) $(CHIPS_VENV)/.has-chips
 	$(CHIPS_VENV)/bin/python -m benchmarks.accelerators $(CHIPS_MODELS)
-
-chips-gpu: install-chips-gpu
-	$(CHIPS_VENV)/bin/python -m benchmarks.accelerators --gpu-only $(CHIPS_MODELS)
-
-install-chips install-chips-gpu: install-%:
-	$(MAKE) VENV=$(CHIPS_VENV) PYTHON=$(CHIPS_PYTHON) $(CHIPS_VENV)/.has-$*
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

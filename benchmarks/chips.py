@@ -1,30 +1,20 @@
-"""Compiling for an NVIDIA H100 or a TPU v5e without the device.
+"""Compiling for an NVIDIA H100 without the device.
 
-Import this before JAX. It needs the extra `chips`, or `chips-gpu` for the H100 alone. Nothing is
-run: the figures are counts.
+Import this before JAX. It needs the extra `chips`. Nothing is run: the figures are counts.
 """
 
 import importlib.util
 import os
 
-# Without these, libtpu asks a cloud metadata server what machine it is on.
-os.environ.update(
-    TPU_SKIP_MDS_QUERY="1",
-    TPU_ACCELERATOR_TYPE="v5litepod-4",
-    TPU_WORKER_HOSTNAMES="localhost",
-    TPU_WORKER_ID="0",
-    JAX_PLATFORMS="cpu",
-)
+os.environ["JAX_PLATFORMS"] = "cpu"
 # The GPU's compiler looks for ptxas on the path.
 for _folder in importlib.util.find_spec("nvidia").submodule_search_locations:
     os.environ["PATH"] = os.pathsep.join([os.path.join(_folder, "cu13", "bin"), os.environ["PATH"]])
 
-import functools  # noqa: E402
 
 import jax  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
-CHIPS = "H100", "TPU v5e"
 _H100 = """gpu_device_info {
 threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
 shared_memory_per_block_optin: 232448 shared_memory_per_core: 233472 threads_per_core_limit: 2048
@@ -35,17 +25,9 @@ registers_per_core_limit: 65536 registers_per_block_limit: 65536 }
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 7 } runtime_version { major: 13 }"""
 
 
-@functools.cache
-def _device(chip):
-    if chip == "H100":
-        found = topologies.get_topology_desc("h100", "cuda", target_config=_H100, topology="1x1x1")
-    else:
-        found = topologies.get_topology_desc("v5e:2x2", "tpu")
-    return found.devices[0]
-
-
-def compile_for(chip, function, *shapes):
+def compile_for_h100(function, *shapes):
     """`function` of float32 arrays with these shapes."""
-    where = jax.sharding.make_single_device_sharding(_device(chip))
+    found = topologies.get_topology_desc("h100", "cuda", target_config=_H100, topology="1x1x1")
+    where = jax.sharding.make_single_device_sharding(found.devices[0])
     kinds = (jax.ShapeDtypeStruct(shape, "float32", sharding=where) for shape in shapes)
     return jax.jit(function).lower(*kinds).compile()

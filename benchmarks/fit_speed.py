@@ -18,7 +18,15 @@ from . import scale, workloads
 from .speed import best_times, timed
 
 SPECTRA = (10**6, 3), (20_000, 20)
-LENGTHS = np.linspace(20, 200, 30).astype(int)
+FIRST_CALLS = (
+    "Optimistix",
+    "a NumPy model",
+    "a JAX model",
+    "with profiles and a band",
+    "with errors in x",
+    "under jit",
+    "10,000 rows",
+)
 
 
 def complete(fit):
@@ -42,7 +50,7 @@ def _batch(model, x, y, p0):
     times, results = best_times(contestants, rounds=15)
     fits = results["ours"]
     ours, theirs = (chisqr(model, x, y, p) for p in (fits.params, results["peer"]))
-    shares = fits.success, fits._result._quick, ~(ours <= 1.0001 * theirs)
+    shares = fits.success, ~(ours <= 1.0001 * theirs)
     return (
         f"{1e3 * times['peer']:9.1f}{1e3 * times['ours']:9.1f}{times['peer'] / times['ours']:8.1f}"
         + "".join(f"{np.mean(share):9.2%}" for share in shares)
@@ -52,8 +60,8 @@ def _batch(model, x, y, p0):
 
 def batches():
     print("Batches beside Optimistix's Levenberg-Marquardt in lax.map. Worse is by 0.01% of χ².")
-    titles = "peer, ms", "ours, ms", "speed", "succeed", "quick", "worse", "nfev", "least_squares"
-    print(" " * 22 + "".join(map(str.rjust, titles, (9, 9, 8, 9, 9, 9, 7, 15))))
+    titles = "peer, ms", "ours, ms", "speed", "succeed", "worse", "nfev", "least_squares"
+    print(" " * 22 + "".join(map(str.rjust, titles, (9, 9, 8, 9, 9, 7, 15))))
     for name, make in BATCHES.items():
         for bits in (64, 32):
             with jax.enable_x64(bits == 64):
@@ -84,31 +92,48 @@ def _fresh(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def _first_calls(ours):
-    """The time of a process's first fit, and for ours of the fits of other lengths after it."""
+def _first_call(name):
+    """The time of a process's first answer, and of the next."""
     import optimistix  # noqa: F401
 
     jax.config.update("jax_enable_x64", True)
-    jax.devices()
-    model, *data = workloads.one_decay(50)
-    if not ours:
-        return timed(lambda: jax.jit(functools.partial(marquardt, model))(*data))[0], 0.0
-    others = [workloads.one_decay(points) for points in LENGTHS]
-    first = timed(lambda: complete(cj.curve_fit(model, *data)))[0]
-    seconds, fits = timed(lambda: [complete(cj.curve_fit(*other)) for other in others])
-    assert all(fit.success for fit in fits)
-    return first, seconds
+    jax.jit(jnp.sin)(1.0)
+    twin, *data = workloads.one_decay(50)
+    model, rows = functools.partial(twin, exp=np.exp), np.tile(data[1], (10_000, 1))
+    peer, traced = (
+        jax.jit(functools.partial(marquardt, twin)),
+        jax.jit(cj.curve_fit, static_argnums=0),
+    )
+    job = {
+        "Optimistix": lambda: peer(*data),
+        "a NumPy model": lambda: complete(cj.curve_fit(model, *data)),
+        "a JAX model": lambda: complete(cj.curve_fit(twin, *data)),
+        "with profiles and a band": lambda: (
+            (v := cj.curve_fit(model, *data)).profile_intervals(),
+            v.band(),
+        ),
+        "with errors in x": lambda: complete(cj.curve_fit(model, *data, 0.05, sigma_x=0.02)),
+        "under jit": lambda: complete(traced(twin, *data)),
+        "10,000 rows": lambda: complete(cj.curve_fit_batch(model, data[0], rows, data[2])),
+    }[name]
+    return timed(job)[0], best_times({name: job}, rounds=20)[0][name]
 
 
 def first_call():
-    runs = [[_fresh(_first_calls, ours) for ours in (False, True)] for _ in range(5)]
-    (peer, _), (first, lengths) = np.min(runs, axis=0)
-    print("The first fit of a new process, with compilation")
-    print(f"  Optimistix {peer:.2f} s, ours {first:.2f} s: {peer / first:.2f} of its speed")
-    print(f"  30 more lengths {lengths:.2f} s: {lengths / peer:.2f} of its first calls")
-    case = workloads.one_decay(50)
-    seconds = best_times({"warm": lambda: complete(cj.curve_fit(*case))}, rounds=200)[0]["warm"]
-    print(f"  a warm call {1e3 * seconds:.2f} ms")
+    import scipy.optimize
+
+    print("A decay of 50 points: the first call of a new process, and a warm one")
+    for name in FIRST_CALLS:
+        first, warm = np.min([_fresh(_first_call, name) for _ in range(3)], axis=0)
+        print(f"  {name:26}{first:7.3f} s{1e3 * warm:9.2f} ms", flush=True)
+    twin, x, y, p0 = workloads.one_decay(50)
+    model = functools.partial(twin, exp=np.exp)
+    contestants = {
+        "SciPy": lambda: scipy.optimize.least_squares(lambda p: model(x, *p) - y, p0),
+        "ours": lambda: complete(cj.curve_fit(model, x, y, p0)),
+    }
+    theirs, ours = best_times(contestants, rounds=200)[0].values()
+    print(f"  Warm, the NumPy model takes {ours / theirs:.1f} times the time of SciPy")
 
 
 def _peak_memory(points, peaks):
@@ -139,7 +164,7 @@ def _large(points, peaks):
 
 
 def _ill_conditioned():
-    """A polynomial in raw powers, which the quick stage must leave to the careful solver."""
+    """A polynomial in raw powers, whose normal equations would keep no digit."""
     jax.config.update("jax_enable_x64", True)
     x, degree = np.linspace(1, 2, 10**6), 8
     y = np.sin(9 * x) + np.random.default_rng(0).normal(0, 0.01, x.size)
@@ -149,8 +174,8 @@ def _ill_conditioned():
     peak, wanted = scale.peak_bytes(), np.polynomial.Polynomial.fit(x, y, degree).convert().coef
     digits = -np.log10(np.max(np.abs(fit.params / wanted - 1)))
     return (
-        f"  An ill-conditioned polynomial on {x.size:,} points: {fit.message} Quick: "
-        f"{fit._result._quick}. NumPy's values to {digits:.1f} digits, {peak / 1e9:.2f} GB"
+        f"  An ill-conditioned polynomial on {x.size:,} points: {fit.message} "
+        f"NumPy's values to {digits:.1f} digits, {peak / 1e9:.2f} GB"
     )
 
 

@@ -5,7 +5,6 @@ import functools
 import time
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
@@ -13,9 +12,7 @@ import scipy.optimize
 import scipy.special
 
 import conic_jax as cj
-from conic_jax._api import least_squares as front_door
 from conic_jax._benchmark.fits import sigmoid
-from conic_jax._solve import quick as quick_stage
 
 from . import fit_data, scale
 from .speed import best_times
@@ -39,18 +36,15 @@ def _residuals(problem, p):
     return problem.model(problem.x, *p) - problem.y
 
 
-def _work(result):
-    """Evaluations, one more for each bent step, and one for the Hessian at the end."""
-    return int(result.nfev + result.nhvp) + 1
-
-
 def nist(folder):
     tolerances, rng = (1e-8, 1e-10, 1e-12, 1e-14, 1e-15), np.random.default_rng(0)
-    runs = {name: [] for name in ("conic_jax", *(f"SciPy trf, {t:g}" for t in tolerances))}
-    errors, moved, moved_trf, quick = [], [], [], []
+    runs = {
+        name: [] for name in ("conic_jax", "under jit", *(f"SciPy trf, {t:g}" for t in tolerances))
+    }
+    errors, moved, moved_trf = [], [], []
     for problem in fit_data.nist(folder):
         fit = functools.partial(cj.curve_fit, problem.model, problem.x, problem.y)
-        residuals = functools.partial(_residuals, problem)
+        residuals, traced = functools.partial(_residuals, problem), jax.jit(fit)
         functions = {"fun": jax.jit(residuals), "jac": jax.jit(jax.jacfwd(residuals))}
         # Lanczos1's certified sum is rounding.
         least = np.sum(residuals(problem.parameters) ** 2) * (1 + 1e-6) + 1e-20
@@ -62,10 +56,14 @@ def nist(folder):
         for start in problem.starts:
             ours = fit(start)
             right = digits(problem, ours.params, ours.params, problem.parameters) >= 6
-            runs["conic_jax"].append((right and ours.success, _work(ours._result)))
-            quick.append(ours._result._quick)
+            runs["conic_jax"].append((right and ours.success, ours.nfev))
+            jitted = traced(start)
+            right = digits(problem, jitted.params, jitted.params, problem.parameters) >= 6
+            runs["under jit"].append((right and jitted.success, jitted.nfev))
             if problem.name != "Lanczos1":
-                errors.append(digits(problem, ours.params, ours.stderr, problem.stderr))
+                errors += [
+                    digits(problem, v.params, v.stderr, problem.stderr) for v in (ours, jitted)
+                ]
             for tol in tolerances:
                 theirs = trf(start, tol)
                 right = digits(problem, theirs.x, theirs.x, problem.parameters) >= 6
@@ -78,7 +76,6 @@ def nist(folder):
     for name, outcomes in runs.items():
         right, work = np.array(outcomes, float).T
         print(f"  {name:18}{right.sum():4.0f} of {len(right)}{geometric_mean(work):7.1f}")
-    print(f"  the quick stage finishes {np.sum(quick)}")
     print(f"  standard errors, without Lanczos1: right to at least {min(errors):.1f} digits")
     ours, theirs = np.sum(moved, axis=0), np.sum(moved_trf, axis=0)
     print(
@@ -111,36 +108,17 @@ def ctrp(folder):
 
     def fit(starts):
         fits = cj.curve_fit_batch(model, x, y, p0, starts=starts, **options)
-        return fits.chisqr, fits.success, fits.stderr, fits._result._quick
+        return fits.chisqr, fits.success, fits.stderr
 
     contestants = {"1 start": lambda: fit(None), "16 starts": lambda: fit(16)}
     times, results = best_times(contestants, rounds=7)
-    for name, (chisqr, success, _, quick) in results.items():
+    for name, (chisqr, success, _) in results.items():
         print(
             f"  {name:10}{times[name]:7.3f} s, {seconds / times[name]:.0f}x; "
-            f"{np.mean(success):.2%} succeed, {np.mean(quick):.1%} in the quick stage; "
+            f"{np.mean(success):.2%} succeed; "
             f"{_compare(np.asarray(chisqr), theirs)} "
             f"({np.mean(theirs[~raised] > 1.001 * chisqr[~raised]):.2%} where SciPy returns)"
         )
-
-
-def conic_term(folder):
-    def work(horizon):
-        method = functools.partial(front_door.GaussNewton, horizon=horizon)
-        runs = []
-        careful = mock.patch.object(quick_stage, "applies", lambda *_: False)
-        with mock.patch.object(front_door, "GaussNewton", method), careful:
-            for problem in fit_data.nist(folder):
-                residuals = functools.partial(_residuals, problem)
-                for result in (cj.least_squares(residuals, start) for start in problem.starts):
-                    right = digits(problem, result.x, result.x, problem.parameters) >= 6
-                    runs.append((right, _work(result)))
-                jax.clear_caches()
-        return np.array(runs, float).T
-
-    print("The conic term in the careful solver, on NIST: runs right to 6 digits, and evaluations")
-    for name, (right, evaluations) in {"without": work(False), "with": work(True)}.items():
-        print(f"  {name:8}{right.sum():4.0f}{geometric_mean(evaluations):7.1f}")
 
 
 def _simulated(rows, points, seed=0):
@@ -193,7 +171,7 @@ def unix_time(_):
 
 
 def main():
-    parts = {f.__name__: f for f in (nist, ctrp, sizes, unix_time, coverage, conic_term)}
+    parts = {f.__name__: f for f in (nist, ctrp, sizes, unix_time, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds nist/ and ctrp/")
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of: {' '.join(parts)}")

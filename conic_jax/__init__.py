@@ -21,7 +21,7 @@ from ._iteration.state import State, StepInfo
 from ._iteration.status import Status
 from ._solve.history import History
 from ._solve.result import Result
-from ._solve.squares import LeastSquaresResult
+from ._squares.result import LeastSquaresResult
 from .subproblem._model import StepKind
 
 __version__ = "0.1.0"

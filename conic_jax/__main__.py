@@ -55,7 +55,7 @@ def _demo(options: argparse.Namespace) -> int:
     print(
         f"\n{size:,} bootstrap resamples of the points: spread {spread[0]:.3g} and {spread[1]:.3g}"
     )
-    print(f"converged: {converged.mean():.2%}, {fits._result._quick.mean():.2%} in the quick stage")
+    print(f"converged: {converged.mean():.2%}")
     print(
         f"{size / seconds[1]:,.0f} fits per second on the {jax.default_backend().upper()} "
         f"(the first call, which compiles, took {seconds[0]:.1f} s)"

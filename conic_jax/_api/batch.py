@@ -1,7 +1,6 @@
 """The public function for many problems."""
 
-from dataclasses import replace
-from typing import Any, Unpack, cast, overload
+from typing import Any, Unpack, overload
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,7 +14,7 @@ from .._numerics.aliases import ArrayStart, Bounds, InAxes, PyTree, UserCallable
 from .._problem.objective import Jac, Objective
 from .._solve.listener import listening, wait
 from .._solve.posing import Functions
-from .._solve.result import Output, Result
+from .._solve.result import Result
 from .._solve.settings import Settings
 from . import call, curvature, memory
 from . import constraints as limits
@@ -96,7 +95,7 @@ def minimize_batch(
     if constraints is not None:
         settings, args, in_axes = with_statements(constraints, settings, x0, args, in_axes)
     inputs = fun, x0, args, in_axes, jac, bounds
-    return cast(Result, solve_many(settings, *inputs, callback, progress, schedule, lanes))
+    return solve_many(settings, *inputs, callback, progress, schedule, lanes)
 
 
 def with_statements(
@@ -141,14 +140,14 @@ def solve_many(
     progress: bool = False,
     schedule: str = "auto",
     lanes: int | None = None,
-) -> Output:
+) -> Result:
     call.check_observers(callback, progress)
     functions, objective, members = read_batch(settings, fun, x0, args, in_axes, jac, bounds)
     layout = members.data.layout
     settings = curvature.chosen(settings, objective, members.data, members.size)
     memory.check_curvature(settings.method, layout, members.size)
     history = " with history" * bool(settings.history)
-    results = members.size * member_bytes(replace(settings, postprocessor=None), objective, layout)
+    results = members.size * member_bytes(settings, objective, layout)
     if not sharding.placement(members):
         memory.require(
             results, f"The result of {members.size:,} members{history}", "Solve them in parts."

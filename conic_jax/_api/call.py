@@ -106,7 +106,7 @@ def read_settings(
             )
         method = own
     limits = read_limits(gtol, maxiter, method)
-    return Settings(limits, None, method, read_flag(has_aux, "has_aux"), history, None)
+    return Settings(limits, None, method, read_flag(has_aux, "has_aux"), history)
 
 
 def read_flag(flag: object, name: str) -> bool:

@@ -1,149 +1,185 @@
 """The public functions for sums of squares."""
 
+import dataclasses
 import functools
 import numbers
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import NamedTuple, Unpack, cast, overload
+from collections.abc import Mapping
+from typing import NamedTuple, Unpack, overload
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._batch.members import Members
 from .._data import narrowing
 from .._data.tables import with_text
 from .._data.trees import with_plain_arrays
-from .._iteration.methods import GaussNewton
+from .._iteration.methods import Conic
 from .._iteration.state import Callback, State
-from .._numerics.aliases import ArrayStart, Bounds, EitherArray, InAxes, PyTree, UserCallable, X
-from .._numerics.trees import extract, is_concrete, is_data
-from .._numpy.adapting import Example, UserFunction, adapted
-from .._problem import losses
-from .._problem.parameters import layout_of
-from .._problem.squares import Terms
+from .._numerics.aliases import ArrayStart, Bounds, InAxes, Numbers, PyTree, UserCallable, X
+from .._numerics.context import is_eager
+from .._numerics.host import library, unless_placed
+from .._numerics.trees import extract, is_concrete, is_data, record, static
+from .._numpy.adapting import Adapted, Example, Lead, adapted
+from .._numpy.direct import Direct
+from .._problem.box import Box, widest
+from .._problem.parameters import Layout, layout_of
 from .._problem.tracing import pair
-from .._solve.postprocessing import Postprocessor
-from .._solve.settings import Settings
-from .._solve.squares import KeepResiduals, LeastSquaresResult
-from . import call
+from .._solve.staging import traced
+from .._squares import many, posing, solving
+from .._squares.called import LARGE
+from .._squares.posing import Functions
+from .._squares.problem import Data, Observed
+from .._squares.result import LeastSquaresResult
+from . import call, constrained_squares, memory
 from . import constraints as limits
-from .batch import solve_many
 from .constraints import ConstraintsInput
 from .entry import public
 from .keywords import Jacobian, LeastSquaresBatchKeywords, LeastSquaresKeywords, Loss, ScheduleName
 from .members import first_member, read_members, with_rows
-from .minimize import solve_one
-from .residuals import adapted_loss, as_sides, flat_residuals, read_jacobian, read_loss, read_matrix
-from .scipy_options import read_callback, read_maxiter
-
-
-class _Recipe(NamedTuple):
-    """It travels as the last of `args`, and so is cached and traced as they are."""
-
-    residuals: UserFunction
-    jac: UserFunction | None
-    kwargs: dict[str, PyTree]
-    has_aux: bool
-    loss: str | UserFunction
-    f_scale: ArrayLike
+from .residuals import (
+    adapted_like,
+    adapted_loss,
+    as_sides,
+    flat_residuals,
+    read_jacobian,
+    read_loss,
+    read_matrix,
+    read_options,
+)
+from .scipy_options import read_maxiter
 
 
 def _calling(function: UserCallable, x: PyTree, rest: PyTree) -> PyTree:
-    args, kwargs = with_text(rest)
+    args, kwargs = with_text(rest) if any(map(len, rest)) else rest
     return function(x, *args, **kwargs)
 
 
-def _parted(output: PyTree, has_aux: bool) -> tuple[Array, PyTree]:
-    aux = None
-    if has_aux:
-        output, aux = pair(output, "With has_aux=True, residuals must return (residuals, aux)")
-    return flat_residuals(output), aux
+@record
+class _Residuals:
+    """The user's functions of the flat x. Their `rest` is the layout, `args` and `kwargs`."""
+
+    function: Adapted
+    jac: Adapted | None
+    has_aux: bool = static()
+
+    @property
+    def direct(self) -> Direct | None:
+        return self.function if isinstance(self.function, Direct) else None
+
+    def _called(self, function: Adapted, x: Numbers, rest: tuple[Layout, tuple, dict]) -> PyTree:
+        layout = rest[0]
+        if self.direct is None:
+            return function(layout.unflatten(x), rest[1:])
+        leaves = (
+            [x.copy()] if layout.is_flat else [v.copy()[()] for v in layout.split(x, cast=False)]
+        )
+        return function(layout.assemble(leaves), rest[1:])
+
+    def values(self, x: Numbers, rest: tuple[Layout, tuple, dict]) -> tuple[Numbers, PyTree]:
+        output, aux = self._called(self.function, x, rest), None
+        if self.has_aux:
+            output, aux = pair(output, "With has_aux=True, residuals must return (residuals, aux)")
+        return flat_residuals(output), aux
+
+    def jacobian(self, x: Numbers, rest: tuple[Layout, tuple, dict], size: int) -> Numbers:
+        return self.jac and read_matrix(self._called(self.jac, x, rest), size, x.size)
 
 
-def _terms(x: PyTree, *arguments: PyTree) -> tuple[Terms, PyTree]:
-    recipe = arguments[-1]
-    rest = arguments[:-1], recipe.kwargs
-    residuals, aux = _parted(recipe.residuals(x, rest), recipe.has_aux)
-    terms = losses.squares(residuals, recipe.loss, recipe.f_scale)
-    if recipe.jac is not None:
-        shape = terms.residuals.size, layout_of(x).size
-        terms = replace(terms, jacobian=read_matrix(recipe.jac(x, rest), *shape))
-    return terms, aux
+class _Call(NamedTuple):
+    """The user's arguments that state the sum, but for x0, `args` and the bounds."""
+
+    residuals: UserCallable
+    kwargs: Mapping[str, PyTree] | None
+    jac: Jacobian
+    has_aux: bool
+    loss: Loss
+    f_scale: ArrayLike
 
 
-def _flat_box(x0: PyTree, bounds: Bounds, members: int | None) -> np.ndarray | None:
-    """The widest bounds of any member, if they are known."""
-    layout = layout_of(x0)
-    sides = call.read_sides(bounds, layout, GaussNewton(), members)
-    if sides is None or not is_concrete(sides):
-        return None
-
-    def flat(side: list[EitherArray], widest: Callable[..., np.ndarray]) -> np.ndarray:
-        pairs = zip(side, layout.slots, strict=True)
-        each = ((widest(v, 0) if v.ndim > len(s.shape) else v, s.shape) for v, s in pairs)
-        return np.concatenate([np.broadcast_to(v, shape).ravel() for v, shape in each])
-
-    return np.stack([flat(sides.lower, np.min), flat(sides.upper, np.max)]).astype(float)
+def _count(residuals: _Residuals, x: Array, rest: PyTree) -> int:
+    return residuals.values(x, rest)[0].size
 
 
-def _read_recipe(
-    residuals: UserCallable,
-    x0: PyTree,
-    args: tuple,
-    kwargs: Mapping[str, PyTree] | None,
-    box: Callable[[], np.ndarray | None],
-    jac: Jacobian,
-    has_aux: bool,
-    loss: Loss,
-    f_scale: ArrayLike,
-) -> _Recipe:
-    """`x0` and `args` are those of one member."""
+def _size(residuals: _Residuals, example: Example) -> int:
+    """The number of residuals."""
+    if (function := residuals.direct) is not None:
+        output = function.form.split(np.zeros(sum(function.form.sizes)), cast=False)
+        if residuals.has_aux:
+            output = pair(output, "With has_aux=True, residuals must return (residuals, aux)")[0]
+        return flat_residuals(output).size
+    layout = layout_of(example.params)
+    x = np.zeros(layout.size, layout.dtype)
+    return traced(_count, (residuals, x, (layout, *example.rest)), not layout.constants)
+
+
+def _read(
+    given: _Call, first: PyTree, args: tuple, box: Box | None, lead: Lead
+) -> tuple[_Residuals, dict, Observed, Adapted | None]:
+    """The functions, their `kwargs`, the data and the loss. `first` and `args` are one member's."""
+    if given.kwargs is not None and not isinstance(given.kwargs, Mapping):
+        raise TypeError(f"kwargs must be a dict, not {type(given.kwargs).__name__}.")
+    has_aux, jac = call.read_flag(given.has_aux, "has_aux"), read_jacobian(given.jac)
+    f_scale, layout = read_loss(given.loss, given.f_scale), layout_of(first)
+    kwargs = with_plain_arrays(dict(given.kwargs or {}), "kwargs", foreign=False)
+    narrowing.check_tree(kwargs, "kwargs", batch=False)
+    example = Example(first, (args, kwargs), functools.partial(widest, box))
+    lead = lead if is_concrete((kwargs, f_scale)) else Lead.JAX
+    residuals = _Residuals(
+        adapted(given.residuals, _calling, example, "residuals", lead), None, has_aux
+    )
+    size = _size(residuals, example)
+    if lead is Lead.HOST and residuals.direct is not None and size * layout.size >= LARGE:
+        return _read(given, first, args, box, Lead.EITHER)
+    function = residuals.function
+    residuals = dataclasses.replace(
+        residuals, jac=jac and adapted_like(function, jac, _calling, example, "jac")
+    )
+    one = np.ones((), layout.dtype)
+    observed = Observed(
+        np.zeros(size, layout.dtype),
+        None,
+        None,
+        library(f_scale).asarray(f_scale, layout.dtype),
+        one,
+    )
+    return residuals, kwargs, observed, adapted_loss(given.loss, function, size, layout.dtype)
+
+
+def _functions(given: _Call, residuals: _Residuals, rest: PyTree, rho: Adapted | None) -> Functions:
+    loss = given.loss if isinstance(given.loss, str) else "robust"
+    return Functions(residuals, rest, rho, loss, (), False, True, residuals.jac is not None, False)
+
+
+def _read_x0(residuals: UserCallable, x0: PyTree) -> PyTree:
+    """A tuple of numbers is an array, as in SciPy."""
     if not callable(residuals):
         raise TypeError(
             f"residuals must be callable, not {type(residuals).__name__}. The order is "
             "(residuals, x0)."
         )
-    if kwargs is not None and not isinstance(kwargs, Mapping):
-        raise TypeError(f"kwargs must be a dict, not {type(kwargs).__name__}.")
-    has_aux, jac, f_scale = (
-        call.read_flag(has_aux, "has_aux"),
-        read_jacobian(jac),
-        read_loss(loss, f_scale),
-    )
-    kwargs = with_plain_arrays(dict(kwargs or {}), "kwargs", foreign=False)
-    narrowing.check_tree(kwargs, "kwargs", batch=False)
-    example = Example(x0, (args, kwargs), box)
-    function = adapted(residuals, _calling, example, "residuals")
-
-    def size() -> int:
-        arrays, rebuild = extract(example[:2], is_data)
-        return jax.eval_shape(lambda v: _parted(function(*rebuild(v)), has_aux)[0], arrays).size
-
-    rho = adapted_loss(loss, size, layout_of(x0).dtype)
-    return _Recipe(
-        function, jac and adapted(jac, _calling, example, "jac"), kwargs, has_aux, rho, f_scale
-    )
-
-
-def _read_x0(x0: PyTree) -> PyTree:
-    """A tuple of numbers is an array, as in SciPy."""
     if isinstance(x0, State):
         raise TypeError("x0 is a state of minimize. Start from state.params.")
     numeric = type(x0) is tuple and all(isinstance(v, numbers.Real) for v in x0)
     return call.read_x0(list(x0) if numeric else x0)
 
 
-def squares_settings(
-    gtol: ArrayLike | None,
-    maxiter: ArrayLike | None,
-    history: bool | str,
-    postprocessor: Postprocessor | None,
-) -> Settings:
-    return replace(
-        call.read_settings(None, GaussNewton(), gtol, maxiter, True, history),
-        postprocessor=postprocessor,
+def _flat(layout: Layout, leaves: list[Numbers], sides: PyTree) -> tuple[Numbers, Box | None]:
+    """The start and bounds. They stay NumPy's if they can, so that nothing is compiled for them."""
+    leaves, sides = jax.tree.map(unless_placed, (leaves, sides))
+    typed = (
+        jax.sharding.get_abstract_mesh().explicit_axes and leaves[0].shape == layout.slots[0].shape
     )
+    x = layout.join(leaves) if typed else layout.join_rows(leaves)
+    return x, sides and sides.box(layout, by_row=True)
+
+
+def _by_member(layout: Layout, axes: Layout, size: int) -> Layout:
+    """With an axis over the members on each array that it carries."""
+    pairs = zip(layout.fixed, axes.fixed, strict=True)
+    fixed = (v if axis == 0 else library(v).broadcast_to(v, (size, *v.shape)) for v, axis in pairs)
+    return dataclasses.replace(layout, fixed=tuple(fixed))
 
 
 @overload
@@ -199,16 +235,25 @@ def least_squares(
     >>> bool(result.success), [round(v, 3) for v in result.x.tolist()], result.jac.shape
     (True, [3.0, 0.693], (5, 2))
     """
-    x0, args, bounds = _read_x0(x0), call.read_args(args), as_sides(bounds)
+    x0, args, bounds = _read_x0(residuals, x0), call.read_args(args), as_sides(bounds)
     narrowing.check_tree(args, "args", batch=False)
-    settings = squares_settings(
-        gtol, read_maxiter(maxiter, scipy_options), history, KeepResiduals()
+    options = read_options(gtol, read_maxiter(maxiter, scipy_options), history, callback, progress)
+    given, stated = _Call(residuals, kwargs, jac, has_aux, loss, f_scale), limits.read(constraints)
+    layout, inputs = layout_of(x0), (x0, args, bounds, options.limits)
+    x, box = _flat(
+        layout, layout.moving(jax.tree.leaves(x0)), call.read_sides(bounds, layout, Conic())
     )
-    box = functools.partial(_flat_box, x0, bounds, None)
-    recipe = _read_recipe(residuals, x0, args, kwargs, box, jac, has_aux, loss, f_scale)
-    settings, stated = limits.posed(constraints, settings, x0, args, hidden=1)
-    inputs = _terms, x0, (*args, recipe, *stated), None, bounds
-    return cast(LeastSquaresResult, solve_one(settings, *inputs, read_callback(callback), progress))
+    lead = Lead.HOST if not stated and is_eager(inputs) else Lead.JAX
+    function, keywords, observed, rho = _read(given, x0, args, box, lead)
+    rest, arrays = posing.parted((layout, args, keywords))
+    functions, data = _functions(given, function, rest, rho), Data(x, box, arrays, observed, layout)
+    if stated:
+        statements = limits.statements(stated, x0, args, hidden=1)
+        user = constrained_squares.Stated(statements, x0, args, None, bounds)
+        found = constrained_squares.with_residuals(functions, data, user, options)
+    else:
+        found = solving.solve(functions, data, options)
+    return LeastSquaresResult.of(found, layout, inputs)
 
 
 @overload
@@ -253,20 +298,32 @@ def least_squares_batch(
     >>> [round(v, 3) for v in results.x.tolist()]
     [2.0, 3.0]
     """
-    x0, bounds = _read_x0(x0), as_sides(bounds)
+    x0, bounds = _read_x0(residuals, x0), as_sides(bounds)
     args = with_rows(x0, call.read_args(args), in_axes)
     narrowing.check_tree(args, "args", batch=True)
-    # Read before the recipe joins args, so that an error in in_axes counts only the user's.
-    size = read_members(x0, args, in_axes, None, GaussNewton()).size
+    options = read_options(gtol, maxiter, history, callback, progress, schedule, lanes)
+    given, stated = _Call(residuals, kwargs, jac, has_aux, loss, f_scale), limits.read(constraints)
+    read = read_members(x0, args, in_axes, bounds, Conic())
+    (leaves, layout), inputs = read.data.x0, (x0, args, bounds, options.limits)
+    x, box = _flat(layout, leaves, read.data.sides)
     first, *own = first_member((x0, *args), in_axes)
-    box = functools.partial(_flat_box, first, bounds, size)
-    recipe = _read_recipe(residuals, first, tuple(own), kwargs, box, jac, has_aux, loss, f_scale)
-    axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * (1 + len(args))
-    settings = squares_settings(gtol, maxiter, history, KeepResiduals())
-    settings, stated = limits.posed(constraints, settings, first, tuple(own), hidden=1)
-    axes = *axes, None, *(None for _ in stated)
-    inputs = _terms, x0, (*args, recipe, *stated), axes, None, bounds
-    return cast(
-        LeastSquaresResult,
-        solve_many(settings, *inputs, read_callback(callback), progress, schedule, lanes),
-    )
+    lead = Lead.EITHER if not stated and read.size and is_eager(inputs) else Lead.JAX
+    function, keywords, observed, rho = _read(given, first, tuple(own), box, lead)
+
+    rest, arrays = posing.parted((layout, extract(args, is_data)[1](read.data.args), keywords))
+    # The members' arrays come in the order of x0's moving leaves, its others, and `args`.
+    flags = read.mapped[len(leaves) : len(leaves) + len(layout.fixed) + len(read.data.args)]
+    axes = [0 if flag else None for flag in flags] + [None] * (len(arrays) - len(flags))
+    of_layout = dataclasses.replace(layout, fixed=tuple(axes[: len(layout.fixed)]))
+    of_x, of_box = jax.tree.map(lambda v: 0 if v.ndim == 2 else None, (x, box))
+    data = Data(x, box, arrays, observed, layout)
+    members = Members.of(data, Data(of_x, of_box, axes, None, of_layout), read.size).varying_alike()
+    functions = _functions(given, function, rest, rho)
+    memory.check_results(members, observed.y.size + 6 * layout.size, history)
+    if stated:
+        statements = limits.statements(stated, first, tuple(own), hidden=1)
+        user = constrained_squares.Stated(statements, x0, args, in_axes, bounds)
+        found = constrained_squares.with_residuals(functions, members, user, options)
+    else:
+        found = many.solve(functions, members, options)
+    return LeastSquaresResult.of(found, _by_member(layout, of_layout, read.size), inputs)

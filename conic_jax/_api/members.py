@@ -144,18 +144,24 @@ def read_members(
     return Members(data, tuple(flags), size).varying_alike()
 
 
-def read_plan(
-    schedule: str, lanes: int | None, settings: Settings, objective: Objective, members: Members
-) -> Plan:
+def check_schedule(schedule: str, lanes: int | None) -> None:
     if schedule not in ("auto", "sequential", "pool", "rounds"):
         raise ValueError(
             f"schedule must be 'auto', 'sequential', 'pool' or 'rounds', not {schedule!r}."
         )
     if lanes is None:
-        return Plan.named(schedule, settings, objective, members)
+        return
     if isinstance(lanes, bool) or not isinstance(lanes, numbers.Integral) or lanes < 1:
         raise ValueError(f"lanes must be None or a whole number, 1 or more, not {lanes!r}.")
     if schedule == "sequential":
         raise ValueError("lanes has no meaning for schedule='sequential'. Use 'pool' or 'rounds'.")
+
+
+def read_plan(
+    schedule: str, lanes: int | None, settings: Settings, objective: Objective, members: Members
+) -> Plan:
+    check_schedule(schedule, lanes)
+    if lanes is None:
+        return Plan.named(schedule, settings, objective, members)
     chosen = Rounds.of(int(lanes)) if schedule == "rounds" else int(lanes)
     return Plan(chosen, chosen)

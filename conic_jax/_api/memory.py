@@ -4,8 +4,11 @@ import os
 
 import jax
 
+from .._batch import sharding
+from .._batch.members import Members
 from .._iteration.methods import Conic, Method
 from .._problem.parameters import Layout
+from .._solve.history import HISTORY_ROWS
 
 # Any device has room for this, and to ask it takes time.
 _ALWAYS_FITS = 2**28
@@ -56,3 +59,12 @@ def check_covariance(name: str, n: int, itemsize: int, members: int = 1) -> None
     what = f"The covariance of the {n:,} parameters of {name}"
     what += f" in a batch of {members}" if members > 1 else ""
     require((members + 6) * n * n * itemsize, what, "Ask for fewer, and pass the others as data.")
+
+
+def check_results(members: Members, entries: int, history: bool | str) -> None:
+    """For a batch of sums of squares, each of whose results has about so many entries."""
+    x0 = members.data.x0
+    entries += HISTORY_ROWS * (6 + x0.shape[-1] * (history == "x")) * bool(history)
+    if not sharding.placement(members):
+        what = f"The result of {members.size:,} members" + " with history" * bool(history)
+        require(members.size * entries * x0.dtype.itemsize, what, "Solve them in parts.")

@@ -1,7 +1,6 @@
 """Solving one problem: `minimize`, and `init` and `step` for a loop of one's own."""
 
-from collections.abc import Callable
-from typing import Unpack, cast, overload
+from typing import Unpack, overload
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -16,7 +15,7 @@ from .._problem.objective import Jac, Objective
 from .._solve import driver, single
 from .._solve.listener import listening, wait
 from .._solve.posing import Functions, objective_of
-from .._solve.result import Output, Result
+from .._solve.result import Result
 from .._solve.settings import Data, Settings
 from .._solve.staging import compiled
 from . import call, curvature
@@ -106,7 +105,7 @@ def minimize(
         args = call.read_args(args)
         settings, stated = limits.posed(constraints, settings, call.read_x0(x0), args)
         args = *args, *stated
-    return cast(Result, solve_one(settings, fun, x0, args, jac, bounds, callback, progress))
+    return solve_one(settings, fun, x0, args, jac, bounds, callback, progress)
 
 
 def solve_one(
@@ -118,12 +117,11 @@ def solve_one(
     bounds: Bounds = None,
     callback: Callback | None = None,
     progress: bool = False,
-    shown: Callable[[StepInfo], StepInfo] | None = None,
-) -> Output:
+) -> Result:
     call.check_observers(callback, progress)
     objective, data = read_problem(settings, fun, x0, args, jac, bounds)
     settings = curvature.chosen(settings, objective, data)
-    with listening(callback, progress, shown) as (handle, listener):
+    with listening(callback, progress) as (handle, listener):
         result = wait(listener, single.solve(settings.with_listener(handle), objective, data))
     if (
         (checks := callers_checks())

@@ -1,7 +1,6 @@
 """Reading what only a sum of squares has: its residuals, its loss and its Jacobian."""
 
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,10 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._data.units import in_units
-from .._numerics.aliases import Bounds, PyTree, UserCallable
+from .._iteration.state import Callback
+from .._lm import losses
+from .._numerics.aliases import Bounds, Numbers, PyTree, UserCallable
+from .._numerics.host import library
 from .._numerics.trees import is_array
-from .._numpy.adapting import Example, UserFunction, adapted
-from .._problem import losses
+from .._numpy.adapting import Adapted, Calling, Direct, Example, adapted, direct
+from .._squares.posing import Limits
+from .._squares.solving import Options
+from . import call
+from .members import check_schedule
+from .scipy_options import read_callback
 
 
 def read_loss(loss: object, f_scale: Any, *others: str) -> Array | float:
@@ -61,29 +67,64 @@ def _rho(function: UserCallable, z: Array, _: None) -> ArrayLike:
     return function(z)
 
 
+def adapted_like(
+    model: Adapted, function: UserCallable, calling: Calling, example: Example, name: str | None
+) -> Adapted:
+    """A function that goes with a model, and so is called as it is if the model is."""
+    if isinstance(model, Direct):
+        return direct(function, calling, example)
+    return adapted(function, calling, example, name)
+
+
 def adapted_loss(
-    loss: str | UserCallable, size: Callable[[], int], dtype: DTypeLike, name: str | None = "loss"
-) -> str | UserFunction:
-    """A loss that is a function gives ρ, ρ′ and ρ″ for the `size()` values of z, as in SciPy."""
+    loss: str | UserCallable, model: Adapted, size: int, dtype: DTypeLike, name: str | None = "loss"
+) -> Adapted | None:
+    """A loss that is a function gives ρ, ρ′ and ρ″ for so many values of z, as in SciPy."""
     if not callable(loss):
-        return loss
-    return adapted(loss, _rho, Example(np.linspace(0.5, 2, size(), dtype=dtype), None), name)
+        return None
+    return adapted_like(
+        model, loss, _rho, Example(np.linspace(0.5, 2, size, dtype=dtype), None), name
+    )
 
 
-def flat_residuals(output: PyTree) -> Array:
+def flat_residuals(output: PyTree) -> Numbers:
     """Any pytree of arrays as one real vector."""
-    leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
-    parts = [part for v in leaves for part in ((v.real, v.imag) if jnp.iscomplexobj(v) else (v,))]
+    if type(output) is np.ndarray and output.dtype.kind == "f" and output.size:
+        return output.ravel()
+    leaves = jax.tree.leaves(output)
+    xp = library(*leaves)
+    leaves = [xp.ravel(xp.asarray(leaf)) for leaf in leaves]
+    parts = [part for v in leaves for part in ((v.real, v.imag) if xp.iscomplexobj(v) else (v,))]
     kinds = [v.dtype for v in parts if v.size and jnp.issubdtype(v.dtype, jnp.floating)]
     if not kinds:
         raise TypeError(f"residuals must return floating-point arrays, but it returned {output!r}.")
     widest = max(kinds, key=lambda kind: kind.itemsize)
-    return jnp.concatenate([v.astype(widest) for v in parts])
+    return xp.concatenate([v.astype(widest) for v in parts])
 
 
-def read_matrix(jacobian: ArrayLike, m: int, n: int) -> Array:
+def read_matrix(jacobian: ArrayLike, m: int, n: int) -> Numbers:
     """What the user's `jac` returned, as a matrix."""
-    matrix = jnp.asarray(jacobian)
+    matrix = library(*jax.tree.leaves(jacobian)).asarray(jacobian)
     if matrix.size != m * n or (matrix.ndim == 2 and matrix.shape != (m, n)):
         raise ValueError(f"jac must return shape {(m, n)}, but it returned {matrix.shape}.")
     return matrix.reshape(m, n)
+
+
+def read_options(
+    gtol: ArrayLike | None,
+    maxiter: ArrayLike | None,
+    history: bool | str,
+    callback: Callback | None,
+    progress: bool,
+    schedule: str = "auto",
+    lanes: int | None = None,
+) -> Options:
+    settings, callback = (
+        call.read_settings(None, "conic", gtol, maxiter, False, history),
+        read_callback(callback),
+    )
+    call.check_observers(callback, progress)
+    check_schedule(schedule, lanes)
+    return Options(
+        Limits(*settings.limits), history, callback, progress, schedule, lanes and int(lanes)
+    )

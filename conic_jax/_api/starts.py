@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._numerics.aliases import Key, PyTree
+from .._numerics.aliases import Key, Numbers, PyTree
+from .._numerics.either import in_either
+from .._numerics.host import library
+from .._numerics.trees import constant
 from . import memory
 
 # A positive range whose ends differ by more than this factor is filled evenly in the logarithm.
@@ -68,11 +71,14 @@ def _unit_points(key: Array, count: int, n: int, dtype: np.dtype) -> Array:
     return (cells + within) / max(count, 1)
 
 
-@jax.jit
-def place(unit: Array, lower: Array, upper: Array) -> Array:
+@in_either
+def place(unit: Numbers, lower: Numbers, upper: Numbers) -> Numbers:
     """Points of the unit cube, moved into the box."""
-    sides = (jax.lax.stop_gradient(side).astype(unit.dtype) for side in (lower, upper))
-    unit, lower, upper = jnp.broadcast_arrays(unit, *sides)
+    xp, sides = (
+        library(unit, lower, upper),
+        (constant(v).astype(unit.dtype) for v in (lower, upper)),
+    )
+    unit, lower, upper = xp.broadcast_arrays(unit, *sides)
     wide = (lower > 0) & (upper > _DECADES * lower)
-    geometric = jnp.exp((1 - unit) * jnp.log(lower) + unit * jnp.log(upper))
-    return jnp.where(wide, geometric, (1 - unit) * lower + unit * upper)
+    geometric = xp.exp((1 - unit) * xp.log(lower) + unit * xp.log(upper))
+    return xp.where(wide, geometric, (1 - unit) * lower + unit * upper)

@@ -22,6 +22,7 @@ from .._numerics.host import aligned_empty
 from .._numerics.trees import record, static
 from .._problem.program import Program
 from .._solve.listener import Listener
+from .members import Members
 
 # Ctrl-C and the progress bar wait for a chunk, and each chunk costs a dispatch.
 _LONGEST_CHUNK, _SHORTEST_CHUNK = 0.25, 0.008
@@ -30,11 +31,14 @@ _REMNANT = 0.001
 # The rate of an earlier call is trusted for a first chunk of this many seconds.
 _FIRST_CHUNK = 0.016
 _SMALL_BYTES = 2**14
+# What the data and results of a chunk may take.
+CHUNK_BYTES = 2**21
 
-# Some members of a batch.
-Chosen = slice | np.ndarray
-# Gives the rows of a chunk's results, and a tuple of notes on each.
-ChunkFunction = Callable[..., tuple[PyTree, tuple[Array, ...]]]
+# XLA's CPU code keeps to 256 bits unless it is told that the processor's widest vectors pay.
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+
+# From shared arguments, the members of a chunk and how many of them are real, to their results.
+ChunkFunction = Callable[..., PyTree]
 
 
 def cpu_cores() -> int:
@@ -87,7 +91,7 @@ class Rows:
         kinds = tuple(jax.random.key_impl(v) if _is_key(v) else None for v in leaves)
         return cls([jax.random.key_data(v) if _is_key(v) else v for v in leaves], treedef, kinds)
 
-    def like(self, arrays: list[Array]) -> PyTree:
+    def like(self, arrays: list[Any]) -> PyTree:
         pairs = zip(arrays, self.key_kinds, strict=True)
         return self.treedef.unflatten(
             v if kind is None else jax.random.wrap_key_data(v, impl=kind) for v, kind in pairs
@@ -95,19 +99,22 @@ class Rows:
 
 
 class Solver:
-    """`function(*shared, columns, count)` as an executable, which no thread has to compile.
+    """`function(*shared, members, count)` as an executable, which no thread has to compile.
 
-    The columns have a fixed number of rows, of which `count` hold members. So one executable serves
-    batches of every size. The function returns rows of results, and a tuple of notes on each.
+    The members have a fixed number of rows, of which `count` are real. So one executable serves
+    batches of every size.
     """
 
-    def __init__(self, function: ChunkFunction, shared: tuple, columns: Rows) -> None:
-        def chunk(shared: tuple, columns: Rows, count: Array) -> tuple[Rows, tuple[Array, ...]]:
-            outcome, notes = function(*shared, columns.like(columns.arrays), count)
-            return Rows.of(outcome), notes
+    def __init__(self, function: ChunkFunction, shared: tuple, columns: Rows, wide: bool) -> None:
+        def chunk(shared: tuple, columns: Rows, count: Array) -> Rows:
+            *others, common = shared
+            data = common.with_columns(columns.like(columns.arrays))
+            members = Members(data, common.mapped, len(columns.arrays[0]))
+            return Rows.of(function(*others, members, count))
 
-        self.run = jax.jit(chunk).lower(shared, columns, np.int32(0)).compile()
-        self.columns, self.template = columns, cast(Rows, self.run.out_info[0])
+        lowered = jax.jit(chunk).lower(shared, columns, np.int32(0))
+        self.run = lowered.compile(dict(_WIDE_VECTORS) if wide else None)
+        self.columns, self.template = columns, cast(Rows, self.run.out_info)
         self.rate = 0.0  # Members a second on one worker, in the last call.
 
 
@@ -116,12 +123,30 @@ def _solvers(function: ChunkFunction, program: Program) -> dict[Hashable, Solver
     return {}
 
 
+class Shape(NamedTuple):
+    """A chunk holds up to `capacity` members, and is worth running for `least`.
+
+    Its function steps `lanes` of them side by side. If those are `vectors`, they fill the
+    processor's widest registers.
+    """
+
+    capacity: int
+    least: int
+    lanes: int
+    vectors: bool = False
+
+
+def is_cpu(device: jax.Device | None) -> bool:
+    return (jax.default_backend() if device is None else device.platform) == "cpu"
+
+
 class Job(NamedTuple):
-    """A solver with its arguments: those that members share, and on the host those they do not."""
+    """A solver, with the arguments that members share."""
 
     solver: Solver
     shared: tuple
-    columns: list[np.ndarray]
+    shape: Shape
+    workers: int
 
     @classmethod
     def of(
@@ -129,67 +154,81 @@ class Job(NamedTuple):
         function: ChunkFunction,
         program: Program,
         shared: tuple,
-        columns: list[Array],
-        capacity: int,
+        members: Members,
+        shape: Shape,
         device: jax.Device | None,
     ) -> "Job":
-        leaves, treedef = jax.tree.flatten(shared)
+        """It serves any members that differ from these only in their rows."""
+        columns = members.columns()
+        stand_ins: list[Any] = [False] * len(columns)
+        common = Members(members.with_columns(stand_ins), members.mapped, 0)
+        leaves, treedef = jax.tree.flatten((*shared, common))
         # A small array travels faster with each chunk than by itself.
         leaves = [jax.device_put(v, device) if _is_large_on_host(v) else v for v in leaves]
         rows, place = Rows.of(columns), device and jax.sharding.make_single_device_sharding(device)
         kinds = [(v.shape[1:], jax.dtypes.canonicalize_dtype(v.dtype)) for v in rows.arrays]
         types = ((jax.typeof(v), getattr(v, "sharding", None)) for v in leaves)
-        key = treedef, capacity, device, tracing_context(), rows.key_kinds, *kinds, *types
+        key = treedef, shape, device, tracing_context(), rows.key_kinds, *kinds, *types
         solvers, shared = _solvers(function, program), jax.tree.unflatten(treedef, leaves)
         if key not in solvers:
-            blank = [jax.ShapeDtypeStruct((capacity, *s), d, sharding=place) for s, d in kinds]
-            solvers[key] = Solver(function, shared, dataclasses.replace(rows, arrays=blank))
-        return cls(solvers[key], shared, list(map(np.asarray, rows.arrays)))
+            blank = [
+                jax.ShapeDtypeStruct((shape.capacity, *s), d, sharding=place) for s, d in kinds
+            ]
+            rows = dataclasses.replace(rows, arrays=blank)
+            solvers[key] = Solver(function, shared, rows, shape.vectors)
+        return cls(solvers[key], shared, shape, cpu_cores() if is_cpu(device) else 1)
 
-    def runner(self, lanes: int) -> Callable[[Chosen], list[np.ndarray]]:
-        """A function that gives the chosen members' results, then their notes.
+    def run(
+        self,
+        members: Members,
+        listener: Listener | None = None,
+        solved: Callable[[int], object] = lambda count: None,
+        by_lane: bool = False,
+    ) -> PyTree:
+        """The members' results as NumPy's arrays, with the members last if `by_lane`."""
+        (solver, shared, shape, _), size = self, members.size
+        columns = list(map(np.asarray, Rows.of(members.columns()).arrays))
+        # Memory that a worker allocated would stay with its thread's heap after the result is gone.
+        shapes = [
+            (*v.shape[1:], size) if by_lane else (size, *v.shape[1:])
+            for v in solver.template.arrays
+        ]
+        table = [
+            aligned_empty(own, v.dtype)
+            for own, v in zip(shapes, solver.template.arrays, strict=True)
+        ]
+        rows = [np.moveaxis(v, -1, 0) for v in table] if by_lane else table
 
-        Each thread needs its own, for its buffers.
-        """
-        solver = self.solver
-        buffers = [aligned_empty(v.shape, v.dtype) for v in solver.columns.arrays]
-        columns = dataclasses.replace(solver.columns, arrays=buffers)
+        def worker() -> Callable[[slice], None]:
+            buffers = [aligned_empty(v.shape, v.dtype) for v in solver.columns.arrays]
+            own = dataclasses.replace(solver.columns, arrays=buffers)
 
-        def run(chosen: Chosen) -> list[np.ndarray]:
-            for buffer, column in zip(buffers, self.columns, strict=True):
-                count = len(rows := column[chosen])
-                # Idle lanes repeat a member, so that fun sees nothing that it was not passed.
-                buffer[:count], buffer[count:lanes] = rows, rows[:1]
-            results, notes = solver.run(self.shared, columns, np.int32(count))
-            return [np.asarray(part)[:count] for part in (*results.arrays, *notes)]
+            def solve(chosen: slice) -> None:
+                count = chosen.stop - chosen.start
+                for buffer, column in zip(buffers, columns, strict=True):
+                    # Idle lanes repeat a member, so that fun sees nothing that it was not passed.
+                    buffer[:count], buffer[count : shape.lanes] = (
+                        column[chosen],
+                        column[chosen.start],
+                    )
+                for whole, part in zip(
+                    rows, solver.run(shared, own, np.int32(count)).arrays, strict=True
+                ):
+                    whole[chosen] = np.asarray(part)[:count]
+                solved(count)
 
-        return run
+            return solve
+
+        workers = min(self.workers, math.ceil(size / shape.lanes))
+        _work_through(Queue(size, shape.capacity, shape.least, workers), worker, solver, listener)
+        return solver.template.like(table)
 
 
 def _is_large_on_host(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.nbytes > _SMALL_BYTES
 
 
-class Table:
-    """The results of a batch, on the host. Chunks fill its rows, less any padding."""
-
-    def __init__(self, template: Rows, size: int, trimmed: Callable[[PyTree], PyTree]) -> None:
-        # Memory that a worker allocated would stay with its thread's heap after the result is gone.
-        self._template, kinds = template, template.arrays
-        empty = template.treedef.unflatten(np.empty((0, *v.shape[1:]), v.dtype) for v in kinds)
-        self._arrays = [
-            aligned_empty((size, *v.shape[1:]), v.dtype) for v in jax.tree.leaves(trimmed(empty))
-        ]
-
-    def store(self, chosen: Chosen, parts: list[np.ndarray]) -> None:
-        for array, part in zip(self._arrays, parts, strict=True):
-            array[chosen] = part[:, *map(slice, array.shape[1:])]
-
-    def joined(self, device: jax.Device | None) -> PyTree:
-        return self._template.like(jax.device_put(self._arrays, device, may_alias=True))
-
-
-def work_through(
+def _work_through(
     queue: Queue,
     worker: Callable[[], Callable[[slice], None]],
     paced: Solver,
@@ -205,7 +244,8 @@ def work_through(
                 first, count = chunk
                 solve(slice(first, first + count))
                 rate, seconds = count / (time.perf_counter() - began), _LONGEST_CHUNK
-        paced.rate = rate
+        if queue.size > queue.least:  # The time of a few members is that of their dispatch.
+            paced.rate = rate
 
     # Leaving the executor waits for the workers: one left inside XLA would crash Python's exit.
     with futures.ThreadPoolExecutor(queue.workers) as executor:

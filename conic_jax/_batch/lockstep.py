@@ -14,7 +14,7 @@ from .._numerics.linalg import count
 from .._numerics.packing import Packed
 from .._numerics.scalarising import Scalars, scalarised
 from .._problem.objective import Objective
-from .._solve import driver, passes, sizes
+from .._solve import driver, passes
 from .._solve.driver import Run
 from .._solve.posing import Problem
 from .._solve.settings import Settings
@@ -92,7 +92,11 @@ class Lockstep:
     def __init__(self, settings: Settings, objective: Objective, members: Members) -> None:
         self.settings, self.objective, self.members = settings, objective, members
         n = members.data.layout.size
-        self._order = n if n <= _LARGEST_SCALARISED and sizes.is_local(objective) else 0
+        self._order = (
+            n
+            if n <= _LARGEST_SCALARISED and objective.program.is_local and not objective.varying
+            else 0
+        )
 
     def pose(self, columns: list[Array]) -> Problem:
         return driver.pose(self.settings, self.objective, self.members.with_columns(columns))

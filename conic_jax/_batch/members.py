@@ -2,24 +2,37 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._numerics.aliases import PyTree
 from .._numerics.context import vary, varying
 from .._numerics.trees import extract, record, static
-from .._solve.settings import Data
+
+Data = TypeVar("Data")
 
 
 @record
-class Members:
+class Members(Generic[Data]):
     """`mapped` says, for each leaf of `data`, whether its first axis runs over the members."""
 
     data: Data
     mapped: tuple[bool, ...] = static()
     size: int = static()
+
+    @classmethod
+    def of(cls, data: Data, axes: PyTree, size: int) -> "Members[Data]":
+        """`axes` is a prefix of the data, with 0 for what differs by member and None otherwise."""
+
+        def flags(axis: int | None, part: PyTree) -> list[bool]:
+            return [axis == 0] * len(jax.tree.leaves(part))
+
+        found = jax.tree.map(flags, axes, data, is_leaf=lambda axis: axis is None)
+        return cls(data, tuple(jax.tree.leaves(found)), size)
 
     def columns(self) -> list[Array]:
         """The mapped leaves."""
@@ -33,9 +46,10 @@ class Members:
     def with_columns(self, columns: list[Array]) -> Data:
         return extract(self.data, self.mapped)[1](columns)
 
-    def having_spent(self, spent: Any) -> "Members":
-        """The members after a quick stage that took so many evaluations of each."""
-        return Members(self.data._replace(spent=spent), (*self.mapped, True), self.size)
+    def taken(self, chosen: slice | np.ndarray) -> "Members[Data]":
+        """These members of a batch that is at hand."""
+        columns = [v[chosen] for v in self.columns()]
+        return Members(self.with_columns(columns), self.mapped, len(columns[0]))
 
     def pick(self, index: Array | int) -> Data:
         return self.with_columns(

@@ -5,20 +5,14 @@ import math
 
 import jax
 
-from .._problem.normal import goes_by_entry
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
-from .._problem.squares import LARGEST_FACTORED, SumOfTerms
 from .._solve.history import HISTORY_ROWS
 from .._solve.settings import Settings
 from .members import Members
 
 # What the states of a pool's lanes may take.
 _POOL_BYTES = 2**28
-# The quick stage's lanes on a CPU: a few vector registers, and one for each bit of a word.
-REFILLED_LANES = 32
-# Longer curves fill the registers with their own points.
-_LONGEST_IN_LANES = 256
 # What a wide round may take. Its passes then outweigh their launches several times over.
 _ROUND_BYTES = 2**28
 # With this fraction of the lanes a pass is nearly all launches, and a third width would gain
@@ -33,8 +27,6 @@ def member_bytes(settings: Settings, objective: Objective, layout: Layout) -> in
     n, method = layout.size, settings.method
     curvature = n * (n if method._has_matrix(n) else 2 * getattr(method, "memory", n))
     history = HISTORY_ROWS * (6 + n * (settings.history == "x")) * bool(settings.history)
-    if isinstance(objective, SumOfTerms) and settings.postprocessor is not None:
-        curvature += settings.postprocessor.entries(objective)
     if objective.constraints is not None:
         curvature += objective.constraints.size * (2 * n + 12)
     return (curvature + 10 * n + 32 + history) * layout.dtype.itemsize
@@ -54,16 +46,13 @@ class Rounds:
     @classmethod
     def suiting(cls, settings: Settings, objective: Objective, members: Members) -> "Rounds":
         layout = members.data.layout
-        has_jacobian = isinstance(objective, SumOfTerms) and objective.has_jacobian
-        entries = objective.program.largest * (_LIVE_ARRAYS + layout.size * has_jacobian)
         each = member_bytes(settings, objective, layout) + members.own_bytes
-        entries += _LIVE_ARRAYS * layout.size**2 * (has_jacobian and layout.size > LARGEST_FACTORED)
-        each += entries * layout.dtype.itemsize
-        return cls.of(1 << max((_ROUND_BYTES // each).bit_length() - 1, 0))
+        return cls.filling(each + objective.program.largest * _LIVE_ARRAYS * layout.dtype.itemsize)
 
-    def for_the_rest(self) -> "Rounds":
-        """For the few members that the quick stage leaves. One width compiles in half the time."""
-        return Rounds(self.narrow, self.narrow)
+    @classmethod
+    def filling(cls, each: int) -> "Rounds":
+        """For members that take so many bytes each."""
+        return cls.of(1 << max((_ROUND_BYTES // each).bit_length() - 1, 0))
 
 
 # None solves one member at a time, and a number is the lanes of a pool.
@@ -102,16 +91,3 @@ class Plan:
         # shares that cost out.
         slow_loops = jax.__version_info__ < (0, 11) and layout.size <= 32 and not settings.history
         return cls(min(64, room) if slow_loops else None, rounds)
-
-    def quick(self, settings: Settings, objective: SumOfTerms, members: Members) -> "Plan":
-        """That of the quick stage. Its lanes never follow the size of the batch on a CPU."""
-        if isinstance(self.cpu, Rounds):
-            return self
-        in_lanes = goes_by_entry(objective) and objective.size <= _LONGEST_IN_LANES
-        auto = self.named("auto", settings, objective, members)
-        return Plan(auto.cpu or REFILLED_LANES if in_lanes else auto.cpu, auto.accelerator)
-
-    def for_the_rest(self) -> "Plan":
-        """That of the careful solver after a quick stage."""
-        both = self.cpu, self.accelerator
-        return Plan(*(v.for_the_rest() if isinstance(v, Rounds) else v for v in both))

@@ -18,7 +18,7 @@ from .._solve.driver import Run
 from .._solve.posing import Problem
 from .._solve.result import Result
 from .._solve.settings import Settings
-from .spans import Span, blank_rows, of_one_lane
+from .spans import blank_rows, of_one_lane, within
 
 Member = Callable[[Array], Problem]
 
@@ -31,35 +31,31 @@ class _Pool(NamedTuple):
 
 
 def solve_span(
-    settings: Settings, member: Member, span: Span, capacity: int, width: int, axes: frozenset[str]
+    settings: Settings, member: Member, size: Array, capacity: int, width: int, axes: frozenset[str]
 ) -> Result:
-    """The results, in the order of the span, in the first of `capacity` rows."""
+    """The results of the first `size` members, in as many of `capacity` rows."""
 
     def problems(place: Array) -> Problem:
-        return member(span.member(place))
+        return member(within(place, size))
 
     begin = jax.jit(jax.vmap(lambda row: driver.begin(settings, problems(row))))
 
     def refill(pool: _Pool) -> _Pool:
         empty = pool.row == capacity
         queued = pool.taken + jnp.cumsum(empty, dtype=jnp.int32) - 1
-        filled = empty & (queued < span.size)
+        filled = empty & (queued < size)
         row = jnp.where(filled, queued, pool.row)
         first_round = empty & (pool.taken == 0)
         lanes = jax.vmap(select)(filled | first_round, begin(row), pool.lanes)
         return _Pool(lanes, row, pool.taken + count(filled), pool.results)
 
-    def can_step(state: State) -> Array:
-        """The second-order test costs a Hessian in every lane, so it waits for a refill."""
-        return ~state.done & ~passes.due(state) if passes.can_skip_audit(state) else ~state.done
-
     def drain(pool: _Pool) -> _Pool:
         occupied = pool.row < capacity
         # A refill evaluates every lane, so it waits until it can fill a quarter of them.
-        enough = jnp.where(pool.taken < span.size, width - (width + 3) // 4, 0)
+        enough = jnp.where(pool.taken < size, width - (width + 3) // 4, 0)
         objective, in_axes = _lane_objectives(problems, pool.row)
 
-        def live(lanes: Run, going: Callable[[State], Array] = can_step) -> Array:
+        def live(lanes: Run, going: Callable[[State], Array] = passes.running) -> Array:
             return occupied & going(lanes.state)
 
         def repeat(make: passes.Pass, wanted: Callable[[Run], Array], lanes: Run) -> Run:
@@ -77,15 +73,12 @@ def solve_span(
             return count(live(lanes) & ~live(lanes, passes.stepping)) > 0
 
         state = pool.lanes.state
-        if state._stop_state is None or (state._gtol is None and not passes.can_skip_audit(state)):
+        if state._stop_state is None or state._gtol is None:
             lanes = repeat(passes.step_or_probe, lambda _: jnp.ones((), bool), pool.lanes)
         else:
             # Audits are rare here, so the lanes pay for their arithmetic only during one.
             lanes = repeat(passes.step, lambda lanes: ~any_audit(lanes), pool.lanes)
             lanes = repeat(passes.step_or_probe, any_audit, lanes)
-        if passes.can_skip_audit(state):
-            state = jax.vmap(passes.confirm_or_open_audit, (in_axes, 0))(objective, lanes.state)
-            lanes = lanes._replace(state=state)
         ended = occupied & lanes.state.done
         target = jnp.where(ended, pool.row, capacity)
         ends = jax.vmap(driver.plain_result)(lanes)
@@ -95,7 +88,7 @@ def solve_span(
         return _Pool(lanes, jnp.where(ended, capacity, pool.row), pool.taken, results)
 
     def unfinished(pool: _Pool) -> Array:
-        return (pool.taken < span.size) | (count(pool.row < capacity) > 0)
+        return (pool.taken < size) | (count(pool.row < capacity) > 0)
 
     nobody, none = vary(jnp.full(width, capacity, jnp.int32), axes), vary(jnp.int32(0), axes)
     one = of_one_lane(begin.eval_shape(nobody))

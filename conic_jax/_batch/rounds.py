@@ -1,8 +1,6 @@
 """The schedule for an accelerator: wide rounds of passes, and a narrow one for the last members."""
 
 import functools
-from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +9,11 @@ from jax import Array, lax
 from .._iteration.state import State
 from .._numerics.context import vary
 from .._numerics.control import select
-from .._solve import driver, passes, quick
-from .._solve.driver import Run
-from .._solve.posing import Problem
+from .._solve import driver, passes
 from .._solve.result import Result
-from .._solve.settings import Settings
 from .lockstep import Lanes, Lockstep, Round, Test, repeat
 from .plan import Rounds, lanes_of
-from .spans import Span, of_one_lane, put, rows_from
-
-R = TypeVar("R")
+from .spans import blank_rows, of_one_lane, put, rows_from, within
 
 # Steps go on while one running lane in so many takes them, and so do probes. To change over sooner
 # costs more passes in all: a slow member then waits for the audits of the others, one at a time.
@@ -29,10 +22,10 @@ _LEAST_BUSY = 16
 _PADDED_ROW = 128
 
 
-def _careful_round(lockstep: Lockstep, outline: State) -> Round:
+def _round(lockstep: Lockstep, outline: State) -> Round:
     """Steps and audits take turns, each in a loop of its own."""
     if not driver.audits_apart(lockstep.settings, outline):
-        return lockstep.plain_round("steps", passes.either)
+        return lockstep.plain_round("steps", passes.step_or_probe)
     step = lockstep.one_pass(passes.step, passes.stepping)
     probe = lockstep.one_pass(passes.probe, passes.probing)
     open_audits = lockstep.each(lambda problem, run, _: driver.open_audit(problem.objective, run))
@@ -62,53 +55,41 @@ def _scattered(table: Array, rows: Array, new: Array) -> Array:
     return table.at[index].set(new, mode="drop", wrap_negative_indices=False)
 
 
-def solve_span(
-    lockstep: Lockstep,
-    rounds: Rounds,
-    span: Span,
-    postprocessor: Callable[[Settings, Problem, Result], R],
-) -> R:
+def solve_span(lockstep: Lockstep, rounds: Rounds, size: Array) -> Result:
     """The members go a block at a time. The few that a block leaves running join the next.
 
     So the passes of the slowest members are paid once, not once for each block.
     """
     settings, members = lockstep.settings, lockstep.members
     width = lanes_of(rounds, members.size)
-    blocks = (span.size + width - 1) // width
+    blocks = (size + width - 1) // width
     carried = 0 if width == members.size else Rounds.of(width).narrow
 
     def first_of(k: Array) -> Array:
         # The last block goes back over some members, where it would pass the end.
-        return jnp.minimum(k * width, jnp.maximum(span.size - width, 0))
+        return jnp.minimum(k * width, jnp.maximum(size - width, 0))
 
     @jax.jit
     def fresh(k: Array) -> Lanes:
         places = first_of(k) + lax.iota(jnp.int32, width)
-        row = span.member(places)
-        own = [
-            rows_from(v, first_of(k), width) if span.order is None else v[row]
-            for v in members.columns()
-        ]
-        row = jnp.where((places >= k * width) & (places < span.size), row, -1)
+        row = within(places, size)
+        own = [rows_from(v, first_of(k), width) for v in members.columns()]
+        row = jnp.where((places >= k * width) & (places < size), row, -1)
         return lockstep.begun(functools.partial(driver.begin, settings), own, row)
 
     @jax.jit
-    def results_of(lanes: Lanes) -> R:
-        return lockstep.ended(
-            lambda p, run: postprocessor(settings, p, driver.plain_result(run)), lanes
-        )
+    def results_of(lanes: Lanes) -> Result:
+        return lockstep.ended(lambda _, run: driver.plain_result(run), lanes)
 
     def stored(k: Array, row: Array, table: Array, results: Array) -> Array:
-        if span.order is None:
-            old, new = rows_from(table, first_of(k), width), results[:width]
-            table = put(table, jax.vmap(select)(row[:width] >= 0, new, old), first_of(k))
-            row, results = row[width:], results[width:]
-        return _scattered(table, row, results)
+        old, new = rows_from(table, first_of(k), width), results[:width]
+        table = put(table, jax.vmap(select)(row[:width] >= 0, new, old), first_of(k))
+        return _scattered(table, row[width:], results[width:])
 
-    def by_shard(carry: tuple[R, Lanes]) -> tuple[R, Lanes]:
+    def by_shard(carry: tuple[Result, Lanes]) -> tuple[Result, Lanes]:
         return jax.tree.map(lambda v: vary(v, lockstep.objective.varying), carry)
 
-    def block(k: Array, carry: tuple[R, Lanes]) -> tuple[R, Lanes]:
+    def block(k: Array, carry: tuple[Result, Lanes]) -> tuple[Result, Lanes]:
         (table, left), lanes = carry, fresh(k)
         idle = lanes.taken(slice(carried))._replace(row=jnp.full_like(left.row, -1))
         lanes = lanes.followed_by(select(k == 0, idle, left))
@@ -118,29 +99,9 @@ def solve_span(
         return by_shard((table, lanes.taken(lanes.still_running(carried))))
 
     one_block = fresh.eval_shape(blocks)
-    play = _careful_round(lockstep, one_block.runs.outline().state)
+    play = _round(lockstep, one_block.runs.outline().state)
     few = jax.eval_shape(lambda lanes: lanes.taken(slice(carried)), one_block)
     every = jax.eval_shape(Lanes.followed_by, one_block, few)
-    table = span.results(of_one_lane(results_of.eval_shape(every)), members.size, frozenset())
+    table = blank_rows(of_one_lane(results_of.eval_shape(every)), members.size, frozenset())
     start = by_shard((table, jax.tree.map(jnp.zeros_like, few)))
     return lax.fori_loop(jnp.int32(0), blocks, block, start)[0]
-
-
-def attempt_block(
-    lockstep: Lockstep,
-    columns: list[Array],
-    narrow: int,
-    judge: Callable[[Problem, State], quick.Attempt],
-) -> quick.Attempt:
-    """The quick stage for one block of members. Its tail is short, so none is carried over."""
-    settings, none = lockstep.settings, jnp.int32(0)
-
-    def begin_settling(problem: Problem, run: Run, _: Array) -> Run:
-        return Run(quick.begin_settling(settings, problem, run.state), None)
-
-    row = lax.iota(jnp.int32, len(columns[0]))
-    lanes = lockstep.begun(lambda problem: Run(quick.begin(settings, problem), None), columns, row)
-    lanes = lockstep.narrowing(lockstep.plain_round("quick", quick.step), lanes, narrow, none)
-    lanes = lockstep.each(begin_settling)(lanes)
-    lanes = lockstep.narrowing(lockstep.plain_round("settling", quick.step), lanes, narrow, none)
-    return lockstep.ended(lambda problem, run: judge(problem, run.state), lanes)

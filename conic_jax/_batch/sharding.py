@@ -76,3 +76,11 @@ def shard_by_shard(
 
     mapped = jax.shard_map(on_shard, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
     return mapped(arrays)
+
+
+def check_progress(in_program: bool) -> None:
+    if in_program:
+        raise ValueError(
+            "progress=True needs an eager call on one device: under jit, vmap or grad, or on a "
+            "mesh, the batch is one compiled program. Drop progress, or use callback."
+        )

@@ -1,6 +1,7 @@
-"""The members that a schedule is to solve, and the table of their results."""
+"""Picking the members that a schedule is to solve, and the table of their results."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +10,12 @@ from jax import Array, lax
 from .._numerics.aliases import PyTree
 from .._numerics.context import vary
 
+R = TypeVar("R")
 
-class Span(NamedTuple):
-    """The first `size` members of an `order`. Their results replace their rows of a `table`.
 
-    Without an order they are the first of the batch, and the table is new.
-    """
-
-    size: Array
-    order: Array | None = None
-    table: PyTree = None
-
-    def member(self, place: Array) -> Array:
-        """Past the end it repeats the last, so that fun sees nothing that it was not passed."""
-        place = jnp.minimum(place, jnp.maximum(self.size - 1, 0))
-        return place if self.order is None else self.order[place]
-
-    def results(self, template: PyTree, capacity: int, axes: frozenset[str]) -> PyTree:
-        return blank_rows(template, capacity, axes) if self.table is None else self.table
+def within(place: Array, size: Array) -> Array:
+    """Past the end it repeats the last member, so that fun sees nothing that it was not passed."""
+    return jnp.minimum(place, jnp.maximum(size - 1, 0))
 
 
 def of_one_lane(template: PyTree) -> PyTree:
@@ -50,3 +39,15 @@ def flagged_first(flags: Array) -> Array:
     index, so_far = lax.iota(jnp.int32, flags.size), jnp.cumsum(flags, dtype=jnp.int32)
     place = jnp.where(flags, so_far - 1, so_far[-1] + index - so_far)
     return jnp.zeros_like(place).at[place].set(index, unique_indices=True)
+
+
+def one_by_one(
+    function: Callable[[Array], R], size: Array, capacity: int, axes: frozenset[str]
+) -> R:
+    """Each member runs its own loop, takes only its own branches and waits for no other."""
+    solve = jax.jit(function)
+
+    def body(row: Array, table: R) -> R:
+        return jax.tree.map(lambda rows, v: put(rows, v[None], row), table, solve(row))
+
+    return lax.fori_loop(0, size, body, blank_rows(solve.eval_shape(size), capacity, axes))

@@ -108,7 +108,7 @@ class HessianProducts:
 
     def scaled(self, objective: Objective, x: Array, scale: Array) -> ScaledHessian:
         def product(v: Array) -> Array:
-            Hv = scale * objective.model_product(x, scale * v)
+            Hv = scale * objective.hvp(x, scale * v)
             return jnp.where(all_finite(Hv), Hv, 0)
 
         return ScaledHessian(product, 1, None, self.escape)

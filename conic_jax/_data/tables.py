@@ -29,6 +29,8 @@ class Text:
 
 def with_text(tree: PyTree) -> PyTree:
     """The tree as the user's function sees it."""
+    if type(tree) is np.ndarray:
+        return tree
     return jax.tree.map(
         lambda v: v.array if isinstance(v, Text) else v, tree, is_leaf=lambda v: isinstance(v, Text)
     )

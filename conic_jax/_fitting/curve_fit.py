@@ -1,5 +1,6 @@
 """The public functions for fitting a model to data."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Literal, Unpack, overload
 
@@ -18,10 +19,13 @@ from .._api.keywords import (
     ScheduleName,
     Which,
 )
-from .._api.scipy_options import check_tolerance, read_callback, read_maxiter
+from .._api.residuals import read_options
+from .._api.scipy_options import check_tolerance, read_maxiter
 from .._iteration.state import Callback
 from .._numerics.aliases import ArrayInput, Bounds, Key, PyTree, UserCallable, XData
-from .._numerics.host import concatenated
+from .._numerics.host import beside, concatenated
+from .._numerics.trees import is_concrete
+from .._squares.solving import Options
 from .errors.estimate import Estimate
 from .posing.units import with_units
 from .reading import ragged
@@ -30,7 +34,7 @@ from .reading.parameters import P0
 from .results.fit import Fit
 from .results.kept import RaggedPoints, points_by_row
 from .solving.restarts import best_start
-from .solving.run import RunOptions, solve
+from .solving.run import solve
 from .solving.shared import solve_shared
 
 
@@ -38,7 +42,7 @@ def _solved(
     tasks: list[Task],
     starts: ArrayInput | None,
     key: Key,
-    run: RunOptions,
+    run: Options,
     order: np.ndarray | None,
 ) -> Estimate:
     """The rows of all the tasks, taken in this `order`."""
@@ -54,27 +58,27 @@ def _solved(
         [task for task, _ in started],
         run if starts is None else run._replace(progress=False),
     )
-    estimate = joined(
-        [solve_shared(tasks, run)] if shared else [solve(v, v.start, run) for v in tasks]
-    )
+    estimate = joined([solve_shared(tasks, run)] if shared else [solve(v, run) for v in tasks])
     if all(spent is None for _, spent in started):
         return estimate
     spent = [np.zeros(len(task.points.y), np.int32) if v is None else v for task, v in started]
-    return estimate._replace(nfev=estimate.nfev + joined(spent))
+    result = dataclasses.replace(estimate.result, nfev=estimate.result.nfev + joined(spent))
+    return estimate._replace(result=result)
 
 
-def _fit(given: Call, batch: bool, starts: ArrayInput | None, key: Key, run: RunOptions) -> Fit:
+def _fit(given: Call, batch: bool, starts: ArrayInput | None, key: Key, run: Options) -> Fit:
     if starts is None and key is not None:
         raise ValueError("key only draws the starts. Give starts too, or drop key.")
-    observed = run.callback is not None or (run.progress is True and not batch)
+    inputs = given.xdata, given.ydata, given.p0, given.sigma
     if batch and ragged.is_ragged(given.ydata):
         tasks, grouping = ragged.read(given)
-        tasks = [with_units(task, observed) for task in tasks]
-        estimate = _solved(tasks, starts, key, run, grouping.order)
+        tasks = with_units(tasks)
+        estimate = beside(_solved(tasks, starts, key, run, grouping.order), inputs)
         return Fit(estimate, RaggedPoints.of(tasks, grouping), tasks[0].saved)
     task, cube = read(given, batch)
-    task = with_units(task, observed)
-    fit: Fit = Fit(_solved([task], starts, key, run, None), points_by_row(task), task.saved)
+    (task,) = with_units([task])
+    estimate = beside(_solved([task], starts, key, run, None), inputs)
+    fit: Fit = Fit(estimate, points_by_row(task), task.saved)
     return fit if cube is None else fit._reshaped(cube.others)
 
 
@@ -179,10 +183,9 @@ def curve_fit(
     check_tolerance(gtol, "gtol")
     full_output = scipy_options.pop("full_output", False)
     options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
-    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, limits.read(constraints))
-    run = RunOptions(
-        read_maxiter(maxiter, scipy_options), history, read_callback(callback), progress
-    )
+    run = read_options(None, read_maxiter(maxiter, scipy_options), history, callback, progress)
+    stated, eager = limits.read(constraints), is_concrete((run.limits, starts, key))
+    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, stated, eager)
     fit = _fit(given, False, starts, key, run)
     return fit._in_full() if full_output else fit
 
@@ -258,9 +261,8 @@ def curve_fit_batch(
     """
     check_tolerance(gtol, "gtol")
     options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
-    given = Call(
-        model, xdata, ydata, p0, sigma, *options, sigma_x, limits.read(constraints), shared, axis
-    )
     maxiter = read_maxiter(maxiter, scipy_options)
-    run = RunOptions(maxiter, history, read_callback(callback), progress, schedule, lanes)
+    run = read_options(None, maxiter, history, callback, progress, schedule, lanes)
+    stated, eager = limits.read(constraints), is_concrete((run.limits, starts, key))
+    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, stated, eager, shared, axis)
     return _fit(given, True, starts, key, run)

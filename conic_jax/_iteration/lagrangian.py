@@ -6,8 +6,8 @@ from jax import Array
 from .._curvature.dense import Dense, Pair
 from .._curvature.kinds import Move
 from .._numerics.control import select
-from .._numerics.factoring import column_lengths, inverse_factor
-from .._numerics.linalg import divide, dot
+from .._numerics.factoring import inverse_factor
+from .._numerics.linalg import column_lengths, divide, dot
 from .._problem.objective import Point
 from .horizon import KEPT_CURVATURE
 

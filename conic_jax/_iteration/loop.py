@@ -112,8 +112,6 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
 
 
 def after_trial(state: State, trial: Point, accepted: Array) -> State:
-    if state._factor is None:  # The model has taken from it what it needs.
-        trial = trial._replace(factor=None)
     return state._at(select(accepted, trial, state._point))._replace(
         nit=state.nit + 1,
         accepted_steps=state.accepted_steps + accepted.astype(jnp.int32),

@@ -5,12 +5,10 @@ import numbers
 from typing import Any, ClassVar, Literal, cast
 
 from .._problem.objective import Point
-from .._problem.squares import LARGEST_FACTORED
 from ..subproblem._paper import AlternatingStep, BallStep, ConicDoglegStep
 from .constrained_stop import KKTStop
 from .models.dense import DenseModel
 from .models.exact import ExactModel
-from .models.gauss_newton import GaussNewtonModel
 from .models.kinds import AuditedModel
 from .models.limited import LimitedModel
 from .models.paper import PaperModel, PaperRules
@@ -81,21 +79,6 @@ class Chosen(Conic):
 
     def asked(self) -> Conic:
         return Conic("auto", self.memory, self.horizon)
-
-
-@dataclasses.dataclass(frozen=True)
-class GaussNewton(Conic):
-    """The method of `least_squares`. Its objective is a `SumOfTerms`."""
-
-    horizon: bool = False
-
-    def _has_matrix(self, n: int) -> bool:
-        return n <= LARGEST_FACTORED
-
-    def _model(self, context: Context, point: Point) -> AuditedModel:
-        if point.factor is None:
-            return ExactModel.start(context, point, self.memory, self.horizon)
-        return GaussNewtonModel.start(context, point, self.horizon)
 
 
 @dataclasses.dataclass(frozen=True)

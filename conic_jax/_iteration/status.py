@@ -77,6 +77,8 @@ class Cause(enum.IntEnum):
     JAC = 2
     KINK = 3
     UNDERFLOW = 4
+    RUNAWAY = 5
+    PLATEAU = 6
 
     @property
     def message(self) -> str:
@@ -97,6 +99,13 @@ _CAUSES = {
     Cause.UNDERFLOW: (
         "The residuals are too small to be squared. Divide them by their errors, or use float64 in "
         "place of float32."
+    ),
+    Cause.RUNAWAY: (
+        "The cost levels off while parameters grow without limit, so there seems to be no best "
+        "fit. Give bounds, or use a model with fewer parameters."
+    ),
+    Cause.PLATEAU: (
+        "No parameter changes the residuals here, so x lies on a plateau. Give a nearer start."
     ),
 }
 

@@ -44,3 +44,5 @@ ArrayStart: TypeAlias = ArrayLike | list[float] | list[int] | list[list[float]]
 Bounds: TypeAlias = Sequence[PyTree] | SupportsArray | SciPyBounds | None
 # The independent variables of a fit: an array, a table, or a pytree of those.
 XData: TypeAlias = PyTree
+# An array or a scalar of either library, in code that is written once for both.
+Numbers: TypeAlias = Any

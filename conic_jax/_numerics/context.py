@@ -2,13 +2,18 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .aliases import PyTree
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # The settings that a `with` block can change for one thread.
 _SETTINGS = (
@@ -68,7 +73,7 @@ def callers_checks() -> Callable[[], contextlib.AbstractContextManager[None]] | 
 
 def is_staging() -> bool:
     """Whether JAX is recording operations, as under `jit`, and not running them."""
-    return isinstance(_nothing(), jax.core.Tracer)
+    return isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
 def is_eager(inputs: PyTree) -> bool:
@@ -79,11 +84,6 @@ def is_eager(inputs: PyTree) -> bool:
         ):
             return False
     return not setting("disable_jit") and not is_staging()
-
-
-@jax.jit
-def _nothing() -> jax.Array:
-    return jnp.zeros((), bool)
 
 
 @jax.tree_util.register_static
@@ -124,3 +124,18 @@ def on_present_mesh(value: jax.Array) -> jax.Array:
     if on_mesh(value) or not jax.sharding.get_abstract_mesh().explicit_axes:
         return value
     return jax.sharding.reshard(value, jax.sharding.PartitionSpec())
+
+
+def leniently(function: Callable[P, T]) -> Callable[P, T]:
+    """A decorator for code that broadcasts and promotes as NumPy does, whatever JAX's flags."""
+
+    @functools.wraps(function)
+    def entered(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            np.errstate(all="ignore"),
+        ):
+            return function(*args, **kwargs)
+
+    return entered

@@ -1,10 +1,10 @@
 """Small triangular factors by Gram-Schmidt. A library call would break a compiled loop apart."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .linalg import divide, norm
+from .host import library
+from .linalg import divide
 
 # Above this many rows the library is faster, also with the loop in pieces.
 _MOST_SWEPT = 12
@@ -12,45 +12,36 @@ _MOST_SWEPT = 12
 
 def _sweep(rows: Array) -> tuple[Array, Array]:
     """Make the rows orthogonal in turn. Gives them, unscaled, and their overlaps on the way."""
-    done, overlaps = [], []
+    xp, done, overlaps = library(rows), [], []
     for j in range(len(rows)):
-        overlap = jnp.sum(rows * rows[:1], axis=1)
+        overlap = xp.sum(rows * rows[:1], axis=1)
         done.append(rows[0])
-        overlaps.append(jnp.pad(overlap, (j, 0)))
+        overlaps.append(xp.pad(overlap, (j, 0)))
         rows = rows[1:] - (overlap[1:] * divide(1.0, overlap[0]))[:, None] * rows[:1]
-    return jnp.stack(done), jnp.stack(overlaps)
-
-
-def column_lengths(R: Array) -> Array:
-    return jax.vmap(norm, 1)(R)
+    return xp.stack(done), xp.stack(overlaps)
 
 
 def square_factor(rows: Array) -> Array:
     """A square R with RᵀR = rows·rowsᵀ. That product is never formed, as it would cost digits."""
-    n, m = rows.shape
+    xp, (n, m) = library(rows), rows.shape
     if n > max(m, _MOST_SWEPT):
-        return jnp.pad(rows.T, ((0, n - m), (0, 0)))
+        return xp.pad(rows.T, ((0, n - m), (0, 0)))
     # In units in which no square overflows or underflows.
-    size = jnp.sum(jnp.abs(rows), axis=1)
+    size = xp.sum(xp.abs(rows), axis=1)
     rows = rows * divide(1.0, size)[:, None]
     if n > _MOST_SWEPT:
-        return jnp.linalg.qr(rows.T, "r") * size[None, :]
+        return xp.linalg.qr(rows.T, "r") * size[None, :]
     overlaps = _sweep(rows)[1]
-    pivots = jnp.sum(jnp.where(jnp.eye(n, dtype=bool), overlaps, 0), axis=1)
-    return divide(1.0, jnp.sqrt(pivots))[:, None] * overlaps * size[None, :]
-
-
-def joined_factor(first: Array, second: Array) -> Array:
-    """The factor of the rows of two factors together."""
-    return square_factor(jnp.concatenate([first, second]).T)
+    pivots = xp.sum(xp.where(xp.eye(n, dtype=bool), overlaps, 0), axis=1)
+    return divide(1.0, xp.sqrt(pivots))[:, None] * overlaps * size[None, :]
 
 
 def inverse_factor(R: Array, damping: Array) -> Array:
     """Z with ZᵀZ = (RᵀR + damping²·I)⁻¹, for a positive `damping`."""
-    n = len(R)
-    rows = jnp.concatenate([R.T, damping * jnp.eye(n, dtype=R.dtype)], axis=1)
-    if n > _MOST_SWEPT:
-        upper = jnp.linalg.qr(rows.T, "r")
-        return lax.linalg.triangular_solve(upper, jnp.eye(n, dtype=R.dtype), left_side=True).T
+    xp, n = library(R), len(R)
+    rows = xp.concatenate([R.T, damping * xp.eye(n, dtype=R.dtype)], axis=1)
+    if n > _MOST_SWEPT and xp is not np:
+        upper = xp.linalg.qr(rows.T, "r")
+        return lax.linalg.triangular_solve(upper, xp.eye(n, dtype=R.dtype), left_side=True).T
     rows = _sweep(rows)[0]
-    return rows[:, n:] * (lax.rsqrt(jnp.sum(rows * rows, axis=1)) / damping)[:, None]
+    return rows[:, n:] * (xp.sum(rows * rows, axis=1) ** -0.5 / damping)[:, None]

@@ -11,14 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .aliases import PyTree
+from .aliases import Numbers, PyTree
+from .trees import extract, is_array
 
 T = TypeVar("T")
+NUMPY = np.ndarray, np.generic
 
 
 def library(*arrays: object) -> ModuleType:
     """NumPy, which compiles nothing, unless one of the arrays is JAX's."""
-    return jnp if any(isinstance(v, Array) for v in arrays) else np
+    for v in arrays:  # The first test is the quicker.
+        if not isinstance(v, NUMPY) and isinstance(v, Array):
+            return jnp
+    return np
+
+
+def complex_from(real: Numbers, imaginary: Numbers) -> Numbers:
+    if library(real, imaginary) is jnp:
+        return jax.lax.complex(real, imaginary)
+    # A product with 1j would turn an infinite part into NaN.
+    joined = np.asarray(real).astype(np.promote_types(real.dtype, np.complex64))
+    joined.imag = imaginary
+    return joined
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -31,7 +45,11 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def committed_device(tree: PyTree) -> jax.Device | None:
     """The device that an array of the tree is committed to, if there is one."""
-    arrays = (v for v in jax.tree.leaves(tree) if isinstance(v, Array) and v.committed)
+    arrays = (
+        v
+        for v in jax.tree.leaves(tree)
+        if library(v) is jnp and not isinstance(v, jax.core.Tracer) and v.committed
+    )
     return next((device for v in arrays for device in v.sharding.device_set), None)
 
 
@@ -53,14 +71,28 @@ def on_host(function: Callable[..., T], *trees: PyTree) -> T:
 
     `function` must work on the arrays of either library. It returns JAX's if it is given those.
     """
-    arrays = [v for v in jax.tree.leaves(trees) if not isinstance(v, np.ndarray | np.generic)]
+    arrays = [v for v in jax.tree.leaves(trees) if not isinstance(v, NUMPY)]
     if not arrays or not all(map(_is_in_host_memory, arrays)):
         return function(*trees)
     with np.errstate(all="ignore"):
         result = function(*jax.tree.map(np.asarray, trees))
-    wide = any(v.dtype.itemsize >= 8 for v in jax.tree.leaves(result))
+    return on_device(result, trees)
+
+
+def on_device(tree: T, like: PyTree = None) -> T:
+    """With JAX's arrays in the place of NumPy's, on any device that `like` is committed to."""
+    arrays, rebuild = extract(tree, lambda v: isinstance(v, NUMPY) and is_array(v))
+    if not arrays:
+        return tree
+    # What was computed in float64 stays so, whatever JAX's setting has since become.
+    wide = any(v.dtype in (np.float64, np.complex128) for v in arrays)
     with jax.enable_x64(True) if wide else contextlib.nullcontext():
-        return jax.device_put(result, committed_device(trees))
+        return rebuild(jax.device_put(arrays, committed_device(like), may_alias=True))
+
+
+def beside(tree: T, inputs: PyTree) -> T:
+    """On the device that the inputs are committed to. Without one, NumPy's arrays stay so."""
+    return tree if committed_device(inputs) is None else on_device(tree, inputs)
 
 
 def concatenated(trees: Sequence[T], order: np.ndarray | None = None) -> T:

@@ -4,7 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from .host import library
+from .trees import constant
 
 
 def is_double(eps: float) -> bool:
@@ -14,11 +18,13 @@ def is_double(eps: float) -> bool:
 
 def dot(u: Array, v: Array) -> Array:
     """uᵀv, as a sum: `u @ v` is refused on an explicit mesh."""
-    return jnp.sum(u * v)
+    return library(u, v).sum(u * v)
 
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right` at full precision, which is not the default on a GPU or TPU."""
+    if library(left, right) is np:
+        return left @ right
     if left.ndim == 1 and right.ndim == 2 and right.size <= 256:
         # At this size XLA's CPU kernel for vᵀM is slower than the plain sum.
         return jnp.sum(left[:, None] * right, axis=0)
@@ -64,6 +70,15 @@ def norm(v: Array) -> Array:
     return size * jnp.sqrt(jnp.sum(jnp.square(v * (1 / size))))
 
 
+def column_lengths(R: Array) -> Array:
+    """As `norm`, for each column of each matrix. The derivative of a zero is zero."""
+    xp, tiny = library(R), float(jnp.finfo(R.dtype).tiny)
+    size = constant(xp.sum(xp.abs(R), axis=-2, keepdims=True))
+    unit = xp.clip(size, 4 * tiny, 0.25 / tiny)
+    lengths = unit * xp.sqrt(xp.sum(xp.where(size == 0, 1, R * (1 / unit)) ** 2, -2, keepdims=True))
+    return xp.where(size == 0, 0, lengths)[..., 0, :]
+
+
 def length(v: Array) -> Array:
     """‖v‖₂ of a step or a ratio, whose square float64 can always hold."""
     return jnp.sqrt(dot(v, v)) if v.dtype == jnp.float64 else norm(v)
@@ -71,7 +86,7 @@ def length(v: Array) -> Array:
 
 def divide(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
     """top / bottom where bottom is positive, and `otherwise` elsewhere (NaN included)."""
-    return jnp.where(bottom > 0, top / bottom, otherwise)
+    return library(top, bottom, otherwise).where(bottom > 0, top / bottom, otherwise)
 
 
 def unit(v: Array, measure: Callable[[Array], Array] = norm) -> tuple[Array, Array]:
@@ -82,12 +97,12 @@ def unit(v: Array, measure: Callable[[Array], Array] = norm) -> tuple[Array, Arr
 
 def all_finite(v: Array) -> Array:
     """Whether v is free of NaN and infinity. On a CPU a sum is far quicker than `all`."""
-    return jnp.sum(v * 0) == 0
+    return (v * 0).sum() == 0
 
 
 def count(mask: Array) -> Array:
     """The number of true entries."""
-    return jnp.sum(mask, dtype=jnp.int32)
+    return library(mask).sum(mask, dtype=jnp.int32)
 
 
 def pseudorandom_like(v: Array, seed: int | Array = 0) -> Array:

@@ -52,12 +52,13 @@ def extract(
     tree: PyTree, wanted: Callable[[Any], bool] | Sequence[bool] = is_array
 ) -> tuple[list[Any], Callable[[Iterable[Any]], Any]]:
     """The wanted leaves, by a test or a flag for each, and a function that replaces them."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(tree)
     flags = list(map(wanted, leaves)) if callable(wanted) else wanted
     pairs = list(zip(leaves, flags, strict=True))
 
     def replace(values: Iterable[Any]) -> PyTree:
         given = iter(values)
-        return jax.tree.unflatten(treedef, [next(given) if flag else leaf for leaf, flag in pairs])
+        return treedef.unflatten([next(given) if flag else leaf for leaf, flag in pairs])
 
     return [leaf for leaf, flag in pairs if flag], replace

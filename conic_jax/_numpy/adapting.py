@@ -1,5 +1,6 @@
 """Finding the way to call a user's function: as it is, through JAX's functions, or on the host."""
 
+import enum
 import linecache
 import traceback
 from collections.abc import Callable
@@ -13,17 +14,25 @@ from jax import Array
 from .._data.units import unit_of
 from .._numerics.aliases import PyTree, Unit, UserCallable
 from .._numerics.context import setting
+from .._numerics.host import library
 from .._numerics.trees import extract, is_array, is_concrete, is_data, record, static
 from .._numerics.warning import warn
 from .._problem.closures import Fingerprint, fingerprint_of, is_library
 from . import hosting
+from .direct import Calling, Direct, Form, as_numpy_expects, as_outputs, widened
 from .dispatch import through_jax
-from .hosting import Form, Host
+from .hosting import Host
 
-# `(function, params, rest)` to the function's output. It must compare by value.
-Calling = Callable[[UserCallable, PyTree, PyTree], PyTree]
 # The traced values must be within this power of eps of NumPy's, as a fraction of their largest.
 _AGREEMENT = 0.4
+
+
+class Lead(enum.Enum):
+    """What runs the loop that will call a function."""
+
+    HOST = enum.auto()  # Python, so only a function that is written with JAX is traced.
+    EITHER = enum.auto()  # JAX if the function can be traced, and otherwise Python.
+    JAX = enum.auto()
 
 
 @record
@@ -44,6 +53,9 @@ class UserFunction:
         return self.calling(function, params, rest)
 
 
+Adapted = UserFunction | Direct
+
+
 class Example(NamedTuple):
     """The inputs of one call. `box` gives the flat bounds, and is asked only for the host."""
 
@@ -60,6 +72,15 @@ class Example(NamedTuple):
             return leaf
 
         return jax.tree.map(value, self[:2])
+
+    def inside_box(self) -> tuple[PyTree, PyTree]:
+        """`concrete`, with the parameters within their bounds."""
+        (params, rest), box = self.concrete(), self.box()
+        if box is None:
+            return params, rest
+        moving, rebuild = extract(params, lambda v: is_array(v) and v.dtype.kind in "fc")
+        start = np.clip(np.concatenate([np.ravel(v) for v in moving]), *box)
+        return rebuild(Form.of(moving).split(start, cast=False)), rest
 
     @property
     def kinds(self) -> tuple[object, ...]:
@@ -89,8 +110,8 @@ def _failure(function: UserFunction, example: Example) -> Exception | None:
 
 
 def _on_host(function: UserCallable, calling: Calling, params: PyTree, rest: PyTree) -> PyTree:
-    with np.errstate(all="ignore"), jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        return calling(function, *jax.tree.map(hosting.widened, (params, rest)))
+    with as_numpy_expects(), jax.ensure_compile_time_eval():
+        return calling(function, *jax.tree.map(widened, (params, rest)))
 
 
 def _agrees(counterpart: UserFunction, example: Example) -> bool:
@@ -103,9 +124,7 @@ def _agrees(counterpart: UserFunction, example: Example) -> bool:
     of_arrays, arrays = _flat(counterpart, (params, rest))
     try:
         assert counterpart.function is not None
-        wanted = hosting.as_outputs(
-            _on_host(counterpart.function, counterpart.calling, params, rest)
-        )
+        wanted = as_outputs(_on_host(counterpart.function, counterpart.calling, params, rest))
         with jax.ensure_compile_time_eval():
             found = list(map(np.asarray, jax.jit(of_arrays)(*arrays)))
     except Exception:  # It reads traced values, or something that only the wrapper has.
@@ -145,27 +164,47 @@ def _way(function: UserCallable, calling: Calling, example: Example) -> bool | s
     return f"Traced, it gives other values than with NumPy{cure}"
 
 
-def _hosted(
-    function: UserCallable, calling: Calling, example: Example, form: Form | None, unit: Unit
-) -> UserFunction:
-    (params, rest), box = example.concrete(), example.box()
-    moving, rebuild = extract(params, lambda v: is_array(v) and v.dtype.kind in "fc")
-    if box is not None:
-        start = np.clip(np.concatenate([np.ravel(v) for v in moving]), *box)
-        params = rebuild(Form.of(moving).split(start, cast=False))
+def _is_plain_numpy(function: UserCallable, calling: Calling, example: Example) -> bool:
+    """Whether it runs on NumPy's arrays without JAX. Any calls of JAX are recorded, and not run."""
+
+    def call() -> None:
+        with np.errstate(all="ignore"):
+            output = calling(function, *jax.tree.map(widened, example.inside_box()))
+        plain.append(library(*jax.tree.leaves(output)) is np)
+
+    plain: list[bool] = []
+    try:
+        return not jax.make_jaxpr(call)().eqns and plain[0]
+    except Exception:  # It may need JAX's arrays. If it is at fault, it will raise again.
+        return False
+
+
+def direct(
+    function: UserCallable,
+    calling: Calling,
+    example: Example,
+    form: Form | None = None,
+    unit: Unit = ...,
+) -> Direct:
+    """The function as it is. `form` and `unit` are as in `adapted`."""
     if form is None or is_concrete(example[:2]):  # Stand-ins might make it raise.
-        output = _on_host(function, calling, params, rest)
+        output = _on_host(function, calling, *example.inside_box())
+        plain = type(output) is np.ndarray and output.dtype.kind in "fc"
         if unit is not ... and (found := unit_of(output)) is not None and str(found) != str(unit):
             raise ValueError(f"model returns the unit '{found}'. Return that of ydata, or none.")
-        form = Form.of(hosting.as_outputs(output))
+        form = Form.of(output if plain else as_outputs(output))
     if not form.leaves or any(v.dtype.kind not in "biufc" for v in form.leaves):
         raise TypeError(f"The function must return numbers, but it returned {output!r}.")
     # An output may be whole at the start by chance, as a sum over no terms is.
     if not any(v.dtype.kind in "fc" for v in form.leaves):
         form = form._replace(leaves=tuple(v.update(dtype=np.dtype(float)) for v in form.leaves))
-    host = Host(lambda params, rest: calling(function, params, rest), params, rest, form, box)
+    return Direct(function, calling, form)
+
+
+def _hosted(function: Direct, example: Example) -> UserFunction:
+    host, form = Host(function, *example.concrete(), example.box()), function.form
     leaves = tuple(v.update(dtype=jax.dtypes.canonicalize_dtype(v.dtype)) for v in form.leaves)
-    return UserFunction(None, host.handle(), calling, False, form._replace(leaves=leaves))
+    return UserFunction(None, host.handle(), function.calling, False, form._replace(leaves=leaves))
 
 
 def adapted(
@@ -173,29 +212,33 @@ def adapted(
     calling: Calling,
     example: Example,
     name: str | None,
+    lead: Lead = Lead.JAX,
     form: Form | None = None,
     unit: Unit = ...,
     fingerprint: Fingerprint | None = None,
-) -> UserFunction:
-    """The function in its fastest way. One that has a `name` warns if that is on the host.
+) -> Adapted:
+    """The function in the way that suits the `lead`. One with a `name` warns if that slows it.
 
     `form` is that of the output, if it is known, and `unit` the one that it may have.
     """
-    fingerprint, key = (
-        fingerprint or fingerprint_of(function),
-        (calling, example.kinds, setting("enable_x64")),
-    )
-    if key not in fingerprint.notes:
-        fingerprint.notes[key] = _way(function, calling, example)
-        fingerprint.renew(function)
-    if isinstance(way := fingerprint.notes[key], bool):
+    fingerprint, kinds = fingerprint or fingerprint_of(function), example.kinds
+
+    def noted(ask: Callable[[UserCallable, Calling, Example], bool | str]) -> bool | str:
+        if (key := (ask, calling, kinds, setting("enable_x64"))) not in fingerprint.notes:
+            fingerprint.notes[key] = ask(function, calling, example)
+            fingerprint.renew(function)
+        return fingerprint.notes[key]
+
+    if lead is Lead.HOST and noted(_is_plain_numpy):
+        return direct(function, calling, example, form, unit)
+    if isinstance(way := noted(_way), bool):
         return UserFunction(function, None, calling, way, None)
-    hosted = _hosted(function, calling, example, form, unit)
-    if name is not None:
+    as_it_is = direct(function, calling, example, form, unit)
+    if name is not None and lead is not Lead.HOST:
         warn(
             f"{way}. So {name} is called on the host, with differences for its derivatives. That "
             "is slow, and has no grad. To trace it, use whole-array calls of NumPy or jax.numpy, "
             "with np.where for branches.",
             UserWarning,
         )
-    return hosted
+    return _hosted(as_it_is, example) if lead is Lead.JAX else as_it_is

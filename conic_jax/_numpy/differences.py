@@ -10,6 +10,11 @@ import numpy as np
 _STRAIGHT = 1e-4
 # Each further try changes the step by this factor.
 _FACTOR, _MOST_TRIES = 30.0, 10
+# Where rounding outweighs curvature, the next step is longer by up to this factor, and at most this
+# fraction of its variable. A variable in which the function is linear thus gets all its digits.
+_MOST_GROWTH, _LONGEST_STEP = 100.0, 0.1
+# A column counts as no worse than this in deciding the rank. Beyond it the function is just noisy.
+_WORST_PRECISION = 1e-7
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -17,6 +22,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 class _Estimate(NamedTuple):
     slope: np.ndarray
     doubt: float
+    step: float
 
 
 class _Axis(NamedTuple):
@@ -40,19 +46,19 @@ class _Axis(NamedTuple):
                 slope = near + (near - far) * (a / (b - a))
                 rounding = self.eps * _size(self.centre) / step
                 return _Estimate(
-                    slope, np.fmin((_size(near - far) + rounding) / _size(slope), np.inf)
+                    slope, np.fmin((_size(near - far) + rounding) / _size(slope), np.inf), step
                 )
-        return _Estimate(np.full_like(self.centre, np.nan), np.nan)
+        return _Estimate(np.full_like(self.centre, np.nan), np.nan, step)
 
-    def slope(self, step: float) -> np.ndarray:
+    def search(self, step: float) -> _Estimate:
         """Try shorter steps while they help, and otherwise longer ones."""
         if self.up == self.down:
-            return np.zeros_like(self.centre)
+            return _Estimate(np.zeros_like(self.centre), 0.0, step)
         best = first = self.estimate(step)
         for factor in 1 / _FACTOR, _FACTOR:
             for tries in range(1, _MOST_TRIES + 1):
                 if best.doubt <= _STRAIGHT:
-                    return best.slope
+                    return best
                 new = self.estimate(step * factor**tries)
                 # A step that changes nothing is too short, and one that finds no value too long.
                 blind = best.doubt == new.doubt == np.inf if factor > 1 else np.isnan(best.doubt)
@@ -64,26 +70,64 @@ class _Axis(NamedTuple):
                 best = new
             if best is not first:
                 break
-        return best.slope
+        # A term that is added to huge values shows only at their scale.
+        longest = self.eps ** (1 / 3) * _size(self.centre)
+        if best.doubt == np.inf and longest > best.step:
+            best = min(best, self.estimate(longest), key=lambda v: v.doubt)
+        return best
 
 
 def _size(v: np.ndarray) -> np.floating:
     return np.max(np.abs(v), initial=0, where=np.isfinite(v))
 
 
-def jacobian(
-    function: Function, x: np.ndarray, value: np.ndarray, box: np.ndarray, eps: float
-) -> np.ndarray:
-    """At x, where the function has this `value`. It is evaluated only between the rows of `box`."""
+class Differences:
+    """Jᵀ at one point after another, with steps that it keeps and adapts.
 
-    def column(j: int) -> np.ndarray:
+    The function is evaluated only between the rows of `box`, and its values round to `eps`.
+    """
+
+    def __init__(self, box: np.ndarray, eps: float) -> None:
+        self._box, self._eps, self._steps = box, eps, None
+
+    def _searched(self, function: Function, x: np.ndarray, value: np.ndarray, j: int) -> _Estimate:
+        lower, upper = self._box[:, j]
+
         def moved(move: float) -> tuple[float, np.ndarray]:
             point = x.copy()
-            point[j] = np.clip(x[j] + move, *box[:, j])
+            point[j] = np.clip(x[j] + move, lower, upper)
             return point[j] - x[j], function(point)
 
-        axis = _Axis(moved, value, min(box[0, j] - x[j], 0), max(box[1, j] - x[j], 0), eps)
-        return axis.slope(eps ** (1 / 3) * (abs(x[j]) or 1.0))
+        axis = _Axis(moved, value, min(lower - x[j], 0), max(upper - x[j], 0), self._eps)
+        return axis.search(self._eps ** (1 / 3) * (abs(x[j]) or 1.0))
 
-    with np.errstate(all="ignore"):
-        return np.stack([column(j) for j in range(x.size)], axis=1)
+    def __call__(
+        self, function: Function, x: np.ndarray, value: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Jᵀ at x, where the function has this `value`, and the relative error of each row."""
+        sizes, (lower, upper) = np.abs(x), self._box
+        steps = self._eps ** (1 / 3) * (sizes + (x == 0)) if self._steps is None else self._steps
+        steps = (sizes + steps) - sizes  # So that both neighbours are exact.
+        central, moves = (x - steps >= lower) & (x + steps <= upper), np.diag(steps)
+        sides = np.full((2, x.size, value.size), np.nan)
+        for j in np.flatnonzero(central):
+            sides[0, j], sides[1, j] = (
+                function(x + moves[j]) - value,
+                function(x - moves[j]) - value,
+            )
+        if not (finite := np.isfinite(value)).all():  # Those points are gaps, or spoil the trial.
+            sides[..., ~finite], value = 0, value[finite]
+        rows = (sides[0] - sides[1]) / (2 * steps[:, None])
+        slopes = np.abs(rows).max(axis=1)
+        doubts = np.abs(sides[0] + sides[1]).max(axis=1) / (steps * slopes)
+        # Rounding goes with the terms that make up the values, which may be the larger.
+        terms = np.fmax.reduce(np.abs(value), initial=0) + np.fmax.reduce(sizes * slopes, initial=0)
+        roundings = self._eps * terms / (steps * slopes)
+        for j in np.flatnonzero(~(doubts + roundings <= _STRAIGHT)):
+            whole = np.full(finite.shape, np.nan)
+            whole[finite] = value
+            rows[j], doubts[j], steps[j] = self._searched(function, x, whole, int(j))
+            roundings[j] = self._eps * terms / (steps[j] * _size(rows[j]))
+        growth = np.fmin(np.fmax(np.cbrt(roundings / doubts**2), 1), _MOST_GROWTH)
+        self._steps = np.maximum(np.minimum(growth * steps, _LONGEST_STEP * sizes), steps)
+        return rows, np.fmin(doubts**2 + roundings, _WORST_PRECISION)

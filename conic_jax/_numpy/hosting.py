@@ -10,29 +10,26 @@ import contextvars
 import dataclasses
 import functools
 import itertools
-import math
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from types import ModuleType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
-from .._data.arrays import as_array
-from .._data.units import in_own_unit
 from .._numerics.aliases import EitherArray, PyTree
 from .._numerics.context import is_staging
 from .._numerics.linalg import matmul
 from .._numerics.trees import extract, is_array, is_data
 from .._numerics.words import as_words, from_words
-from . import differences
+from .differences import Differences
+from .direct import Direct, Form, as_numpy_expects, widened
 
 _hosts: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
 _handles = itertools.count()
@@ -41,33 +38,6 @@ _of_this_call: contextvars.ContextVar[list["Host"]] = contextvars.ContextVar("ho
 _one_at_a_time = threading.RLock()
 # A pass asks for the values and for each column of J in turn, and each thread has its own point.
 _REMEMBERED = 8
-
-
-class Form(NamedTuple):
-    """The structure of a pytree of arrays that travels as one real vector."""
-
-    treedef: PyTreeDef
-    leaves: tuple[jax.ShapeDtypeStruct, ...]
-
-    @classmethod
-    def of(cls, tree: PyTree) -> "Form":
-        leaves, treedef = jax.tree.flatten(tree)
-        return cls(treedef, tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves))
-
-    @property
-    def sizes(self) -> list[int]:
-        return [math.prod(v.shape) * (1 + (v.dtype.kind == "c")) for v in self.leaves]
-
-    def split(self, flat: EitherArray, cast: bool = True) -> PyTree:
-        leaves, first = [], 0
-        for kind, size in zip(self.leaves, self.sizes, strict=True):
-            piece, first = flat[first : first + size], first + size
-            if kind.dtype.kind == "c":
-                join = jax.lax.complex if cast else lambda re, im: re + 1j * im
-                piece = join(piece[: size // 2], piece[size // 2 :])
-            piece = piece.reshape(kind.shape)
-            leaves.append(piece.astype(kind.dtype) if cast else piece)
-        return self.treedef.unflatten(leaves)
 
 
 def _joined(xp: ModuleType, leaves: list[EitherArray], dtype: DTypeLike) -> Any:
@@ -79,55 +49,21 @@ def _moves(leaf: Any) -> bool:
     return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def widened(leaf: Any) -> Any:
-    """A copy of an array as NumPy code expects it."""
-    if not is_data(leaf) or jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
-        return leaf
-    array = np.asarray(leaf)
-    return array.astype(
-        {"f": float, "c": complex, "i": np.int64}.get(array.dtype.kind, array.dtype)
-    )[()]
-
-
-def as_outputs(output: PyTree) -> PyTree:
-    """What a function returned on the host, as a pytree of arrays. A list of numbers is one."""
-
-    def is_leaf(node: object) -> bool:
-        return type(node) is list and all(np.ndim(v) == 0 for v in node)
-
-    return jax.tree.map(
-        lambda v: np.asarray(as_array(in_own_unit(v, "The output")[0], "The output")),
-        output,
-        is_leaf=is_leaf,
-    )
-
-
-def _is_undefined(error: Exception) -> bool:
-    """Whether `math` raised where NumPy would have given NaN or infinity."""
-    domain = isinstance(error, ValueError) and str(error).startswith(("math domain", "expected a"))
-    return domain or isinstance(error, OverflowError)
-
-
 class Host:
-    """`function(params, rest)`, for inputs like these, whose outputs have this `form`.
-
-    `box` has the lower and upper bounds of the flat parameters.
-    """
+    """The function, for inputs like these. `box` has the bounds of the flat parameters."""
 
     def __init__(
         self,
-        function: Callable[[PyTree, PyTree], PyTree],
+        function: Direct,
         params: PyTree,
         rest: PyTree,
-        form: Form,
         box: np.ndarray | None,
     ) -> None:
         moving, self._with_moving = extract(params, _moves)
-        self._function, self._params, self._form = function, Form.of(moving), form
+        self._function, self._params = function, Form.of(moving)
         self._with_others = extract((self._with_moving([False] * len(moving)), rest), is_data)[1]
         size = sum(self._params.sizes)
         self._box = np.tile([[-np.inf], [np.inf]], size) if box is None else box
-        self._eps = max(np.finfo(v.dtype).eps for v in form.leaves if v.dtype.kind in "fc")
         self._known: collections.OrderedDict[Hashable, np.ndarray] = collections.OrderedDict()
         self._moving = list(map(_moves, jax.tree.leaves(params)))
         self._number, self._raising = next(_handles) % 2**31, is_staging()
@@ -147,23 +83,8 @@ class Host:
     def _values(self, x: np.ndarray, others: list[EitherArray]) -> np.ndarray:
         params, rest = self._with_others(map(widened, others))
         params = extract(params, self._moving)[1](map(widened, self._params.split(x, cast=False)))
-        try:
-            with np.errstate(all="ignore"), jax.enable_x64(True):
-                outputs = jax.tree.leaves(as_outputs(self._function(params, rest)))
-        except Exception as error:
-            if not _is_undefined(error):
-                raise
-            return np.full(sum(self._form.sizes), np.nan)
-        shapes = [v.shape for v in self._form.leaves]
-        if (found := [v.shape for v in outputs]) != shapes:
-            raise ValueError(f"The function returned shapes {shapes} at first, and then {found}.")
-        pairs = zip(outputs, self._form.leaves, strict=True)
-        # A real output that turns complex has left its domain.
-        outputs = [
-            v + 0j if kind.dtype.kind == "c" else np.where(v.imag == 0, v.real, np.nan)
-            for v, kind in pairs
-        ]
-        return _joined(np, outputs, float)
+        with as_numpy_expects():
+            return _joined(np, jax.tree.leaves(self._function(params, rest)), float)
 
     def _answer(
         self, order: int, x: np.ndarray, others: list[EitherArray], name: Hashable
@@ -173,7 +94,7 @@ class Host:
             at = functools.partial(self._values, others=others)
             if order:
                 value = self._answer(0, x, others, name)
-                self._known[key] = differences.jacobian(at, x, value, self._box, self._eps)
+                self._known[key] = Differences(self._box, self._function.eps)(at, x, value)[0].T
             else:
                 self._known[key] = at(x)
             if len(self._known) > _REMEMBERED:

@@ -1,5 +1,6 @@
 """Reading the user's `bounds`, and turning them into a `Box`."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
-from .._numerics.aliases import Bounds, EitherArray, PyTree
-from .._numerics.trees import is_array
+from .._numerics.aliases import Bounds, EitherArray, Numbers, PyTree
+from .._numerics.host import library
+from .._numerics.trees import constant, is_array
 from .box import Box
 from .parameters import Layout, is_number
 
@@ -20,34 +22,46 @@ class Sides(NamedTuple):
     lower: list[EitherArray]
     upper: list[EitherArray]
 
-    def box(self, layout: Layout) -> Box:
-        def flat(leaves: list[EitherArray], inward: float) -> Array:
-            pairs = zip(leaves, layout.slots, strict=True)
-            return layout.join(
-                [jnp.broadcast_to(_round(v, slot.dtype, inward), slot.shape) for v, slot in pairs]
-            )
-
-        box = Box(flat(self.lower, jnp.inf), flat(self.upper, -jnp.inf))
-        # A fixed value that the dtype cannot hold would leave an empty box.
+    def box(self, layout: Layout, by_row: bool = False) -> Box:
+        """If it is `by_row`, a side may have an axis over members, and NumPy's arrays stay so."""
         pairs = zip(self.lower, self.upper, layout.slots, strict=True)
-        same = [jnp.broadcast_to(low <= high, slot.shape) for low, high, slot in pairs]
-        crossed = (layout.join(same) > 0) & (box.lower > box.upper)
-        nearest = flat(self.lower, 0.0)
-        return Box(*(jnp.where(crossed, nearest, side) for side in box))
+        boxes = [rounded_box(low, high, slot.dtype) for low, high, slot in pairs]
+
+        def flat(leaves: Sequence[EitherArray]) -> Array:
+            pairs = zip(leaves, layout.slots, strict=True)
+            return layout.join([jnp.broadcast_to(v, slot.shape) for v, slot in pairs])
+
+        return Box._make(map(layout.join_rows if by_row else flat, zip(*boxes, strict=True)))
 
 
-def _round(bound: EitherArray, dtype: np.dtype, inward: float) -> Array:
-    """Cast to dtype, rounding towards `inward`, or to nearest if that is zero."""
-    bound = jnp.asarray(bound)
-    cast = bound.astype(dtype)
-    if inward == 0 or jnp.finfo(dtype).bits >= jnp.finfo(bound.dtype).bits:
+def rounded_box(lower: EitherArray, upper: EitherArray, dtype: np.dtype) -> Box:
+    """In this dtype, and no wider. A fixed value that it cannot hold goes to the nearest."""
+    xp = library(lower, upper)
+    with np.errstate(over="ignore"):
+        lower, upper = (
+            xp.asarray(v).astype(jax.dtypes.canonicalize_dtype(v.dtype)) for v in (lower, upper)
+        )
+        inner = _round(lower, dtype, np.inf), _round(upper, dtype, -np.inf)
+        if all(jnp.finfo(dtype).bits >= jnp.finfo(v.dtype).bits for v in (lower, upper)):
+            return Box(*inner)
+        crossed = (lower <= upper) & (inner[0] > inner[1])
+        return Box(*(xp.where(crossed, lower.astype(dtype), side) for side in inner))
+
+
+def _round(bound: EitherArray, dtype: np.dtype, inward: float) -> Numbers:
+    """Cast to dtype, rounding towards `inward`."""
+    xp, cast, info = library(bound), bound.astype(dtype), jnp.finfo(dtype)
+    if info.bits >= jnp.finfo(bound.dtype).bits:
         return cast
-    exact, info = lax.stop_gradient(bound), jnp.finfo(dtype)
-    rounded = lax.reduce_precision(exact, info.nexp, info.nmant)
-    outside = (rounded < exact) if inward > 0 else (rounded > exact)
-    held = lax.stop_gradient(cast)
-    nudge = jnp.nextafter(held, jnp.full_like(held, inward)) - held
-    return cast + jnp.where(outside & jnp.isfinite(held), nudge, 0)
+    exact, held = constant((bound, cast))
+    # XLA would drop a cast there and back.
+    rounded = (
+        held.astype(exact.dtype) if xp is np else lax.reduce_precision(exact, info.nexp, info.nmant)
+    )
+    outside = ((rounded < exact) if inward > 0 else (rounded > exact)) & xp.isfinite(held)
+    finite = xp.where(outside, held, xp.zeros_like(held))
+    nudge = xp.nextafter(finite, xp.full_like(held, inward)) - finite
+    return cast + xp.where(outside, nudge, xp.zeros_like(held))
 
 
 _PAIRS = (

@@ -1,11 +1,16 @@
 """The box that the loop keeps x in."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._numerics.aliases import EitherArray
+from .._numerics.host import library
 from .._numerics.linalg import count
+from .._numerics.trees import is_concrete
 from .objective import Point
 
 
@@ -28,7 +33,7 @@ class Box(NamedTuple):
         return count(~room) == 0
 
     def project(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper)
+        return library(x, *self).clip(x, self.lower, self.upper)
 
     def touching(self, x: Array) -> Array:
         return (x <= self.lower) | (x >= self.upper)
@@ -45,9 +50,10 @@ class Box(NamedTuple):
 
     def off_singular_bounds(self, x: Array, g: Array) -> Array:
         """x, a little inside each bound on which its slope is NaN, or infinite and inward."""
-        singular = self.touching(x) & ~jnp.isfinite(g) & ~self.binding(x, g)
-        step = 1e-4 * jnp.minimum(jnp.maximum(jnp.abs(x), 1), self.upper - self.lower)
-        return jnp.where(singular, x + jnp.where(x <= self.lower, step, -step), x)
+        xp = library(x, g, *self)
+        singular = self.touching(x) & ~xp.isfinite(g) & ~self.binding(x, g)
+        step = 1e-4 * xp.minimum(xp.maximum(xp.abs(x), 1), self.upper - self.lower)
+        return xp.where(singular, x + xp.where(x <= self.lower, step, -step), x)
 
     def room(self, x: Array, g: Array) -> StepBounds:
         return StepBounds(self.lower - x, self.upper - x, self.binding(x, g))
@@ -60,9 +66,17 @@ class Box(NamedTuple):
         return jnp.where((s >= (self.upper - x) * nearly) & (s > 0), self.upper, inside)
 
 
+def widest(sides: Sequence[EitherArray] | None) -> np.ndarray | None:
+    """The widest bounds of any member as two rows, if they are known."""
+    if sides is None or not is_concrete(sides):
+        return None
+    lower, upper = (np.asarray(v, float).reshape(-1, v.shape[-1]) for v in sides)
+    return np.stack([lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)])
+
+
 def movable(box: Box | None, x: Array) -> Array:
     """The variables that equal bounds do not fix."""
-    return jnp.ones_like(x, bool) if box is None else box.lower < box.upper
+    return library(x).ones_like(x, bool) if box is None else box.lower < box.upper
 
 
 def free_gradient(box: Box | None, x: Array, g: Array) -> Array:

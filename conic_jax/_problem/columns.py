@@ -1,13 +1,9 @@
-"""A Jacobian column by column, each through only the operations that its variable reaches.
+"""The derivatives of one value in each variable, as separate numbers.
 
-Forward mode on a flat x sends a zero along every other path too. That wastes time, and where a
-slope is infinite, as that of (t/τ)^β is at t = 0, it turns every column into NaN.
+Reverse mode on a flat x would pad each of them to a whole vector, and then add the vectors up.
 """
 
-import functools
-import operator
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +11,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from .._numerics.control import typed_like
-from .._numerics.indeterminate import skipping_nan_products
+from .._numerics.indeterminate import skipping_nan_products, without_nans
 from .._numerics.interpreting import interpret
 
-T = TypeVar("T")
 Values = dict[core.Var, Array]
 
 
@@ -66,46 +60,22 @@ class Columns:
     def outputs(self, values: Values) -> list[Array]:
         return interpret(self._rest, values, self._jaxpr.outvars)
 
-    def _moving(
-        self, j: int, function: Callable[[Values], T], values: Values
-    ) -> tuple[list[Array], list[Array], Callable[..., T]]:
-        """The pieces that hold variable j, their derivatives in it, and `function` of them."""
-        own = {v: held == j for v, held in self._pieces.items() if np.any(held == j)}
-        seeds = [jnp.zeros_like(values[v]) + np.asarray(own[v], values[v].dtype) for v in own]
-
-        def moved(*pieces: Array) -> T:
-            return function(values | dict(zip(own, pieces, strict=True)))
-
-        return [values[v] for v in own], seeds, moved
-
-    def along(self, j: int, function: Callable[[Values], T], values: Values) -> T:
-        """The derivative of `function(values)` in variable j."""
-        pieces, seeds, moved = self._moving(j, function, values)
-        return jax.jvp(moved, pieces, seeds)[1]
-
-    def slope(self, j: int, output: int, values: Values) -> Array:
-        """The derivative of that output in variable j. A NaN in it stands for zero."""
-        pieces, seeds, moved = self._moving(j, lambda v: self.outputs(v)[output], values)
-        return skipping_nan_products(lambda seeds: jax.jvp(moved, pieces, seeds)[1], seeds, True)
-
-    def gradient(self, values: Values, output: int) -> tuple[list[Array], list[Array]]:
-        """The outputs, and by reverse mode the derivatives of one, which has a single entry."""
-
-        def chosen(pieces: list[Array]) -> tuple[Array, list[Array]]:
-            outputs = self.outputs(values | dict(zip(self._pieces, pieces, strict=True)))
-            return outputs[output].reshape(()), outputs
-
-        slopes, outputs = jax.grad(chosen, has_aux=True)([values[v] for v in self._pieces])
+    def gradient(self, values: Values) -> tuple[Array, list[Array]]:
+        """The first output, which has one entry, and its derivatives. NaN among those is zero."""
+        pieces = [values[v] for v in self._pieces]
+        output, pull = jax.vjp(
+            lambda own: self.outputs(values | dict(zip(self._pieces, own, strict=True)))[0], pieces
+        )
+        (slopes,) = skipping_nan_products(pull, jnp.ones_like(output), forward=False)
         shares: list[list[Array]] = [[] for _ in range(self._size)]
         for held, slope in zip(self._pieces.values(), slopes, strict=True):
             for j, share in zip(
                 np.ravel(held), slope.ravel() if slope.ndim else [slope], strict=True
             ):
                 shares[j].append(share)
-        zero: Any = np.zeros((), outputs[output].dtype)
-        return outputs, [functools.reduce(operator.add, own or [zero]) for own in shares]
+        zero = jnp.zeros((), pieces[0].dtype if pieces else output.dtype)
 
-    def __call__(self, captured: list[Array], x: Array, inputs: list[Array], output: int) -> Array:
-        """The derivative of that output in each variable, stacked."""
-        values = self.pieces(captured, x, inputs)
-        return jnp.stack(typed_like([self.slope(j, output, values) for j in range(x.size)], x[0]))
+        def total(own: list[Array]) -> Array:
+            return own[0] if len(own) == 1 else sum(map(without_nans, own), zero)
+
+        return output.reshape(()), list(map(total, shares))

@@ -21,8 +21,8 @@ Jac = None | bool | str | UserCallable
 class Point(NamedTuple):
     """One evaluation of the objective.
 
-    For a sum of squares, `factor`ᵀ`factor` is JᵀJ. The quick stage has its normal equations there.
-    If there are `constraints`, they are `Linearised`.
+    For a sum of squares, `factor`ᵀ`factor` is JᵀJ. If there are `constraints`, they are
+    `Linearised`.
     """
 
     x: Array
@@ -31,6 +31,16 @@ class Point(NamedTuple):
     aux: PyTree
     factor: Any = None
     constraints: Any = None
+
+
+@record
+class SumOfSquares:
+    """What a function returns in place of f to give its flat gradient and the factor of JᵀJ."""
+
+    value: Array
+    gradient: Array
+    factor: Array | None
+    eps: float = static()
 
 
 @record
@@ -77,6 +87,8 @@ class Objective:
     def __call__(self, x: Array) -> Point:
         if self.mode == "supplied":
             f, (aux, g) = self._run(x)
+            if isinstance(g, SumOfSquares):
+                return Point(x, f, g.gradient, aux, g.factor)
         elif self.mode == "forward":
             g, (f, aux) = jax.jacfwd(self._value_twice, has_aux=True)(x)
         else:
@@ -102,10 +114,6 @@ class Objective:
     def hvp(self, x: Array, v: Array) -> Array:
         """∇²f(x)·v."""
         return second_order(lambda: jax.jvp(self.gradient, (x,), (v,))[1])
-
-    def model_product(self, x: Array, v: Array) -> Array:
-        """The product with the curvature that a model takes from this objective."""
-        return self.hvp(x, v)
 
     def hessian(self, x: Array) -> Array:
         """∇²f(x)."""

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
-from .._numerics.aliases import PyTree
+from .._numerics.aliases import EitherArray, PyTree
+from .._numerics.host import complex_from, library
 from .._numerics.linalg import replicate
 from .._numerics.trees import is_array, record, static
 
@@ -127,9 +128,20 @@ class Layout:
             pieces += [jnp.ravel(part).astype(self.dtype) for part in parts]
         return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
 
+    def join_rows(self, leaves: Sequence[EitherArray]) -> EitherArray:
+        """`join` in the leaves' own library. Any of them may have an axis over members in front."""
+        xp, pairs, pieces = library(*leaves), list(zip(leaves, self.slots, strict=True)), []
+        lead = max((v.shape[: max(v.ndim - len(slot.shape), 0)] for v, slot in pairs), key=len)
+        for leaf, slot in pairs:
+            whole = xp.broadcast_to(leaf, lead + slot.shape).reshape(*lead, math.prod(slot.shape))
+            pieces += [whole.real, whole.imag] if slot.is_complex else [whole]
+        return xp.concatenate([v.astype(self.dtype) for v in pieces], axis=-1)
+
     def pieces(self, x: Array) -> list[Array]:
         """x cut into one flat piece for each moving leaf."""
         sizes = [slot.size for slot in self.slots]
+        if len(sizes) > 1 and isinstance(x, np.ndarray):
+            return np.split(x, np.cumsum(sizes[:-1]), axis=-1)
         return [x] if len(sizes) == 1 else list(lax.split(x, sizes, axis=x.ndim - 1))
 
     def split(self, x: Array, cast: bool = True) -> list[Array]:
@@ -137,7 +149,7 @@ class Layout:
         leaves = []
         for piece, slot in zip(self.pieces(x), self.slots, strict=True):
             if slot.is_complex:
-                piece = lax.complex(*jnp.split(piece, 2, axis=-1))
+                piece = complex_from(*library(piece).split(piece, 2, axis=-1))
             piece = piece.reshape(x.shape[:-1] + slot.shape)
             leaves.append(piece.astype(slot.dtype) if cast else piece)
         return leaves

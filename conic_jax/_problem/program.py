@@ -146,11 +146,7 @@ class Program:
         self.reverse_only = "custom_vjp_call" in reader.names
         self.iterates, self.calls_host = "while" in reader.names, "pure_callback" in reader.names
         # Whether its derivatives may be other than those of its values.
-        self.has_custom_derivatives = bool(reader.names & {*_RULES, "stop_gradient"})
-        # Whether a slope may be infinite where the value is not.
-        self.has_singular_slopes = bool(
-            reader.names & {"sqrt", "cbrt", "pow", "log", "asin", "acos"}
-        )
+        self.has_custom_derivatives = reader.users_rules or "stop_gradient" in reader.names
         if reader.names & _RULES:
             self._key = self._key, self._derivative_key(reader)
         self._hash, self.work = hash(self._key), cost.work(jaxpr)
@@ -163,6 +159,12 @@ class Program:
     @functools.cached_property
     def arithmetic(self) -> int:
         return cost.arithmetic(self.jaxpr)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether its arrays are on one device, with no mesh in their types."""
+        meshes = {v.aval.sharding.mesh for v in self.operands}
+        return all(mesh.empty or mesh.are_all_axes_manual for mesh in meshes)
 
     @property
     def has_whole_x(self) -> bool:

@@ -11,10 +11,9 @@ from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.context import vary, varying
 from .._numerics.trees import extract
 from .integers import without_wrapping
-from .objective import Jac, Objective
+from .objective import Jac, Objective, SumOfSquares
 from .parameters import Layout, list_to_array
 from .program import program_of
-from .squares import SumOfTerms, Terms
 from .statements import has_constraints, trace_constraints
 
 
@@ -76,9 +75,9 @@ def trace(
             g = _flat_gradient(jac(params, *args), layout)
         if has_aux:
             output, aux = pair(output, "With has_aux=True, fun must return (value, aux)")
-        if isinstance(output, Terms):
+        if isinstance(output, SumOfSquares):
             precision.append(output.eps)
-            output, g = output.value, jax.tree.map(lambda v: v.astype(x.dtype), output)
+            output, g = output.value, output
         value = _scalar(output)
         precision.append(float(jnp.finfo(value.dtype).eps))
         return value.astype(x.dtype), (aux, g)
@@ -101,19 +100,16 @@ def trace(
     if of_value - of_x:
         # Under shard_map, each shard has its own problem and so needs its own x.
         return trace(fun, vary(x, of_value), layout, args, jac, has_aux)
-    mode = "reverse" if jac is None else jac if isinstance(jac, str) else "supplied"
-    captured, outputs = list(map(_on_device, closed.consts)), jax.tree.structure(shapes)
-    kind = Objective
-    if isinstance(terms := shapes[1][1], Terms):
-        kind, mode = SumOfTerms, mode if terms.jacobian is None else "supplied"
-    objective = kind(captured, [], program_of(closed), outputs, mode, max(precision), of_x)
+    mode = "supplied" if shapes[1][1] is not None else jac if isinstance(jac, str) else "reverse"
+    captured, outputs = list(map(on_device, closed.consts)), jax.tree.structure(shapes)
+    objective = Objective(captured, [], program_of(closed), outputs, mode, max(precision), of_x)
     if not constrained:
         return objective
-    rows = jax.tree.map(_on_device, trace_constraints(x, layout, args))
+    rows = jax.tree.map(on_device, trace_constraints(x, layout, args))
     return replace(objective, constraints=rows)
 
 
-def _on_device(constant: Any) -> Any:
+def on_device(constant: Any) -> Any:
     """A NumPy constant moves to the device once, and not at each call."""
     if isinstance(constant, Array) or not jax.sharding.get_abstract_mesh().empty:
         return constant

@@ -17,8 +17,7 @@ from . import history, kkt, listener, passes, posing
 from .history import History
 from .implicit import differentiable
 from .posing import Problem
-from .postprocessing import Ending, unless_underflowed
-from .result import Output, Result
+from .result import Result
 from .settings import Data, Settings
 
 
@@ -36,7 +35,7 @@ def pose(settings: Settings, objective: Objective, data: Data) -> Problem:
 
 
 def begin(settings: Settings, problem: Problem) -> Run:
-    objective, x, layout, box, warm, spent = problem
+    objective, x, layout, box, warm = problem
     limits, has_aux = lax.stop_gradient(settings.limits), settings.has_aux
     first = point = passes.evaluate(objective, x)
     if box is not None:
@@ -51,9 +50,9 @@ def begin(settings: Settings, problem: Problem) -> Run:
         state = loop.resume(context, warm._replace(_has_aux=has_aux), point, limits)
     if box is not None:
         state = state._replace(_starts=state._starts + moved.astype(jnp.int32))
-    if spent is not None:
-        state = state._replace(_starts=state._starts + spent)
-    return Run(state, history.open_history(state, settings.history))
+    info = loop.describe(state) if settings.history else None
+    blank = info and history.blank_history(info, state.x, settings.history)
+    return Run(state, info and history.record(blank, state.x, info))
 
 
 def advance(
@@ -65,7 +64,7 @@ def advance(
         return Run(state, None)
     info = loop.describe(state, outcome)
     state = listener.notify(settings.handle, live, state, info)
-    return Run(state, history.record(run.history, state, info))
+    return Run(state, history.record(run.history, state.x, info))
 
 
 def repeat(
@@ -87,7 +86,7 @@ def take_steps(settings: Settings, objective: Objective, run: Run) -> Run:
 
 
 def open_audit(objective: Objective, run: Run) -> Run:
-    return run._replace(state=passes.confirm_or_open_audit(objective, run.state))
+    return run._replace(state=passes.open_if_due(run.state._context(objective), run.state))
 
 
 def close_audit(objective: Objective, run: Run) -> Run:
@@ -109,7 +108,7 @@ def audits_apart(settings: Settings, state: State) -> bool:
 def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
     """The outer loop."""
     if not audits_apart(settings, start.state):
-        return repeat(settings, objective, passes.either, passes.running, start)
+        return repeat(settings, objective, passes.step_or_probe, passes.running, start)
     return while_loop(
         lambda run: passes.running(run.state),
         lambda run: _audit(settings, objective, take_steps(settings, objective, run)),
@@ -128,38 +127,9 @@ def plain_result(run: Run) -> Result:
     return Result.of(run.state, history.close_history(run.history))
 
 
-def measured(settings: Settings, problem: Problem, result: Result) -> Ending:
-    if settings.postprocessor is None:
-        return Ending(result, None)
-    problem = lax.stop_gradient(problem)
-    lean = Result.lean(
-        unless_underflowed(problem, result._whole(result._rest.unpack())),
-        result.history,
-        quick=False,
-    )
-    return Ending(lean, settings.postprocessor.measure(problem, result, None))
-
-
-def ending(settings: Settings, problem: Problem) -> Ending:
-    return measured(settings, problem, plain_result(iterate(settings, problem)))
-
-
-def presented(settings: Settings, problem: Problem, ending: Ending) -> Output:
-    """What the caller gets, without derivatives."""
-    return (
-        ending.result
-        if settings.postprocessor is None
-        else settings.postprocessor.present(problem, *ending)
-    )
-
-
-def postprocessed(settings: Settings, problem: Problem, result: Result) -> Output:
-    return presented(settings, problem, measured(settings, problem, result))
-
-
-def delivered(settings: Settings, problem: Problem, ending: Ending) -> Output:
-    """What the caller gets, with its derivatives."""
-    (result, measures), layout = ending, problem.layout
+def delivered(problem: Problem, result: Result) -> Result:
+    """The result with its derivatives."""
+    layout = problem.layout
     point = Point(layout.join(result._x), result.fun, layout.join(result._jac), result.aux)
     multipliers = None
     if problem.objective.constraints is None:
@@ -169,15 +139,12 @@ def delivered(settings: Settings, problem: Problem, ending: Ending) -> Output:
         x, f, aux, multipliers = kkt.differentiable(
             problem.objective, problem.box, point, result.status
         )
-    result = replace(result, _x=layout.split(x), fun=f, aux=aux, multipliers=multipliers)
-    if settings.postprocessor is not None:
-        measures = settings.postprocessor.differentiable(problem, result, measures)
-    return presented(settings, problem, Ending(result, measures))
+    return replace(result, _x=layout.split(x), fun=f, aux=aux, multipliers=multipliers)
 
 
-def solve(settings: Settings, objective: Objective, data: Data) -> Output:
+def solve(settings: Settings, objective: Objective, data: Data) -> Result:
     problem = pose(settings, objective, data)
-    return delivered(settings, problem, ending(settings, problem))
+    return delivered(problem, plain_result(iterate(settings, problem)))
 
 
 def first_state(settings: Settings, objective: Objective, data: Data) -> State:
@@ -190,7 +157,7 @@ def next_state(objective: Objective, data: Data) -> tuple[State, StepInfo]:
     assert isinstance(state, State)
 
     def one_pass() -> tuple[State, StepInfo]:
-        new, outcome = passes.either(objective, state)
+        new, outcome = passes.step_or_probe(objective, state)
         return new, loop.describe(new, outcome)
 
     return cond(state.done, lambda: (state, loop.describe(state)), one_pass)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from .._numerics.control import cond, member_by_member, where_needed, while_loop
+from .._numerics.host import library
 from .._numerics.linalg import (
     all_finite,
     count,
@@ -58,7 +59,7 @@ def solve_hessian(
 
 
 def _free_hessian(objective: Objective, x: Array, free: Array) -> Array:
-    return jnp.where(outer(free, free), objective.hessian(x), 0)
+    return library(x).where(outer(free, free), objective.hessian(x), 0)
 
 
 def _direct(
@@ -83,18 +84,19 @@ def spectrum(
     objective: Objective, x: Array, g: Array, free: Array, d: Array, balanced: Array
 ) -> tuple[Array, Array, Array]:
     """The eigenvalues of the Hessian in the units d, their directions in x, and which are null."""
-    values, vectors = jnp.linalg.eigh(balanced)
-    size, basis = jnp.abs(values), d[:, None] * vectors
-    largest = jnp.max(size)
+    xp = library(balanced)
+    values, vectors = xp.linalg.eigh(balanced)
+    size, basis = xp.abs(values), d[:, None] * vectors
+    largest = xp.max(size)
     null = size <= 4 * objective.eps * x.size**0.5 * largest
 
     # Beside a curved valley of minimisers, a zero eigenvalue shows as one of the size of the
     # error in x. Unlike a small true one, it collapses after a Newton correction.
     small = size <= _SMALL_EIGENVALUE
-    slopes = matmul(jnp.where(free, g, 0), basis)
-    nearer = x - matmul(basis, jnp.where(small, 0, slopes / values))
-    corrected = jnp.sum(basis * matmul(_free_hessian(objective, nearer, free), basis), axis=0)
-    return values, basis, null | (small & (jnp.abs(corrected) < 0.1 * size))
+    slopes = matmul(xp.where(free, g, 0), basis)
+    nearer = x - matmul(basis, xp.where(small, 0, slopes / values))
+    corrected = xp.sum(basis * matmul(_free_hessian(objective, nearer, free), basis), axis=0)
+    return values, basis, null | (small & (xp.abs(corrected) < 0.1 * size))
 
 
 def _spectral(

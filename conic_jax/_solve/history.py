@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._iteration.loop import describe
 from .._iteration.state import State, StepInfo
+from .._numerics.aliases import Numbers
 from .._numerics.context import without_checks
+from .._numerics.either import choose
+from .._numerics.host import library
+from .._numerics.lanes import upright
 
 HISTORY_ROWS = 1024
 
@@ -47,24 +50,36 @@ class History(NamedTuple):
             return jax.tree.map(lambda column: column[:rows], self)
 
 
-def open_history(state: State, wanted: bool | str) -> History | None:
+def blank_history(info: StepInfo, x: Numbers, wanted: bool | str) -> History | None:
+    """With no row in use. `info` and x have only the form of a row."""
     if not wanted:
         return None
+    xp = library(x)
 
-    def blank(v: Array) -> Array:
-        fill = jnp.nan if jnp.issubdtype(v.dtype, jnp.floating) else 0
-        return jnp.broadcast_to(jnp.full_like(v, fill), (HISTORY_ROWS, *v.shape))
+    def blank(v: Numbers) -> Numbers:
+        fill = np.nan if jnp.issubdtype(v.dtype, jnp.floating) else 0
+        return xp.broadcast_to(xp.full_like(v, fill), (HISTORY_ROWS, *v.shape))
 
-    info = describe(state)
-    empty = jax.tree.map(blank, History(*info, state.x if wanted == "x" else None))
-    return record(empty._replace(nit=empty.nit - 1), state, info)
+    empty = jax.tree.map(blank, History(*info, x if wanted == "x" else None))
+    return empty._replace(nit=empty.nit - 1)
 
 
-def record(history: History | None, state: State, info: StepInfo) -> History | None:
+def record(
+    history: History | None, x: Numbers, info: StepInfo, live: Numbers = np.True_
+) -> History | None:
+    row = info.nit % HISTORY_ROWS
+
+    def written(column: Numbers, value: Numbers) -> Numbers:
+        value = choose(live, value, column[row])
+        if isinstance(column, Array):
+            return column.at[row].set(value)
+        column = np.array(column)
+        column[row] = value
+        return column
+
     if history is None:
         return None
-    row = History(*info, None if history.x is None else state.x)
-    return jax.tree.map(lambda column, v: column.at[info.nit % HISTORY_ROWS].set(v), history, row)
+    return jax.tree.map(written, history, History(*info, None if history.x is None else x))
 
 
 def amend(history: History | None, state: State) -> History | None:
@@ -75,9 +90,13 @@ def amend(history: History | None, state: State) -> History | None:
 
 
 def close_history(history: History | None) -> History | None:
-    """Turn the ring so that its oldest row comes first."""
+    """Turn the ring so that its oldest row comes first. It may have lanes."""
     if history is None:
         return None
-    oldest = jnp.min(jnp.where(history.nit >= 0, history.nit, jnp.iinfo(jnp.int32).max))
-    order = (oldest + jnp.arange(HISTORY_ROWS, dtype=jnp.int32)) % HISTORY_ROWS
-    return jax.tree.map(lambda column: column[order], history)
+    xp, rows = library(history.nit), upright(np.arange(HISTORY_ROWS, dtype=np.int32), history.nit)
+    oldest = xp.where(history.nit >= 0, history.nit, np.iinfo(np.int32).max).min(0, keepdims=True)
+    order = (oldest + rows) % HISTORY_ROWS
+    return jax.tree.map(
+        lambda v: xp.take_along_axis(v, order if v.ndim == order.ndim else order[:, None], 0),
+        history,
+    )

@@ -52,7 +52,7 @@ def _solution(box: Box | None, end: Point, converged: Array, solve: Callable) ->
 
 
 def argmin(
-    objective: Any, box: Box, x: Array, g: Array, converged: Array, solve: Callable
+    objective: Any, box: Box | None, x: Array, g: Array, converged: Array, solve: Callable
 ) -> Array:
     """x with its derivatives, for any pytree with a `gradient` and a way to `solve` its Hessian."""
     end = Point(x, jnp.zeros((), x.dtype), g, None)

@@ -21,10 +21,9 @@ from .._numerics.aliases import PyTree
 from .._numerics.context import callers_settings, is_staging
 from .._numerics.optional import require
 from .._numerics.words import as_words, from_words
-from .result import Output
+from .._problem.parameters import Layout
 
-Finished = TypeVar("Finished", bound=Output)
-Shown = Callable[[StepInfo], StepInfo] | None
+Finished = TypeVar("Finished")
 _listeners: "weakref.WeakValueDictionary[int, Listener]" = weakref.WeakValueDictionary()
 _handles = itertools.count()
 
@@ -33,11 +32,19 @@ def progress_bar(**options: object) -> Any:
     return require("tqdm.auto", "progress").tqdm(**options)
 
 
-class Listener:
-    """`shown` puts a trial in the user's terms."""
+@contextlib.contextmanager
+def counting(wanted: bool, total: int) -> Iterator[Callable[[int], object]]:
+    """A function that adds so many solves to a progress bar, if one is `wanted`."""
+    if not wanted:
+        yield lambda count: None
+        return
+    with progress_bar(total=total, unit="solve") as bar:
+        yield bar.update
 
-    def __init__(self, callback: Callback | None, progress: bool, shown: Shown) -> None:
-        self._callback, self._progress, self._shown, self._bar = callback, progress, shown, None
+
+class Listener:
+    def __init__(self, callback: Callback | None, progress: bool) -> None:
+        self._callback, self._progress, self._bar = callback, progress, None
         self._settings, self._cancelled = callers_settings(), False
         self._number = next(_handles) % 2**31
         _listeners[self._number] = self
@@ -51,8 +58,7 @@ class Listener:
 
     def show_trial(self, x: PyTree, info: StepInfo, done: bool) -> bool:
         """Whether to stop."""
-        with np.errstate(all="ignore"):
-            stop, info = self._cancelled, self._shown(info) if self._shown else info
+        stop = self._cancelled
         if self._callback is not None and not stop:
             try:
                 with self._settings():
@@ -77,14 +83,12 @@ class Listener:
 
 
 @contextlib.contextmanager
-def listening(
-    callback: Callback | None, progress: bool, shown: Shown = None
-) -> Iterator[tuple[Any, Listener | None]]:
+def listening(callback: Callback | None, progress: bool) -> Iterator[tuple[Any, Listener | None]]:
     """The handle and its listener. Before it leaves, the caller must `wait` for its result."""
     if callback is None and not progress:
         yield None, None
         return
-    listener = Listener(callback, progress, shown)
+    listener = Listener(callback, progress)
     if is_staging():
         # The program that is being recorded holds this function, and with it the listener.
         yield jax.pure_callback(listener.handle, jax.ShapeDtypeStruct((), jnp.int32)), listener
@@ -101,38 +105,52 @@ def wait(listener: Listener | None, result: Finished) -> Finished:
     if listener is None:
         return result
     # The tracers of an eager transformation pass this call on to their values.
-    status = result.status
+    first = jax.tree.leaves(result)[0]
     try:
-        getattr(status, "block_until_ready", lambda: None)()
+        getattr(first, "block_until_ready", lambda: None)()
     except KeyboardInterrupt:
         listener.cancel()
-        jax.block_until_ready(status)
+        jax.block_until_ready(first)
         raise
     jax.effects_barrier()
     return result
 
 
-def notify(handle: Array | None, live: Array, state: State, info: StepInfo) -> State:
-    """Show a trial to the host, and end the solve if the callback asks."""
-    if handle is None:
-        return state
-    arrays, treedef = jax.tree.flatten((info, state._layout.split(state.x), state._layout))
+def asks_to_stop(
+    handle: Array, live: Array, done: Array, x: Array, layout: Layout, info: StepInfo
+) -> Array:
+    """Show a trial to the host, and give the callback's answer."""
+
+    def shown(handle: np.ndarray, live: np.ndarray, done: np.ndarray, trial: PyTree) -> np.bool_:
+        listener = _listeners.get(int(handle))
+        # Under vmap the members that have ended are stepped along too.
+        if listener is None or not live:
+            return np.bool_(listener is None)
+        info, leaves, layout = trial
+        info = jax.tree.map(lambda v: v[()], info)
+        return np.bool_(listener.show_trial(layout.assemble(leaves), info, bool(done)))
+
+    trial = info, layout.split(x), layout
+    if isinstance(x, np.ndarray):
+        return shown(handle, live, done, trial)
+    arrays, treedef = jax.tree.flatten(trial)
     types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in arrays]
 
     def on_host(
         handle: np.ndarray, live: np.ndarray, done: np.ndarray, words: list[np.ndarray]
     ) -> np.bool_:
-        listener = _listeners.get(int(handle))
-        # Under vmap the members that have ended are stepped along too.
-        if listener is None or not live:
-            return np.bool_(listener is None)
-        info, leaves, layout = jax.tree.unflatten(treedef, map(from_words, words, types))
-        info = jax.tree.map(lambda v: v[()], info)
-        return np.bool_(listener.show_trial(layout.assemble(leaves), info, bool(done)))
+        return shown(handle, live, done, jax.tree.unflatten(treedef, map(from_words, words, types)))
 
-    operands = handle, live, state.done, list(map(as_words, arrays))
+    operands = handle, live, done, list(map(as_words, arrays))
     flag = jax.ShapeDtypeStruct((), bool)
     # Unlike io_callback this may sit in a vmapped loop, and using its answer keeps it there.
-    stop = jax.pure_callback(on_host, flag, *operands, vmap_method="sequential")
+    return jax.pure_callback(on_host, flag, *operands, vmap_method="sequential")
+
+
+def notify(handle: Array | None, live: Array, state: State, info: StepInfo) -> State:
+    """Show a trial of the minimiser, and end the solve if the callback asks."""
+    if handle is None:
+        return state
+    stop = asks_to_stop(handle, live, state.done, state.x, state._layout, info)
     status = jnp.where(stop & ~state.done, Status.STOPPED_BY_CALLBACK.value, state.status)
     return state._replace(status=status)

@@ -1,15 +1,12 @@
 """One pass of a solve, with one evaluation: a step of the loop, or a probe of its audit."""
 
 from collections.abc import Callable
-from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._iteration import loop
-from .._iteration.models.kinds import HasSecondOrderTest
 from .._iteration.state import State
-from .._iteration.status import Status
 from .._iteration.stop_state import Phase
 from .._iteration.trial import Context, Outcome, Proposal
 from .._numerics.control import cond
@@ -61,28 +58,8 @@ def with_audit_due(state: State) -> State:
     return state._replace(_stop_state=state._stop_state._replace(phase=jnp.int32(Phase.DUE.value)))
 
 
-def can_skip_audit(state: State) -> bool:
-    return state._gtol is None and isinstance(state._model, HasSecondOrderTest)
-
-
-def end_if_confirmed(context: Context, state: State) -> State:
-    """Succeed without the audit that is due, if the point passes the model's own test."""
-    if not can_skip_audit(state):
-        return state
-    model, asked = cast(HasSecondOrderTest, state._model), due(state)
-    confirmed = cond(
-        asked, lambda: model.passes_second_order_test(context, state._point), lambda: asked
-    )
-    return state._replace(status=jnp.where(confirmed, Status.SUCCESS.value, state.status))
-
-
 def open_if_due(context: Context, state: State) -> State:
     return cond(due(state), lambda: audit.open_audit(context, state), lambda: state)
-
-
-def confirm_or_open_audit(objective: Objective, state: State) -> State:
-    context = state._context(objective)
-    return open_if_due(context, end_if_confirmed(context, state))
 
 
 def close_if_over(context: Context, state: State) -> State:
@@ -136,9 +113,3 @@ def step_or_probe(objective: Objective, state: State) -> tuple[State, Outcome]:
     context = state._context(objective)
     state, proposal, x = ask(context, state)
     return tell(context, state, proposal, evaluate(objective, x))
-
-
-def either(objective: Objective, state: State) -> tuple[State, Outcome]:
-    """Whichever pass is next, with any verdict that it brings."""
-    state, outcome = step_or_probe(objective, state)
-    return end_if_confirmed(state._context(objective), state), outcome

@@ -27,6 +27,10 @@ class _Place(enum.Enum):
     ARRAY = enum.auto()
 
 
+def _marked(leaf: object) -> object:
+    return _Place.ARRAY if is_data(leaf) else leaf
+
+
 class Functions(NamedTuple):
     """All that goes into the objective but arrays. `args` has a mark in the place of each."""
 
@@ -40,8 +44,7 @@ class Functions(NamedTuple):
     def of(
         cls, fun: UserCallable, jac: Jac, has_aux: bool, args: tuple, whole_x: bool
     ) -> "Functions":
-        marked = args and jax.tree.map(lambda leaf: _Place.ARRAY if is_data(leaf) else leaf, args)
-        return cls(fun, jac, has_aux, marked, whole_x)
+        return cls(fun, jac, has_aux, args and jax.tree.map(_marked, args), whole_x)
 
     def trace(self, data: Data) -> Objective:
         x, _ = _flat_start(data, self.whole_x)
@@ -69,14 +72,13 @@ def objective_of(trace: Callable[..., Objective], layout: Layout, *arguments: Py
 
 
 class Problem(NamedTuple):
-    """`warm` is the state to go on from, if one was given. `spent` is as in `Data`."""
+    """`warm` is the state to go on from, if one was given."""
 
     objective: Objective
     x: Array
     layout: Layout
     box: Box | None
     warm: State | None
-    spent: Array | None = None
 
 
 def _flat_start(data: Data, whole: bool) -> tuple[Array, Box | None]:
@@ -91,4 +93,4 @@ def pose(objective: Objective, data: Data, whole_x: bool) -> Problem:
     x, box = _flat_start(data, whole_x)
     warm = data.x0 if isinstance(data.x0, State) else None
     given, box = jax.tree.map(on_present_mesh, (objective.given(data.args, data.layout), box))
-    return Problem(given, vary(x, objective.varying), data.layout, box, warm, data.spent)
+    return Problem(given, vary(x, objective.varying), data.layout, box, warm)

@@ -1,7 +1,8 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any, Generic, NamedTuple, Protocol, cast
+from collections.abc import Callable
+from typing import Any, Generic, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,46 +12,26 @@ from jax import Array
 from .._curvature.inverse import InverseHessian
 from .._curvature.kinds import Definite
 from .._iteration.methods import Chosen, Conic
-from .._iteration.models.kinds import Counts
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
-from .._iteration.stop_state import AuditState
 from .._numerics.aliases import PyTree, X
 from .._numerics.host import on_host
 from .._numerics.packing import Packed
-from .._numerics.trees import constant
+from .._numerics.trees import constant, is_concrete
 from .._problem.box import Box
 from .._problem.parameters import Layout
 from .history import History
 
 
-class Output(Protocol):
-    """What a solve hands to its caller: a `Result`, or what a postprocessor makes of one."""
-
-    @property
-    def status(self) -> Array: ...
-
-
-class _ModelSummary(NamedTuple):
-    """What is left of the model in a lean result, and whether that was the quick one."""
-
-    counts: Counts
-    quick: Array
-
-
-class _AuditSummary(NamedTuple):
-    """What is left of the audit."""
-
-    cause: Array
-
-
-def message(status: Array, audit: AuditState | None) -> str | np.ndarray:
+def message(status: Array, cause: Array | None) -> str | np.ndarray:
     """The status in words, and for a stall its likely cause."""
+    if not is_concrete(status):
+        raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
     texts = [Status(code).message for code in range(-1, len(Status) - 1)]
     index = np.asarray(status) + 1
-    if audit is not None:
+    if cause is not None:
         stalled = index == Status.STALLED + 1
-        index = np.where(stalled, len(texts) + np.asarray(audit.cause), index)
+        index = np.where(stalled, len(texts) + np.asarray(cause), index)
     return np.array(texts + [cause.message for cause in Cause], object)[index]
 
 
@@ -113,22 +94,6 @@ class Result(Generic[X]):
             shown |= {"x": self._x[0], "g": self._jac[0]}
         return rest._replace(**constant(shown))
 
-    @classmethod
-    def lean(cls, state: Any, history: History | None, quick: bool) -> "Result":
-        """Without what only the loop needs. That is most of a result, and differs by stage."""
-        zero = jnp.zeros_like(state.nit)
-        model = _ModelSummary(
-            state._model.counts or Counts(zero, zero), jnp.full_like(zero, quick, bool)
-        )
-        audit = _AuditSummary(zero if state._audit_state is None else state._audit_state.cause)
-        dropped = dict.fromkeys(("_factor", "_stop_state", "_method", "_gtol", "_last_step"))
-        return cls.of(state._replace(_model=model, _audit_state=audit, **dropped), history)
-
-    @property
-    def _quick(self) -> np.ndarray:
-        """For a lean result, whether the quick stage finished it."""
-        return np.asarray(cast(_ModelSummary, self._rest.on_host()._model).quick)
-
     def _count(self, name: str) -> Array:
         def read(rest: Packed[State], nit: Array) -> Array:
             return getattr(rest.unpack()._replace(nit=nit), name)
@@ -158,9 +123,8 @@ class Result(Generic[X]):
     @property
     def message(self) -> str | np.ndarray:
         """The status in words, with what to try: a string, or for a batch an array of them."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
-        return message(self.status, self._rest.on_host()._audit_state)
+        audit = self._rest.on_host()._audit_state if is_concrete(self.status) else None
+        return message(self.status, audit and audit.cause)
 
     @property
     def accepted_steps(self) -> Array:
@@ -219,40 +183,49 @@ class Result(Generic[X]):
         return self._layout.assemble(self._layout.split(sides, cast=False), others=False)
 
     def __repr__(self) -> str:
-        status = self.status
-        concrete = isinstance(status, Array | np.ndarray | np.generic)
-        if not concrete or isinstance(status, jax.core.Tracer):
-            return f"Result(fun={self.fun}, status={status})"
-        if not getattr(status, "is_fully_addressable", True):
-            return f"Result of {status.size} solves, sharded over several processes"
-        return self._describe_one() if status.ndim == 0 else self._describe_batch()
+        return describe(self, self._describe_one)
 
     def _describe_one(self) -> str:
-        status = Status(int(self.status))
-        with np.printoptions(threshold=10, edgeitems=3):
-            shown = jax.tree.map(lambda v: _Shown(np.asarray(v)), self._x)
-            x = str(self._layout.assemble(shown, others=False))
         state = self._whole(self._rest.on_host())
-        g_norm = np.hypot.reduce(np.asarray(state._projected_g, float), initial=0.0)
-        return (
-            f"Result: {status.name}. {self.message}\n"
-            f"  x      {x if len(x) <= 400 else x[:400] + ' ...'}\n"
-            f"  fun    {float(self.fun):.10g}\n"
-            f"  |jac|  {g_norm:.3g}\n"
-            + (f"  violation {float(self.violation):.3g}\n" if self.violation is not None else "")
-            + f"  steps  {int(self.nit)} ({int(state.accepted_steps)} accepted), "
-            f"{int(state.nfev)} evaluations"
-        )
+        counts = self.nit, state.accepted_steps, state.nfev
+        values = {"fun": self.fun, "|jac|": state._projected_g}
+        return describe_one(self, self._layout, self._x, values, counts)
 
-    def _describe_batch(self) -> str:
-        status, nit = np.asarray(self.status), np.asarray(self.nit)
-        lines = [f"Result of {status.size} solves"]
-        for code, members in zip(*np.unique(status, return_counts=True), strict=True):
-            lines.append(f"  {Status(code).name:<20}{members:>8}  ({members / status.size:.1%})")
-        if status.size:
-            least, median, most, worst = np.percentile(nit, [0, 50, 99, 100], method="lower")
-            lines.append(f"  steps: min {least}, median {median}, 99% {most}, max {worst}")
-        return "\n".join(lines)
+
+def describe_one(
+    result: Any, layout: Layout, leaves: list[Array], values: dict[str, Array], counts: tuple
+) -> str:
+    """`values` names the least value and the free gradient. `counts` are nit, steps and nfev."""
+    with np.printoptions(threshold=10, edgeitems=3):
+        x = str(layout.assemble([_Shown(np.asarray(v)) for v in leaves], others=False))
+    (f_name, f), (g_name, g) = values.items()
+    return (
+        f"Result: {Status(int(result.status)).name}. {result.message}\n"
+        f"  x      {x if len(x) <= 400 else x[:400] + ' ...'}\n"
+        f"  {f_name:7}{float(f):.10g}\n"
+        f"  {g_name:7}{np.hypot.reduce(np.asarray(g, float), initial=0.0):.3g}\n"
+        + (f"  violation {float(result.violation):.3g}\n" if result.violation is not None else "")
+        + "  steps  {} ({} accepted), {} evaluations".format(*map(int, counts))
+    )
+
+
+def describe(result: Any, one: Callable[[], str]) -> str:
+    """The text of any result with a `status` and `nit`. `one` gives that of a single solve."""
+    status = result.status
+    if not isinstance(status, Array | np.ndarray | np.generic) or not is_concrete(status):
+        return f"Result(status={status})"
+    if not getattr(status, "is_fully_addressable", True):
+        return f"Result of {status.size} solves, sharded over several processes"
+    if status.ndim == 0:
+        return one()
+    status, nit = np.asarray(status), np.asarray(result.nit)
+    lines = [f"Result of {status.size} solves"]
+    for code, members in zip(*np.unique(status, return_counts=True), strict=True):
+        lines.append(f"  {Status(code).name:<20}{members:>8}  ({members / status.size:.1%})")
+    if status.size:
+        least, median, most, worst = np.percentile(nit, [0, 50, 99, 100], method="lower")
+        lines.append(f"  steps: min {least}, median {median}, 99% {most}, max {worst}")
+    return "\n".join(lines)
 
 
 class _Shown:

@@ -1,7 +1,7 @@
 """A call, checked and put in one form. The user's functions are no part of it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -12,9 +12,6 @@ from .._numerics.trees import record, static
 from .._problem.bounds import Sides
 from .._problem.parameters import Layout
 
-if TYPE_CHECKING:
-    from .postprocessing import Postprocessor
-
 
 class Start(NamedTuple):
     """x0, as the leaves that the solver moves and the way back from them."""
@@ -24,15 +21,11 @@ class Start(NamedTuple):
 
 
 class Data(NamedTuple):
-    """The arrays that may differ between the members of a batch.
-
-    `spent` counts the evaluations of a quick stage that did not finish.
-    """
+    """The arrays that may differ between the members of a batch."""
 
     x0: Start | State
     args: list[Array]
     sides: Sides | None
-    spent: Array | None = None
 
     @property
     def layout(self) -> Layout:
@@ -41,18 +34,13 @@ class Data(NamedTuple):
 
 @record
 class Settings:
-    """What the members of a batch share.
-
-    `handle` names the host's listener, if there is one. A sum of squares has a `postprocessor`,
-    which makes what is returned in place of each `Result`.
-    """
+    """What the members of a batch share. `handle` names the host's listener, if there is one."""
 
     limits: Limits
     handle: Array | None
     method: Method = static()
     has_aux: bool = static()
     history: bool | str = static()
-    postprocessor: "Postprocessor | None" = static()
 
     def with_listener(self, handle: Array | None) -> "Settings":
         return self if handle is None else replace(self, handle=handle)

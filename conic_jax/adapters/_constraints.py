@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._api.constraints import Read
-from .._numpy import differences
+from .._numpy.differences import Differences
 from .._problem.box import Box
 from .._problem.constraints import Linearised, Rows
 from .._problem.statements import check_limits
@@ -21,11 +21,8 @@ def _linearised(index: int, item: Read, args: tuple, box: np.ndarray, x: np.ndar
     check_limits(index, values.shape, np.ravel(item.lower), np.ravel(item.upper))
     limits = [np.broadcast_to(np.ravel(v).astype(float), values.shape) for v in item[2:4]]
     if item.jac is None:
-        return [
-            values,
-            *limits,
-            differences.jacobian(function, x, values, box, np.finfo(float).eps),
-        ]
+        slopes = Differences(box, float(np.finfo(float).eps))(function, x, values)[0]
+        return [values, *limits, slopes.T]
     given = item.jac(x.copy(), *own)
     matrix = np.asarray(given.toarray() if hasattr(given, "toarray") else given, float)
     if matrix.size != values.size * x.size:

@@ -243,7 +243,7 @@ def conic(
             status=99 if interrupted else status.value,
             message="`callback` raised `StopIteration`."
             if interrupted
-            else describe(state.status, state._audit_state),
+            else describe(state.status, state._audit_state and state._audit_state.cause),
             nit=int(state.nit),
             nfev=source.calls + evaluations * source.compiled,
             njev=evaluations,

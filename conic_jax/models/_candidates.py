@@ -1,11 +1,11 @@
 """Values to try for a shape's nonlinear parameters. All follow x, and so have its units."""
 
-import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .._numerics.host import library
 
 # Peaks and steps are tried at widths of 1/2, 1/4, ... of the points, each a width apart.
 _LEVELS, _LEVELS_IN_A_PLANE = 6, 3
@@ -28,26 +28,27 @@ class Axis:
     """One independent variable, flat. Places along it are counted in its distinct values."""
 
     def __init__(self, x: Array) -> None:
-        self.x, self._sorted = x, jnp.sort(x)
-        steps = jnp.diff(self._sorted, prepend=self._sorted[:1]) > 0
-        self._ranks = jnp.cumsum(steps.astype(jnp.int32)).astype(x.dtype)
-        self.intervals = jnp.maximum(self._ranks[-1], 1)
+        self.xp = library(x)
+        self.x, self._sorted = x, self.xp.sort(x)
+        steps = self.xp.diff(self._sorted, prepend=self._sorted[:1]) > 0
+        self._ranks = self.xp.cumsum(steps.astype(self.xp.int32)).astype(x.dtype)
+        self.intervals = self.xp.maximum(self._ranks[-1], 1)
         self.first = self._sorted[0]
-        self.span = jnp.where(self._sorted[-1] > self.first, self._sorted[-1] - self.first, 1)
+        self.span = self.xp.where(self._sorted[-1] > self.first, self._sorted[-1] - self.first, 1)
 
     def numbers(self, values: np.ndarray) -> Array:
-        return jnp.asarray(values, self.x.dtype)
+        return self.xp.asarray(values, self.x.dtype)
 
     def at(self, fractions: Array) -> Array:
-        return jnp.interp(fractions * self.intervals, self._ranks, self._sorted)
+        return self.xp.interp(fractions * self.intervals, self._ranks, self._sorted)
 
     def fraction_of(self, point: Array) -> Array:
-        return jnp.interp(self.x[point], self._sorted, self._ranks) / self.intervals
+        return self.xp.interp(self.x[point], self._sorted, self._ranks) / self.intervals
 
     def bumps(self, fractions: Array, widths: Array) -> tuple[Array, Array]:
         """The centres and widths in x. None is so narrow as to cover one point alone."""
-        widths = jnp.maximum(widths, 0.7 / self.intervals)
-        low, high = jnp.maximum(fractions - widths, 0), jnp.minimum(fractions + widths, 1)
+        widths = self.xp.maximum(widths, 0.7 / self.intervals)
+        low, high = self.xp.maximum(fractions - widths, 0), self.xp.minimum(fractions + widths, 1)
         return self.at(fractions), (self.at(high) - self.at(low)) * widths / (high - low)
 
 
@@ -62,7 +63,8 @@ class Candidates(NamedTuple):
 
 
 def _rows(*columns: Array) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
+    xp = library(*columns)
+    return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
 
 
 def _levels(levels: int) -> np.ndarray:
@@ -72,7 +74,7 @@ def _levels(levels: int) -> np.ndarray:
 
 def _at_largest(axis: Axis, residuals: Array) -> tuple[Array, Array]:
     widths = axis.numbers(2.0 ** -np.arange(2, _FINEST + 1))
-    return axis.bumps(axis.fraction_of(jnp.argmax(jnp.abs(residuals))) + 0 * widths, widths)
+    return axis.bumps(axis.fraction_of(axis.xp.argmax(abs(residuals))) + 0 * widths, widths)
 
 
 def peaks(axes: list[Axis], residuals: Array) -> Candidates:
@@ -85,9 +87,8 @@ def peaks(axes: list[Axis], residuals: Array) -> Candidates:
 
 def voigt_peaks(axes: list[Axis], residuals: Array) -> Candidates:
     # With equal parts, each takes this much of the width.
-    spread = functools.partial(jnp.take, indices=np.array([0, 1, 1]), axis=1)
     parts = axes[0].numbers(np.array([[1, 0.6, 0.6]]))
-    return Candidates(*(spread(v) * parts for v in peaks(axes, residuals) if v is not None))
+    return Candidates(*(v[:, [0, 1, 1]] * parts for v in peaks(axes, residuals) if v is not None))
 
 
 def spots(axes: list[Axis], residuals: Array) -> Candidates:
@@ -101,7 +102,7 @@ def spots(axes: list[Axis], residuals: Array) -> Candidates:
 def _steps(axis: Axis) -> tuple[Array, Array]:
     """Centres and rates. Rising ones come first, and so win a tie."""
     centres, widths = axis.bumps(*axis.numbers(_levels(_LEVELS - 1).T))
-    return jnp.tile(centres, 2), jnp.concatenate([2 / widths, -2 / widths])
+    return axis.xp.tile(centres, 2), axis.xp.concatenate([2 / widths, -2 / widths])
 
 
 def steps(axes: list[Axis], residuals: Array) -> Candidates:
@@ -109,9 +110,9 @@ def steps(axes: list[Axis], residuals: Array) -> Candidates:
 
 
 def steps_in_log(axes: list[Axis], residuals: Array) -> Candidates:
-    x = axes[0].x
-    centres, rates = _steps(Axis(jnp.log(jnp.where(x > 0, x, jnp.max(x)))))
-    return Candidates(_rows(jnp.exp(centres), rates))
+    x, xp = axes[0].x, axes[0].xp
+    centres, rates = _steps(Axis(xp.log(xp.where(x > 0, x, x.max()))))
+    return Candidates(_rows(xp.exp(centres), rates))
 
 
 def rates(axes: list[Axis], residuals: Array) -> Candidates:
@@ -122,7 +123,7 @@ def rates(axes: list[Axis], residuals: Array) -> Candidates:
         axis.at(1 + 0 * axis.span) - axis.at(1 - 1 / axis.intervals),
     )
     falling, rising = ((_LONGEST_TIME * axis.span) ** (powers - 1) * end**-powers for end in ends)
-    return Candidates(jnp.concatenate([falling, -rising])[:, None])
+    return Candidates(axis.xp.concatenate([falling, -rising])[:, None])
 
 
 def exponents(axes: list[Axis], residuals: Array) -> Candidates:
@@ -131,19 +132,21 @@ def exponents(axes: list[Axis], residuals: Array) -> Candidates:
 
 def _strongest_cycles(axis: Axis, residuals: Array) -> Array:
     """From a periodogram of the residuals on an even grid, up to half a cycle for each point."""
-    bins = _BINS_A_POINT * residuals.size
-    places = jnp.round((axis.x - axis.first) / axis.span * bins).astype(jnp.int32)
-    even = jnp.zeros(_BINS_A_CYCLE * bins, residuals.dtype).at[places].add(residuals)
-    power = jnp.abs(jnp.fft.rfft(even))[: _BINS_A_CYCLE * residuals.size // 2 + 1]
+    xp, bins = axis.xp, _BINS_A_POINT * residuals.size
+    places = xp.clip(xp.round((axis.x - axis.first) / axis.span * bins).astype(np.int32), 0, bins)
+    length = {"minlength" if xp is np else "length": _BINS_A_CYCLE * bins}
+    even = xp.bincount(places, residuals, **length)
+    power = abs(xp.fft.rfft(even))[: _BINS_A_CYCLE * residuals.size // 2 + 1]
     cycles = axis.numbers(np.arange(power.size) / _BINS_A_CYCLE)
-    power = jnp.where((cycles > 0) & (cycles < axis.intervals / 2), power, -1)
-    return cycles[lax.top_k(power, min(_STRONGEST, power.size))[1]]
+    power = xp.where((cycles > 0) & (cycles < axis.intervals / 2), power, -1)
+    most = min(_STRONGEST, power.size)
+    return cycles[np.argsort(-power, stable=True)[:most] if xp is np else lax.top_k(power, most)[1]]
 
 
 def frequencies(axes: list[Axis], residuals: Array) -> Candidates:
     (axis,) = axes
     cycles = (
-        jnp.minimum(axis.numbers(_FEW_CYCLES), axis.intervals / 2),
+        axis.xp.minimum(axis.numbers(_FEW_CYCLES), axis.intervals / 2),
         _strongest_cycles(axis, residuals),
     )
     return Candidates(*((2 * np.pi / axis.span * v)[:, None] for v in cycles))

@@ -52,7 +52,7 @@ class Curve(ReadyModel):
         return expressions.names(self._expression)
 
     def __call__(self, x: XData, *values: object, **named: object) -> Array:
-        return self._function(x, *values, **named)
+        return self._function(expressions.for_jax(self._expression, x), *values, **named)
 
     @property
     def __signature__(self) -> inspect.Signature:

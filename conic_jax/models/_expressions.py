@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Mapping
+from types import ModuleType
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 from jax import Array
 
 from .._numerics.aliases import XData
+from .._numerics.host import library
 from ._shapes import Role, Shape
 
 
@@ -106,26 +108,32 @@ def scales(expression: Expression, first: int = 0) -> tuple[tuple[int, ...], lis
     return kept, of_left + of_right + [(other[0], kept)] * (len(other) == 1)
 
 
-def variables_of(expression: Expression, x: XData) -> list[Array]:
+def variables_of(expression: Expression, x: XData, xp: ModuleType) -> list[Array]:
     """The independent variables, as floats of one shape."""
     count = max(shape.variables for shape in shapes(expression))
     try:
-        parts = [jnp.asarray(v) for v in ([x] if count < 2 else x)]
-    except TypeError:
+        parts = [xp.asarray(v) for v in ([x] if count < 2 else x)]
+    except (TypeError, ValueError):
         parts = []
-    if len(parts) != max(count, 1):
+    if len(parts) != max(count, 1) or any(v.dtype.kind not in "biufc" for v in parts):
         wanted = "one array" if count < 2 else "a pair of arrays, (x, y),"
         raise TypeError(f"{text(expression)} takes {wanted} as its xdata.")
-    return [v if v.dtype.kind in "fc" else v.astype(float) for v in jnp.broadcast_arrays(*parts)]
+    return [v if v.dtype.kind in "fc" else v.astype(float) for v in xp.broadcast_arrays(*parts)]
 
 
 def own_x(shape: Shape, variables: list[Array]) -> XData:
     return variables if shape.variables > 1 else variables[0]
 
 
+def for_jax(expression: Expression, x: XData) -> XData:
+    """With NumPy's arrays the model would be evaluated by NumPy."""
+    variables = variables_of(expression, x, jax.numpy)
+    return variables if len(variables) > 1 else variables[0]
+
+
 def evaluate(expression: Expression, x: XData, parameters: tuple[Array, ...]) -> Array:
     variables, pairs = (
-        variables_of(expression, x),
+        variables_of(expression, x, library(*jax.tree.leaves((x, parameters)))),
         zip(shapes(expression), slices(expression), strict=True),
     )
     values = [shape.function(own_x(shape, variables), *parameters[own]) for shape, own in pairs]

@@ -9,11 +9,11 @@ import itertools
 import operator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._fitting.reading.ready import Sample
+from .._numerics.host import library
 from . import _expressions as expressions
 from ._candidates import Axis
 from ._expressions import Expression
@@ -35,9 +35,11 @@ class _Placed(NamedTuple):
 
 class _Guesser:
     def __init__(self, expression: Expression, sample: Sample, given: Array, box: Array) -> None:
-        self.expression, self.given, self.box = expression, given, box
+        self.expression, self.given, self.box, self.xp = expression, given, box, library(given)
         self.shapes, self.slices = expressions.shapes(expression), expressions.slices(expression)
-        self.variables = [v.ravel() for v in expressions.variables_of(expression, sample.x)]
+        self.variables = [
+            v.ravel() for v in expressions.variables_of(expression, sample.x, self.xp)
+        ]
         if self.variables[0].size != sample.y.size:
             raise ValueError(
                 f"xdata has {self.variables[0].size} values for {sample.y.size} points of ydata. A "
@@ -53,7 +55,9 @@ class _Guesser:
 
     def values(self, placed: _Placed) -> dict[int, Array]:
         pairs = placed.coefficients.items()
-        return {i: jnp.sum(c[:, None] * self.basis(i, placed.nonlinear[i]), 0) for i, c in pairs}
+        return {
+            i: self.xp.sum(c[:, None] * self.basis(i, placed.nonlinear[i]), 0) for i, c in pairs
+        }
 
     def _weighted(self, placed: _Placed, index: int) -> dict[int, Array]:
         """The weights of each shape that is linear together with this one."""
@@ -62,7 +66,7 @@ class _Guesser:
 
     def _columns(self, placed: _Placed, weights: dict[int, Array], chosen: list[int]) -> Array:
         each = [self.basis(i, placed.nonlinear[i]) * weights[i][None, :] for i in chosen]
-        return jnp.concatenate([self.y[None, :][:0], *each])
+        return self.xp.concatenate([self.y[None, :][:0], *each])
 
     def _places(self, index: int) -> np.ndarray:
         return self.slices[index].start + np.array(self.shapes[index].nonlinear, int)
@@ -72,7 +76,7 @@ class _Guesser:
             self.given[None, self._places(index)],
             self.box[:, None, self._places(index)],
         )
-        return jnp.where(jnp.isnan(given), jnp.clip(rows, lower, upper), given)
+        return self.xp.where(self.xp.isnan(given), self.xp.clip(rows, lower, upper), given)
 
     def searched(self, placed: _Placed, index: int) -> _Placed:
         """With this shape where it explains most, given the others."""
@@ -91,9 +95,9 @@ class _Guesser:
         weights = self._weighted(placed, index)
         chosen = [i for i in weights if i in placed.nonlinear]
         found = Projection.on(self._columns(placed, weights, chosen)).coefficients(self.y)
-        found = jnp.where(self.per_unit > 0, found / self.per_unit, 0)
+        found = self.xp.where(self.per_unit > 0, found / self.per_unit, 0)
         ends = np.cumsum([len(self.shapes[i].linear) for i in chosen])
-        new = dict(zip(chosen, jnp.split(found, ends[:-1]), strict=True))
+        new = dict(zip(chosen, self.xp.split(found, ends[:-1]), strict=True))
         return placed._replace(coefficients=placed.coefficients | new)
 
     def in_turn(self, order: list[int]) -> list[_Placed]:
@@ -110,7 +114,9 @@ class _Guesser:
         width = sum(widths)
         for index, side in (first, -1), (second, 1):
             parts = len(self.shapes[index].nonlinear) - 1
-            row = jnp.stack([centre + side * _APART * width, *[_NARROWER * width / parts] * parts])
+            row = self.xp.stack(
+                [centre + side * _APART * width, *[_NARROWER * width / parts] * parts]
+            )
             nonlinear[index] = self.allowed(index, row[None, :])[0]
         return self.solved(placed._replace(nonlinear=nonlinear), first)
 
@@ -120,20 +126,25 @@ class _Guesser:
         curve = expressions.combined(self.expression, self.values(placed))
         if not terms or curve is None:
             return placed
-        lift = jnp.maximum(_LEAST_COUNT * jnp.mean(jnp.abs(curve)) - jnp.min(curve), 0)
+        lift = self.xp.maximum(_LEAST_COUNT * self.xp.mean(abs(curve)) - self.xp.min(curve), 0)
         basis = self.basis(terms[0], self.y[:0])
-        raised = placed.coefficients[terms[0]] + jnp.where(jnp.all(basis == 1, axis=1), lift, 0)
+        raised = placed.coefficients[terms[0]] + self.xp.where(
+            self.xp.all(basis == 1, axis=1), lift, 0
+        )
         return placed._replace(coefficients=placed.coefficients | {terms[0]: raised})
 
     def parameters(self, placed: _Placed) -> Array:
         pairs = enumerate(self.shapes)
-        p = jnp.concatenate(
+        p = self.xp.concatenate(
             [v.parameters(placed.coefficients[i], placed.nonlinear[i]) for i, v in pairs]
         )
         for place, others in expressions.scales(self.expression)[1]:
-            held = jnp.where(jnp.isnan(self.given[place]), p[place], self.given[place])
-            p = p.at[np.array(others)].multiply(p[place] / held).at[place].set(held)
-        p = jnp.where(jnp.isnan(self.given), jnp.where(jnp.isfinite(p), p, 1), self.given)
+            held = self.xp.where(self.xp.isnan(self.given[place]), p[place], self.given[place])
+            scaled = self.xp.where(np.isin(np.arange(len(p)), others), p * (p[place] / held), p)
+            p = self.xp.where(np.arange(len(p)) == place, held, scaled)
+        p = self.xp.where(
+            self.xp.isnan(self.given), self.xp.where(self.xp.isfinite(p), p, 1), self.given
+        )
         return self._in_order(p)
 
     def _in_order(self, p: Array) -> Array:
@@ -143,11 +154,12 @@ class _Guesser:
             alike = [self.slices[i] for i in terms if self.shapes[i] == shape]
             if len(alike) > 1 and shape.nonlinear:
                 places = np.array([range(own.start, own.stop) for own in alike])
-                same = jnp.all(self.box[:, places] == self.box[:, places[:1]])
-                ordered = p[places][jnp.argsort(p[places[:, shape.nonlinear[0]]])]
-                p = p.at[places].set(
-                    jnp.where(same & jnp.all(jnp.isnan(self.given[places])), ordered, p[places])
-                )
+                same = self.xp.all(self.box[:, places] == self.box[:, places[:1]])
+                same &= self.xp.all(self.xp.isnan(self.given[places]))
+                ordered = p[places][self.xp.argsort(p[places[:, shape.nonlinear[0]]], stable=True)]
+                sources = np.arange(len(p))
+                sources[places.ravel()] = len(p) + np.arange(places.size)
+                p = self.xp.where(same, self.xp.concatenate([p, ordered.ravel()])[sources], p)
         return p
 
 
@@ -175,4 +187,6 @@ def guess(
         if set(before.coefficients) == set(range(len(shapes))) - {last}:
             # The last peak may belong in a bump that another has taken for itself.
             found += [guesser.split(before, first, last) for first in peaks[:-1]]
-    return jnp.stack([guesser.parameters(guesser.lifted(v) if positive else v) for v in found])
+    return guesser.xp.stack(
+        [guesser.parameters(guesser.lifted(v) if positive else v) for v in found]
+    )

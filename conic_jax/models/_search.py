@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._numerics.either import scan
 from .._numerics.factoring import inverse_factor, square_factor
+from .._numerics.host import library
 from .._numerics.linalg import divide, matmul
-from .._numerics.symmetric import Entries, lower_pairs
 from ._candidates import Axis, Candidates
 from ._shapes import Role, Shape
 
@@ -28,10 +27,10 @@ _OF_WIDTH, _OF_ITSELF, _RADIANS = 0.4, 0.25, 0.6
 
 def normalised(rows: Array) -> tuple[Array, Array]:
     """The rows with a largest entry of 1, and the factors that did it. A broken row is zero."""
-    largest = jnp.max(jnp.abs(rows), axis=-1, keepdims=True)
-    factors = jnp.where(largest < jnp.inf, divide(1.0, largest), 0)
-    factors = jnp.where(factors < jnp.inf, factors, 0)
-    return jnp.where(factors > 0, rows * factors, 0), factors[..., 0]
+    xp, largest = library(rows), abs(rows).max(axis=-1, keepdims=True)
+    factors = xp.where(largest < np.inf, divide(1.0, largest), 0)
+    factors = xp.where(factors < np.inf, factors, 0)
+    return xp.where(factors > 0, rows * factors, 0), factors[..., 0]
 
 
 class Projection(NamedTuple):
@@ -45,7 +44,7 @@ class Projection(NamedTuple):
         if not len(columns):
             return cls(columns, columns[:, :0])
         rows, factors = normalised(columns)
-        damping = jnp.asarray(float(jnp.finfo(rows.dtype).eps) ** 0.75, rows.dtype)
+        damping = np.finfo(rows.dtype).eps ** 0.75
         mixing = inverse_factor(square_factor(rows), damping)
         return cls(matmul(mixing, rows), mixing * factors[None, :])
 
@@ -65,20 +64,23 @@ class Target(NamedTuple):
 
     def explained(self, bases: Array) -> Array:
         """The squares that each candidate removes. `bases` has its linear parameters' rows."""
-        rows, weights = list(normalised(bases)[0].swapaxes(0, 1)), normalised(self.weights)[0]
+        rows, weights = list(normalised(bases)[0]), normalised(self.weights)[0]
         # The weights stay apart from the rows, which a batch may have in common.
         overlaps = [matmul(row, (self.others * weights[None, :]).T) for row in rows]
-        ridge, entries = _RIDGE * float(jnp.finfo(bases.dtype).eps), []
-        for i, j in lower_pairs(len(rows)):
-            whole = matmul(rows[i] * rows[j], weights**2)
-            entries.append(
-                whole * (1 + ridge * (i == j)) - jnp.sum(overlaps[i] * overlaps[j], axis=1)
-            )
-        factor = Entries(entries).factor(None)
-        removed = factor.solve(jnp.stack([matmul(row, weights * self.residuals) for row in rows]))[
-            1
-        ]
-        return jnp.where((factor.least_pivot > 0) & (removed < jnp.inf), removed, -1)
+        slopes = [matmul(row, weights * self.residuals) for row in rows]
+        ridge = _RIDGE * float(np.finfo(bases.dtype).eps)
+
+        def entry(i: int, j: int) -> Array:
+            whole = matmul(rows[i] * rows[j], weights**2) * (1 + ridge * (i == j))
+            return whole - (overlaps[i] * overlaps[j]).sum(axis=1)
+
+        pivot = entry(0, 0)
+        removed = divide(slopes[0] ** 2, pivot, np.nan)
+        if len(rows) > 1:  # An amplitude with a phase.
+            beside = entry(1, 0)
+            left = slopes[1] - beside / pivot * slopes[0]
+            removed += divide(left**2, entry(1, 1) - beside**2 / pivot, np.nan)
+        return library(removed).where(removed < np.inf, removed, -1)
 
 
 def _steps(shape: Shape, nonlinear: Array, axes: list[Axis]) -> Array:
@@ -88,10 +90,10 @@ def _steps(shape: Shape, nonlinear: Array, axes: list[Axis]) -> Array:
     steps = []
     for k, (value, role) in enumerate(zip(nonlinear, roles, strict=True)):
         if role is Role.CENTRE:
-            steps.append(_OF_WIDTH * (widths[k] if widths else 2 / jnp.abs(nonlinear[-1])))
+            steps.append(_OF_WIDTH * (widths[k] if widths else 2 / abs(nonlinear[-1])))
         else:
             steps.append(_RADIANS / span if role is Role.FREQUENCY else _OF_ITSELF * value)
-    return jnp.stack(steps)
+    return axes[0].xp.stack(steps)
 
 
 def best(
@@ -103,27 +105,28 @@ def best(
     last: Array | None,
 ) -> Array:
     """The nonlinear parameters. `allowed` moves rows of them to what the user allows."""
+    xp = axes[0].xp
 
     def scores(rows: Array) -> Array:
         most = max(_VALUES_AT_ONCE // target.residuals.size, 1)
         if len(rows) <= most:
-            return target.explained(jax.vmap(basis)(rows))
-        parts = jnp.pad(rows, ((0, -len(rows) % most), (0, 0)), "edge").reshape(
+            return target.explained(basis(rows))
+        parts = xp.pad(rows, ((0, -len(rows) % most), (0, 0)), "edge").reshape(
             -1, most, rows.shape[1]
         )
-        return lax.map(scores, parts).ravel()[: len(rows)]
+        return scan(lambda _, part: (None, scores(part)), None, parts)[1].ravel()[: len(rows)]
 
     assert shape.candidates is not None
     tried: Candidates = shape.candidates(axes, target.residuals)
     sets = [allowed(v) for v in (*tried, None if last is None else last[None]) if v is not None]
-    found = jnp.concatenate([scores(rows) for rows in sets])
+    found = xp.concatenate([scores(rows) for rows in sets])
     found *= axes[0].numbers(np.linspace(1, 1 - _SENIORITY, found.size))
-    first = jnp.concatenate(sets)[jnp.argmax(found)]
+    first = xp.concatenate(sets)[xp.argmax(found)]
     eye = np.eye(len(shape.nonlinear))
     pattern = axes[0].numbers(np.concatenate([0 * eye[:1], eye, -eye]))
 
     def refined(centre: Array, length: Array) -> tuple[Array, None]:
         rows = allowed(centre[None, :] + length * pattern * _steps(shape, centre, axes)[None, :])
-        return rows[jnp.argmax(scores(rows))], None
+        return rows[xp.argmax(scores(rows))], None
 
-    return lax.scan(refined, first, axes[0].numbers(_SHRINK ** np.arange(_ROUNDS)))[0]
+    return scan(refined, first, axes[0].numbers(_SHRINK ** np.arange(_ROUNDS)))[0]

@@ -4,13 +4,15 @@ import dataclasses
 import enum
 import inspect
 from collections.abc import Callable
+from types import ModuleType
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
-from .._numerics.aliases import XData
+from .._numerics.aliases import EitherArray, XData
+from .._numerics.host import complex_from, library
 from . import _candidates as candidates
 from ._candidates import Axis, Candidates
 
@@ -51,16 +53,23 @@ class Shape:
 
     def parameters(self, coefficients: Array, nonlinear: Array) -> Array:
         """Those of the curve that is this combination of `basis`."""
+        xp = library(coefficients)
         if Role.PHASE in self.roles:
-            coefficients = jnp.stack([jnp.hypot(*coefficients), jnp.arctan2(*coefficients[::-1])])
-        return jnp.concatenate([coefficients, nonlinear])[np.argsort(self.linear + self.nonlinear)]
+            coefficients = xp.stack([xp.hypot(*coefficients), xp.arctan2(*coefficients[::-1])])
+        return xp.concatenate([coefficients, nonlinear])[np.argsort(self.linear + self.nonlinear)]
 
     def basis(self, x: XData, nonlinear: Array) -> Array:
-        """A flat row for each linear parameter."""
+        """A row for each linear parameter. With an axis over candidates, that comes second."""
         units = [(1, 0), (1, np.pi / 2)] if Role.PHASE in self.roles else np.eye(len(self.linear))
-        order = np.argsort(self.linear + self.nonlinear)
-        each = ([*map(float, unit), *nonlinear] for unit in units)
-        return jnp.stack([self.function(x, *(p[i] for i in order)).ravel() for p in each])
+        xp, order = library(nonlinear), np.argsort(self.linear + self.nonlinear)
+        columns = [nonlinear[..., k, None] for k in range(len(self.nonlinear))]
+        x = jax.tree.map(lambda v: v[None] if nonlinear.ndim > 1 else v, x)
+        each = ([*map(float, unit), *columns] for unit in units)
+        return xp.stack([self.function(x, *(p[i] for i in order)) for p in each])
+
+
+def _special(x: Array) -> ModuleType:
+    return scipy.special if library(x) is np else jax.scipy.special
 
 
 def _shape(roles: str, tried: Callable | None = None, variables: int = 1) -> Callable[..., Shape]:
@@ -74,7 +83,7 @@ def _shape(roles: str, tried: Callable | None = None, variables: int = 1) -> Cal
 
 
 def _constant(x: XData, offset: Array) -> Array:
-    return offset + jnp.zeros_like(x)
+    return offset + library(x).zeros_like(x)
 
 
 def _linear(x: Array, slope: Array, intercept: Array) -> Array:
@@ -82,14 +91,14 @@ def _linear(x: Array, slope: Array, intercept: Array) -> Array:
 
 
 def _polynomial(x: Array, *coefficients: Array) -> Array:
-    value = jnp.zeros_like(x)
+    value = library(x).zeros_like(x)
     for coefficient in reversed(coefficients):
         value = value * x + coefficient
     return value
 
 
 def _gaussian(x: Array, height: Array, center: Array, width: Array) -> Array:
-    return height * jnp.exp(-(((x - center) * (1 / width)) ** 2) / 2)
+    return height * library(x).exp(-(((x - center) * (1 / width)) ** 2) / 2)
 
 
 def _lorentzian(x: Array, height: Array, center: Array, width: Array) -> Array:
@@ -97,15 +106,15 @@ def _lorentzian(x: Array, height: Array, center: Array, width: Array) -> Array:
 
 
 def _voigt(x: Array, height: Array, center: Array, sigma: Array, gamma: Array) -> Array:
-    def profile(distance: Array) -> Array:
-        parts = jnp.broadcast_arrays(distance / (2**0.5 * sigma), gamma / (2**0.5 * sigma))
-        return jax.scipy.special.wofz(jax.lax.complex(*parts)).real
+    def profile(distance: EitherArray) -> Array:
+        parts = library(x).broadcast_arrays(distance / (2**0.5 * sigma), gamma / (2**0.5 * sigma))
+        return _special(x).wofz(complex_from(*parts)).real
 
-    return height * profile(x - center) / profile(jnp.zeros((), x.dtype))
+    return height * profile(x - center) / profile(np.zeros((), x.dtype))
 
 
 def _exponential(x: Array, height: Array, rate: Array) -> Array:
-    return height * jnp.exp(-rate * x)
+    return height * library(x).exp(-rate * x)
 
 
 def _power_law(x: Array, factor: Array, exponent: Array) -> Array:
@@ -113,28 +122,29 @@ def _power_law(x: Array, factor: Array, exponent: Array) -> Array:
 
 
 def _logistic(x: Array, height: Array, center: Array, rate: Array) -> Array:
-    return height * jax.lax.logistic(rate * (x - center))
+    return height * _special(x).expit(rate * (x - center))
 
 
 def _hill(x: Array, height: Array, half: Array, exponent: Array) -> Array:
     # The limit at x = 0 is written out, so that the slopes there are zero.
-    share = jax.lax.logistic(exponent * (jnp.log(jnp.where(x == 0, 1, x)) - jnp.log(half)))
-    return height * jnp.where(x == 0, jnp.asarray(exponent < 0, x.dtype), share)
+    xp = library(x)
+    share = _special(x).expit(exponent * (xp.log(xp.where(x == 0, 1, x)) - xp.log(half)))
+    return height * xp.where(x == 0, xp.asarray(exponent < 0, x.dtype), share)
 
 
 def _sine(x: Array, amplitude: Array, frequency: Array, phase: Array) -> Array:
-    return amplitude * jnp.sin(frequency * x + phase)
+    return amplitude * library(x).sin(frequency * x + phase)
 
 
 def _damped_sine(x: Array, amplitude: Array, frequency: Array, phase: Array, rate: Array) -> Array:
-    return _sine(x, amplitude, frequency, phase) * jnp.exp(-rate * x)
+    return _sine(x, amplitude, frequency, phase) * library(x).exp(-rate * x)
 
 
 def _gaussian_2d(
     x: XData, height: Array, center_x: Array, center_y: Array, width_x: Array, width_y: Array
 ) -> Array:
     u, v = (x[0] - center_x) * (1 / width_x), (x[1] - center_y) * (1 / width_y)
-    return height * jnp.exp(-(u**2 + v**2) / 2)
+    return height * library(u).exp(-(u**2 + v**2) / 2)
 
 
 def polynomial(degree: int) -> Shape:

@@ -8,8 +8,7 @@ from jax import Array
 from .._curvature.dense import Dense
 from .._curvature.kinds import Move
 from .._numerics.control import materialised
-from .._numerics.factoring import column_lengths
-from .._numerics.linalg import count, is_double, times
+from .._numerics.linalg import column_lengths, count, is_double, times
 from .._problem.box import Box
 from .._problem.constraints import Local
 from ._projection import Polyhedron, project

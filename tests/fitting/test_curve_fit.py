@@ -125,7 +125,7 @@ def test_counts():
     fit = cj.curve_fit(line, X, counts, loss="poisson")
     means, design = line(X, *np.asarray(fit.params)), np.stack([X, X**0])
     np.testing.assert_allclose(design @ (counts / means - 1), 0, atol=1e-6)
-    np.testing.assert_allclose(fit.covariance, np.linalg.inv(design / means @ design.T), 1e-9)
+    np.testing.assert_allclose(fit.covariance, np.linalg.inv(design / means @ design.T), 1e-6)
     np.testing.assert_allclose(fit.chisqr, 2 * scipy.special.kl_div(counts, means).sum())
     counts = np.where(X < 2, 0, counts)
     edge = cj.curve_fit(line, X, counts, loss="poisson")

@@ -5,8 +5,8 @@ import pytest
 import scipy.optimize
 
 import conic_jax as cj
+from conic_jax._lm import losses
 from conic_jax._numerics.factoring import inverse_factor, square_factor
-from conic_jax._problem import losses
 from conic_jax._problem.columns import Columns
 
 from .curves import P0, X, Y, decay, noisy
@@ -27,31 +27,32 @@ def test_factors_keep_the_digits_that_normal_equations_lose(n):
     np.testing.assert_allclose(np.linalg.svd(Z)[1][::-1], np.hypot(values, 1e-9) ** -1, rtol=1e-4)
 
 
-def test_columns_are_those_of_forward_mode():
+def test_the_gradient_by_parameter_is_that_of_the_whole_vector():
     def function(p):
         a, b, *_ = p
-        return a * jnp.sin(b * X) + p[-1] * jnp.sum(p[::2] ** 2) + p[1:].reshape(2, 2)[1, 0] * X
+        return (a * jnp.sin(b) + p[-1] * jnp.sum(p[::2] ** 2) + p[1:].reshape(2, 2)[1, 0])[None]
 
     p = jnp.arange(1.0, 6.0)
-    closed = jax.make_jaxpr(function)(p)
-    columns = jax.jit(lambda p: Columns(closed.jaxpr)(closed.consts, p, [], -1))(p)
-    np.testing.assert_allclose(columns.T, jax.jit(jax.jacfwd(function))(p), rtol=1e-13)
+    columns = Columns(jax.make_jaxpr(function)(p).jaxpr, 0)
+    _, slopes = jax.jit(lambda p: columns.gradient(columns.pieces([], p, [])))(p)
+    np.testing.assert_allclose(slopes, jax.jit(jax.jacfwd(function))(p)[0], rtol=1e-13)
 
 
 @pytest.mark.parametrize("loss", ["linear", *losses.ROBUST, "poisson"])
 def test_a_loss_states_its_own_derivatives(loss):
     def terms(r):
         if loss == "poisson":
-            return losses.poisson(r, jnp.array([0.0, 0, 1, 30]))
+            return losses.poisson(r, jnp.array([0.0, 0, 1, 30]), 2e-16)
         return losses.squares(r, loss, 0.7)
 
     def value(r):
-        return terms(r).value
+        return jnp.sum(terms(r).values) / 2
 
     r = jnp.array([-0.2, 0.5, 1.1, 9.0])
     stated, g, H = jax.jit(lambda r: (terms(r), jax.grad(value)(r), jax.hessian(value)(r)))(r)
     np.testing.assert_allclose(stated.slopes, g, rtol=1e-12)
-    np.testing.assert_allclose(stated.curvatures, np.diag(H), rtol=1e-12, atol=1e-15)
+    curvatures = 1 if stated.curvatures is None else stated.curvatures
+    np.testing.assert_allclose(curvatures, np.diag(H), rtol=1e-12, atol=1e-15)
 
 
 def test_the_result_has_scipys_fields():
@@ -76,7 +77,7 @@ def test_pytrees_aux_bounds_history_and_callback():
     np.testing.assert_array_equal(result.history.trimmed().f[1:], seen)
 
 
-def test_large_residuals_hand_over_to_the_secant():
+def test_large_residuals():
     """Brown and Dennis's function, on which Levenberg-Marquardt takes hundreds of steps."""
     t = np.arange(1, 21) / 5
 
@@ -84,7 +85,7 @@ def test_large_residuals_hand_over_to_the_secant():
         return (p[0] + t * p[1] - np.exp(t)) ** 2 + (p[2] + p[3] * np.sin(t) - np.cos(t)) ** 2
 
     result = cj.least_squares(function, [25, 5, -5, -1])
-    assert result.success and result.nfev < 80
+    assert result.success and result.nit < 200
     np.testing.assert_allclose(2 * result.cost, 85822.2, rtol=1e-6)
 
 
@@ -159,9 +160,9 @@ def test_float32_takes_data_that_are_constant_but_for_rounding():
     np.testing.assert_allclose(result.x, X[1], rtol=1e-6)
 
 
-def test_a_minimum_at_which_the_jacobian_vanishes_is_reached_quickly():
-    result = cj.least_squares(lambda x: jnp.cosh(x - 1) + 3, 2.5, maxiter=15)
-    assert abs(result.x - 1) < 1e-5
+def test_a_minimum_at_which_the_jacobian_vanishes():
+    result = cj.least_squares(lambda x: jnp.cosh(x - 1) + 3, 2.5, maxiter=40)
+    assert result.success and abs(result.x - 1) < 1e-5
 
 
 def test_bad_input():

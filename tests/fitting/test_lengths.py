@@ -11,7 +11,7 @@ import scipy.stats
 import conic_jax as cj
 from conic_jax._problem.point_axes import resized
 from conic_jax._problem.pointwise import prove
-from conic_jax._solve import sizes
+from conic_jax._squares import padding
 
 from ..support.helpers import compilations
 from .curves import P0, assert_as_scipy, decay, line
@@ -140,7 +140,7 @@ def test_padded_and_unpadded_fits_agree(seed):
         options["sigma"] = rng.uniform(0.04, 0.06, y.shape)
     inputs = decay, x, y, [np.nanmax(y, axis=1), 1, 1]
     padded = cj.curve_fit_batch(*inputs, **options)
-    with mock.patch.object(sizes, "padding", lambda *_: None):
+    with mock.patch.object(padding, "padding", lambda *_: None):
         exact = cj.curve_fit_batch(*inputs, **options)
     assert padded.success.all() and exact.success.all()
     np.testing.assert_array_equal(padded.dof, np.sum(~np.isnan(y), axis=1) - 3)
@@ -165,27 +165,23 @@ def test_a_batch_of_images_keeps_its_own_residuals():
 def test_a_long_fit_keeps_its_digits_and_derivatives_and_never_holds_its_jacobian():
     def fitted(t, y):
         fit = cj.curve_fit(line, t, y)
-        return fit.params[0], (fit.stderr[0], fit._result._rest.unpack()._model.quick)
+        return fit.params[0], fit.stderr[0]
 
     t, y = curve(50_001)
     solve = jax.jit(jax.value_and_grad(fitted, 1, has_aux=True)).lower(t, y).compile()
-    assert f"[2,{sizes.padded_size(t.size, 1024, None)}]" not in solve.as_text()
+    assert f"[2,{padding.padded_size(t.size, 1024, None)}]" not in solve.as_text()
     assert "[2,1024]" in solve.as_text()
     for offset in (0, 1.7e9):
         seconds = offset + 900 * t
         centred = seconds - seconds.mean()
-        ((slope, (error, finished)), g), linear = (
-            solve(seconds, y),
-            scipy.stats.linregress(centred, y),
-        )
-        assert finished == (offset == 0)
+        ((slope, error), g), linear = solve(seconds, y), scipy.stats.linregress(centred, y)
         np.testing.assert_allclose([slope, error], [linear.slope, linear.stderr], rtol=1e-7)
-        if finished:
+        if offset == 0:
             np.testing.assert_allclose(g, centred / (centred @ centred), atol=1e-14)
 
 
 def test_few_sizes_serve_all_lengths():
     points = np.unique(np.geomspace(2, 1e7, 5000).astype(int))
-    padded = np.array([sizes.padded_size(int(m), 1024, 256) for m in points])
+    padded = np.array([padding.padded_size(int(m), 1024, 256) for m in points])
     assert np.all(padded >= points) and len(set(padded)) < 50
     assert np.all((padded <= 1.25 * points)[points > 8192])

@@ -91,6 +91,15 @@ def test_what_float32_cannot_hold_is_named(float32):
     for scale in 1e-36, 1e-50, 1e50:
         with pytest.raises(ValueError, match="float32.*jax_enable_x64"):
             cj.curve_fit(uptake, X, Y * scale)
+    solve = jax.jit(lambda *v: cj.least_squares(lambda p, y: uptake(X, *p) - y, *v))
     for scale in 1e-25, 1e25:
-        result = cj.least_squares(lambda p, y: uptake(X, *p) - y, P0 * units(scale), Y * scale)
+        result = solve(P0 * units(scale), Y * scale)
         assert not result.success and "float32" in result.message
+
+
+@pytest.mark.parametrize("bits, scales", [(32, [1e5, 1e12, 1e28]), (64, [1e13, 1e40, 1e200])])
+def test_a_start_far_below_large_data_is_not_taken_for_the_answer(bits, scales):
+    with jax.enable_x64(bits == 64):
+        fits = cj.curve_fit_batch(lambda x, a, b: a * x + b, X, np.outer(scales, Y), [1, 0])
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.params, np.outer(scales, np.polyfit(X, Y, 1)), rtol=1e-3)

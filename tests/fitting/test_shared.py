@@ -1,5 +1,7 @@
 """Rows that share parameters, against SciPy on the joint problem."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,15 +59,9 @@ def check(fits, wanted, rows=slice(None), rtol=1e-6):
     assert_allclose(np.sum(np.asarray(fits.chisqr)[rows]), chisqr, rtol=rtol)
 
 
-# A callback asks for the careful stage.
-STAGES = pytest.mark.parametrize("callback", [None, lambda *_: None], ids=["quick", "careful"])
-
-
-@STAGES
-def test_values_errors_and_statistics_are_those_of_the_joint_problem(callback):
-    fits = cj.curve_fit_batch(decay, T, Y, START, shared=["rate"], callback=callback)
+def test_values_errors_and_statistics_are_those_of_the_joint_problem():
+    fits = cj.curve_fit_batch(decay, T, Y, START, shared=["rate"])
     check(fits, wanted := joint(Y))
-    assert np.all(fits._result._quick == (callback is None))
     assert np.ptp(fits.params[:, 1]) == 0 and fits.active is None
     values, covariance, chisqr, dof = wanted
     assert fits.dof.tolist() == [18] * ROWS
@@ -84,12 +80,9 @@ def test_two_shared_by_name_in_a_dict():
     check(cj.curve_fit_batch(decay, T, Y, p0, shared=("rate", "base")), joint(Y, shared=(1, 2)))
 
 
-@STAGES
 @pytest.mark.parametrize("lower", [[-np.inf, 1.5, -np.inf], [-np.inf, -np.inf, 0]])
-def test_bounds(lower, callback):
-    fits = cj.curve_fit_batch(
-        decay, T, Y, START, bounds=(lower, np.inf), shared=1, callback=callback
-    )
+def test_bounds(lower):
+    fits = cj.curve_fit_batch(decay, T, Y, START, bounds=(lower, np.inf), shared=1)
     check(fits, joint(Y, lower=lower))
     assert np.array_equal(fits.active == -1, fits.params == np.array([lower])) and fits.active.any()
 
@@ -208,5 +201,30 @@ def test_refusals(options, message):
 def test_what_a_shared_fit_lacks_is_refused():
     with pytest.raises(TypeError, match="Only curve_fit_batch takes the argument 'shared'"):
         cj.curve_fit(decay, T, Y[0], START, shared="rate")
-    with pytest.raises(ValueError, match="shared parameters .* has no profiles"):
-        cj.curve_fit_batch(decay, T, Y, START, shared="rate").profile_intervals()
+    fits = cj.curve_fit_batch(decay, T, Y, START, shared="rate")
+    for some in 0, slice(3):
+        with pytest.raises(ValueError, match="need all its rows"):
+            jax.tree.map(operator.itemgetter(some), fits).profile_intervals()
+
+
+@pytest.mark.parametrize("ts", [[T, T], [T, T[::3]]], ids=["equal", "ragged"])
+def test_a_profile_ends_where_the_joint_fit_has_risen_as_the_f_test_says(ts):
+    ys = curves(5, ts)
+    fits = cj.curve_fit_batch(decay, ts, ys, START, shared="rate")
+    found, (values, _, chisqr, dof) = fits.profile_intervals(which=["rate", "base"]), joint(ys, ts)
+    assert found.success.all() and np.isnan(found.lower[:, 0]).all()
+    assert np.ptp(found.upper[:, 1]) == 0
+
+    def least_with(place, value):
+        def residuals(others):
+            a, b, k, c, d = np.insert(others, place, value)
+            return np.hstack(
+                [a * np.exp(-k * ts[0]) + c - ys[0], b * np.exp(-k * ts[1]) + d - ys[1]]
+            )
+
+        start = np.delete(np.r_[values[:, 0], values[0, 1], values[:, 2]], place)
+        return 2 * scipy.optimize.least_squares(residuals, start, ftol=1e-14).cost
+
+    for side in map(np.asarray, found):
+        ends = [least_with(2, side[0, 1]), least_with(3, side[0, 2]), least_with(4, side[1, 2])]
+        assert_allclose(ends, chisqr * (1 + scipy.stats.f.ppf(0.95, 1, dof) / dof), rtol=1e-5)

@@ -14,7 +14,9 @@ from numpy import exp
 from scipy.special import erf
 
 import conic_jax as cj
+from conic_jax._numpy.adapting import Example, adapted
 
+from ..support.helpers import compilations
 from ..support.reference import assert_agrees, noisy, row, scipys
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -70,26 +72,34 @@ UNTRACEABLE = {
 }
 
 
-def assert_fits(model):
-    y = noisy(np.array(model(X, *TRUTH)), 0.01)
-    assert_agrees(cj.curve_fit(model, X, y, P0), scipys(model, X, y, TRUTH))
-
-
 @pytest.mark.parametrize("name", TRACEABLE)
 def test_numpy_calls_are_traced(name):
-    assert_fits(TRACEABLE[name])
+    model, p = TRACEABLE[name], np.array(TRUTH, float)
+    traced = adapted(model, lambda f, p, x: f(x, *p), Example(p, X), "model")
+    np.testing.assert_allclose(jax.jit(traced)(p, X), model(X, *p), rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", TRACEABLE | UNTRACEABLE)
+def test_one_fit_calls_the_model_as_it_is_and_compiles_nothing(name, float32):
+    y = noisy(np.array((model := (TRACEABLE | UNTRACEABLE)[name])(X, *TRUTH)), 0.01)
+    with compilations() as seen:
+        fit = cj.curve_fit(model, X, y, P0)
+    assert not seen
+    assert_agrees(fit, scipys(model, X, y, TRUTH))
 
 
 @pytest.mark.parametrize("name", UNTRACEABLE)
-def test_all_else_runs_on_the_host_with_one_warning(name, float32):
-    with pytest.warns(UserWarning, match="called on the host") as caught:
-        assert_fits(UNTRACEABLE[name])
-    assert [v.filename for v in caught] == [__file__]
+def test_a_batch_of_any_other_model_runs_on_the_host_with_one_warning(name):
+    y = noisy(np.array([(model := UNTRACEABLE[name])(X, *TRUTH)] * 2), 0.01)
+    with pytest.warns(UserWarning, match="called on the host") as caught, compilations() as seen:
+        fits = cj.curve_fit_batch(model, X, y, P0)
+    assert [v.filename for v in caught] == [__file__] and not seen
+    assert_agrees(row(fits, 1), scipys(model, X, y[1], TRUTH))
 
 
 def test_the_warning_names_the_line():
     with pytest.warns(UserWarning, match=r"test_models.py, `y\[x > 4\] = 0`"):
-        assert_fits(assigning)
+        cj.curve_fit_batch(assigning, X, [assigning(X, *TRUTH)], P0)
 
 
 @pytest.mark.slow

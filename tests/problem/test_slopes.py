@@ -31,7 +31,6 @@ def cone(x, height, slope, centre):
     return height - xp(slope).sqrt(slope * (x * centre) ** 2 + slope * x**4)
 
 
-@pytest.mark.parametrize("options", [{}, {"history": True}], ids=["quick", "careful"])
 @pytest.mark.parametrize(
     "model, x, truth",
     [
@@ -41,12 +40,11 @@ def cone(x, height, slope, centre):
         (cone, DOSE / 20, [3, 2, 1]),
     ],
 )
-def test_scalar_parameters(model, x, truth, options, float32):
+def test_scalar_parameters(model, x, truth, float32):
     with np.errstate(over="ignore"):
         y = noisy(model(x, *truth), 0.03)
-    fit = cj.curve_fit(model, x, y, np.multiply(truth, 1.2), **options)
+    fit = cj.curve_fit(model, x, y, np.multiply(truth, 1.2))
     assert_agrees(fit, scipys(model, x, y, truth))
-    assert fit._result._quick == (not options)
 
 
 @pytest.mark.parametrize("curves", [2, 18])

@@ -1,116 +1,177 @@
 """What follows from one finished fit: its profiles, and its residuals with their Jacobian."""
 
-from typing import Any, cast
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..._api.least_squares import squares_settings
-from ..._api.minimize import read_problem
-from ..._numerics.aliases import EitherArray, PyTree, UserCallable
+from ..._batch.members import Members
+from ..._numerics.aliases import Numbers
+from ..._numerics.context import is_staging, leniently
+from ..._numerics.host import library
 from ..._numerics.trees import is_concrete
-from ..._problem.objective import Objective
-from ..._problem.squares import SumOfTerms
-from ..._solve import posing
-from ..._solve.settings import Data
+from ..._numpy.adapting import Lead
+from ..._problem.box import Box
 from ..._solve.staging import compiled
-from ..posing.terms import terms as fit_terms
+from ..._squares import posing, solving
+from ..._squares.batches import Engine
+from ..._squares.outcome import in_precision
+from ..._squares.posing import Functions, Limits, in_float64
+from ..._squares.problem import Data, padded
+from ..._squares.sharing import Shared
+from ..._squares.solving import Options, Wanted, at_hand
+from ..._squares.traced import Traced
+from ..posing.squares import posed
 from ..reading.model import FitOptions, Model, Points
-from . import intervals, quantiles
+from ..reading.saved import SavedModel
+from . import quantiles
 from .estimate import Estimate, variance
-from .intervals import Intervals, Request
-from .profile import Likelihood
+from .intervals import Job, Request
+from .landscapes import MOST_STEPS, OfFit, OfSharedFit
+from .profile import Landscape, Likelihood
 
+T = TypeVar("T")
 # χ² has changed once it differs by this fraction from the fit's.
 _CHANGED = 1e-3
+_OPTIONS = Options(Limits(None, np.int32(MOST_STEPS)))
+
+NEEDS_ALL_ROWS = (
+    "The profiles of a fit with shared parameters need all its rows. Call profile_intervals on "
+    "what curve_fit_batch returned."
+)
 
 
-def read_at(function: UserCallable, fit: Estimate, *args: PyTree) -> tuple[Objective, Data]:
-    """A function that gives `Terms`, at the fitted parameters."""
-    settings = squares_settings(None, None, False, None)
-    return read_problem(settings, function, fit.result.x, args, None, None)
-
-
-def sigmas(fit: Estimate, options: FitOptions, level: float) -> Array:
+def sigmas(fit: Estimate, options: FitOptions, level: float) -> Numbers:
     """How many standard errors an interval spans."""
     cost, dof = fit.result.fun, (fit.pooled or fit).dof
     if not options.scaled:
-        return jnp.full_like(cost, quantiles.normal(level))
+        return library(cost).full_like(cost, quantiles.normal(level))
     return quantiles.student(level, dof.astype(cost.dtype))
 
 
-def likelihood_of(
-    objective: Objective,
-    data: Data,
-    request: Request,
-    fit: Estimate,
-    unit: Array,
-    options: FitOptions,
-) -> Likelihood:
-    problem = posing.pose(objective, data, whole_x=True)._replace(
-        box=fit.result._rest.unpack()._box
-    )
-    cost = fit.result.fun
-    of_point = variance(options, cost, fit.dof) if options.scaled else (1 / unit) ** 2
-    of_point = jnp.where(fit.sound, of_point, jnp.inf)
-    return Likelihood(problem, cost, fit.errors, of_point, sigmas(fit, options, request.level))
+def _posed(model: Model, p: Numbers, box: Box | None, points: Points) -> tuple[Engine, Data, bool]:
+    """If the host may lead, as the last says, the engine's problem has its data."""
+    functions, data = cast(tuple[Functions, Data], posed(model, points, None, p, box))
+    problem, by_host = solving.led(functions, data)
+    if by_host and isinstance(problem.function, Traced):
+        problem = solving.on_host(problem, data)
+    return solving.engine_of(functions, problem, data, _OPTIONS, None), data, by_host
 
 
-def _value(objective: Objective, data: Data) -> tuple[Array, Array]:
-    problem = posing.pose(objective, data, whole_x=True)
-    terms = cast(SumOfTerms, problem.objective).terms(problem.x)
-    return terms.value, jnp.sum((terms.weights * cast(Array, terms.data)) ** 2)
-
-
-def check_unchanged(p: EitherArray, cost: EitherArray, points: Points, model: Model) -> None:
+@leniently
+def check_unchanged(
+    saved: SavedModel, p: Numbers, box: Box | None, cost: Numbers, points: Points
+) -> None:
     """A copy of a model cannot hold all that it may read, such as a file or a library's state."""
-    settings = squares_settings(None, None, False, None)
-    with jax.ensure_compile_time_eval():
-        objective, data = read_problem(settings, fit_terms, p, (points, model), None, None)
-        if not is_concrete(objective):
+    with jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext():
+        model = saved.adapted(p, points.x, np.size(points.y), Lead.HOST, box)
+        engine, data, by_host = _posed(model, p, box, points)
+        if not by_host:
             return
-        now, size = map(float, compiled(_value, objective.program)(objective, data))
-    if abs(now - float(cost)) > _CHANGED * abs(float(cost)) + objective.eps * size:
+        problem, eps = engine.problem, max(engine.rules.eps, float(np.finfo(p.dtype).eps))
+        task = posing.task_of(problem, data, None, _OPTIONS.limits, eps, np.dtype(float))
+        now = solving.cost_at(problem, task) / 2
+    if abs(now - cost) > _CHANGED * abs(cost) + eps * task.height:
         raise ValueError(
             "model no longer gives the curve that was fitted, so something that it reads has "
             "changed. Restore that, or fit again."
         )
 
 
-def _linearised(objective: Objective, data: Data) -> tuple[Array, Array]:
-    problem = posing.pose(objective, data, whole_x=True)
-    squares = cast(SumOfTerms, problem.objective)
-    return squares.residuals(problem.x), squares.rows(problem.x).T
-
-
-def linearised(fit: Estimate, points: Points, model: Model) -> tuple[np.ndarray, np.ndarray]:
+@leniently
+def linearised(model: Model, fit: Estimate, points: Points) -> tuple[np.ndarray, np.ndarray]:
     """The weighted residuals of the points that are present, and their Jacobian."""
-    objective, data = read(fit, points, model)
-    residuals, jacobian = compiled(_linearised, objective.program)(objective, data)
-    present = np.tile(~np.isnan(np.ravel(points.y)), 1 + model.options.is_complex)
-    return np.asarray(residuals)[present] * points.unit, np.asarray(jacobian)[present] * points.unit
+    engine, data, _ = _posed(model, fit.result.x, fit.result.box, points)
+    residuals, jacobian, _ = solving.evaluated_by_host(
+        engine.problem, Wanted(False, True), data.x0
+    )[0]
+    present = np.flatnonzero(~np.isnan(data.observed.y))
+    found = residuals[present] * points.unit, jacobian[present] * points.unit
+    return in_precision(found, data.x0.dtype)
 
 
-def read(fit: Estimate, points: Points, model: Model) -> tuple[Objective, Data]:
-    return read_at(fit_terms, fit, points, model)
-
-
-def _profiled(objective: Objective, data: Data, request: Request, *fit: Any) -> Intervals:
-    return intervals.search(likelihood_of(objective, data, request, *fit), request)
-
-
-def profiled(fit: Estimate, points: Points, model: Model, request: Request) -> Intervals:
-    objective, data = read(fit, points, model)
-    return compiled(_profiled, objective.program)(
-        objective, data, request, fit, points.unit, model.options
+def _likelihood(
+    landscape: Landscape, fit: Estimate, unit: Numbers, options: FitOptions, request: Request
+) -> Likelihood:
+    """The rows of a shared fit all have the same pooled numbers."""
+    xp, (x, box) = library(fit.dof), (fit.result.x, fit.result.box)
+    cost, dof = (
+        (fit.result.fun, fit.dof) if fit.pooled is None else (fit.pooled.cost, fit.pooled.dof)
     )
+    of_point = variance(options, cost, dof) if options.scaled else (1 / unit) ** 2
+    of_point = xp.where(fit.sound.any(), of_point, np.inf)
+    numbers = (v.ravel()[0] for v in (cost, of_point, sigmas(fit, options, request.level)))
+    return Likelihood.of(landscape, x, box, fit.errors, *numbers)
+
+
+@leniently
+def _in_program(job: Job[T], engine: Engine, data: Data, *fit: Any) -> T:
+    problem, dtype = engine.problem, data.x0.dtype
+    task = posing.task_of(problem, data, None, _OPTIONS.limits, engine.rules.eps, dtype)
+    problem, data = padded(problem, data, None)
+    landscape = OfFit(
+        dataclasses.replace(engine, problem=problem.given(data)), task, engine.rules.eps
+    )
+    return job(_likelihood(landscape, *fit), fit[-1])
+
+
+@functools.cache
+def _program_for(job: Job[T]) -> functools.partial[T]:
+    return functools.partial(_in_program, job)
+
+
+def _widened(fit: Estimate) -> Estimate:
+    return jax.tree.map(lambda v: np.asarray(v, float if v.dtype.kind == "f" else None)[()], fit)
+
+
+def on_profiles(job: Job[T], request: Request, model: Model, fit: Estimate, points: Points) -> T:
+    """`job(likelihood, request)` for one fit."""
+    engine, data, by_host = _posed(model, fit.result.x, fit.result.box, points)
+    if not by_host:
+        run = compiled(_program_for(job), engine.problem.function.program)
+        return run(engine, data, fit, points.unit, model.options, request)
+    dtype = data.x0.dtype
+    task = posing.task_of(
+        engine.problem, data, None, _OPTIONS.limits, engine.rules.eps, np.dtype(float)
+    )
+    landscape = OfFit(engine, task, max(engine.rules.eps, float(np.finfo(dtype).eps)))
+    likelihood = _likelihood(
+        landscape, _widened(fit), in_float64(points.unit), model.options, request
+    )
+    return in_precision(job(likelihood, request), dtype)
+
+
+def on_joint_profiles(
+    job: Job[T], request: Request, groups: Sequence[tuple[np.ndarray, Points, Model]], fit: Estimate
+) -> T:
+    """For a shared fit. Each group of equally long rows comes with its places among all."""
+    assert fit.pooled is not None
+    fit = at_hand(fit) if is_concrete(fit) else fit
+    options, dtype, parts = groups[0][2].options, fit.result.x.dtype, []
+    for places, points, model in groups:
+        x, box = jax.tree.map(lambda v, places=places: v[places], (fit.result.x, fit.result.box))
+        axes = jax.tree.map(lambda v: 0 if np.ndim(v) else None, points)
+        parts.append(cast(tuple[Functions, Members], posed(model, points, axes, x, box)))
+    order = np.concatenate([places for places, *_ in groups])
+    fit, shared = jax.tree.map(lambda v: v[order], fit), Shared.of(parts, options.shared, _OPTIONS)
+    if is_concrete(fit):
+        used = np.where(fit.sound, shared.joint().task.points, 0).sum() if shared.is_eager else None
+        if fit.sound.any() and used is not None and np.any(used != fit.pooled.points):
+            raise ValueError(NEEDS_ALL_ROWS)
+    fit = _widened(fit) if shared.is_eager else jax.tree.map(jax.numpy.asarray, fit)
+    landscape = OfSharedFit(shared, fit.sound, max(shared.eps, float(np.finfo(dtype).eps)))
+    unit = library(fit.dof).asarray(groups[0][1].unit, fit.stderr.dtype)[0]
+    found = job(_likelihood(landscape, fit, unit, options, request), request)
+    return in_precision(jax.tree.map(lambda v: v[np.argsort(order)], found), dtype)
 
 
 def check_has_profiles(options: FitOptions) -> None:
-    if options.shared or options.constrained:
+    if options.constrained:
         raise ValueError(
-            "A fit with shared parameters or constraints has no profiles. Use stderr, or fit "
-            "again with the parameter fixed and compare chisqr."
+            "A fit with constraints has no profiles. Use stderr, or fit again with the parameter "
+            "fixed and compare chisqr."
         )

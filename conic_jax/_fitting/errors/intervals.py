@@ -1,25 +1,29 @@
 """Profile intervals: their public function, and what it returns."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Generic, overload
+from typing import Any, Generic, TypeVar, overload
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._api.entry import public
 from ..._api.keywords import Which
 from ..._data.arrays import known
-from ..._numerics.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
+from ..._numerics.aliases import ArrayStart, Bounds, Numbers, PyTree, UserCallable, X
+from ..._numerics.host import library
 from ..._numerics.warning import warn
+from ..._problem.box import Box
 from ..._problem.objective import Objective
 from ..._problem.parameters import Layout
 from ..._solve.settings import Data
-from ..._solve.staging import compiled
 from ..reading.parameters import places_of
-from . import profile, quantiles, uncertainty
+from . import hessian, profile, quantiles, uncertainty
+from .landscapes import OfLikelihood
+
+T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
@@ -68,23 +72,28 @@ class Request:
         return cls(level, chosen)
 
 
+# Works something out from the profiles of a likelihood.
+Job = Callable[[profile.Likelihood, Request], T]
+
+
 def search(likelihood: profile.Likelihood, request: Request) -> Intervals:
     """The intervals of the flat parameters."""
     lower, upper, found_lower, best = profile.ends(likelihood, request.chosen)
-    complete = jnp.sum(lower <= upper) == len(request.chosen)
+    complete = (lower <= upper).sum(-1) == len(request.chosen)
+    found_lower = library(complete).broadcast_to(found_lower, complete.shape)
     return Intervals(lower, upper, complete & ~found_lower, found_lower, best)
 
 
 def shown(intervals: Intervals, form: Callable[[Array], PyTree]) -> Intervals:
     """The intervals in the user's form, with a warning for what went wrong."""
     lower, upper, success, found_lower, best = vars(intervals).values()
-    if not isinstance(success, jax.core.Tracer) and not np.all(success):
+    if not isinstance(success, jax.core.Tracer) and not (flags := np.asarray(success)).all():
         trouble = (
             "A profile found a lower minimum. Minimise again from the intervals' `best`."
             if known(np.asarray(found_lower))
             else "A solve along a profile failed, so an end is NaN. Give bounds for the domain."
         )
-        share = f" ({np.sum(~success)} of {success.size} fits)" if success.ndim else ""
+        share = f" ({np.sum(~flags)} of {success.size} fits)" if success.ndim else ""
         warn(trouble + share, RuntimeWarning)
     return Intervals(form(lower), form(upper), success, found_lower, form(best))
 
@@ -98,15 +107,24 @@ def labels_of(layout: Layout) -> list[str]:
     return [name + (str(list(i)) if i else "") for name, s in pairs for i in np.ndindex(s.shape)]
 
 
-def likelihood_of(objective: Objective, data: Data, request: Request) -> profile.Likelihood:
-    problem = uncertainty.problem_of(objective, data)
-    f, errors, _ = uncertainty.inspect(problem)
-    z = jnp.full_like(f, quantiles.normal(request.level))
-    return profile.Likelihood(problem, f, errors, jnp.ones_like(f), z)
+def _of_likelihood(
+    job: Job[T], objective: Objective, x: Numbers, box: Box | None, request: Request
+) -> T:
+    x = x if box is None else box.project(x)
+    f, errors, _ = hessian.inspect(objective, x, box)
+    one, landscape = library(f).ones_like(f), OfLikelihood(objective, f)
+    sigmas = one * quantiles.normal(request.level)
+    return job(profile.Likelihood.of(landscape, x, box, errors, f, one, sigmas), request)
 
 
-def _intervals(objective: Objective, data: Data, request: Request) -> Intervals:
-    return search(likelihood_of(objective, data, request), request)
+@functools.cache
+def _for_likelihood(job: Job[T]) -> Callable[..., T]:
+    return functools.partial(_of_likelihood, job)
+
+
+def on_profiles(job: Job[T], request: Request, objective: Objective, data: Data) -> T:
+    """`job(likelihood, request)` for a negative log likelihood."""
+    return uncertainty.run(_for_likelihood(job), objective, data, request)
 
 
 @overload
@@ -156,5 +174,5 @@ def profile_intervals(
     """
     objective, data = uncertainty.read(nll, x, args, bounds)
     request = Request.read(level, which, labels_of(data.layout))
-    found = compiled(_intervals, objective.program)(objective, data, request)
+    found = on_profiles(search, request, objective, data)
     return shown(found, lambda flat: uncertainty.like_x(data.layout, flat))

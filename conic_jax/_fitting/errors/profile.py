@@ -1,27 +1,21 @@
 """The profile of a likelihood: its least value with one parameter held, and where that rises."""
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from ..._curvature.dense import Dense
-from ..._iteration.loop import Limits
-from ..._iteration.methods import Conic, GaussNewton
-from ..._iteration.state import State
-from ..._iteration.status import Status
-from ..._iteration.stop import parts
-from ..._numerics.control import member_by_member, select, while_loop
-from ..._numerics.linalg import combine, count, divide, dot, times
+from ..._numerics.aliases import Numbers
+from ..._numerics.control import member_by_member
+from ..._numerics.either import choose, each, first_of, loop, scan
+from ..._numerics.host import library
+from ..._numerics.linalg import divide
+from ..._numerics.trees import constant
 from ..._problem.box import Box
-from ..._problem.squares import SumOfTerms
-from ..._solve import driver
-from ..._solve.posing import Problem
-from ..._solve.settings import Settings
 from .covariance import Errors, stderr
 
-_MOST_STEPS, _MOST_SOLVES = 1000, 150
+_MOST_SOLVES = 150
 # The last Newton step is taken unchecked from this near, which leaves an error of its square.
 _NEAR = 1e-3
 # Steps grow slowly up to so many first guesses out, lest they pass over a lower minimum.
@@ -30,57 +24,89 @@ _SLOWLY, _NEARBY, _QUICKLY = 1.4, 8.0, 4.0
 _LOWER = 1e-3
 
 
+class Held(NamedTuple):
+    """A minimum within a box, with the gradient there, unless it is not `solved`."""
+
+    x: Numbers
+    f: Numbers
+    g: Numbers
+    solved: Numbers
+
+
+class Landscape(Protocol):
+    """A function of x, as a pytree. If x has rows, they agree in the `shared` places."""
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of f and x."""
+
+    @property
+    def shared(self) -> tuple[int, ...]: ...
+
+    def value(self, x: Numbers) -> Numbers:
+        """Only JAX asks for it, to take derivatives."""
+
+    def held(self, start: Numbers, box: Box, size: Numbers) -> Held:
+        """`size` is a typical one for each parameter."""
+
+
 class Likelihood(NamedTuple):
     """A minimum of f, which is `unit` times a negative log likelihood, with its `errors`.
 
     An interval ends where √(2 × the rise in that) reaches `sigmas`.
     """
 
-    problem: Problem
-    f: Array
+    landscape: Landscape
+    x: Numbers
+    box: Box
     errors: Errors
-    unit: Array
-    sigmas: Array
+    f: Numbers
+    unit: Numbers
+    sigmas: Numbers
+
+    @classmethod
+    def of(
+        cls, landscape: Landscape, x: Numbers, box: Box | None, errors: Errors, *numbers: Numbers
+    ) -> "Likelihood":
+        far = library(x).full_like(x, np.inf)
+        return cls(landscape, x, box or Box(-far, far), errors, *numbers)
 
     @property
-    def box(self) -> Box:
-        far = jnp.full_like(self.problem.x, jnp.inf)
-        return self.problem.box or Box(-far, far)
+    def labels(self) -> np.ndarray:
+        """A number for each entry of x. A shared parameter has the same in all rows."""
+        labels = np.arange(self.x.size, dtype=np.int32).reshape(self.x.shape)
+        return np.where(
+            np.isin(labels % self.x.shape[-1], self.landscape.shared),
+            labels % self.x.shape[-1],
+            labels,
+        )
 
-    def held(self, at: Array, start: Array) -> State:
+    def held(self, at: Numbers, start: Numbers) -> Held:
         """Minimise from `start`, with the parameter `at` staying there."""
-        objective, box = self.problem.objective, self.box
-        method = GaussNewton() if isinstance(objective, SumOfTerms) else Conic("dense")
-        settings = Settings(Limits(None, jnp.int32(_MOST_STEPS)), None, method, False, False, None)
-        box = Box(*(jnp.where(at, start, side) for side in box))
-        run = driver.begin(settings, self.problem._replace(x=start, box=box))
-        state, model = run.state, parts(run.state)[0]
-        if isinstance(model.metric, Dense):
-            whole = count(self.errors.undetermined) == 0
-            root = self.errors.root + jnp.diag(
-                (self.box.lower == self.box.upper).astype(start.dtype)
-            )
-            warm = model.with_metric(Dense(root))
-            state = state._replace(
-                _model=warm.restarted(state._context(objective), state._point, whole)
-            )
-        return driver.go_on(settings, objective, run._replace(state=state)).state
+        xp, errors = library(start), stderr(self.errors)
+        size = xp.maximum(abs(self.x), xp.where(errors < np.inf, errors, 0))
+        box = Box(*(xp.where(at, start, side) for side in self.box))
+        return self.landscape.held(start, box, xp.where(size > 0, size, 1))
 
-    def path(self, at: Array) -> Array:
+    def path(self, at: Numbers) -> Numbers:
         """How the minimiser first moves with the parameter `at`."""
-        root = self.errors.root
-        column = times(root, at.astype(root.dtype))
-        path = combine(column, root) / dot(column, column)
-        return jnp.where(jnp.isfinite(path) & ~self.errors.undetermined, path, 0)
+        xp, (root, undetermined) = library(self.x), self.errors
+        column = xp.where(at[..., None, :], root, 0).sum(-1, keepdims=True)
+        path = (column * root).sum(-2) / (column * column).sum(-2)
+        return xp.where(xp.isfinite(path) & ~undetermined, path, 0)
+
+
+def _own(at: Numbers, v: Numbers) -> Numbers:
+    return library(at, v).where(at, v, -np.inf).max()
 
 
 class ProfilePoint(NamedTuple):
     """A point of a profile, at the distance t from the minimum."""
 
-    t: Array
-    x: Array
-    rise: Array
-    solved: Array
+    t: Numbers
+    x: Numbers
+    rise: Numbers
+    solved: Numbers
 
 
 class End(NamedTuple):
@@ -89,96 +115,92 @@ class End(NamedTuple):
     `slope` is that of f at the `point` beside the end, or zero unless the profile crosses there.
     """
 
-    value: Array
-    point: Array
-    slope: Array
+    value: Numbers
+    point: Numbers
+    slope: Numbers
     lowest: ProfilePoint
 
 
 class _Search(NamedTuple):
     """The end lies beyond `inner` and before `outer`. A step is at most `reach` long."""
 
-    t: Array
+    t: Numbers
     inner: ProfilePoint
-    outer: Array
-    path: Array
-    reach: Array
-    rechecked: Array
-    solves: Array
-    done: Array
+    outer: Numbers
+    path: Numbers
+    reach: Numbers
+    rechecked: Numbers
+    solves: Numbers
+    done: Numbers
     end: End
 
 
-def _end(likelihood: Likelihood, at: Array, sign: Array) -> End:
+def _end(likelihood: Likelihood, label: Numbers, sign: Numbers) -> End:
     """Newton's method on √(2·rise), which is straight for a normal likelihood, in a bracket."""
-    (problem, f, errors, unit, z), box = likelihood, likelihood.box
-    x, eps, target = problem.x, problem.objective.eps, z * z / 2
+    xp, (landscape, x, box, errors, f, unit, z) = library(sign), likelihood
+    at, eps, target = likelihood.labels == label, landscape.eps, z * z / 2
+    own = functools.partial(_own, at)
+    centre, bound = own(x), xp.where(sign > 0, own(box.upper), own(box.lower))
+    room, guess, noise = abs(bound - centre), z * own(stderr(errors)), eps * abs(f) / unit
+    guess = xp.where(guess < np.inf, guess, xp.maximum(abs(centre), 1))
 
-    def own(v: Array) -> Array:
-        return jnp.sum(jnp.where(at, v, 0))
-
-    centre, bound = own(x), jnp.where(sign > 0, own(box.upper), own(box.lower))
-    room, guess, noise = jnp.abs(bound - centre), z * own(stderr(errors)), eps * jnp.abs(f) / unit
-    guess = jnp.where(guess < jnp.inf, guess, jnp.maximum(jnp.abs(centre), 1))
-
-    def place(t: Array) -> Array:
-        return jnp.where(t >= room, bound, centre + sign * t)
+    def place(t: Numbers) -> Numbers:
+        return xp.where(t >= room, bound, centre + sign * t)
 
     def advance(search: _Search) -> _Search:
         t, inner, outer, path, reach = search[:5]
         state = likelihood.held(
-            at, jnp.where(at, place(t), box.project(inner.x + (t - inner.t) * path))
+            at, xp.where(at, place(t), box.project(inner.x + (t - inner.t) * path))
         )
-        solved, slope = state.status == Status.SUCCESS.value, sign * own(state.g) / unit
+        solved, slope = state.solved, sign * own(state.g) / unit
         point = ProfilePoint(t, state.x, (state.f - f) / unit, solved)
         # A solve that failed can show a point to be inside, but not to be outside.
         inside = point.rise < target
-        known, root = solved | inside, jnp.sqrt(2 * jnp.maximum(point.rise, 0))
-        newton = t + (z - root) * root * divide(1.0, slope, jnp.nan)
-        crossed = solved & (jnp.abs(root - z) <= jnp.maximum(_NEAR * z, 4 * noise / z))
-        crossed &= jnp.abs(newton - t) <= jnp.maximum(10 * _NEAR, 8 * noise) * t
+        known, root = solved | inside, xp.sqrt(2 * xp.maximum(point.rise, 0))
+        newton = t + (z - root) * root * divide(1.0, slope, np.nan)
+        crossed = solved & (abs(root - z) <= xp.maximum(_NEAR * z, 4 * noise / z))
+        crossed &= abs(newton - t) <= xp.maximum(10 * _NEAR, 8 * noise) * t
         # Level: at this rate the end lies more than e³⁰ times as far.
-        level = 30 * (point.rise - inner.rise) < (target - point.rise) * jnp.log(t / inner.t)
-        flat = solved & (jnp.abs(point.rise) <= _NEAR**2 + 100 * noise)
-        endless = inside & jnp.where(flat, t > 50 * guess, level & (t > eps**-0.4 * guess))
+        level = 30 * (point.rise - inner.rise) < (target - point.rise) * xp.log(t / inner.t)
+        flat = solved & (abs(point.rise) <= _NEAR**2 + 100 * noise)
+        endless = inside & xp.where(flat, t > 50 * guess, level & (t > eps**-0.4 * guess))
 
-        path = jnp.where(known & (t > inner.t), (point.x - inner.x) / (t - inner.t), path)
+        path = xp.where(known & (t > inner.t), (point.x - inner.x) / (t - inner.t), path)
         # The path may have led another parameter out of its domain, so try once more without it.
-        left_domain = ~jnp.isfinite(state.f) & (count((search.path != 0) & ~at) > 0)
-        path = jnp.where(left_domain, 0, path)
-        reach = jnp.where(known, 2 * reach, jnp.where(left_domain, reach, (t - inner.t) / 4))
-        inner, outer = select(inside, point, inner), jnp.where(solved & ~inside, t, outer)
-        farthest = jnp.where(t < _NEARBY * guess, _SLOWLY, _QUICKLY) * t
-        ahead = jnp.where(root < z / 2, farthest, jnp.fmin(newton, farthest))
+        left_domain = ~xp.isfinite(state.f) & ((search.path != 0) & ~at).any()
+        path = xp.where(left_domain, 0, path)
+        reach = xp.where(known, 2 * reach, xp.where(left_domain, reach, (t - inner.t) / 4))
+        inner, outer = choose(inside, point, inner), xp.where(solved & ~inside, t, outer)
+        farthest = xp.where(t < _NEARBY * guess, _SLOWLY, _QUICKLY) * t
+        ahead = xp.where(root < z / 2, farthest, xp.fmin(newton, farthest))
         trusted = (newton > inner.t) & (newton < outer) & (root < 4 * z)
-        between = inner.t + (outer - inner.t) * jnp.where(root < 4 * z, 0.5, 0.25)
-        following = jnp.where(outer < jnp.inf, jnp.where(trusted, newton, between), ahead)
-        following = jnp.fmin(jnp.where(known, following, t), inner.t + reach)
+        between = inner.t + (outer - inner.t) * xp.where(root < 4 * z, 0.5, 0.25)
+        following = xp.where(outer < np.inf, xp.where(trusted, newton, between), ahead)
+        following = xp.fmin(xp.where(known, following, t), inner.t + reach)
 
-        fine = jnp.maximum(
-            _NEAR**2 * jnp.where(inner.t > 0, inner.t, eps * guess), 4 * eps * jnp.abs(centre)
+        fine = xp.maximum(
+            _NEAR**2 * xp.where(inner.t > 0, inner.t, eps * guess), 4 * eps * abs(centre)
         )
         # A bracket that closes on no crossing may rest on a solve that found a poor local minimum.
         closed, at_edge = outer - inner.t <= fine, reach <= fine
         again = closed & ~search.rechecked
         # Beyond a wall f is not finite. If the profile is level up to it, that is overflow.
-        overflow = (inner.t > 0) & (jnp.abs(search.end.slope) * inner.t < 1e-6 * unit)
-        edge = jnp.where(overflow, jnp.inf, inner.t)
+        overflow = (inner.t > 0) & (abs(search.end.slope) * inner.t < 1e-6 * unit)
+        edge = xp.where(overflow, np.inf, inner.t)
         cases = (
             (crossed, newton),
-            (inside & (t >= room) | endless, jnp.inf),
+            (inside & (t >= room) | endless, np.inf),
             (closed & search.rechecked | at_edge & (outer - inner.t <= _NEAR * inner.t), inner.t),
-            (at_edge, jnp.where(jnp.isfinite(state.f) | ~inner.solved, jnp.nan, edge)),
+            (at_edge, xp.where(xp.isfinite(state.f) | ~inner.solved, np.nan, edge)),
         )
-        end, done = jnp.full_like(t, jnp.nan), search.solves + 1 >= _MOST_SOLVES
-        for condition, value in reversed(cases):
-            end, done = jnp.where(condition, value, end), done | condition
-        slope = jnp.where(done & ~crossed, 0, jnp.where(known, own(state.g), search.end.slope))
-        lowest = select(point.rise < search.end.lowest.rise, point, search.end.lowest)
+        end = first_of(xp.full_like(t, np.nan), *cases)
+        done = first_of(search.solves + 1 >= _MOST_SOLVES, *((flag, flag) for flag, _ in cases))
+        slope = xp.where(done & ~crossed, 0, xp.where(known, own(state.g), search.end.slope))
+        lowest = choose(point.rise < search.end.lowest.rise, point, search.end.lowest)
         return _Search(
-            jnp.minimum(jnp.where(again, outer, following), room),
+            xp.minimum(xp.where(again, outer, following), room),
             inner,
-            jnp.where(again, jnp.inf, outer),
+            xp.where(again, np.inf, outer),
             path,
             reach,
             search.rechecked | again,
@@ -187,73 +209,77 @@ def _end(likelihood: Likelihood, at: Array, sign: Array) -> End:
             End(place(end), point.x, slope, lowest),
         )
 
-    zero, never, first = jnp.zeros_like(f), jnp.full_like(f, jnp.inf), jnp.minimum(guess, room)
+    zero, never, first = xp.zeros_like(f), xp.full_like(f, np.inf), xp.minimum(guess, room)
     origin, path, usable = (
-        ProfilePoint(zero, x, zero, jnp.ones((), bool)),
+        ProfilePoint(zero, x, zero, xp.ones((), bool)),
         sign * likelihood.path(at),
-        jnp.isfinite(f),
+        xp.isfinite(f),
     )
-    end = End(jnp.where(usable, centre, jnp.nan), x, zero, origin)
-    flags = jnp.zeros((), bool), jnp.int32(0), ~(usable & (first > 0))
+    end = End(xp.where(usable, centre, np.nan), x, zero, origin)
+    flags = xp.zeros((), bool), np.int32(0), ~(usable & (first > 0))
     start = _Search(first, origin, never, path, never, *flags, end)
-    return while_loop(lambda search: ~search.done, advance, start).end
+    return loop(lambda search: ~search.done, advance, start).end
 
 
 class Ends(NamedTuple):
-    lower: Array
-    upper: Array
-    found_lower: Array
-    best: Array
+    lower: Numbers
+    upper: Numbers
+    found_lower: Numbers
+    best: Numbers
+
+
+def _moving(likelihood: Likelihood, label: Numbers, sign: Numbers, end: End) -> Numbers:
+    """The end with its first derivative, by the implicit function theorem."""
+    xp, (landscape, x, box, _, f, unit, z) = library(sign), likelihood
+    excess = landscape.value(xp.where(end.slope != 0, end.point, constant(x))) - f - unit * z**2 / 2
+    change = xp.where((end.slope != 0) & xp.isfinite(excess), excess - constant(excess), 0)
+    bound = _own(likelihood.labels == label, xp.where(sign > 0, box.upper, box.lower))
+    return xp.where(
+        end.value == bound, bound, end.value - change / xp.where(end.slope != 0, end.slope, 1)
+    )
 
 
 def ends(likelihood: Likelihood, chosen: tuple[int, ...]) -> Ends:
-    """Both ends for each chosen parameter, as one batch. The others get NaN."""
-    x, objective, box = likelihood.problem.x, likelihood.problem.objective, likelihood.box
-    index = jnp.asarray(chosen * 2, jnp.int32)
-    at = index[:, None] == lax.iota(jnp.int32, x.size)[None, :]
-    signs = jnp.repeat(jnp.asarray([-1, 1], x.dtype), len(chosen))
-    fixed = lax.stop_gradient(likelihood)
-    found = jax.vmap(lambda at, sign: member_by_member(_end, fixed, at, sign))(at, signs)
-
-    def moving(at: Array, sign: Array, end: End) -> Array:
-        """The end with its first derivative, by the implicit function theorem."""
-        point = jnp.where(end.slope != 0, end.point, fixed.problem.x)
-        excess = objective.value(point) - likelihood.f - likelihood.unit * likelihood.sigmas**2 / 2
-        change = jnp.where(
-            (end.slope != 0) & jnp.isfinite(excess), excess - lax.stop_gradient(excess), 0
-        )
-        bound = jnp.sum(jnp.where(at, jnp.where(sign > 0, box.upper, box.lower), 0))
-        crossing = end.value - change / jnp.where(end.slope != 0, end.slope, 1)
-        return jnp.where(end.value == bound, bound, crossing)
-
-    values = jax.vmap(moving)(at, signs, found).reshape(2, -1)
-    lower, upper = jnp.full((2, x.size), jnp.nan, x.dtype).at[:, index[: len(chosen)]].set(values)
-    lowest = jax.tree.map(lambda v: v[jnp.argmin(found.lowest.rise)], found.lowest)
-    f = jnp.abs(fixed.f)
-    # The residuals of an exact fit are rounding, and any of them may be lower.
-    rounding = objective.eps * (
-        100 * f / fixed.unit + 10 * jnp.max(divide(jnp.abs(x), stderr(fixed.errors)))
+    """Both ends for each chosen parameter. The others get NaN. One program serves them all."""
+    xp, fixed, labels = library(likelihood.x), constant(likelihood), likelihood.labels
+    wanted = np.unique(labels[..., list(chosen)])
+    tasks = (
+        xp.asarray(np.tile(wanted, 2)),
+        xp.asarray(np.repeat([-1, 1], len(wanted)), fixed.x.dtype),
     )
+    if xp is np:
+        values = (found := each(functools.partial(_end, fixed), *tasks)).value
+    else:
+        found = each(functools.partial(member_by_member, _end, fixed), *tasks)
+        values = each(functools.partial(_moving, likelihood), *tasks, found)
+    places = np.minimum(np.searchsorted(wanted, labels), len(wanted) - 1)
+    lower, upper = (
+        xp.where(wanted[places] == labels, v[places], np.nan) for v in values.reshape(2, -1)
+    )
+    lowest = jax.tree.map(lambda v: v[xp.argmin(found.lowest.rise)], found.lowest)
+    # The residuals of an exact fit are rounding, and any of them may be lower.
+    digits = divide(abs(fixed.x), stderr(fixed.errors)).max()
+    rounding = fixed.landscape.eps * (100 * abs(fixed.f) / fixed.unit + 10 * digits)
     is_lower = lowest.rise < -_LOWER - rounding
-    return Ends(lower, upper, is_lower, jnp.where(is_lower, lowest.x, fixed.problem.x))
+    return Ends(lower, upper, is_lower, xp.where(is_lower, lowest.x, fixed.x))
 
 
-def outline(likelihood: Likelihood, index: int) -> tuple[Array, Array, Ends]:
+def outline(likelihood: Likelihood, index: int) -> tuple[Numbers, Numbers, Ends]:
     """Values of one parameter that span its interval, the profile there, and the ends."""
-    x, box, found = likelihood.problem.x, likelihood.box, ends(likelihood, (index,))
-    at, centre = lax.iota(jnp.int32, x.size) == index, x[index]
-    sides = jnp.stack([found.lower[index], found.upper[index]]) - centre
-    longest = jnp.max(jnp.where(jnp.isfinite(sides), jnp.abs(sides), 0))
-    instead = 3 * jnp.where(longest > 0, longest, jnp.maximum(jnp.abs(centre), 1))
-    sides = jnp.where(jnp.isfinite(sides), 1.3 * sides, instead * jnp.array([-1, 1], x.dtype))
-    values = centre + sides[:, None] * jnp.linspace(0, 1, 40, dtype=x.dtype)[None, :]
-    values = jnp.clip(values, box.lower[index], box.upper[index])
+    x, box, found = likelihood.x, likelihood.box, ends(likelihood, (index,))
+    xp, at, centre = library(x), likelihood.labels == index, x[index]
+    sides = xp.stack([found.lower[index], found.upper[index]]) - centre
+    longest = xp.where(xp.isfinite(sides), abs(sides), 0).max()
+    instead = 3 * xp.where(longest > 0, longest, xp.maximum(abs(centre), 1))
+    sides = xp.where(xp.isfinite(sides), 1.3 * sides, instead * np.array([-1, 1], x.dtype))
+    values = centre + sides[:, None] * np.linspace(0, 1, 40, dtype=x.dtype)[None, :]
+    values = xp.clip(values, box.lower[index], box.upper[index])
 
-    def advance(start: Array, value: Array) -> tuple[Array, Array]:
-        state = likelihood.held(at, jnp.where(at, value, start))
-        rise = (state.f - likelihood.f) / likelihood.unit
-        return jnp.where(jnp.isfinite(rise), state.x, start), rise
+    def advance(start: Numbers, value: Numbers) -> tuple[Numbers, Numbers]:
+        held = likelihood.held(at, xp.where(at, value, start))
+        rise = (held.f - likelihood.f) / likelihood.unit
+        return xp.where(xp.isfinite(rise), held.x, start), rise
 
-    rises = lax.map(lambda side: lax.scan(advance, x, side)[1], values)
-    values, rises = (jnp.concatenate([v[0, ::-1], v[1]]) for v in (values, rises))
+    rises = each(lambda side: scan(advance, x, side)[1], values)
+    values, rises = (xp.concatenate([v[0, ::-1], v[1]]) for v in (values, rises))
     return values, rises, found

@@ -1,129 +1,128 @@
 """The errors of what follows from a fit's parameters, by linear propagation."""
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from ..._numerics.aliases import EitherArray, XData
-from ..._numerics.factoring import column_lengths
-from ..._numerics.linalg import matmul
-from ..._problem import losses
-from ..._problem.objective import Objective
-from ..._problem.squares import SumOfTerms, Terms
-from ..._solve import posing
-from ..._solve.settings import Data
+from ..._numerics.aliases import Numbers, XData
+from ..._numerics.either import in_either
+from ..._numerics.host import complex_from, library
+from ..._numerics.linalg import column_lengths, matmul
+from ..._problem.parameters import layout_of
 from ..._solve.staging import compiled
+from ..._squares import solving
+from ..._squares.called import Compiled
+from ..._squares.problem import Data
+from ..posing.squares import functions_of
 from ..reading.model import FitOptions, Model, Points
 from .estimate import Estimate, variance
-from .inference import read_at, sigmas
+from .inference import sigmas
 from .intervals import Request
 
 
-def _prediction(p: Array, x: XData, model: Model) -> tuple[Terms, Array]:
-    values = model.as_real(own := model(x, p)).astype(p.dtype)
-    terms = losses.squares(values.ravel(), "linear", jnp.ones(()))
-    return dataclasses.replace(terms, jacobian=model.jacobian(x, p, own.size)), values
+def _values(function: Any, p: Numbers) -> tuple[Numbers]:
+    return (function.values(p),)
 
 
-def _as_given(parts: Array, options: FitOptions) -> Array:
-    return jax.lax.complex(*parts) if options.is_complex else parts
+def _with_slopes(function: Any, p: Numbers) -> tuple[Numbers, Numbers]:
+    return function.linearised(p)[:2]
 
 
-def _values(objective: Objective, data: Data, options: FitOptions) -> Array:
-    problem = posing.pose(objective, data, whole_x=True)
-    return _as_given(problem.objective.aux(problem.x), options)
+def _curve(fit: Estimate, x: XData, model: Model, slopes: bool) -> tuple[Numbers, ...]:
+    """The model's real values at x, and if asked their slopes as a row for each parameter."""
+    p, evaluate = fit.result.x, _with_slopes if slopes else _values
+    functions, inputs = functions_of(model, x, shape := model.shape_at(x, p), False)
+    data = Data(p, fit.result.box, inputs, None, layout_of(np.zeros(p.shape, p.dtype)))
+    problem, by_host = solving.led(functions, data)
+    if by_host:
+        function = problem.function if model.direct else Compiled.of(problem.function, inputs)
+        found = evaluate(function, np.asarray(p, float))
+    else:
+        function = dataclasses.replace(problem.function, inputs=inputs)
+        found = compiled(evaluate, function.program)(function, p)
+    values, *rows = (v.astype(p.dtype) for v in found)
+    return values.reshape((2,) * model.options.is_complex + shape), *rows
 
 
-def predict(fit: Estimate, x: XData, model: Model) -> Array:
-    objective, data = read_at(_prediction, fit, x, model)
-    return compiled(_values, objective.program)(objective, data, model.options)
+def _as_given(parts: Numbers, options: FitOptions) -> Numbers:
+    return complex_from(parts[0], parts[1]) if options.is_complex else parts
 
 
-class _Propagated(NamedTuple):
-    """`loose` marks the values that depend on a parameter which the data do not determine."""
-
-    values: Array
-    stderr: Array
-    loose: Array
+def predict(fit: Estimate, x: XData, model: Model) -> Numbers:
+    return _as_given(_curve(fit, x, model, slopes=False)[0], model.options)
 
 
-def _propagated(objective: Objective, data: Data, fit: Estimate) -> _Propagated:
-    problem = posing.pose(objective, data, whole_x=True)
-    squares, (root, undetermined) = cast(SumOfTerms, problem.objective), fit.errors
-    values, rows = squares.aux(problem.x), squares.rows(problem.x)
+def _errors(fit: Estimate, rows: Numbers) -> Numbers:
+    xp, (root, undetermined) = library(fit.dof, rows), fit.errors
     # A fixed parameter has no part in it, whatever its slope.
     fixed = (column_lengths(root) == 0) & ~undetermined
-    errors = column_lengths(matmul(root, jnp.where(fixed[:, None], 0, rows)))
-    errors = jnp.where(fit.sound & ~jnp.isnan(errors), errors, jnp.inf)
-    loose = jnp.any(undetermined[:, None] & (rows != 0), axis=0)
-    return _Propagated(values, errors.reshape(values.shape), loose.reshape(values.shape))
+    errors = column_lengths(matmul(root, xp.where(fixed[:, None], 0, rows)))
+    return xp.where(fit.sound & ~xp.isnan(errors), errors, np.inf)
 
 
 class Noise(NamedTuple):
     """The `sigma` of a new measurement, and the unit of the fit's residuals."""
 
-    sigma: EitherArray | None
-    unit: Array
+    sigma: Numbers
+    unit: Numbers
 
 
-def _scatter(fit: Estimate, options: FitOptions, noise: Noise, values: Array) -> Array:
+def _scatter(fit: Estimate, options: FitOptions, noise: Noise, values: Numbers) -> Numbers:
     """The standard deviation of a new measurement about the true curve."""
+    xp = library(fit.dof, values, noise.sigma)
     if options.loss == "poisson":
-        return jnp.sqrt(jnp.maximum(values, 0))
-    sigma = jnp.ones(()) if noise.sigma is None else jnp.asarray(noise.sigma)
+        return xp.sqrt(xp.maximum(values, 0))
+    sigma = xp.asarray(1.0 if noise.sigma is None else noise.sigma)
     if options.is_complex:
-        sigma = jnp.broadcast_to(sigma, values.shape[1:])
-        sigma = jnp.stack([sigma.real, sigma.imag if jnp.iscomplexobj(sigma) else sigma])
-    cost, unit, dof = fit.result.fun, noise.unit, fit.dof
-    if fit.pooled is not None:
-        cost, unit, dof = fit.pooled.cost, fit.pooled.unit, fit.pooled.dof
-    size = unit * jnp.sqrt(variance(options, cost, dof)) if options.scaled else 1
-    return size * jnp.broadcast_to(sigma, values.shape).astype(values.dtype)
+        sigma = xp.broadcast_to(sigma, values.shape[1:])
+        sigma = xp.stack([sigma.real, sigma.imag if xp.iscomplexobj(sigma) else sigma])
+    cost, dof = (
+        (fit.result.fun, fit.dof) if fit.pooled is None else (fit.pooled.cost, fit.pooled.dof)
+    )
+    size = noise.unit * xp.sqrt(variance(options, cost, dof)) if options.scaled else 1
+    return size * xp.broadcast_to(sigma, values.shape).astype(values.dtype)
 
 
+@in_either
 def _band(
-    objective: Objective,
-    data: Data,
+    values: Numbers,
+    rows: Numbers,
     fit: Estimate,
     options: FitOptions,
     request: Request,
     noise: Noise | None,
-) -> tuple[Array, Array]:
-    values, errors, _ = _propagated(objective, data, fit)
+) -> tuple[Numbers, Numbers]:
+    errors = _errors(fit, rows).reshape(values.shape)
     if noise is not None:
-        errors = jnp.hypot(errors, _scatter(fit, options, noise, values))
-    width = jnp.where(errors == jnp.inf, jnp.inf, sigmas(fit, options, request.level) * errors)
+        scatter = _scatter(fit, options, noise, values)
+        errors = library(errors, scatter).hypot(errors, scatter)
+    width = sigmas(fit, options, request.level) * errors
     return _as_given(values - width, options), _as_given(values + width, options)
 
 
 def band(
     fit: Estimate, x: XData, model: Model, level: float, noise: Noise | None
-) -> tuple[Array, Array]:
+) -> tuple[Numbers, Numbers]:
     """With `noise` it is the band of a new measurement."""
-    objective, data = read_at(_prediction, fit, x, model)
-    inputs = objective, data, fit, model.options, Request(level, ()), noise
-    return compiled(_band, objective.program)(*inputs)
+    return _band(*_curve(fit, x, model, slopes=True), fit, model.options, Request(level, ()), noise)
 
 
-def _derived(objective: Objective, data: Data, fit: Estimate) -> tuple[Array, Array]:
-    values, errors, loose = _propagated(objective, data, fit)
-    return values, jnp.where(loose, jnp.inf, errors)
+@in_either
+def _derived(values: Numbers, rows: Numbers, fit: Estimate) -> tuple[Numbers, Numbers]:
+    loose = (fit.errors.undetermined[:, None] & (rows != 0)).any(axis=0)
+    return values, library(loose).where(loose, np.inf, _errors(fit, rows)).reshape(values.shape)
 
 
-def derived(fit: Estimate, quantity: Model) -> tuple[Array, Array]:
+def derived(fit: Estimate, quantity: Model) -> tuple[Numbers, Numbers]:
     """The value and error of a model that takes no x."""
-    objective, data = read_at(_prediction, fit, None, quantity)
-    return compiled(_derived, objective.program)(objective, data, fit)
+    return _derived(*_curve(fit, None, quantity, slopes=True), fit)
 
 
-def point_errors(points: Points, options: FitOptions) -> Array | None:
+def point_errors(points: Points, options: FitOptions) -> Numbers:
     """Each point's own sigma, also if a covariance matrix was given."""
     if not options.correlated:
         return points.sigma
-    root = jax.scipy.linalg.solve_triangular(
-        points.sigma, jnp.eye(len(points.sigma), dtype=points.sigma.dtype), lower=True
-    )
-    return column_lengths(root.T).reshape(points.y.shape)
+    xp = library(points.sigma)
+    sizes = 1 / xp.diagonal(points.sigma)
+    return (column_lengths(xp.linalg.inv(points.sigma * sizes).T) * sizes).reshape(points.y.shape)

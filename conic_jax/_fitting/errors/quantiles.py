@@ -6,8 +6,12 @@ import statistics
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jax import Array, lax
 from jax.scipy.special import betainc, gammaln
+
+from ..._numerics.aliases import Numbers
 
 # From this many degrees of freedom the series is exact to rounding, or nearly.
 _MANY = 200
@@ -23,9 +27,16 @@ def normal(level: float) -> float:
     return -statistics.NormalDist().inv_cdf((1 - level) / 2)
 
 
+def student(level: float, dof: Numbers) -> Numbers:
+    """The t for which P(|T| ≤ t) = level. `dof` is a float."""
+    if isinstance(dof, Array):
+        return _student(level, dof)
+    return -scipy.special.stdtrit(np.maximum(dof, 1), (1 - level) / 2).astype(dof.dtype)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def student(level: float, dof: Array) -> Array:
-    """The t for which P(|T| ≤ t) = level. `dof` is a float, and infinite for a normal T."""
+def _student(level: float, dof: Array) -> Array:
+    """JAX has no such function."""
     z, v = normal(level), 1 / jnp.maximum(dof, 1)
     # Fisher's series (Abramowitz and Stegun, 26.7.5).
     terms = (

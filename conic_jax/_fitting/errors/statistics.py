@@ -1,24 +1,27 @@
 """How well a fit matches its data, in the numbers by which models are compared."""
 
-import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.linalg import count, norm
+from ..._numerics.either import in_either
+from ..._numerics.host import library
+from ..._numerics.linalg import column_lengths, count
 from ..._problem.box import movable
 from ..reading.model import FitOptions, Points
 from .estimate import Estimate
 
 
-@jax.jit
+@in_either
 def r_squared(y: Array, residuals: Array) -> Array:
     """Unweighted, over the points that are present."""
-    present = ~jnp.isnan(y)
-    mean = jnp.sum(jnp.where(present, y, 0)) / count(present).astype(y.dtype)
-    left, spread = (norm(jnp.abs(jnp.where(present, v, 0))) for v in (residuals, y - mean))
+    xp = library(y, residuals)
+    present = ~xp.isnan(y)
+    mean = xp.sum(xp.where(present, y, 0)) / count(present).astype(y.dtype)
+    left, spread = (
+        column_lengths(xp.abs(xp.where(present, v, 0)).reshape(-1, 1))[0]
+        for v in (residuals, y - mean)
+    )
     return 1 - (left / spread) ** 2
 
 
@@ -27,18 +30,18 @@ class Criteria(NamedTuple):
     bic: Array
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@in_either
 def criteria(fit: Estimate, points: Points, options: FitOptions) -> Criteria:
     """Each is −2 log L, less a constant, plus its price for the parameters."""
+    xp, unit = library(fit.dof, points.y), points.unit
     if fit.pooled is None:
-        cost, unit, size = fit.result.fun, points.unit, count(~jnp.isnan(points.y))
-        size *= 1 + options.is_complex
-        fitted = count(movable(fit.result._rest.unpack()._box, fit.result.x))
+        cost, size = fit.result.fun, count(~xp.isnan(points.y)) * (1 + options.is_complex)
+        fitted = count(movable(fit.result.box, fit.result.x))
         fitted = size - fit.dof if options.constrained else fitted
     else:
-        cost, unit, size, fitted, _ = fit.pooled
+        cost, size, fitted, _ = fit.pooled
     size, fitted = size.astype(cost.dtype), fitted.astype(cost.dtype)
     misfit = 2 * cost * unit * unit
     if options.scaled:  # The variance is fitted too.
-        misfit = size * (jnp.log(2 * cost / size) + 2 * jnp.log(unit))
-    return Criteria(misfit + 2 * fitted, misfit + jnp.log(size) * fitted)
+        misfit = size * (xp.log(2 * cost / size) + 2 * xp.log(unit))
+    return Criteria(misfit + 2 * fitted, misfit + xp.log(size) * fitted)

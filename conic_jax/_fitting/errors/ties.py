@@ -7,35 +7,60 @@ M − MAᵀ(AMAᵀ)⁺AM. The term AᵀA makes M exist where only a tie determin
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._numerics.factoring import column_lengths, square_factor
-from ..._numerics.linalg import divide, matmul
-from ..._problem.objective import Objective
+from ..._lm import errors
+from ..._lm.scales import ABOVE_ROUNDING, PROBED
+from ..._numerics.aliases import Numbers
+from ..._numerics.context import leniently
+from ..._numerics.linalg import column_lengths, count, divide, matmul
+from ..._problem.box import movable
+from ..._problem.statements import Statements
+from ..._solve.staging import traced
+from ..._squares.derivatives import Cost, root_following
+from ..._squares.outcome import Inverse, inverse_of
+from ..._squares.posing import parted
+from ..._squares.problem import Data, Problem
+from ..._squares.traced import Traced, trace
 
 # Ties of unit length count as independent to within this power of eps.
 _INDEPENDENT = 0.5
 
 
-def slopes_of_ties(objective: Objective, x: Array, free: Array) -> Array:
-    """An inequality has a row of zeros: like a bound, it does not narrow the errors."""
-    rows, jacobian, _ = objective.linearised(x)
-    return jnp.where(rows.is_equality[:, None] & free[None, :], jacobian, 0)
+class _Equalities:
+    """The constraints' values. An inequality gives zero: like a bound, it narrows no error."""
+
+    direct = None
+
+    def values(self, x: Array, rest: Statements) -> tuple[Array, None]:
+        rows = rest.rows(x, (None, None), x.dtype)
+        return jnp.where(rows.is_equality, rows.values, 0), None
+
+    def jacobian(self, x: Array, rest: Statements, size: int) -> None:
+        return None
+
+
+def _trace(statements: Statements, x: Array) -> Traced:
+    return trace(_Equalities(), x, statements, 0.0)
+
+
+def equalities(statements: Statements, x: Numbers) -> Traced:
+    function = traced(_trace, (statements, x))
+    return function.with_arrays([*function.captured, *parted(statements)[1]])
 
 
 def _of_unit_length(rows: Array) -> Array:
     return rows * divide(1.0, column_lengths(lax.stop_gradient(rows).T))[:, None]
 
 
-def augmented(R: Array, ties: Array, x: Array, eps: float) -> tuple[Array, Array]:
-    """The factor of JᵀJ + AᵀA, with ties as heavy as the data, and how many are independent."""
-    lengths, unseen = column_lengths(R), divide(1.0, jnp.abs(x), 1.0)
-    heights = jnp.max(lengths / unseen)
-    lengths = jnp.where(lengths > 0, lengths, unseen * jnp.where(heights > 0, heights, 1))
-    balanced = _of_unit_length(ties / lengths[None, :])
-    rank = jnp.sum(jnp.linalg.svdvals(balanced) > eps**_INDEPENDENT, dtype=jnp.int32)
-    return square_factor(jnp.concatenate([R, balanced * lengths[None, :]]).T), rank
+def _augmented(J: Array, ties: Array, eps: float) -> tuple[Array, Array]:
+    """J with the ties as further rows, as heavy as the data, and how many are independent."""
+    lengths = column_lengths(J)
+    lengths = jnp.where(lengths > 0, lengths, jnp.where(jnp.max(lengths) > 0, jnp.max(lengths), 1))
+    balanced = _of_unit_length(ties / lengths)
+    rank = count(jnp.linalg.svdvals(balanced) > eps**_INDEPENDENT)
+    return jnp.concatenate([J, balanced * lengths]), rank
 
 
-def tangential(root: Array, ties: Array, eps: float) -> Array:
+def _tangential(root: Array, ties: Array, eps: float) -> Array:
     """From a root of M to one of the covariance."""
     normals = _of_unit_length(matmul(ties, root.T))
     projected = root - matmul(
@@ -44,3 +69,26 @@ def tangential(root: Array, ties: Array, eps: float) -> Array:
     # What is left of a parameter that the ties fix is rounding.
     left, whole = (column_lengths(lax.stop_gradient(v)) for v in (projected, root))
     return jnp.where((left > 100 * eps * whole)[None, :], projected, 0)
+
+
+@leniently
+def inverse(shared: tuple[Problem, Traced], data: Data, x: Array) -> tuple[Inverse, Array]:
+    """At the answer x, with the number of points and independent ties together."""
+    problem, free = shared[0].given(data), movable(data.box, x)
+    eps, ties = problem.function.eps, jnp.where(free, shared[1].linearised(x)[1].T, 0)
+    _, terms, rows, _ = lax.stop_gradient(problem).linearised(still := lax.stop_gradient(x))
+    weights = terms.weights if terms.error_weights is None else terms.error_weights
+    size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(data.x0)))
+    size, points = jnp.where(size > 0, size, 1), count(data.observed.y == data.observed.y)
+    J = (rows if weights is None else rows * weights).T * size
+
+    # A parameter lies on a plateau if no tie holds it, and to double it would not show.
+    effects, scatter = column_lengths(J), jnp.sqrt(jnp.abs(jnp.sum(terms.values)) / points)
+    shows = jnp.maximum(PROBED * scatter, ABOVE_ROUNDING * eps * jnp.sum(effects))
+    lost = (effects <= shows) & ~jnp.any(ties != 0, axis=0)
+    J, tied = _augmented(J, lax.stop_gradient(ties) * size, eps)
+    found = inverse_of(
+        errors.inverse(errors.point_of(still, J, eps), free, lost, eps), size, free & ~lost
+    )
+    root = root_following(Cost.of(problem), x, found.root, found.seen)
+    return found._replace(root=_tangential(root, ties, eps)), points + tied

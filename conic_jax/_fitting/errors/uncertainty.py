@@ -1,33 +1,34 @@
 """Standard errors of a maximum-likelihood estimate, from the exact Hessian."""
 
 import dataclasses
-from typing import Generic, overload
+import functools
+from collections.abc import Callable
+from typing import Generic, TypeVar, cast, overload
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from ..._api import call, memory
 from ..._api.entry import public
 from ..._api.minimize import read_problem
-from ..._numerics.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
-from ..._numerics.control import cond
-from ..._numerics.linalg import all_finite, count, divide, dot
+from ..._numerics.aliases import ArrayStart, Bounds, Numbers, PyTree, UserCallable, X
+from ..._numerics.context import is_eager, leniently
+from ..._numerics.host import committed_device, on_device, on_host
 from ..._numerics.warning import warn
-from ..._problem.box import movable
-from ..._problem.objective import Objective
+from ..._problem.box import Box
+from ..._problem.objective import Objective, Point
 from ..._problem.parameters import Layout
 from ..._solve import posing
-from ..._solve.posing import Problem
-from ..._solve.postprocessing import PROBED
 from ..._solve.result import Result
-from ..._solve.settings import Data
+from ..._solve.settings import Data, Start
 from ..._solve.staging import compiled
-from . import covariance
-from .covariance import Errors
+from ..._squares.outcome import in_precision
+from ..._squares.posing import in_float64
+from ..._squares.solving import at_hand
+from . import covariance, hessian
 
-# A point is no minimiser if the Hessian expects this fall: it is 0.045 errors from one.
-_FALL = 1e-3
+T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
@@ -71,81 +72,74 @@ def read(nll: UserCallable, x: PyTree, args: PyTree, bounds: Bounds) -> tuple[Ob
     return objective, data
 
 
-def problem_of(objective: Objective, data: Data) -> Problem:
-    problem = posing.pose(objective, data, whole_x=True)
-    return problem._replace(objective=problem.objective.in_any_mode(problem.x))
+def _point(objective: Objective, x: Array) -> tuple[Array, Array]:
+    return objective.in_any_mode(x)(x)[1:3]
 
 
-@jax.jit
-def _split(layout: Layout, flat: Array) -> list[Array]:
-    return layout.split(flat)
+def _hessian(objective: Objective, x: Array) -> Array:
+    return objective.in_any_mode(x).hessian(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Led:
+    """An objective for the host's arrays in float64. Only its derivatives are compiled."""
+
+    objective: Objective
+    dtype: np.dtype
+
+    @property
+    def eps(self) -> float:
+        return self.objective.eps
+
+    def _run(self, function: Callable, x: np.ndarray) -> PyTree:
+        found = compiled(function, self.objective.program)(self.objective, x.astype(self.dtype))
+        return jax.tree.map(lambda v: np.asarray(v, float)[()], found)
+
+    def __call__(self, x: Numbers) -> Point:
+        f, g = self._run(_point, x)
+        return Point(x, f, g, None)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self._run(_point, x)[1]
+
+    def hessian(self, x: np.ndarray) -> np.ndarray:
+        return self._run(_hessian, x)
+
+
+@leniently
+def _in_program(job: Callable[..., T], objective: Objective, data: Data, *rest: PyTree) -> T:
+    objective, x, *_ = posing.pose(objective, data._replace(sides=None), whole_x=True)
+    box = data.sides and data.sides.box(data.layout)
+    return job(objective.in_any_mode(x), x, box, *rest)
+
+
+@functools.cache
+def _program_for(job: Callable[..., T]) -> Callable[..., T]:
+    return functools.partial(_in_program, job)
+
+
+@leniently
+def run(job: Callable[..., T], objective: Objective, data: Data, *rest: PyTree) -> T:
+    """`job(objective, x, box, *rest)`, which the host leads if the call is eager."""
+    if not is_eager(inputs := (objective, data)):
+        return compiled(_program_for(job), objective.program)(objective, data, *rest)
+    layout, (leaves, sides) = data.layout, at_hand((cast(Start, data.x0).leaves, data.sides))
+    x, box = in_float64((layout.join_rows(leaves), sides and sides.box(layout, by_row=True)))
+    given = objective.given(*jax.device_put((data.args, layout), committed_device(inputs)))
+    return on_device(
+        in_precision(job(_Led(given, layout.dtype), x, box, *rest), layout.dtype), inputs
+    )
 
 
 def like_x(layout: Layout, flat: Array) -> PyTree:
-    return layout.assemble(_split(layout, flat), others=False)
+    return layout.assemble(on_host(layout.split, flat), others=False)
 
 
-def _undetectable(problem: Problem, g: Array, H: Array) -> Array:
-    bends, x = jnp.diag(H), problem.x
-
-    def is_linear(point: Array, move: Array) -> Array:
-        change, expected = (
-            jnp.sum(jnp.where(move != 0, v, 0))
-            for v in (problem.objective.gradient(point) - g, bends * move)
-        )
-        return jnp.abs(change - expected) <= jnp.abs(expected) / 2
-
-    shows = max(PROBED, 100 * problem.objective.eps)
-    return covariance.on_plateaus(
-        is_linear, x, divide(shows, jnp.sqrt(jnp.abs(bends))), problem.box
-    )
-
-
-def inspect(problem: Problem) -> tuple[Array, Errors, Array]:
-    """f, the errors, and whether x is a minimiser."""
-    objective, x, _, box = problem[:4]
-    point, H = objective(x), objective.hessian(x)
-    still, g, fixed = lax.stop_gradient((problem, point.g, H))
-    if still.box is not None:  # On a bound the slope may be 0/0, as that of 0·log x is.
-        g = jnp.where(
-            jnp.isnan(g), still.objective.gradient(still.box.off_singular_bounds(still.x, g)), g
-        )
-    unfixed = movable(box, x)
-    held = ~unfixed if box is None else box.binding(x, g)
-    lost = _undetectable(still, g, fixed) | ~jnp.isfinite(jnp.diag(fixed))
-    g = jnp.where(held, 0, g)
-
-    def analysed(free: Array) -> covariance.HessianAnalysis:
-        found = covariance.from_hessian(objective, x, g, H, free & ~lost)
-        return found._replace(
-            errors=Errors(found.errors.root, found.errors.undetermined | (unfixed & (lost | ~free)))
-        )
-
-    face = chosen = analysed(~held)
-    if box is not None:
-        # A parameter on a bound is taken as free, if the curvature allows.
-        whole = cond(count(held & unfixed) > 0, lambda: analysed(unfixed), lambda: face)
-        chosen = cond(whole.falls, lambda: face, lambda: whole)
-    # Along a plateau, the slope must predict nothing over the parameter's own size.
-    predicted_fall = face.predicted_fall + dot(jnp.where(lost, jnp.abs(g), 0), jnp.abs(x))
-    rounding = objective.eps * dot(
-        jnp.abs(x), jnp.sqrt(jnp.abs(jnp.where(lost, 0, jnp.diag(fixed))))
-    )
-    level = predicted_fall <= _FALL + 100 * objective.eps * jnp.abs(point.f) + rounding**2
-    usable = all_finite(point.f) & all_finite(g)
-    unknown = chosen.errors.undetermined | ~usable
-    return point.f, Errors(chosen.errors.root, unknown), level & usable & ~face.falls
-
-
-def _uncertainty(objective: Objective, data: Data) -> Uncertainty:
-    problem = problem_of(objective, data)
-    _, found, is_minimum = inspect(problem)
-    # `pose` has moved an x that lay outside its bounds.
-    is_minimum &= count(posing.pose(objective, data._replace(sides=None), True).x != problem.x) == 0
-    sizes = data.layout.split(covariance.stderr(found))
-    return Uncertainty(
-        sizes, covariance.covariance(found), covariance.correlation(found), is_minimum
-    )
+def _uncertainty(objective: Objective, x: Numbers, box: Box | None) -> Uncertainty:
+    inside = x if box is None else box.project(x)
+    _, found, is_minimum = hessian.inspect(objective, inside, box)
+    matrices = covariance.covariance(found), covariance.correlation(found)
+    return Uncertainty(covariance.stderr(found), *matrices, is_minimum & (inside == x).all())
 
 
 @overload
@@ -178,11 +172,11 @@ def uncertainty(
     3.0
     """
     objective, data = read(nll, x, args, bounds)
-    found = compiled(_uncertainty, objective.program)(objective, data)
+    found = run(_uncertainty, objective, data)
     if not isinstance(found.is_minimum, jax.core.Tracer) and not found.is_minimum:
         warn(
             "x is not a minimiser of nll, so these errors mean little. Pass the x of a successful "
             "minimize, with the same args and bounds.",
             RuntimeWarning,
         )
-    return dataclasses.replace(found, stderr=data.layout.assemble(found.stderr, others=False))
+    return dataclasses.replace(found, stderr=like_x(data.layout, found.stderr))

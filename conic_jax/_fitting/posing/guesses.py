@@ -1,16 +1,16 @@
 """The starts that a ready model guesses for each row of a task."""
 
-import functools
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._data.arrays import known
 from ..._numerics.aliases import EitherArray
+from ..._numerics.context import leniently
+from ..._numerics.either import each
 from ..._numerics.host import library
 from ..._numerics.trees import constant, extract, is_concrete
+from ..._numpy.direct import widened
 from ..reading.call import Task
 from ..reading.model import FitOptions, Points
 from ..reading.ready import ReadyModel, Sample
@@ -20,16 +20,17 @@ _POINTS_AT_ONCE = 2**13
 
 
 def _sample(points: Points, options: FitOptions) -> Sample:
-    y, weights = jnp.real(points.y).ravel(), jnp.ones((), points.y.real.dtype)
+    xp, y = library(points.y), points.y.real.ravel()
+    weights = xp.ones((), y.dtype)
     if options.loss == "poisson":
-        weights = lax.rsqrt(jnp.maximum(y, 1))
+        weights = xp.maximum(y, 1) ** -0.5
     elif points.sigma is not None and not options.correlated:
-        weights = 1 / jnp.broadcast_to(jnp.real(points.sigma), points.y.shape).ravel()
-    usable = jnp.isfinite(y) & jnp.isfinite(weights)
-    return Sample(points.x, jnp.where(usable, y, 0), jnp.where(usable, weights, 0))
+        weights = 1 / xp.broadcast_to(points.sigma.real, points.y.shape).ravel()
+    usable = xp.isfinite(y) & xp.isfinite(weights)
+    return Sample(points.x, xp.where(usable, y, 0), xp.where(usable, weights, 0))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@leniently
 def _guessed(
     model: ReadyModel,
     options: FitOptions,
@@ -46,12 +47,17 @@ def _guessed(
 
     if not columns:
         return one([])
+    if library(*columns) is np:
+        return each(lambda *row: one(list(row)), *columns).swapaxes(0, 1)
     rows, y = len(columns[0]), inputs[0].y
     together = min(max(_POINTS_AT_ONCE * rows // y.size, 1), rows)
     # A remainder would be compiled a second time.
     order = np.minimum(np.arange(-(-rows // together) * together), rows - 1).reshape(-1, together)
     found = lax.map(lambda some: jax.vmap(one)([v[some] for v in columns]), order)
     return found.reshape(-1, *found.shape[2:])[:rows].swapaxes(0, 1)
+
+
+_compiled = jax.jit(_guessed, static_argnums=(0, 1, 2))
 
 
 def guesses(task: Task) -> EitherArray | None:
@@ -72,4 +78,9 @@ def guesses(task: Task) -> EitherArray | None:
         inputs,
         is_leaf=lambda axis: axis is None,
     )
-    return _guessed(task.ready, task.model.options, tuple(jax.tree.leaves(by_row)), inputs)
+    settings = task.ready, task.model.options, tuple(jax.tree.leaves(by_row))
+    if task.model.direct is None:
+        return _compiled(*settings, inputs)
+    return _guessed(*settings, jax.tree.map(lambda v: np.asarray(widened(v)), inputs)).astype(
+        start.dtype
+    )

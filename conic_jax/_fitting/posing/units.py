@@ -12,7 +12,7 @@ import numpy as np
 from ..._data.arrays import known
 from ..._numerics.aliases import EitherArray
 from ..._numerics.host import library
-from ..._numerics.trees import constant, is_concrete
+from ..._numerics.trees import constant
 from ..reading.call import Task
 
 
@@ -53,11 +53,10 @@ def _units(y: EitherArray, weights: EitherArray, axes: tuple[int, ...]) -> Eithe
 _jitted_units = jax.jit(_units, static_argnums=2)
 
 
-def with_units(task: Task, observed: bool) -> Task:
+def _with_units(task: Task) -> Task:
     """The task with a unit for its points, unless that is known to be 1."""
     points, options, batch = task.points, task.model.options, task.rows is not None
-    # A callback is shown the user's units, which it can be only if they are one known number.
-    if options.loss == "poisson" or (observed and (batch or not is_concrete(points))):
+    if options.loss == "poisson":
         return task
     y, sigma = constant((points.y, points.sigma))
     if options.is_complex:
@@ -80,3 +79,19 @@ def with_units(task: Task, observed: bool) -> Task:
         return task
     axes = None if task.axes is None else task.axes._replace(unit=0)
     return task._replace(points=points._replace(unit=units), axes=axes)
+
+
+def with_units(tasks: list[Task]) -> list[Task]:
+    """Rows that share parameters add their costs up, and so all get the largest unit."""
+    tasks = list(map(_with_units, tasks))
+    units = [task.points.unit for task in tasks]
+    if not tasks[0].model.options.shared or all(v is None for v in units) or not tasks[0].rows:
+        return tasks
+    xp, dtype = library(*units), tasks[0].start.dtype
+    unit = xp.nanmax(xp.concatenate([np.ones(1, dtype) if v is None else v for v in units]))
+    return [
+        task._replace(
+            points=task.points._replace(unit=unit), axes=task.axes and task.axes._replace(unit=None)
+        )
+        for task in tasks
+    ]

@@ -11,18 +11,21 @@ from jax.typing import ArrayLike
 from ..._api import call, constraints, memory
 from ..._api.keywords import Which
 from ..._api.members import first_member
-from ..._api.residuals import adapted_loss, read_jacobian, read_loss
+from ..._api.residuals import adapted_like, adapted_loss, read_jacobian, read_loss
 from ..._data.arrays import as_numbers, in_dtype, known
 from ..._data.narrowing import check_range
 from ..._data.tables import on_pandas
 from ..._data.trees import Units, as_inputs, has_integers
 from ..._data.units import in_own_unit, in_units
 from ..._numerics.aliases import ArrayInput, Bounds, EitherArray, PyTree, Unit, UserCallable, XData
+from ..._numerics.context import is_eager
 from ..._numerics.host import library
-from ..._numpy.adapting import Example, adapted
-from ..._numpy.hosting import Form
+from ..._numpy.adapting import Example, Lead, adapted
+from ..._numpy.direct import Form
 from ..._problem.closures import fingerprint_of
 from ..._problem.statements import Statements
+from ..._squares.called import LARGE
+from ..._squares.sharing import MOST_ROWS_ON_HOST
 from . import gaps, parameters, points, ready
 from .cubes import Cube
 from .model import FitOptions, Model, Points
@@ -34,7 +37,10 @@ from .x_errors import with_x_errors
 
 
 class Call(NamedTuple):
-    """The user's arguments that make up a task. Only a batch has the last two."""
+    """The user's arguments that make up a task. Only a batch has the last two.
+
+    It is `eager` unless one of the arguments that only steer the solver is traced.
+    """
 
     model: UserCallable
     xdata: XData
@@ -49,6 +55,7 @@ class Call(NamedTuple):
     jac: str | UserCallable | None
     sigma_x: PyTree
     constraints: list[constraints.Read]
+    eager: bool
     shared: Which = None
     axis: int | Sequence[int] | None = None
 
@@ -58,7 +65,10 @@ class Call(NamedTuple):
 
 
 class Arrays(NamedTuple):
-    """The data as plain numbers, in rows. `x_axes` is None if the model must show them."""
+    """The data as plain numbers, in rows. `x_axes` is None if the model must show them.
+
+    If these are only some of the rows, `rows` counts all.
+    """
 
     x: XData
     y: EitherArray
@@ -68,6 +78,7 @@ class Arrays(NamedTuple):
     x_units: Units
     stacked: bool
     x_axes: PyTree = None
+    rows: int | None = None
 
 
 class Task(NamedTuple):
@@ -165,7 +176,16 @@ def quiet_model(given: Call, unknowns: Unknowns, x: XData) -> Model:
     """The model for one curve's x, to ask what it does. It warns of nothing."""
     example = Example(unknowns.example(), x, unknowns.box)
     options = FitOptions(unknowns.names, "linear", False, False, False, is_complex=True)
-    return Model(adapted(given.function, unknowns.names, example, None), None, "linear", options)
+    return Model(adapted(given.function, unknowns.names, example, None), None, None, options)
+
+
+def _lead(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool) -> Lead:
+    """It follows the call and its sizes, so that the same call always gives the same digits."""
+    inputs, y = (arrays[:4], unknowns.start, unknowns.bounds, given.f_scale), arrays.y
+    if given.constraints or not (given.eager and is_eager(inputs)) or y.size == 0:
+        return Lead.JAX
+    few = not batch or (unknowns.shared and (arrays.rows or len(y)) <= MOST_ROWS_ON_HOST)
+    return Lead.HOST if few and y.size * unknowns.names.size < LARGE else Lead.EITHER
 
 
 def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns: bool) -> Task:
@@ -192,8 +212,9 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
     curve = jax.ShapeDtypeStruct(y.shape[batch:], of_values)
     name, jac_name, loss_name = ("model", "jac", "loss") if warns else (None,) * 3
     try:
+        lead = _lead(given, arrays, unknowns, batch)
         traceable = adapted(
-            function, names, example, name, Form.of(curve), arrays.y_unit, fingerprint
+            function, names, example, name, lead, Form.of(curve), arrays.y_unit, fingerprint
         )
     except (TypeError, IndexError, AttributeError):
         if arrays.x_axes is not None or (task := _with_other_xdata(given, arrays, batch)) is None:
@@ -214,8 +235,10 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
         bool(given.constraints),
     )
     _check_combination(given, options)
-    loss = adapted_loss(given.loss, lambda: curve.size * (1 + is_complex), dtype, loss_name)
-    model = Model(traceable, jac and adapted(jac, names, example, jac_name), loss, options)
+    rho = adapted_loss(given.loss, traceable, curve.size * (1 + is_complex), dtype, loss_name)
+    model = Model(
+        traceable, jac and adapted_like(traceable, jac, names, example, jac_name), rho, options
+    )
     data, axes = points.read_points(
         model, unknowns.generic, dtype, x, x_axes, y, sigma, f_scale, batch
     )

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from ..._data.arrays import known
-from ..._numerics.aliases import EitherArray, PyTree, XData
+from ..._numerics.aliases import EitherArray, Numbers, PyTree, XData
 from ..._numerics.host import library
 from ..._numerics.trees import extract, is_array
+from ..._numpy.direct import as_numpy_expects, widened
 from ..._problem.point_axes import resized
 from ..._problem.pointwise import prove
 from ..._problem.program import Program, traced_program
@@ -37,18 +38,32 @@ class ModelValues:
 
     def __init__(self, model: Model, p: EitherArray, x: XData, own: list[bool]) -> None:
         self.leaves, treedef = jax.tree.flatten(x)
-        self.own = own
+        self.own, self._direct = own, model.direct is not None
         self._places = [i for i, leaf in enumerate(self.leaves) if is_array(leaf)]
 
-        def one(*arrays: Array) -> Array:
+        def one(*arrays: Numbers) -> Numbers:
             leaves = dict(enumerate(self.leaves)) | dict(zip(self._places, arrays, strict=True))
-            return model(jax.tree.unflatten(treedef, leaves.values()), jnp.asarray(p))
+            return model(
+                jax.tree.unflatten(treedef, leaves.values()),
+                widened(p) if self._direct else jnp.asarray(p),
+            )
+
+        def row_by_row(*arrays: Numbers) -> Numbers:
+            pairs = list(zip(arrays, axes, strict=True))
+            rows = range(next((len(v) for v, axis in pairs if axis == 0), 1))
+            with as_numpy_expects():
+                found = [
+                    one(*(widened(v[k] if axis == 0 else v) for v, axis in pairs)) for k in rows
+                ]
+            return np.stack(found) if any(own) else found[0]
 
         axes = tuple(0 if own[i] else None for i in self._places)
-        self._function = jax.vmap(one, axes) if any(own) else one
+        self._function = row_by_row if self._direct else jax.vmap(one, axes) if any(own) else one
 
     @functools.cached_property
     def _compiled(self) -> Callable[[list[EitherArray]], Array]:
+        if self._direct:
+            return lambda arrays: self._function(*arrays)
         program, captured = traced_program(self._function, *(self.leaves[i] for i in self._places))
         return functools.partial(compiled(_runner(program), program), captured)
 

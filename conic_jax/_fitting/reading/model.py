@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._api.residuals import read_matrix
-from ..._numerics.aliases import XData
-from ..._numpy.adapting import UserFunction
+from ..._numerics.aliases import Numbers, XData
+from ..._numerics.host import library
+from ..._numpy.adapting import Adapted
+from ..._numpy.direct import Direct
+from ..._solve.staging import traced
 from .parameters import Parameters
 
 
@@ -46,36 +50,50 @@ class Points(NamedTuple):
     sigma_x: Any = None
 
 
-def variable_axis(shape: tuple[int, ...], curve: tuple[int, ...]) -> int | None:
-    """Of an array of x with several variables for each point, the axis over those."""
-    return 0 if shape[1:] == curve else -1 if shape[:-1] == curve else None
-
-
 class Model(NamedTuple):
-    function: UserFunction
-    jac: UserFunction | None
-    loss: str | UserFunction
+    """`rho` is the loss, if that is the user's function."""
+
+    function: Adapted
+    jac: Adapted | None
+    rho: Adapted | None
     options: FitOptions
 
-    def __call__(self, x: XData, p: Array) -> Array:
+    @property
+    def direct(self) -> Direct | None:
+        """The function, if it is to be called as it is."""
+        return self.function if isinstance(self.function, Direct) else None
+
+    def __call__(self, x: XData, p: Numbers) -> Numbers:
         output = self.function(p, x)
-        if (
-            output is None
-            or jnp.iscomplexobj(values := jnp.asarray(output)) > self.options.is_complex
-        ):
+        values = (
+            None
+            if output is None
+            else (np if type(self.function) is Direct else jnp).asarray(output)
+        )
+        if values is None or (values.dtype.kind == "c") > self.options.is_complex:
             raise TypeError(
                 "model must return real numbers, unless ydata is complex, but it returned "
                 f"{output!r}."
             )
-        return values if jnp.issubdtype(values.dtype, jnp.inexact) else values.astype(p.dtype)
+        return values.astype(p.dtype) if values.dtype.kind in "biu" else values
 
-    def as_real(self, values: Array) -> Array:
+    def shape_at(self, x: XData, p: Numbers) -> tuple[int, ...]:
+        if self.direct is not None:
+            return self.direct.form.leaves[0].shape
+        return traced(_shape, (self._replace(jac=None, rho=None), x, p))
+
+    def as_real(self, values: Numbers) -> Numbers:
         """In a complex fit, the real parts and then the imaginary ones, along a new first axis."""
-        return jnp.stack([values.real, values.imag]) if self.options.is_complex else values
+        is_complex = self.options.is_complex
+        return library(values).stack([values.real, values.imag]) if is_complex else values
 
-    def jacobian(self, x: XData, p: Array, size: int) -> Array | None:
-        """The user's, at so many points, with a row for each real value."""
+    def jacobian(self, x: XData, p: Numbers, size: int) -> Numbers:
+        """The user's, at so many points, with a row for each real value. None if there is none."""
         if self.jac is None:
             return None
         matrix = self.as_real(read_matrix(self.jac(p, x), size, p.size))
         return matrix.reshape(-1, p.size).astype(p.dtype)
+
+
+def _shape(model: Model, x: XData, p: Array) -> tuple[int, ...]:
+    return model(x, p).shape

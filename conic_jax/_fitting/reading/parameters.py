@@ -47,7 +47,9 @@ class Parameters:
 
     def __call__(self, function: UserCallable, flat: Any, x: XData) -> PyTree:
         """`function` of x and the parameters, in the user's form."""
-        pieces = [v[()] if isinstance(v, np.ndarray) else v for v in self.pieces(flat)]
+        if isinstance(flat, np.ndarray) and not self.named:  # The host calls it again and again.
+            return function(with_text(x), *flat)
+        pieces = [v.copy()[()] if isinstance(v, np.ndarray) else v for v in self.pieces(flat)]
         if self.named:
             return function(with_text(x), **dict(zip(self.names, pieces, strict=True)))
         return function(with_text(x), *pieces)

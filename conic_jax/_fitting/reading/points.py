@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from ..._api import memory
 from ..._data.arrays import as_numbers, copied, known
 from ..._data.narrowing import check_narrowing, check_range, narrowing_harm
 from ..._data.units import in_units
-from ..._numerics.aliases import EitherArray, PyTree, XData
+from ..._numerics.aliases import EitherArray, Numbers, PyTree, XData
+from ..._numerics.either import in_either
 from ..._numerics.host import library
 from ..._numerics.trees import is_array, is_concrete
 from .gaps import Flaws, ModelValues
@@ -199,10 +199,13 @@ def _ruined_columns(leaf: np.ndarray, batch: bool) -> np.ndarray:
     return np.broadcast_to(np.expand_dims(lines, along), leaf.shape)
 
 
-@jax.jit
-def _whitener(covariance: Array) -> Array:
-    eye = jnp.broadcast_to(jnp.eye(covariance.shape[-1], dtype=covariance.dtype), covariance.shape)
-    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(covariance), eye, lower=True)
+@in_either
+def _whitener(covariance: Numbers) -> Numbers:
+    xp = library(covariance)
+    # In units of each point's own error, which NumPy's general solver needs.
+    sizes = xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1))[..., None, :]
+    factor = xp.linalg.cholesky(covariance / sizes / sizes.mT)
+    return xp.tril(xp.linalg.inv(factor)) / sizes
 
 
 def _whitening(sigma: Sigma, y: EitherArray, omit: bool, batch: bool) -> Sigma:

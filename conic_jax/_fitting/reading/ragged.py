@@ -177,7 +177,7 @@ def read(given: Call) -> tuple[list[Task], Grouping]:
         axes: PyTree = jax.tree.map(lambda leaf: 0 if is_array(leaf) else None, x)
         sigmas = (one if each is None else _stacked(each, own, -1) for one, each in errors)
         y = _stacked(ys, own, -1).astype(dtype)
-        arrays = Arrays(x, y, next(sigmas), next(sigmas), y_unit, units, True, axes)
+        arrays = Arrays(x, y, next(sigmas), next(sigmas), y_unit, units, True, axes, len(ys))
         try:
             task = call.task_for(given, arrays, unknowns.of_rows(rows), True, warns=first)
         except BadPoint as error:

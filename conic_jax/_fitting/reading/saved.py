@@ -4,10 +4,11 @@ import dataclasses
 import pickle
 from typing import NoReturn
 
-from ..._api.residuals import adapted_loss
+from ..._api.residuals import adapted_like, adapted_loss
 from ..._data.trees import Units
 from ..._numerics.aliases import EitherArray, Unit, UserCallable, XData
-from ..._numpy.adapting import Example, UserFunction, adapted
+from ..._numpy.adapting import Example, Lead, adapted
+from ..._problem.box import Box, widest
 from ..._problem.closures import Copier, Fingerprint
 from .model import FitOptions, Model
 
@@ -71,19 +72,11 @@ class SavedModel:
         units = {k: v and str(v) for k, v in self.units.items()}
         return vars(self) | {"units": units, "y_unit": self.y_unit and str(self.y_unit)}
 
-    def adapted(self, p: EitherArray, x: XData, size: int) -> Model:
+    def adapted(self, p: EitherArray, x: XData, size: int, lead: Lead, box: Box | None) -> Model:
         """The model for inputs like these, and so many points."""
-
-        def one(version: Version) -> UserFunction:
-            return adapted(version.copy, self.options.parameters, Example(p, x), None)
-
-        loss = (
-            self.options.loss
-            if self.loss is None
-            else adapted_loss(
-                self.loss.copy, lambda: size * (1 + self.options.is_complex), p.dtype, None
-            )
-        )
-        return Model(
-            one(self.model), None if self.jac is None else one(self.jac), loss, self.options
-        )
+        parameters, example = self.options.parameters, Example(p, x, lambda: widest(box))
+        function = adapted(self.model.copy, parameters, example, None, lead)
+        jac = adapted_like(function, self.jac.copy, parameters, example, None) if self.jac else None
+        size *= 1 + self.options.is_complex
+        rho = adapted_loss(self.loss.copy, function, size, p.dtype, None) if self.loss else None
+        return Model(function, jac, rho, self.options)

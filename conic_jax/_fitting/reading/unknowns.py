@@ -7,6 +7,7 @@ import numpy as np
 from ..._api.members import first_member
 from ..._numerics.aliases import EitherArray
 from ..._numerics.trees import is_concrete
+from ..._problem.box import widest
 from .parameters import Parameters, Sides
 
 
@@ -27,10 +28,7 @@ class Unknowns(NamedTuple):
 
     def box(self) -> np.ndarray | None:
         """The widest bounds of any row, if they are known."""
-        if self.bounds is None or not is_concrete(self.bounds):
-            return None
-        lower, upper = map(np.atleast_2d, self.bounds)
-        return np.stack([lower.min(axis=0), upper.max(axis=0)]).astype(float)
+        return widest(self.bounds)
 
     def example(self) -> EitherArray:
         """The first row's start, with ones for what is yet to be guessed."""

@@ -11,8 +11,9 @@ from ..._data.arrays import as_numbers, copied, known
 from ..._numerics.aliases import EitherArray, PyTree, XData
 from ..._numerics.host import library
 from ..._numerics.trees import is_array, is_concrete
+from ..._squares.problem import variable_axis
 from .gaps import ModelValues, pointwise_form
-from .model import Model, Points, variable_axis
+from .model import Model, Points
 from .points import refuse
 
 _MIXES = (
@@ -84,7 +85,7 @@ def _mixes_points(
     model: Model, p: EitherArray, x: XData, places: list[int], curve: tuple[int, ...]
 ) -> EitherArray:
     """For a model that cannot be proved pointwise: does x at every other point move the rest?"""
-    if pointwise_form(model, p, x) is not None:
+    if model.direct is None and pointwise_form(model, p, x) is not None:
         return np.zeros((), bool)
     leaves = jax.tree.leaves(x)
     values, mixes = ModelValues(model, p, x, [False] * len(leaves)), np.zeros((), bool)
@@ -109,7 +110,10 @@ def with_x_errors(
 ) -> tuple[Points, Points]:
     """The points with their `sigma_x`, and their batch axes. `example` has one fit's p and x."""
     if model.function.function is None:
-        raise ValueError("sigma_x needs the model's slopes in x, so write one that JAX can trace.")
+        raise ValueError(
+            "Under jit, vmap or grad, sigma_x needs the model's slopes in x. Write one that JAX "
+            "can trace."
+        )
     (y, _, x, *_), batch = points, rows is not None
     curve, (leaves, treedef) = y.shape[batch:], jax.tree.flatten(x)
     own = [axis == 0 for axis in cast(Any, treedef).flatten_up_to(axes.x)]

@@ -13,7 +13,7 @@ from ..._data.trees import as_inputs
 from ..._data.units import in_units
 from ..._numerics.aliases import EitherArray, PyTree, UserCallable, XData
 from ..._numerics.trees import is_concrete
-from ..._numpy.adapting import Example, adapted
+from ..._numpy.adapting import Example, Lead, adapted
 from ..errors.propagation import Noise, point_errors
 from ..reading.model import FitOptions, Model, Points
 from ..reading.parameters import Parameters, signature_of
@@ -98,7 +98,7 @@ class _Calling:
         return self.parameters(without_x, flat, None)
 
 
-def read_quantity(function: UserCallable, saved: SavedModel, p: EitherArray) -> Model:
+def read_quantity(function: UserCallable, saved: SavedModel, p: EitherArray, lead: Lead) -> Model:
     """A function of the parameters, as a model that takes no x."""
     if not callable(function):
         raise TypeError(f"function must be callable, not {type(function).__name__}.")
@@ -117,5 +117,5 @@ def read_quantity(function: UserCallable, saved: SavedModel, p: EitherArray) -> 
                 f"function{signature} must take some of {parameters.names} by name, or all of them "
                 f"in order: {error}."
             ) from None
-    traceable = adapted(function, _Calling(parameters, chosen), Example(p, None), "function")
-    return Model(traceable, None, "linear", dataclasses.replace(saved.options, is_complex=False))
+    traceable = adapted(function, _Calling(parameters, chosen), Example(p, None), "function", lead)
+    return Model(traceable, None, None, dataclasses.replace(saved.options, is_complex=False))

@@ -1,18 +1,15 @@
 """The numbers that the pictures of a fit and of a profile show."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..._api.entry import public
 from ..._api.keywords import Which
 from ..._numerics.aliases import Bounds, EitherArray, PyTree, UserCallable
-from ..._problem.objective import Objective
-from ..._solve.settings import Data
-from ..._solve.staging import compiled
+from ..._numerics.host import library
 from ..errors import covariance, inference, intervals, profile, propagation, uncertainty
 from ..errors.intervals import Request
 from ..reading.model import FitOptions, Points
@@ -89,17 +86,16 @@ class ProfilePicture(NamedTuple):
 def _picture(likelihood: profile.Likelihood, request: Request) -> ProfilePicture:
     (j,) = request.chosen
     values, rises, found = profile.outline(likelihood, j)
-    ends, height = jnp.stack([found.lower[j], found.upper[j]]), likelihood.sigmas**2 / 2
-    estimate = likelihood.problem.x[j], covariance.stderr(likelihood.errors)[j]
+    ends, height = library(values).stack([found.lower[j], found.upper[j]]), likelihood.sigmas**2 / 2
+    estimate = likelihood.x[j], covariance.stderr(likelihood.errors)[j]
     return ProfilePicture(values, rises, ends, height, *estimate)
 
 
-def _of_nll(objective: Objective, data: Data, request: Request) -> ProfilePicture:
-    return _picture(intervals.likelihood_of(objective, data, request), request)
-
-
-def _of_fit(objective: Objective, data: Data, request: Request, *fit: Any) -> ProfilePicture:
-    return _picture(inference.likelihood_of(objective, data, request, *fit), request)
+def _one_of(labels: list[str], level: float, which: Which) -> Request:
+    request = Request.read(level, which, labels)
+    if len(request.chosen) != 1:
+        raise ValueError(f"which must choose one parameter, out of {labels[:12]}.")
+    return request
 
 
 @public()
@@ -107,23 +103,19 @@ def of_profile(
     nll: UserCallable | Fit, x: PyTree, args: PyTree, level: float, bounds: Bounds, which: Which
 ) -> tuple[str, ProfilePicture]:
     """The parameter's name, and its profile."""
-    draw: Callable[..., ProfilePicture]
     if isinstance(nll, Fit):
         _check_single(nll)
         inference.check_has_profiles(nll._saved.options)
+        if nll._saved.options.shared:
+            raise ValueError(inference.NEEDS_ALL_ROWS)
         if x is not None or bounds is not None or jax.tree.leaves(args):
             raise TypeError("A fit brings its own x, args and bounds. Choose a parameter by which.")
-        objective, data = inference.read(nll._estimate, nll._points, nll._model())
-        draw, labels, rest = (
-            _of_fit,
-            nll._parameters.labels,
-            [nll._estimate, nll._points.unit, nll._saved.options],
+        request = _one_of(labels := nll._parameters.labels, level, which)
+        picture = nll._for_each(
+            lambda fit: functools.partial(inference.on_profiles, _picture, request, fit._model())
         )
     else:
         objective, data = uncertainty.read(nll, x, args, bounds)
-        draw, labels, rest = _of_nll, intervals.labels_of(data.layout), []
-    request = Request.read(level, which, labels)
-    if len(request.chosen) != 1:
-        raise ValueError(f"which must choose one parameter, out of {labels[:12]}.")
-    picture = compiled(draw, objective.program)(objective, data, request, *rest)
+        request = _one_of(labels := intervals.labels_of(data.layout), level, which)
+        picture = intervals.on_profiles(_picture, request, objective, data)
     return labels[request.chosen[0]], jax.tree.map(np.asarray, picture)

@@ -16,12 +16,15 @@ from ..._api.members import first_member
 from ..._api.scipy_options import covariance_warning
 from ..._data.narrowing import beyond_range
 from ..._numerics.aliases import ArrayInput, PyTree, UserCallable, X, XData
-from ..._numerics.host import on_host
+from ..._numerics.context import is_eager, leniently
+from ..._numerics.host import on_device, on_host
 from ..._numerics.trees import is_concrete, is_data, static
 from ..._numerics.warning import warn
+from ..._numpy.adapting import Lead
 from ..._solve.history import History
-from ..._solve.result import Result
-from ..._solve.squares import Forwarded
+from ..._squares.outcome import Forwarded, Outcome
+from ..._squares.sharing import MOST_ROWS_ON_HOST
+from ..._squares.solving import at_hand
 from ..errors import covariance, inference, intervals, propagation, quantiles, statistics
 from ..errors.estimate import Estimate
 from ..errors.intervals import Intervals, Request
@@ -48,7 +51,7 @@ def _squared(function: Callable[..., Any], *trees: PyTree) -> Array:
             values = function(*wide)
         if beyond_range(values, np.dtype(np.float32)).any():
             return values
-    return on_host(function, *trees)
+    return on_device(on_host(function, *trees))
 
 
 def _chisqr(cost: Array, unit: Array) -> Array:
@@ -77,11 +80,13 @@ class Fit(Generic[X]):
     _data: Points | RaggedPoints
     _saved: SavedModel = static()
 
-    def _reshaped(self, shape: tuple[int, ...]) -> "Fit":
-        """The batch, with its rows in this shape."""
+    def _reshaped(self, shape: tuple[int, ...], lead: int = 1) -> "Fit":
+        """The batch, with its `lead` axes of rows in this shape."""
 
         def reshaped(tree: R) -> R:
-            return jax.tree.map(lambda v: v.reshape(shape + v.shape[1:]) if is_data(v) else v, tree)
+            return jax.tree.map(
+                lambda v: v.reshape(shape + v.shape[lead:]) if is_data(v) else v, tree
+            )
 
         return Fit(on_host(reshaped, self._estimate), reshaped(self._data), self._saved)
 
@@ -91,8 +96,16 @@ class Fit(Generic[X]):
         return self._data.single() if isinstance(self._data, RaggedPoints) else self._data
 
     @property
-    def _result(self) -> Result:
+    def _result(self) -> Outcome:
         return self._estimate.result
+
+    @property
+    def _status(self) -> Array:
+        """The host's results stay in NumPy's arrays until the user asks for them."""
+        return self._estimate.status
+
+    def _shown(self, flat: Array) -> X:
+        return self._parameters.shown(on_device(flat))
 
     @property
     def _parameters(self) -> Parameters:
@@ -109,12 +122,12 @@ class Fit(Generic[X]):
     @property
     def params(self) -> X:
         """The fitted parameters: an array, or a dict if `p0` was one."""
-        return self._parameters.shown(self._result.x)
+        return self._shown(self._result.x)
 
     @property
     def stderr(self) -> X:
         """Their standard errors, like `params`: infinite if undetermined, and zero if fixed."""
-        return self._parameters.shown(self._estimate.stderr)
+        return self._shown(self._estimate.stderr)
 
     @property
     def covariance(self) -> Array:
@@ -124,7 +137,7 @@ class Fit(Generic[X]):
     @property
     def correlation(self) -> Array:
         """The covariance, scaled to a unit diagonal."""
-        return on_host(covariance.correlation, self._estimate.errors)
+        return on_device(on_host(covariance.correlation, self._estimate.errors))
 
     @property
     def chisqr(self) -> Array:
@@ -137,36 +150,43 @@ class Fit(Generic[X]):
 
         A complex point counts twice. The row of a shared fit subtracts only its own parameters.
         """
-        return self._estimate.dof
+        return on_device(self._estimate.dof)
 
     @property
     def nfev(self) -> Array:
-        """The number of evaluations of the model with its Jacobian, in all starts and stages."""
-        return self._estimate.nfev
+        """The number of evaluations of the model with its Jacobian, from all starts."""
+        return on_device(self._result.nfev)
 
     @property
     def active(self) -> X | None:
         """Like `params`: −1 on a lower bound, +1 on an upper bound, else 0. None without bounds."""
         sides = self._result.active
-        return None if sides is None else self._parameters.shown(sides)
+        return None if sides is None else self._shown(sides)
 
-    def _model(self, x: XData = None) -> Model:
+    def _lead(self, x: XData = None) -> Lead:
+        """The host leads what follows one fit, unless a transformation is watching."""
+        return Lead.HOST if self._status.ndim == 0 and is_eager((self, x)) else Lead.JAX
+
+    def _model(self, x: XData = None, lead: Lead | None = None) -> Model:
         """The model as it was fitted, for this x or the fit's own."""
-        fit = self._estimate.result
-        p, cost, points = fit.x, fit.fun, self._points
-        for _ in range(self.status.ndim):
-            p, cost, points = first_member((p, cost, points), 0)
-        model = self._saved.adapted(p, points.x, np.size(points.y))
-        if is_concrete(self) and self.status.size:
-            inference.check_unchanged(p, cost, points, model)
-        return model if x is None else self._saved.adapted(p, x, np.size(points.y))
+        fit = self._result
+        p, box, cost, points = first = fit.x, fit.box, fit.fun, self._points
+        for _ in range(self._status.ndim):
+            p, box, cost, points = first = first_member(first, 0)
+        if is_concrete(self) and self._status.size:
+            inference.check_unchanged(self._saved, *at_hand(first))
+        at = points.x if x is None else x
+        return self._saved.adapted(p, at, np.size(points.y), lead or self._lead(x), fit.box)
 
+    @leniently
     def _for_each(self, job: "Callable[[Fit], Callable[..., R]]", by_point: bool = False) -> R:
         """Run `job(self)` on the estimate and points of each row.
 
         For rows of unequal length each group has its own job. What goes `by_point` is then a list.
         """
-        if not isinstance(self._data, RaggedPoints) or self.status.ndim == 0:
+        if self._lead() is Lead.HOST:
+            return on_device(job(self)(*at_hand((self._estimate, self._points))), self._status)
+        if not isinstance(self._data, RaggedPoints) or self._status.ndim == 0:
             return over_rows(job(self), self._estimate, self._points)
         groups, found = list(self._data.by_group()), []
         for places, points, _ in groups:
@@ -265,7 +285,7 @@ class Fit(Generic[X]):
         at = asking.read_x(x, self._saved, self._result.x.dtype)
 
         def job(fit: Fit) -> Callable[[Estimate, Points], tuple[Array, Array]]:
-            model, inputs = fit._model(at), (at, sigma, fit._points, options, fit.status.ndim)
+            model, inputs = fit._model(at), (at, sigma, fit._points, options, fit._status.ndim)
             noise = asking.new_noise(*inputs) if prediction else lambda _: None
             return lambda own, points: propagation.band(
                 own, points.x if x is None else at, model, level, noise(points)
@@ -286,16 +306,17 @@ class Fit(Generic[X]):
         [-0.56, 0.11]
         """
         p = self._result.x
-        for _ in range(self.status.ndim):
+        for _ in range(self._status.ndim):
             (p,) = first_member((p,), 0)
-        quantity = asking.read_quantity(function, self._saved, p)
+        quantity = asking.read_quantity(function, self._saved, p, self._lead())
         return self._for_each(lambda _: lambda fit, _: propagation.derived(fit, quantity))
 
     @public()
     def profile_intervals(self, level: float = 0.95, *, which: Which = None) -> Intervals[X]:
         """`conic_jax.profile_intervals` for this fit, in the form of `params`.
 
-        Unless the errors are absolute, the test is the F test.
+        Unless the errors are absolute, the test is the F test. With `shared`, each end takes joint
+        fits of all the rows, so for many rows choose the shared parameters by `which`.
 
         >>> import conic_jax as cj
         >>> fit = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
@@ -304,13 +325,49 @@ class Fit(Generic[X]):
         """
         inference.check_has_profiles(self._saved.options)
         request = Request.read(level, which, self._parameters.labels)
-        found = self._for_each(
-            lambda fit: functools.partial(inference.profiled, model=fit._model(), request=request)
+        if self._saved.options.shared:
+            found = self._jointly(intervals.search, request)
+        else:
+            found = self._for_each(
+                lambda fit: functools.partial(
+                    inference.on_profiles, intervals.search, request, fit._model()
+                )
+            )
+        return intervals.shown(found, self._shown)
+
+    @leniently
+    def _jointly(self, job: inference.Job[R], request: Request) -> R:
+        """`inference.on_profiles`, for all the rows of a shared fit."""
+        if self._status.ndim == 0:
+            raise ValueError(inference.NEEDS_ALL_ROWS)
+        fit, rows = (
+            self._reshaped((self._status.size,), self._status.ndim),
+            np.arange(self._status.size),
         )
-        return intervals.shown(found, self._parameters.shown)
+        data, lead = fit._data, Lead.HOST if is_eager(self) else Lead.JAX
+        lead = Lead.EITHER if lead is Lead.HOST and len(rows) > MOST_ROWS_ON_HOST else lead
+        groups = (
+            [v[:2] for v in data.by_group()] if isinstance(data, RaggedPoints) else [(rows, data)]
+        )
+        parts = [
+            (
+                places,
+                points,
+                Fit(
+                    on_host(functools.partial(picked, index=places), fit._estimate),
+                    points,
+                    self._saved,
+                )._model(lead=lead),
+            )
+            for places, points in groups
+        ]
+        found = inference.on_joint_profiles(job, request, parts, fit._estimate)
+        return on_device(
+            jax.tree.map(lambda v: v.reshape(self._status.shape + v.shape[1:]), found), self._status
+        )
 
     def _check_concrete(self, what: str) -> None:
-        if isinstance(self.status, jax.core.Tracer):
+        if isinstance(self._status, jax.core.Tracer):
             raise TypeError(f"{what}, so ask for it outside jit and vmap.")
 
     def to_frame(self) -> Any:
@@ -327,20 +384,22 @@ class Fit(Generic[X]):
     def report(self) -> str:
         """The values, errors and χ², and what to beware of. For a batch, a summary."""
         self._check_concrete("A report is text")
-        points = None if self.status.ndim else self._points
-        return report.describe(self._estimate, self.chisqr, points, self._saved.options)
+        points = None if self._status.ndim else self._points
+        return report.describe(
+            self._estimate, self.chisqr, self._data.unit, points, self._saved.options
+        )
 
     def __repr__(self) -> str:
-        concrete = isinstance(self.status, Array | np.ndarray | np.generic)
-        shown = concrete and not isinstance(self.status, jax.core.Tracer)
-        return self.report() if shown else f"Fit(status={self.status})"
+        concrete = isinstance(self._status, Array | np.ndarray | np.generic)
+        shown = concrete and not isinstance(self._status, jax.core.Tracer)
+        return self.report() if shown else f"Fit(status={self._status})"
 
     def __iter__(self) -> Iterator[PyTree]:
         # SciPy raises here, so its users never look at a status.
-        status = self.status
+        status = self._status
         if is_concrete(status) and status.ndim == 0:
             loose = np.flatnonzero(np.asarray(self._estimate.errors.undetermined))
-            if not self.success:
+            if not self._result.success:
                 warn(f"The fit failed. {self.message}", RuntimeWarning)
             elif loose.size:
                 names = ", ".join(self._parameters.labels[i] for i in loose)
@@ -349,11 +408,13 @@ class Fit(Generic[X]):
 
     def _in_full(self) -> tuple:
         """SciPy's `popt, pcov, infodict, mesg, ier`."""
-        if not is_concrete(self.status):
+        if not is_concrete(self._status):
             raise TypeError(
                 "full_output holds text, so it needs an eager call. Use the fit's fields."
             )
-        residuals, jacobian = inference.linearised(self._estimate, self._points, self._model())
+        residuals, jacobian = inference.linearised(
+            self._model(), *at_hand((self._estimate, self._points))
+        )
         # MINPACK's form: a QR factor of J, transposed, here with no pivoting.
         Q, R = np.linalg.qr(jacobian)
         fjac = np.pad(R.T, ((0, 0), (0, len(Q) - len(R))))

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -27,7 +27,7 @@ class _Facts(NamedTuple):
 
     @classmethod
     def of(cls, fit: Estimate) -> "_Facts":
-        values, box = np.asarray(fit.result.x), fit.result._rest.on_host()._box
+        values, box = np.asarray(fit.result.x), fit.result.box
         fixed = np.zeros(values.shape, bool) if box is None else np.equal(*box)
         active = fit.result.active
         side = np.where(fixed, 0, 0 if active is None else active)
@@ -67,10 +67,10 @@ def _values(facts: _Facts, row: int, places: Iterable[int], options: FitOptions)
     return lines
 
 
-def _pooled(fit: Estimate, options: FitOptions) -> list[str]:
+def _pooled(fit: Estimate, unit: Array, options: FitOptions) -> list[str]:
     if fit.pooled is None or any(np.ptp(np.asarray(v)) for v in fit.pooled):
         return []  # Under vmap there are several joint fits.
-    cost, unit, _, _, dof = (np.ravel(v)[0].item() for v in fit.pooled)
+    cost, dof, unit = (np.ravel(v)[0].item() for v in (fit.pooled.cost, fit.pooled.dof, unit))
     return [f"  joint {_measure(options)} {2 * cost * unit**2:.5g} on {dof} degrees of freedom"]
 
 
@@ -83,7 +83,7 @@ def _one(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> l
     lines = [f"Fit of {size} {kind}: {ending}{fit.result.message}"]
     lines += _values(_Facts.of(fit), 0, range(len(labels)), options)
     lines.append(f"  {_measure(options)} {float(chisqr):.5g} on {int(fit.dof)} degrees of freedom")
-    lines += _pooled(fit, options)
+    lines += _pooled(fit, points.unit, options)
     matrix = np.asarray(on_host(covariance.correlation, fit.errors))
     pairs = sorted(itertools.combinations(range(len(labels)), 2), key=lambda ij: -abs(matrix[ij]))
     strong = [(i, j) for i, j in pairs if abs(matrix[i, j]) >= _STRONG]
@@ -96,7 +96,7 @@ def _one(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> l
     return lines
 
 
-def _many(fit: Estimate, chisqr: Array, options: FitOptions) -> list[str]:
+def _many(fit: Estimate, chisqr: Array, unit: Array, options: FitOptions) -> list[str]:
     status = np.ravel(fit.status)
     lines = [" × ".join(map(str, fit.status.shape)) + " fits"]
     for code, rows in zip(*np.unique(status, return_counts=True), strict=True):
@@ -108,7 +108,7 @@ def _many(fit: Estimate, chisqr: Array, options: FitOptions) -> list[str]:
     width = max(len("successes"), *map(len, labels))
     titles = "5%", "median", "95%", "median error", "undetermined", "on a bound"
     lines.append(f"  {'successes':{width}}" + "".join(f"{title:>14}" for title in titles))
-    pooled = _pooled(fit, options)
+    pooled = _pooled(fit, unit, options)
     shared = options.shared if pooled else ()
     for place in sorted(set(range(len(labels))) - set(shared)):
         label, (values, error, side, _) = labels[place], (v[good, place] for v in facts)
@@ -121,7 +121,11 @@ def _many(fit: Estimate, chisqr: Array, options: FitOptions) -> list[str]:
     return lines + _values(facts, int(good.argmax()), shared, options) + pooled
 
 
-def describe(fit: Estimate, chisqr: Array, points: Points | None, options: FitOptions) -> str:
+def describe(
+    fit: Estimate, chisqr: Array, unit: Any, points: Points | None, options: FitOptions
+) -> str:
     """A batch needs no `points`."""
-    lines = _many(fit, chisqr, options) if points is None else _one(fit, chisqr, points, options)
+    lines = (
+        _many(fit, chisqr, unit, options) if points is None else _one(fit, chisqr, points, options)
+    )
     return "\n".join(lines)

@@ -1,6 +1,6 @@
 """What the loop and the audit may ask of a model."""
 
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self
 
 from jax import Array
 
@@ -89,10 +89,3 @@ class AuditedModel(Model, Protocol):
 
     def after_audit(self, context: Context, point: Point, moved: Array) -> Self:
         """The model after an audit, which moved x by `moved`."""
-
-
-@runtime_checkable
-class HasSecondOrderTest(Protocol):
-    """A model that knows enough of the curvature to spare a plain minimum its audit."""
-
-    def passes_second_order_test(self, context: Context, point: Point) -> Array: ...

@@ -16,8 +16,7 @@ from ..._iteration.stop import parts
 from ..._iteration.stop_state import AuditState, Phase
 from ..._iteration.trial import Context, Outcome, Proposal
 from ..._numerics.control import materialised, select
-from ..._numerics.factoring import column_lengths
-from ..._numerics.linalg import count, divide, dot, pseudorandom_like
+from ..._numerics.linalg import column_lengths, count, divide, dot, pseudorandom_like
 from ..._problem.box import face_gradients
 from ..._problem.objective import Point
 from ...subproblem._model import StepKind
@@ -215,9 +214,7 @@ def close_audit(context: Context, state: State) -> State:
         model = model.with_metric(Dense(Z * shrink[None, :]))
     model = model.after_audit(context, state._point, audit.newton_step)
     # B is all but singular along a flat direction, and steps that gain nothing would drift there.
-    # A fit's steps go back to JᵀJ, so after an exhausted audit they would only repeat themselves.
-    futile = audit.flat | (audit.exhausted & (state._factor is not None))
-    would_drift = futile & (audit.opening_f - state.f <= least_progress(state))
+    would_drift = audit.flat & (audit.opening_f - state.f <= least_progress(state))
     model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
     never, stepping = jnp.full_like(state.f, jnp.inf), jnp.int32(Phase.STEP.value)
     stop = stop._replace(phase=stepping, idle_steps=jnp.int32(0), least_predicted_fall=never)

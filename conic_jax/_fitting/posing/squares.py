@@ -1,0 +1,128 @@
+"""A model and its data as a sum of squares."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._batch.members import Members
+from ..._numerics.aliases import Numbers, XData
+from ..._numerics.context import leniently
+from ..._numerics.host import library
+from ..._numerics.trees import is_concrete, is_data, record, static
+from ..._numpy.direct import Direct
+from ..._problem.bounds import rounded_box
+from ..._problem.parameters import layout_of
+from ..._squares import posing
+from ..._squares.posing import Functions
+from ..._squares.problem import Data, Observed
+from ..reading.call import Task
+from ..reading.model import Model, Points
+
+
+@record
+class _Curve:
+    """The model's values for data of this `shape`, as one real vector."""
+
+    model: Model
+    shape: tuple[int, ...] = static()
+
+    @property
+    def direct(self) -> Direct | None:
+        return self.model.direct
+
+    def values(self, x: Numbers, rest: XData) -> tuple[Numbers, None]:
+        values = self.model(rest, x)
+        if values.shape != self.shape:
+            if values.size != 1:
+                raise ValueError(
+                    f"model returns shape {values.shape} for this xdata, but a curve of ydata has "
+                    f"shape {self.shape}. Make them agree. For one fit a row, use curve_fit_batch."
+                )
+            values = library(values).broadcast_to(values.reshape(()), self.shape)
+        return self.model.as_real(values).ravel(), None
+
+    def jacobian(self, x: Numbers, rest: XData, size: int) -> Numbers:
+        return self.model.jacobian(rest, x, math.prod(self.shape))
+
+
+def functions_of(
+    model: Model, x: XData, curve: tuple[int, ...], gaps: bool
+) -> tuple[Functions, list]:
+    """For one curve of this shape, with the arrays of x."""
+    (rest, inputs), options = posing.parted(x), model.options
+    residuals = _Curve(model._replace(rho=None), curve)
+    settings = options.loss, curve, gaps, options.scaled, model.jac is not None
+    return Functions(residuals, rest, model.rho, *settings, is_fit=True), inputs
+
+
+def _flat(values: Numbers, lead: int, curve: tuple[int, ...], is_complex: bool) -> Numbers:
+    """With one axis over the points. In a complex fit the imaginary parts follow the real ones."""
+    xp, rows = library(values), values.shape[:lead]
+    flat = values.reshape(*rows, math.prod(values.shape[lead:]))
+    if not is_complex or (flat.shape[-1] < math.prod(curve) and flat.dtype.kind != "c"):
+        return flat
+    flat = xp.broadcast_to(flat, (*rows, math.prod(curve)))
+    return xp.concatenate([flat.real, flat.imag if flat.dtype.kind == "c" else flat], axis=-1)
+
+
+def _observed(points: Points, axes: Points, model: Model, lead: int) -> tuple[Observed, Observed]:
+    """The data, and their batch axes."""
+    (y, sigma, x, f_scale, unit, sigma_x), options = points, model.options
+    xp, curve, by_row = library(y), y.shape[lead:], axes.sigma == 0
+    if options.is_complex:
+        y = xp.where(xp.isnan(y), complex(np.nan, np.nan), y)
+    y = _flat(y, lead, curve, options.is_complex)
+    if not options.omit and not is_concrete(y):
+        y = xp.where(xp.isnan(y), np.inf, y)  # It was not to be left out, so it must spoil the fit.
+    weights = whitener = None
+    if options.correlated:
+        whitener = sigma
+    elif sigma is not None:
+        sigma = _flat(sigma, by_row, curve, options.is_complex)
+        # Of a point that is left out it may be anything, and must give no derivative.
+        usable = sigma > 0
+        weights = library(sigma).where(usable, 1 / library(sigma).where(usable, sigma, 1), np.nan)
+    scale = f_scale.astype(y.dtype) if hasattr(f_scale, "astype") else np.array(f_scale, y.dtype)
+    if unit is None:
+        unit = np.ones((), y.dtype)
+    else:
+        # Far above the data a loss is linear, and r² / f_scale² underflows.
+        scale = library(scale, unit).where(
+            unit < 1, library(scale, unit).minimum(scale / unit, 1), scale / unit
+        )
+        weights = (1 if weights is None else weights) / unit[..., None]
+    # The function's inputs are the arrays among the leaves of x.
+    places = np.cumsum(list(map(is_data, jax.tree.leaves(x)))) - 1
+    of_x, x_axes = (v and {int(places[i]): v[i] for i in v} for v in (sigma_x, axes.sigma_x))
+
+    def axis(v: Numbers, rank: int) -> int | None:
+        return 0 if np.ndim(v) == rank else None
+
+    of_whitener = axes.sigma if options.correlated else None
+    own = Observed(axes.y, axis(weights, 2), of_whitener, axis(scale, 1), axis(unit, 1), x_axes)
+    return Observed(y, weights, whitener, scale, unit, of_x), own
+
+
+@leniently
+def posed(
+    model: Model, points: Points, axes: Points | None, start: Numbers, bounds: Any
+) -> tuple[Functions, Data | Members]:
+    """A batch has the `axes` of its points. Its start and bounds may have a row for each fit."""
+    batch, dtype, n = axes is not None, start.dtype, start.shape[-1]
+    observed, own = _observed(points, axes or Points(None, None, None, None), model, batch)
+    functions, inputs = functions_of(model, points.x, points.y.shape[batch:], model.options.omit)
+    box = bounds and rounded_box(bounds[0], bounds[1], dtype)
+    data = Data(start, box, inputs, observed, layout_of(np.zeros(n, dtype)))
+    if axes is None:
+        return functions, data
+    pairs = zip(Members.of(points.x, axes.x, 0).mapped, jax.tree.leaves(points.x), strict=True)
+    of_x = [0 if flag else None for flag, v in pairs if is_data(v)]
+    of_start, of_box = jax.tree.map(lambda v: 0 if v.ndim == 2 else None, (start, box))
+    members = Members.of(data, Data(of_start, of_box, of_x, own, None), len(points.y))
+    return functions, members.varying_alike()
+
+
+def of_task(task: Task) -> tuple[Functions, Data | Members]:
+    return posed(task.model, task.points, task.axes, task.start, task.bounds)

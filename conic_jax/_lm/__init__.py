@@ -1,0 +1,1 @@
+"""The least-squares engine: Levenberg-Marquardt steps that never see the model."""

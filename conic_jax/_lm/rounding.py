@@ -1,0 +1,49 @@
+"""How much of a change in the cost is only rounding, and how little damping is still sound."""
+
+import functools
+
+import numpy as np
+
+from .._numerics.aliases import Numbers
+from .._numerics.host import library
+from .._numerics.lanes import total
+from .kinds import Descent, End, Sums
+
+# A fall by this fraction of the cost counts as progress.
+LEVEL = 1e-6
+# A column counts as dependent to within this power of eps, or so many times its error.
+_DEPENDENT, _TIMES_ITS_ERROR = 0.75, 100
+
+
+@functools.cache
+def least_cost(dtype: Numbers) -> float:
+    """A cost below this has lost terms to underflow."""
+    return 1e3 * float(np.finfo(dtype).tiny)
+
+
+def rounding(end: End, descent: Descent, eps: float) -> Numbers:
+    """The squared length by which rounding x and the data moves the residuals.
+
+    A cost that tends to zero with x would be followed until it underflows, so there is a floor.
+    """
+    xp, (x, _, sums) = library(end.opening), end.best
+    floor = xp.maximum(eps**4 * xp.minimum(end.opening, 1), least_cost(x.dtype))
+    return total(sums.columns * (eps * x / descent.size) ** 2) + eps**2 * descent.height + floor
+
+
+def noise(cost: Numbers, rounding: Numbers, descent: Descent, eps: float) -> Numbers:
+    """That of the cost: of its sum, and of the residuals' rounding at random against them."""
+    sqrt = library(cost).sqrt
+    return 16 * eps * cost + 4 * rounding + 8 * sqrt(rounding) * sqrt(cost / descent.points)
+
+
+def holding_damping(eps: float) -> float:
+    """As a multiple of the length of a column. More would round the others' digits away."""
+    return eps**-0.25
+
+
+def least_damping(sums: Sums, eps: float) -> Numbers:
+    """As a fraction of the length of each column."""
+    if sums.precision is None:
+        return eps**_DEPENDENT
+    return library(sums.cost).maximum(_TIMES_ITS_ERROR * sums.precision, eps**_DEPENDENT)

@@ -1,0 +1,204 @@
+"""From the end of a descent to a verdict.
+
+A descent that settles where J has full rank has found a minimum. Anywhere else J is blind to some
+move, so the parameters in doubt are probed. A probe that gets lower starts a new descent.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._iteration.status import Cause, Status
+from .._numerics.aliases import Numbers
+from .._numerics.either import choose, first_of, in_lanes, only_where
+from .._numerics.host import library
+from .._numerics.lanes import some, upright
+from . import probes
+from .kinds import Descent, End, Rules
+from .probes import DUE, FELL, PASS, RISE, RUNGS, WRONG, Findings
+from .scales import STATIONARY, Scales
+from .step import held_by_bounds
+
+NO_CAUSE = -1
+# A parameter has grown once it has by the first factor, and is far from its start by the second.
+_GROWN, _FAR = 10, 150
+# Terms cancel if one of them is so many times the data.
+_CANCELLING = 10
+# The step that ends a settled descent is taken unseen if it promises less than this fraction.
+_SHORT_STEP = 1e-5
+
+
+class Inquiry(NamedTuple):
+    """One fit, from its `task` to its status. `next` is the descent that it waits for.
+
+    Attributes:
+        end: That of the last descent that was no probe.
+        marks: Of the probes of that end.
+        lost: The parameters that lie on a plateau.
+        cause: Why it has stalled.
+    """
+
+    task: Descent
+    next: Descent
+    end: End
+    marks: Numbers
+    lost: Numbers
+    status: Numbers
+    cause: Numbers
+    nfev: Numbers
+    accepted_steps: Numbers
+
+
+def begin(task: Descent, blank: End) -> Inquiry:
+    zero, x = 0 * task.nit, task.x
+    marks = library(x).zeros_like(x, np.int16, shape=(len(x) * RUNGS, *x.shape[1:]))
+    running = zero + Status.RUNNING.value
+    return Inquiry(
+        task, task, blank, marks, task.lower > np.inf, running, zero + NO_CAUSE, zero, zero
+    )
+
+
+def _cause(end: End, task: Descent, scales: Scales, marks: Numbers, found: Findings) -> Numbers:
+    """Why an end from which no probe got lower is no minimum, if it is none."""
+    xp, (x, _, sums), free = library(end.status), end.best, task.lower < task.upper
+    blind = some(free) & ~some(free & ~scales.faint) & ~scales.exact
+
+    # A runaway matters by itself, and has no bound to stop it. It grew while the cost stayed level,
+    # or J promises a fall along a level ladder. Or it is so far out that only the way back rises.
+    able = xp.where(x > 0, task.upper == np.inf, task.lower == -np.inf) & ~scales.exact
+    able &= ~scales.faint
+    away = abs(x) > _GROWN * xp.maximum(abs(end.anchor), task.size)
+    away |= found.level & ~scales.stationary
+    away |= found.rose_inward & (found.open | scales.dependent) & some(scales.sizes > _FAR)
+    away = some((able & away) | (blind & found.open & found.rose_inward))
+
+    # Probes cannot tell a minimum from a valley in a cost that is this coarse.
+    coarse = scales.noise > RISE * sums.cost
+    cancelling = scales.effects > _CANCELLING * xp.sqrt(xp.maximum(task.height, end.opening))
+    cancelling &= some(scales.dependent) & coarse & (~scales.exact | (task.height > 0))
+
+    lengths = xp.maximum(scales.effects, xp.sqrt(sums.cost)) / scales.sizes
+    sloping = (sums.gradient / lengths) ** 2 > STATIONARY * sums.cost + scales.noise
+    sloping = some(sloping & ~held_by_bounds(end.best, task))
+    return first_of(
+        0 * sums.cost + NO_CAUSE,
+        (marks[0] & WRONG > 0, Cause.JAC.value),
+        (away | some(cancelling & (scales.sizes > _GROWN)), Cause.RUNAWAY.value),
+        # Parameters that are truly redundant can make up for a short move.
+        (
+            some(scales.dependent & found.steep) | (some(cancelling) & ~scales.exact),
+            Cause.VALLEY.value,
+        ),
+        (blind & ~some(found.rose), Cause.PLATEAU.value),
+        ((end.status == Status.SUCCESS.value) | scales.stationary, NO_CAUSE),
+        (sloping & ~(end.jitter < np.inf), Cause.EDGE.value),
+        (sloping, Cause.KINK.value),
+        (coarse | ~scales.any_in_doubt | ~(end.decrement < np.inf), Cause.VALLEY.value),
+    )
+
+
+def _next_probe(marks: Numbers) -> Numbers:
+    return (marks == DUE).argmax(0).astype(np.int32)
+
+
+def _advanced(inquiry: Inquiry, x: Numbers, scales: Scales, rules: Rules) -> Inquiry:
+    """To the next probe, to a new descent from x if a probe fell there, or else to the status."""
+
+    def probing(inquiry: Inquiry, scales: Scales) -> Inquiry:
+        index = _next_probe(inquiry.marks)
+        return inquiry._replace(next=probes.descent(index, inquiry.end, inquiry.task, scales))
+
+    def closed(inquiry: Inquiry, scales: Scales, x: Numbers) -> Inquiry:
+        task, _, end, marks, *_ = inquiry
+        found, fell = Findings.of(marks), some(marks & FELL > 0)
+        cause = choose(fell, NO_CAUSE + 0 * end.nit, _cause(end, task, scales, marks, found))
+        status = first_of(
+            end.status,
+            (fell & (end.nit >= task.last), Status.MAX_ITERATIONS.value),
+            (fell, Status.RUNNING.value),
+            (cause >= 0, Status.STALLED.value),
+            (
+                end.status == Status.STALLED.value,
+                (Status.GTOL_UNREACHABLE if rules.has_gtol else Status.SUCCESS).value,
+            ),
+        )
+        lost = ((task.lower < task.upper) & (end.best.sums.columns == 0)) | found.on_plateau
+        nfev = inquiry.nfev + (marks // PASS).sum(0).astype(x.dtype)
+        again = task._replace(x=x, nit=end.nit)
+        return Inquiry(
+            task, again, end, marks * 0, lost, status, cause, nfev, inquiry.accepted_steps + fell
+        )
+
+    more = some(inquiry.marks == DUE)
+    inquiry = only_where(more, probing, (inquiry, scales), inquiry)
+    return only_where(~more, closed, (inquiry, scales, x), inquiry)
+
+
+def _with_probes(inquiry: Inquiry, end: End, scales: Scales, rules: Rules) -> Inquiry:
+    """`end` is of a probe, or of a descent that has left doubts."""
+    xp, marks = library(end.status), inquiry.marks
+
+    def marked(inquiry: Inquiry, probe: End, scales: Scales) -> Numbers:
+        index = _next_probe(marks := inquiry.marks)
+        mark = probes.mark(index, probe, inquiry.end, inquiry.task, scales)
+        here = upright(np.arange(len(marks), dtype=np.int32), inquiry.task.x) == index
+        return probes.pruned(xp.where(here, mark, marks))
+
+    probing = inquiry.next.target < np.inf
+    marks = only_where(probing, marked, (inquiry, end, scales), marks)
+    marks = only_where(~probing, functools.partial(probes.due, rules=rules), (end, scales), marks)
+    inquiry = inquiry._replace(marks=marks, status=0 * end.status + Status.RUNNING.value)
+    return _advanced(inquiry, end.best.x, scales, rules)
+
+
+def examined(inquiry: Inquiry, end: End, rules: Rules) -> Inquiry:
+    """The inquiry after its next descent has come to this end."""
+    task, own = inquiry.task, inquiry.next.target == np.inf
+    last = only_where(own, lambda v: v, (end,), inquiry.end)
+    scales, (_, _, sums), status = Scales.of(last, task, rules), last.best, last.status
+    settled = status == Status.SUCCESS.value
+    judged = (
+        (settled & (not rules.has_gtol))
+        | (status == Status.STALLED.value)
+        | (status == Status.GTOL_UNREACHABLE.value)
+    )
+    plain = own & settled & ~scales.any_in_doubt
+    stepped = (
+        own & settled & judged & ~some(scales.hidden) & (last.decrement < _SHORT_STEP * sums.cost)
+    )
+    x = library(status).where(stepped & ~scales.faint, last.following, last.best.x)
+    cost = choose(stepped & plain, sums.cost - last.decrement, sums.cost)
+    inquiry = inquiry._replace(
+        end=last._replace(best=last.best._replace(x=x, sums=sums._replace(cost=cost))),
+        lost=(task.lower < task.upper) & (sums.columns == 0),
+        status=status,
+        nfev=inquiry.nfev + own * (end.nit - inquiry.next.nit),
+        accepted_steps=inquiry.accepted_steps + own * end.accepted_steps,
+    )
+    doubted = judged & (~plain | rules.doubts_slopes | some(scales.dependent))
+    return only_where(
+        doubted, functools.partial(_with_probes, rules=rules), (inquiry, end, scales), inquiry
+    )
+
+
+def probed_at_once(
+    inquiry: Inquiry, descend: Callable[[Descent, np.ndarray], End], rules: Rules
+) -> Inquiry:
+    """After all the probes that are due in any of the host's lanes. It ends as it would in turn.
+
+    `descend` is told the lane that each probe belongs to.
+    """
+    scales, (index, lanes) = (
+        Scales.of(inquiry.end, inquiry.task, rules),
+        np.nonzero(inquiry.marks == DUE),
+    )
+    own = in_lanes((inquiry.end, inquiry.task, scales), lanes)
+    ends = descend(probes.descent(index, *own), lanes)
+    marks, x = inquiry.marks.copy(), inquiry.task.x.copy()
+    marks[index, lanes] = probes.mark(index, ends, *own)
+    marks = probes.pruned(marks)
+    fell = marks[index, lanes] & FELL > 0
+    x[:, lanes[fell]] = ends.best.x[:, fell]
+    return _advanced(inquiry._replace(marks=marks), x, scales, rules)

@@ -1,0 +1,282 @@
+"""The descents of many members: in lanes on the host, or in one small program.
+
+Each function here takes and gives its descents with the members on the last axis.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._batch.members import Members
+from .._batch.spans import flagged_first, one_by_one
+from .._iteration.status import Status
+from .._lm import dense, step
+from .._lm.kinds import Descent, End, Rules
+from .._numerics.aliases import Numbers, PyTree
+from .._numerics.context import leniently, vary
+from .._numerics.control import materialised, while_loop
+from .._numerics.either import until_all_end
+from .._numerics.host import library
+from .._numerics.linalg import count
+from .._numerics.platforms import by_platform
+from .._numerics.trees import record, static
+from .._solve.history import History
+from . import descents, sums
+from .problem import Data, Problem
+
+# Lanes are refilled once one in so many has ended.
+_REFILLED_AT = 4
+
+
+@record
+class Engine:
+    """What the descents of a fit or a batch share. `handle` names the host's listener, if any."""
+
+    problem: Problem
+    handle: Numbers
+    rules: Rules
+    is_dense: bool = static()
+    history: bool | str = static()
+
+    def watch(self, data: Data) -> descents.Watch | None:
+        watched = self.handle is not None or self.history
+        return descents.Watch(self.handle, data.observed.unit, data.layout) if watched else None
+
+    def blank(self, descent: Descent) -> End:
+        return step.start(descent, sums.blank(self.problem, descent.x, self.is_dense)).end
+
+    def descend(
+        self, data: Data, descent: Descent, log: History | None
+    ) -> tuple[End, History | None]:
+        inputs = self.problem.given(data), descent, self.rules, self.is_dense
+        return descents.of_problem(*inputs, self.watch(data), log)
+
+
+def packed(tree: PyTree, lanes: bool = True) -> Numbers:
+    """All its numbers in the dtype of the first, with a column for each lane."""
+    leaves = jax.tree.leaves(tree)
+    tail = leaves[0].shape[-1:] if lanes else ()
+    flat = [
+        v.astype(leaves[0].dtype).reshape(math.prod(v.shape[: v.ndim - lanes]), *tail)
+        for v in leaves
+    ]
+    return library(*leaves).concatenate(flat)
+
+
+def unpacked(numbers: Numbers, like: PyTree, lanes: bool = True) -> PyTree:
+    """The inverse of `packed`. `like` has its own `lanes` or none, whatever the numbers have."""
+    leaves, first = [], 0
+    for kind in jax.tree.leaves(like):
+        shape = kind.shape[: kind.ndim - lanes]
+        part = numbers[first : (first := first + math.prod(shape))].reshape(
+            shape + numbers.shape[1:]
+        )
+        leaves.append(
+            part if part.dtype == kind.dtype or kind.dtype.kind == "f" else part.astype(kind.dtype)
+        )
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _form(engine: Engine, n: int, dtype: np.dtype) -> tuple[Descent, History | None]:
+    """That of one member's descent and history."""
+    x, zero = np.zeros(n, dtype), np.zeros((), dtype)
+    descent = Descent(x, x, x, x, *[zero] * 6)
+    return descent, descents.blank_history(descent, engine.history)
+
+
+def unpacked_ends(engine: Engine, numbers: Numbers, n: int) -> tuple[End, History | None]:
+    descent, log = _form(engine, n, numbers.dtype)
+    return unpacked(numbers, (engine.blank(descent), log), lanes=False)
+
+
+class _Pool(NamedTuple):
+    """`member` is each lane's, and `taken` counts those that have had a lane."""
+
+    state: step.State
+    member: Array
+    taken: Array
+    ends: Array
+
+
+def _in_pool(
+    engine: Engine, members: Members, rows: Array, order: Array, size: Array, width: int
+) -> Array:
+    """So many lanes step in lockstep, and are refilled from the queue as their members end."""
+    n, nobody = members.data.x0.shape[-1], len(rows)
+    flags = jax.tree.unflatten(jax.tree.structure(members.data), members.mapped)
+    own = jax.tree.map(lambda _: False, engine.problem).given(flags)
+
+    def gathered(column: Array, member: Array) -> Array:
+        # An idle lane repeats a member, so that the function sees nothing that it was not passed.
+        chosen = jnp.where(member < nobody, member, order[0])
+        return materialised(
+            jnp.moveaxis(
+                jnp.asarray(column)
+                .at[chosen]
+                .get(mode="promise_in_bounds", wrap_negative_indices=False),
+                0,
+                -1,
+            )
+        )
+
+    def descents_of(member: Array) -> Descent:
+        return unpacked(gathered(rows, member), _form(engine, n, rows.dtype)[0], lanes=False)
+
+    def refilled(pool: _Pool) -> _Pool:
+        empty = pool.state.end.status >= 0
+        earlier = np.tri(width, width, -1, bool) if width <= 256 else None
+        places = pool.taken + (
+            jnp.cumsum(empty, dtype=jnp.int32) - 1
+            if earlier is None
+            else jnp.sum(earlier & empty, axis=1, dtype=jnp.int32)
+        )
+        fresh = materialised(empty & (places < size))
+        member = materialised(
+            jnp.where(
+                fresh, order.at[places].get(mode="clip", wrap_negative_indices=False), pool.member
+            )
+        )
+        taken, descent = pool.taken + count(fresh), descents_of(member)
+        data = members.with_columns([gathered(v, member) for v in members.columns()])
+        problem, enough = (
+            engine.problem.given(data),
+            jnp.where(taken < size, width - -(-width // _REFILLED_AT), 0),
+        )
+
+        def advance(state: step.State) -> step.State:
+            found = sums.of_lanes(problem, state.end.following, state.end.Z, descent.size, own)
+            return step.step(state, materialised(found), descent, engine.rules, dense.solve)
+
+        state = step.restarted(pool.state, fresh, descent)
+        with jax.named_scope(f"passes_{width}"):
+            state = while_loop(lambda state: count(state.end.status < 0) > enough, advance, state)
+        ended = jnp.where(state.end.status >= 0, member, nobody)
+        ends = pool.ends.at[ended].set(
+            packed(state.end).T, mode="drop", wrap_negative_indices=False
+        )
+        return _Pool(state, member, taken, ends)
+
+    def unfinished(pool: _Pool) -> Array:
+        return (pool.taken < size) | (count(pool.state.end.status < 0) > 0)
+
+    blank = jax.tree.map(
+        lambda v: np.zeros((*v.shape, width), v.dtype), _form(engine, n, rows.dtype)[0]
+    )
+    idle = step.start(blank, sums.blank(engine.problem, blank.x, dense=True))
+    idle = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), idle)
+    ends = jnp.zeros(
+        (
+            nobody,
+            len(packed(step.start(blank, sums.blank(engine.problem, blank.x, dense=True)).end)),
+        ),
+        rows.dtype,
+    )
+    start = _Pool(idle, jnp.full(width, nobody, jnp.int32), jnp.int32(0), ends)
+    start = jax.tree.map(lambda v: vary(v, engine.problem.function.varying), start)
+    return while_loop(unfinished, refilled, start).ends
+
+
+def _in_turn(engine: Engine, members: Members, rows: Array, order: Array, size: Array) -> Array:
+    form = _form(engine, members.data.x0.shape[-1], rows.dtype)
+
+    def one(place: Array) -> Array:
+        descent, log = unpacked(rows[order[place]], form, lanes=False)
+        return packed(engine.descend(members.pick(order[place]), descent, log), lanes=False)
+
+    ends = one_by_one(one, size, len(rows), engine.problem.function.varying)
+    return jnp.zeros_like(ends).at[order].set(ends, unique_indices=True)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Widths:
+    """The lanes on a CPU and on an accelerator. None solves one member at a time."""
+
+    cpu: int | None
+    accelerator: int | None
+
+
+@leniently
+def _run(
+    width: int | None, engine: Engine, members: Members, rows: Array, order: Array, size: Array
+) -> Array:
+    """From a packed row for each member to its packed end, for the first `size` in the `order`."""
+    if width is None:
+        return _in_turn(engine, members, rows, order, size)
+    return _in_pool(engine, members, rows, order, size, min(width, len(rows)))
+
+
+def in_chunk(engine: Engine, widths: Widths, both: Members, size: Array) -> Array:
+    """For an eager batch. `both` has the members' data and their packed rows."""
+    data, rows = both.data
+    members = Members(data, both.mapped[:-1], both.size)
+    return _run(widths.cpu, engine, members, rows, lax.iota(jnp.int32, both.size), size)
+
+
+def in_program(
+    engine: Engine,
+    widths: Widths,
+    members: Members,
+    descent: Descent,
+    log: History | None,
+    wanted: Array,
+) -> tuple[End, History | None]:
+    """The platform is known only at lowering: an export may be for another."""
+    inputs = engine, members, packed((descent, log)).T, flagged_first(wanted), count(wanted)
+    cpu, accelerator = (functools.partial(_run, v) for v in (widths.cpu, widths.accelerator))
+    ends = (
+        cpu(*inputs) if widths.cpu == widths.accelerator else by_platform(cpu, accelerator, *inputs)
+    )
+    return unpacked_ends(engine, ends.T, len(descent.x))
+
+
+def on_host(
+    engine: Engine,
+    problems: Sequence[Problem],
+    data: Sequence[Data],
+    descent: Descent,
+    log: History | None,
+) -> tuple[End, History | None]:
+    """The steps are taken in lanes, and the function is called for one member after another."""
+
+    def stacked(each: Sequence[PyTree]) -> PyTree:
+        return jax.tree.map(lambda *leaves: np.stack(leaves, axis=-1), *each)
+
+    def lane(tree: PyTree, k: int) -> PyTree:
+        return jax.tree.map(lambda v: v[..., k][()], tree)
+
+    if engine.watch(data[0]) is not None:
+        own = (dataclasses.replace(engine, problem=v) for v in problems)
+        return stacked(
+            [
+                descents.of_problem(
+                    v.problem, lane(descent, k), v.rules, True, v.watch(data[k]), lane(log, k)
+                )
+                for k, v in enumerate(own)
+            ]
+        )
+
+    def advance(state: step.State, given: tuple[Descent, np.ndarray]) -> step.State:
+        descent, members = given
+        trials = zip(
+            members,
+            state.end.following.T,
+            np.moveaxis(state.end.Z, -1, 0),
+            descent.size.T,
+            strict=True,
+        )
+        found = stacked([sums.of_one(problems[k], *trial) for k, *trial in trials])
+        return step.step(state, found, descent, engine.rules, dense.solve)
+
+    start = step.start(descent, sums.blank(problems[0], descent.x, dense=True))
+    given = descent, np.arange(len(problems))
+    return until_all_end(
+        lambda v: v.end.status == Status.RUNNING.value, advance, start, given
+    ).end, None

@@ -1,0 +1,358 @@
+"""Solving a batch of sums of squares.
+
+An eager batch compiles only its descents, and runs them in chunks on every core. The host looks at
+their ends, and sends the few that need it back for probes. Any other batch is one program.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._batch import chunks, sharding
+from .._batch.members import Members
+from .._batch.plan import Rounds
+from .._lm.kinds import Descent, End
+from .._lm.verdict import Inquiry
+from .._numerics.aliases import Numbers, PyTree
+from .._numerics.context import is_eager, leniently, vary
+from .._numerics.host import committed_device, concatenated
+from .._numerics.lanes import LARGEST_UNROLLED
+from .._numerics.trees import constant
+from .._solve.history import HISTORY_ROWS, History
+from .._solve.listener import Listener, counting, listening, wait
+from .._solve.staging import compiled
+from . import batches, descents, padding, posing, solving
+from .batches import Engine, Widths
+from .outcome import Found, found_by, in_precision, rows_first
+from .posing import Functions, Limits
+from .problem import Data, Problem, padded
+from .solving import Descend, Options, Wanted, at_hand
+
+T = TypeVar("T")
+# The lanes on a CPU. With fewer, XLA unrolls them and does not fill the vector registers.
+_CPU_LANES = 64
+# Longer curves fill the registers with their own points.
+_LONGEST_IN_LANES = 512
+# The host holds the ends of so many bytes of members at a time.
+_PART_BYTES = 2**25
+# A chunk fills its lanes at least so many times.
+_LEAST_FILLS = 4
+
+
+# Is told how many more members have been solved.
+Counter = Callable[[int], object]
+
+
+def _uncounted(count: int) -> None:
+    pass
+
+
+def _end_bytes(engine: Engine, members: Members) -> int:
+    """Roughly, what the engine holds for each member."""
+    n = members.data.x0.shape[-1]
+    history = HISTORY_ROWS * (7 + n) * bool(engine.history)
+    return (3 * n * n * engine.is_dense + 10 * n + 16 + history) * members.data.x0.dtype.itemsize
+
+
+def widths_of(engine: Engine, members: Members, options: Options) -> Widths:
+    function, x0 = engine.problem.function, members.data.x0
+    watched = engine.handle is not None or engine.history
+    # A host would be called for the idle lanes too.
+    if (
+        options.schedule == "sequential"
+        or watched
+        or function.program.calls_host
+        or not engine.is_dense
+    ):
+        return Widths(None, None)
+    if options.lanes is not None:
+        return Widths(options.lanes, options.lanes)
+    entries = function.program.largest * (x0.shape[-1] + 1)
+    each = 4 * _end_bytes(engine, members) + members.own_bytes + entries * x0.dtype.itemsize
+    wide = Rounds.filling(each).wide
+    short = (
+        x0.shape[-1] <= LARGEST_UNROLLED and members.data.observed.y.shape[-1] <= _LONGEST_IN_LANES
+    )
+    in_lanes = (short and function.program.work < np.inf) or options.schedule == "pool"
+    return Widths(
+        wide if options.schedule == "rounds" else min(_CPU_LANES, wide) if in_lanes else None, wide
+    )
+
+
+def _with_rows(members: Members, rows: Numbers) -> Members:
+    return Members((members.data, rows), (*members.mapped, True), members.size)
+
+
+class Batch(NamedTuple):
+    """Members whose descents can be taken, from their `task` or from anywhere else."""
+
+    engine: Engine
+    members: Members
+    task: Descent
+    descend: Descend
+    hosted: list[Problem] | None = None
+    most_at_once: int = 0
+
+    def descended(self, descent: Descent) -> End:
+        """One descent for each member, with no verdict."""
+        return self.descend(descent, None, descent.nit < np.inf, np.arange(self.members.size))[0]
+
+    def inquired(self, task: Descent) -> tuple[Inquiry, History | None]:
+        log = descents.blank_history(task, self.engine.history)
+        return solving.inquired(
+            self.descend, task, self.engine.blank(task), self.engine.rules, log, self.most_at_once
+        )
+
+    def found(self, with_inverse: bool) -> Found:
+        bounded = self.members.data.box is not None
+        return rows_first(
+            found_by(*self.inquired(self.task), self.engine.rules, bounded, with_inverse)
+        )
+
+
+def _padded(engine: Engine, members: Members, least: int | None) -> tuple[Engine, Members]:
+    problem, data = padded(engine.problem, members.data, least)
+    return dataclasses.replace(engine, problem=problem), dataclasses.replace(members, data=data)
+
+
+def traced_batch(engine: Engine, members: Members, limits: Limits, widths: Widths) -> Batch:
+    members = jax.tree.map(jnp.asarray, members)
+    task = posing.task_of(
+        engine.problem, members.data, members.size, limits, engine.rules.eps, members.data.x0.dtype
+    )
+    task = jax.tree.map(lambda v: vary(v, engine.problem.function.varying), task)
+    engine, members = _padded(engine, members, None)
+    still = constant(engine), widths, constant(members)
+    return Batch(engine, members, task, lambda *v: batches.in_program(*still, *v[:3]))
+
+
+def _eager_task(engine: Engine, members: Members, limits: Limits, dtype: np.dtype) -> Descent:
+    data, limits = at_hand((members.data._replace(inputs=[], layout=None), limits))
+    return posing.task_of(engine.problem, data, members.size, limits, engine.rules.eps, dtype)
+
+
+def host_batch(
+    functions: Functions,
+    engine: Engine,
+    members: Members,
+    limits: Limits,
+    solved: Counter = _uncounted,
+) -> Batch:
+    """Each member's function is called by itself."""
+    data = [members.with_columns([v[k] for v in members.columns()]) for k in range(members.size)]
+    if functions.residuals.direct is None:
+        problems = [solving.on_host(engine.problem, own) for own in data]
+    else:
+        problems = [posing.called_problem(functions, own) for own in data]
+    problems = [dataclasses.replace(v, order=engine.problem.order) for v in problems]
+
+    def descend(descent: Descent, log: History | None, _: Numbers, places: np.ndarray) -> tuple:
+        found = batches.on_host(
+            engine, [problems[k] for k in places], [data[k] for k in places], descent, log
+        )
+        solved(int((descent.nit + (descent.target < np.inf) < 0).sum()))
+        return found
+
+    task = _eager_task(engine, members, limits, np.dtype(float))
+    return Batch(engine, members, task, descend, problems)
+
+
+def chunked_batch(
+    engine: Engine,
+    members: Members,
+    limits: Limits,
+    widths: Widths,
+    listener: Listener | None = None,
+    solved: Counter = _uncounted,
+) -> Batch:
+    device, dtype = committed_device((engine, members)), members.data.x0.dtype
+    task, on_cpu = _eager_task(engine, members, limits, dtype), chunks.is_cpu(device)
+    engine, members = _padded(engine, members, padding.LEAST_FOR_MANY)
+    width, each = (
+        widths.cpu if on_cpu else widths.accelerator,
+        _end_bytes(engine, members) + members.own_bytes,
+    )
+    if width is not None and not on_cpu:
+        width = next((k for k in (width // 256, width // 16) if k >= members.size), width)
+    least = _LEAST_FILLS * (width or 0) or 1
+    shape = chunks.Shape(max(chunks.CHUNK_BYTES // each, least), least, width or 1, vectors=on_cpu)
+
+    @functools.cache
+    def job(columns: int) -> chunks.Job:
+        both = _with_rows(members, np.zeros((0, columns), dtype))
+        shared = engine, Widths(width, width)
+        return chunks.Job.of(
+            batches.in_chunk, engine.problem.function.program, shared, both, shape, device
+        )
+
+    def descend(
+        descent: Descent, log: History | None, _: Numbers, places: np.ndarray
+    ) -> tuple[End, History | None]:
+        rows = batches.packed((descent, log)).astype(dtype, copy=False).T
+        chosen = (
+            members if np.array_equal(places, np.arange(members.size)) else members.taken(places)
+        )
+        counted = solved if descent is task else _uncounted
+        ends = job(rows.shape[1]).run(_with_rows(chosen, rows), listener, counted, by_lane=True)
+        return batches.unpacked_ends(engine, ends, len(descent.x))
+
+    # One at a time, a lane takes only the probes that are needed.
+    most = 0 if width is None else _PART_BYTES // 4 // each
+    return Batch(engine, members, task, descend, most_at_once=most)
+
+
+def _for_chunk(function: Callable[..., T], shared: PyTree, both: Members, _: Array) -> T:
+    return jax.vmap(lambda columns: function(shared, *both.with_columns(columns)))(both.columns())
+
+
+@functools.cache
+def _chunk_function(function: Callable[..., T]) -> Callable[..., T]:
+    return functools.partial(_for_chunk, function)
+
+
+def for_each(
+    function: Callable[..., T], problem: Problem, shared: PyTree, members: Members, x: Numbers
+) -> T:
+    """`function((problem, shared), data, x)` for each member and its row of x."""
+    both, program, run = _with_rows(members, x), problem.function.program, _chunk_function(function)
+    if not is_eager((problem, shared, both)) or members.size == 0:
+        return compiled(run, program)((problem, shared), both, np.int32(0))
+    each = (
+        members.own_bytes + members.data.observed.y.shape[-1] * (x.shape[-1] + 1) * x.dtype.itemsize
+    )
+    capacity = max(chunks.CHUNK_BYTES // (4 * each), 1)
+    shape, device = (
+        chunks.Shape(capacity, capacity, capacity),
+        committed_device((problem, shared, both)),
+    )
+    return chunks.Job.of(run, program, ((problem, shared),), both, shape, device).run(both)
+
+
+def evaluated(shared: tuple[Problem, Wanted], data: Data, x: Array) -> tuple:
+    return solving.evaluated(shared[0].given(data), shared[1], x)
+
+
+def _parts(engine: Engine, members: Members, most: float) -> Iterator[Members]:
+    size = int(
+        max(min(_PART_BYTES // (_end_bytes(engine, members) + members.own_bytes // 4), most), 1)
+    )
+    if size >= members.size:
+        yield members
+        return
+    size = -(-members.size // -(-members.size // size))
+    for first in range(0, members.size, size):
+        yield members.taken(slice(first, first + size))
+
+
+@leniently
+def _eagerly(
+    functions: Functions,
+    engine: Engine,
+    members: Members,
+    options: Options,
+    wanted: Wanted,
+    listener: Listener | None,
+) -> Found:
+    direct, size, parts = (
+        functions.residuals.direct is not None,
+        members.data.observed.y.shape[-1],
+        [],
+    )
+    with counting(options.progress, members.size) as solved:
+        # A function that only Python can run is slow, and the bar should move.
+        for part in _parts(engine, members, _CPU_LANES if direct else np.inf):
+            if direct:
+                batch = host_batch(functions, engine, part, options.limits, solved)
+            else:
+                batch = chunked_batch(
+                    engine, part, options.limits, widths_of(engine, part, options), listener, solved
+                )
+            found = batch.found(wanted.inverse)
+            if not wanted.inverse:
+                x = found.outcome.x
+                if batch.hosted is None:
+                    at_end = for_each(evaluated, batch.engine.problem, wanted, batch.members, x)
+                else:
+                    each = map(solving.evaluated, batch.hosted, [wanted] * part.size, x)
+                    at_end = jax.tree.map(lambda *v: np.stack(v), *each)
+                found = solving.with_evaluation(found, at_end, size)
+            parts.append(in_precision(found, members.data.x0.dtype))
+    return parts[0] if len(parts) == 1 else concatenated(parts)
+
+
+@leniently
+def _in_program(
+    engine: Engine, members: Members, limits: Limits, wanted: Wanted, widths: Widths
+) -> Found:
+    if members.size == 0:
+        one = jax.eval_shape(solving.in_program, engine, members.blank(), limits, wanted)
+        return jax.tree.map(lambda v: jnp.zeros((0, *v.shape), v.dtype), one)
+    batch, size = traced_batch(engine, members, limits, widths), engine.problem.function.size
+
+    def delivered(columns: list[Array], found: Found) -> Found:
+        data = batch.members.with_columns(columns)
+        return solving.delivered(batch.engine.problem, data, wanted, size, found)
+
+    return jax.vmap(delivered)(batch.members.columns(), batch.found(wanted.inverse))
+
+
+def _on_shards(
+    placement: sharding.Placement, engine: Engine, members: Members, *rest: PyTree
+) -> Found:
+    def on_shard(own: Members, engine: Engine, *rest: PyTree) -> Found:
+        return _in_program(engine, own, *rest)
+
+    return sharding.shard_by_shard(on_shard, placement, members, engine, *rest)
+
+
+def _in_lockstep(engine: Engine, members: Members, limits: Limits, wanted: Wanted) -> Found:
+    """For a function that closes over arrays of an explicit mesh, which `shard_map` refuses."""
+
+    def one(columns: list[Array]) -> Found:
+        return solving.in_program(engine, members.with_columns(columns), limits, wanted)
+
+    return jax.vmap(one)(sharding.spread_alike(members.columns()))
+
+
+def shared_problem(functions: Functions, members: Members) -> Problem:
+    """What the members have in common."""
+    if functions.residuals.direct is None:
+        return posing.traced_problem(functions, members)
+    return posing.called_problem(functions, members.with_columns([v[0] for v in members.columns()]))
+
+
+def solve(functions: Functions, members: Members, options: Options) -> Found:
+    """An eager result is in NumPy's arrays."""
+    problem, placement, data = (
+        shared_problem(functions, members),
+        sharding.placement(members),
+        members.data,
+    )
+    traced = problem if functions.residuals.direct is None else None
+    eager = placement is None and members.size > 0 and is_eager((traced, members, options.limits))
+    sharding.check_progress(options.progress and not eager and members.size > 0)
+    with listening(options.callback, False) as (handle, listener):
+        engine = solving.engine_of(functions, problem, data, options, handle)
+        wanted = Wanted.of(
+            functions, engine, data.observed.y.shape[-1] * data.x0.shape[-1], members.size
+        )
+        if eager:
+            return _eagerly(functions, engine, members, options, wanted, listener)
+        inputs = members, options.limits, wanted
+        if placement is not None and sharding.is_typed_by_mesh(problem.function.captured):
+            return wait(listener, compiled(_in_lockstep, problem.function.program)(engine, *inputs))
+        run: Callable[..., Found] = compiled(_in_program, problem.function.program)
+        if placement is not None:
+            engine = dataclasses.replace(
+                engine, problem=posing.traced_problem(functions, members, placement)
+            )
+            run = functools.partial(
+                compiled(_on_shards, engine.problem.function.program), placement
+            )
+        return wait(listener, run(engine, *inputs, widths_of(engine, members, options)))

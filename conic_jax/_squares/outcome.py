@@ -1,0 +1,156 @@
+"""What the engine found, in the form that the results of a fit hold."""
+
+from typing import Any, Generic, NamedTuple, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._iteration.status import Status
+from .._lm import errors
+from .._lm.kinds import Rules
+from .._lm.rounding import least_cost
+from .._lm.scales import ABOVE_ROUNDING
+from .._lm.verdict import Inquiry
+from .._numerics.aliases import Numbers, PyTree
+from .._numerics.either import choose, first_of
+from .._numerics.host import library, on_device, on_host
+from .._numerics.lanes import some, total
+from .._numerics.trees import record
+from .._problem.box import Box
+from .._solve.history import History, close_history
+from .._solve.result import message
+
+T = TypeVar("T")
+
+
+@record
+class Outcome:
+    """In the flat parameters. `fun` is half the cost, `grad` its gradient, and the rest is as in
+    a `Result`."""
+
+    x: Numbers
+    fun: Array
+    grad: Array
+    status: Array
+    cause: Array
+    nit: Array
+    accepted_steps: Array
+    nfev: Array
+    nhvp: Array
+    box: Box | None
+    history: History | None
+    multipliers: Array | None = None
+    violation: Array | None = None
+
+    @property
+    def success(self) -> Array:
+        return on_host(lambda status: status == Status.SUCCESS.value, self.status)
+
+    @property
+    def message(self) -> str | np.ndarray:
+        return message(self.status, self.cause)
+
+    @property
+    def active(self) -> Array | None:
+        return None if self.box is None else on_host(Box.side, self.box, self.x, self.grad)
+
+
+class Forwarded(Generic[T]):
+    """An attribute that hands on the one of its name in `self._result`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name, self.__doc__ = name, f"As `Result.{name}`."
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        return (
+            cast(T, self) if instance is None else on_device(getattr(instance._result, self._name))
+        )
+
+
+class Inverse(NamedTuple):
+    """rootᵀroot inverts JᵀJ on the parameters that are `seen`. The `rank` of J is among those."""
+
+    root: Numbers
+    undetermined: Numbers
+    seen: Numbers
+    rank: Numbers
+
+
+class Evaluation(NamedTuple):
+    """At the answer. The `jacobian` is None if there was no room for it."""
+
+    residuals: Numbers
+    jacobian: Numbers
+    aux: PyTree
+
+
+class Found(NamedTuple):
+    """A curve fit has an `inverse`, and any other sum of squares an `evaluation`.
+
+    Residuals that are longer than `underflow` were too small to be squared, and are not solved.
+    """
+
+    outcome: Outcome
+    points: Numbers
+    underflow: Numbers
+    inverse: Inverse | None
+    evaluation: Evaluation | None = None
+
+
+def inverse_of(found: errors.Inverse, size: Numbers, seen: Numbers) -> Inverse:
+    root = (size[:, None] * found.Z).swapaxes(0, 1)
+    return Inverse(root, found.undetermined, seen, found.rank.astype(np.int32))
+
+
+def found_by(
+    inquiry: Inquiry, log: History | None, rules: Rules, bounded: bool, with_inverse: bool
+) -> Found:
+    """With any lanes still last."""
+    task, end, (x, _, sums) = inquiry.task, inquiry.end, inquiry.end.best
+    xp, free, lost = library(x), task.lower < task.upper, inquiry.lost
+    room = (task.lower <= task.upper) & (task.lower < np.inf) & (task.upper > -np.inf)
+    status = first_of(
+        inquiry.status,
+        (some(~room), Status.INVALID_BOUNDS.value),
+        ((task.last < 0) | ~(task.tolerance >= 0) & rules.has_gtol, Status.INVALID_OPTION.value),
+    )
+    products = 0 * end.nit if end.products is None else end.products
+    outcome = Outcome(
+        x=x,
+        fun=sums.cost / 2,
+        grad=sums.gradient / task.size,
+        status=status.astype(np.int32),
+        cause=xp.maximum(inquiry.cause, 0).astype(np.int32),
+        nit=end.nit.astype(np.int32),
+        accepted_steps=inquiry.accepted_steps.astype(np.int32),
+        nfev=inquiry.nfev.astype(np.int32),
+        nhvp=products.astype(np.int32),
+        box=Box(task.lower, task.upper) if bounded else None,
+        history=close_history(log),
+    )
+    inverse = None
+    if with_inverse:
+        inverse = inverse_of(errors.inverse_at(end, free, lost, rules.eps), task.size, free & ~lost)
+    tiny = ABOVE_ROUNDING * least_cost(x.dtype)
+    blind = (sums.cost <= tiny) & (end.opening * rules.eps**2 <= tiny) & (not rules.has_gtol)
+    rounding = ABOVE_ROUNDING * rules.eps * total(xp.sqrt(sums.columns) * abs(x) / task.size)
+    return Found(outcome, task.points.astype(np.int32), choose(blind, rounding, np.inf), inverse)
+
+
+def rows_first(tree: T) -> T:
+    """With the lanes as the first axis."""
+    return jax.tree.map(lambda v: library(v).moveaxis(v, -1, 0), tree)
+
+
+def in_precision(tree: T, dtype: np.dtype) -> T:
+    """What the host worked out in float64, in the dtype of the fit."""
+
+    def cast(v: Any) -> Any:
+        v = np.asarray(v) if isinstance(v, float | np.generic) else v
+        return (
+            v.astype(dtype, copy=False) if isinstance(v, np.ndarray) and v.dtype.kind == "f" else v
+        )
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(cast, tree)
