@@ -35,7 +35,7 @@ _SMALL_BYTES = 2**14
 CHUNK_BYTES = 2**21
 
 # XLA's CPU code keeps to 256 bits unless it is told that the processor's widest vectors pay.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 # From shared arguments, the members of a chunk and how many of them are real, to their results.
 ChunkFunction = Callable[..., PyTree]

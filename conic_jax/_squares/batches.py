@@ -32,7 +32,7 @@ from . import descents, sums
 from .problem import Data, Problem
 
 # Lanes are refilled once one in so many has ended.
-_REFILLED_AT = 4
+_REFILLED_AT, _FEW_LANES = 4, 256
 
 
 @record
@@ -105,82 +105,68 @@ class _Pool(NamedTuple):
     ends: Array
 
 
+def _gathered(column: Array, chosen: Array) -> Array:
+    """These rows, as lanes."""
+    rows = jnp.asarray(column).at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return materialised(jnp.moveaxis(rows, 0, -1))
+
+
+def _counted_so_far(flags: Array) -> Array:
+    """`cumsum`, which for a few lanes compiles sooner as a product."""
+    if len(flags) > _FEW_LANES:
+        return jnp.cumsum(flags, dtype=jnp.int32)
+    return (np.tri(len(flags), dtype=np.float32) @ flags.astype(np.float32)).astype(jnp.int32)
+
+
 def _in_pool(
-    engine: Engine, members: Members, rows: Array, order: Array, size: Array, width: int
+    engine: Engine, members: Members, rows: Array, order: Array | None, size: Array, width: int
 ) -> Array:
     """So many lanes step in lockstep, and are refilled from the queue as their members end."""
-    n, nobody = members.data.x0.shape[-1], len(rows)
+    form, nobody = _form(engine, members.data.x0.shape[-1], rows.dtype)[0], len(rows)
     flags = jax.tree.unflatten(jax.tree.structure(members.data), members.mapped)
     own = jax.tree.map(lambda _: False, engine.problem).given(flags)
 
-    def gathered(column: Array, member: Array) -> Array:
-        # An idle lane repeats a member, so that the function sees nothing that it was not passed.
-        chosen = jnp.where(member < nobody, member, order[0])
-        return materialised(
-            jnp.moveaxis(
-                jnp.asarray(column)
-                .at[chosen]
-                .get(mode="promise_in_bounds", wrap_negative_indices=False),
-                0,
-                -1,
-            )
-        )
-
-    def descents_of(member: Array) -> Descent:
-        return unpacked(gathered(rows, member), _form(engine, n, rows.dtype)[0], lanes=False)
+    def queued(places: Array | int) -> Array:
+        return jnp.int32(places) if order is None else order.at[places].get(mode="clip")
 
     def refilled(pool: _Pool) -> _Pool:
         empty = pool.state.end.status >= 0
-        earlier = np.tri(width, width, -1, bool) if width <= 256 else None
-        places = pool.taken + (
-            jnp.cumsum(empty, dtype=jnp.int32) - 1
-            if earlier is None
-            else jnp.sum(earlier & empty, axis=1, dtype=jnp.int32)
-        )
-        fresh = materialised(empty & (places < size))
-        member = materialised(
-            jnp.where(
-                fresh, order.at[places].get(mode="clip", wrap_negative_indices=False), pool.member
-            )
-        )
-        taken, descent = pool.taken + count(fresh), descents_of(member)
-        data = members.with_columns([gathered(v, member) for v in members.columns()])
-        problem, enough = (
-            engine.problem.given(data),
-            jnp.where(taken < size, width - -(-width // _REFILLED_AT), 0),
-        )
+        places = pool.taken + materialised(_counted_so_far(empty)) - 1
+        fresh, taken = materialised(empty & (places < size)), jnp.minimum(places[-1] + 1, size)
+        member = materialised(jnp.where(fresh, queued(places), pool.member))
+        # An idle lane repeats a member, so that the function sees nothing that it was not passed.
+        chosen = jnp.where(member < nobody, member, queued(0))
+        descents, *columns = (_gathered(v, chosen) for v in (rows, *members.columns()))
+        problem = engine.problem.given(members.with_columns(columns))
+        enough = jnp.where(taken < size, width - -(-width // _REFILLED_AT), 0)
 
         def advance(state: step.State) -> step.State:
+            # Cut apart outside the loop, each field would be a kernel to compile.
+            descent = unpacked(materialised((descents, state.mu))[0], form, lanes=False)
             found = sums.of_lanes(problem, state.end.following, state.end.Z, descent.size, own)
             return step.step(state, materialised(found), descent, engine.rules, dense.solve)
 
-        state = step.restarted(pool.state, fresh, descent)
+        state = step.restarted(pool.state, fresh, unpacked(descents, form, lanes=False))
         with jax.named_scope(f"passes_{width}"):
-            state = while_loop(lambda state: count(state.end.status < 0) > enough, advance, state)
+            state = while_loop(lambda state: running(state) > enough, advance, state)
         ended = jnp.where(state.end.status >= 0, member, nobody)
         ends = pool.ends.at[ended].set(
             packed(state.end).T, mode="drop", wrap_negative_indices=False
         )
         return _Pool(state, member, taken, ends)
 
-    def unfinished(pool: _Pool) -> Array:
-        return (pool.taken < size) | (count(pool.state.end.status < 0) > 0)
+    def running(state: step.State) -> Array:
+        flags = state.end.status < 0
+        return count(flags.reshape(-1, 8) if width % 8 == 0 else flags)
 
-    blank = jax.tree.map(
-        lambda v: np.zeros((*v.shape, width), v.dtype), _form(engine, n, rows.dtype)[0]
-    )
+    blank = jax.tree.map(lambda v: np.zeros((*v.shape, width), v.dtype), form)
     idle = step.start(blank, sums.blank(engine.problem, blank.x, dense=True))
+    ends = jnp.zeros((nobody, len(packed(idle.end))), rows.dtype)
     idle = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), idle)
-    ends = jnp.zeros(
-        (
-            nobody,
-            len(packed(step.start(blank, sums.blank(engine.problem, blank.x, dense=True)).end)),
-        ),
-        rows.dtype,
-    )
     start = _Pool(idle, jnp.full(width, nobody, jnp.int32), jnp.int32(0), ends)
     start = jax.tree.map(lambda v: vary(v, engine.problem.function.varying), start)
-    return while_loop(unfinished, refilled, start).ends
+    # Once the queue is empty, the passes go on until all lanes have ended.
+    return while_loop(lambda pool: pool.taken < size, refilled, start).ends
 
 
 def _in_turn(engine: Engine, members: Members, rows: Array, order: Array, size: Array) -> Array:
@@ -205,10 +191,16 @@ class Widths:
 
 @leniently
 def _run(
-    width: int | None, engine: Engine, members: Members, rows: Array, order: Array, size: Array
+    width: int | None,
+    engine: Engine,
+    members: Members,
+    rows: Array,
+    order: Array | None,
+    size: Array,
 ) -> Array:
     """From a packed row for each member to its packed end, for the first `size` in the `order`."""
     if width is None:
+        order = lax.iota(jnp.int32, len(rows)) if order is None else order
         return _in_turn(engine, members, rows, order, size)
     return _in_pool(engine, members, rows, order, size, min(width, len(rows)))
 
@@ -217,7 +209,7 @@ def in_chunk(engine: Engine, widths: Widths, both: Members, size: Array) -> Arra
     """For an eager batch. `both` has the members' data and their packed rows."""
     data, rows = both.data
     members = Members(data, both.mapped[:-1], both.size)
-    return _run(widths.cpu, engine, members, rows, lax.iota(jnp.int32, both.size), size)
+    return _run(widths.cpu, engine, members, rows, None, size)
 
 
 def in_program(
