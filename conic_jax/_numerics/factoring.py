@@ -1,6 +1,5 @@
 """Small triangular factors by Gram-Schmidt. A library call would break a compiled loop apart."""
 
-import numpy as np
 from jax import Array, lax
 
 from .host import library
@@ -10,15 +9,18 @@ from .linalg import divide
 _MOST_SWEPT = 12
 
 
-def _sweep(rows: Array) -> tuple[Array, Array]:
-    """Make the rows orthogonal in turn. Gives them, unscaled, and their overlaps on the way."""
+def sweep(rows: Array) -> tuple[Array, list[Array]]:
+    """Make the rows orthogonal in turn. Gives them, unscaled, and their overlaps on the way.
+
+    Any axes between the first and the last hold separate problems.
+    """
     xp, done, overlaps = library(rows), [], []
-    for j in range(len(rows)):
-        overlap = xp.sum(rows * rows[:1], axis=1)
+    for _ in range(len(rows)):
+        overlap = xp.sum(rows * rows[:1], axis=-1)
         done.append(rows[0])
-        overlaps.append(xp.pad(overlap, (j, 0)))
-        rows = rows[1:] - (overlap[1:] * divide(1.0, overlap[0]))[:, None] * rows[:1]
-    return xp.stack(done), xp.stack(overlaps)
+        overlaps.append(overlap)
+        rows = rows[1:] - (overlap[1:] * divide(1.0, overlap[:1]))[..., None] * rows[:1]
+    return xp.stack(done), overlaps
 
 
 def square_factor(rows: Array) -> Array:
@@ -31,7 +33,7 @@ def square_factor(rows: Array) -> Array:
     rows = rows * divide(1.0, size)[:, None]
     if n > _MOST_SWEPT:
         return xp.linalg.qr(rows.T, "r") * size[None, :]
-    overlaps = _sweep(rows)[1]
+    overlaps = xp.stack([xp.pad(v, (j, 0)) for j, v in enumerate(sweep(rows)[1])])
     pivots = xp.sum(xp.where(xp.eye(n, dtype=bool), overlaps, 0), axis=1)
     return divide(1.0, xp.sqrt(pivots))[:, None] * overlaps * size[None, :]
 
@@ -40,8 +42,8 @@ def inverse_factor(R: Array, damping: Array) -> Array:
     """Z with ZᵀZ = (RᵀR + damping²·I)⁻¹, for a positive `damping`."""
     xp, n = library(R), len(R)
     rows = xp.concatenate([R.T, damping * xp.eye(n, dtype=R.dtype)], axis=1)
-    if n > _MOST_SWEPT and xp is not np:
+    if n > _MOST_SWEPT:
         upper = xp.linalg.qr(rows.T, "r")
         return lax.linalg.triangular_solve(upper, xp.eye(n, dtype=R.dtype), left_side=True).T
-    rows = _sweep(rows)[0]
+    rows = sweep(rows)[0]
     return rows[:, n:] * (xp.sum(rows * rows, axis=1) ** -0.5 / damping)[:, None]

@@ -1,5 +1,6 @@
 """Values to try for a shape's nonlinear parameters. All follow x, and so have its units."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ _BINS_A_POINT, _BINS_A_CYCLE = 4, 4
 _STRONGEST, _FEW_CYCLES = 12, np.linspace(0.25, 3, 12)
 # The decay of an oscillation over the range of x, in units of its time constant.
 _DECAYS = np.array([0.0, 1, 3, 8, 20])
+# With equal Gaussian and Lorentzian parts, each takes this much of a Voigt peak's width.
+_VOIGT_PART = 0.6
 _EXPONENTS = np.array([v for v in np.arange(-4, 6.1, 0.25) if v != 0])
 
 
@@ -53,18 +56,19 @@ class Axis:
 
 
 class Candidates(NamedTuple):
-    """Rows of the nonlinear parameters.
+    """Functions that give a row of values for each nonlinear parameter, for one curve.
 
-    Those that are `common` follow x alone, so a batch that shares its x evaluates them once.
+    The `common` values follow x alone, so a batch that shares its x evaluates them once. A curve's
+    `own` follow its residuals too.
     """
 
-    common: Array
-    own: Array | None = None
+    common: Callable[[list[Axis]], Array]
+    own: Callable[[list[Axis], Array], Array] | None = None
 
 
-def _rows(*columns: Array) -> Array:
-    xp = library(*columns)
-    return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
+def _rows(*values: Array) -> Array:
+    xp = library(*values)
+    return xp.stack(xp.broadcast_arrays(*values)).reshape(len(values), -1)
 
 
 def _levels(levels: int) -> np.ndarray:
@@ -77,26 +81,26 @@ def _at_largest(axis: Axis, residuals: Array) -> tuple[Array, Array]:
     return axis.bumps(axis.fraction_of(axis.xp.argmax(abs(residuals))) + 0 * widths, widths)
 
 
-def peaks(axes: list[Axis], residuals: Array) -> Candidates:
-    (axis,) = axes
+def _peaks(axes: list[Axis]) -> Array:
     broad = [(place, width) for width in _BROAD for place in np.linspace(0, 1, _BROAD_CENTRES)]
     narrow = [row for row in _levels(_LEVELS) if row[1] < min(_BROAD)]
-    common = axis.bumps(*axis.numbers(np.array(broad + narrow).T))
-    return Candidates(_rows(*common), _rows(*_at_largest(axis, residuals)))
+    return _rows(*axes[0].bumps(*axes[0].numbers(np.array(broad + narrow).T)))
 
 
-def voigt_peaks(axes: list[Axis], residuals: Array) -> Candidates:
-    # With equal parts, each takes this much of the width.
-    parts = axes[0].numbers(np.array([[1, 0.6, 0.6]]))
-    return Candidates(*(v[:, [0, 1, 1]] * parts for v in peaks(axes, residuals) if v is not None))
+def _own_peaks(axes: list[Axis], residuals: Array) -> Array:
+    centres, widths = zip(*(_at_largest(axis, residuals) for axis in axes), strict=True)
+    return _rows(*centres, *widths)
 
 
-def spots(axes: list[Axis], residuals: Array) -> Candidates:
+def _as_voigt(peaks: Array) -> Array:
+    return _rows(peaks[0], _VOIGT_PART * peaks[1], _VOIGT_PART * peaks[1])
+
+
+def _spots(axes: list[Axis]) -> Array:
     line = _levels(_LEVELS_IN_A_PLANE)
     grid = np.array([(u, v, w) for u, w in line for v, same in line if same == w])
-    common = [axis.bumps(*axis.numbers(grid[:, [k, 2]].T)) for k, axis in enumerate(axes)]
-    own = [_at_largest(axis, residuals) for axis in axes]
-    return Candidates(*(_rows(x[0], y[0], x[1], y[1]) for x, y in (common, own)))
+    x, y = (axis.bumps(*axis.numbers(grid[:, [k, 2]].T)) for k, axis in enumerate(axes))
+    return _rows(x[0], y[0], x[1], y[1])
 
 
 def _steps(axis: Axis) -> tuple[Array, Array]:
@@ -105,17 +109,13 @@ def _steps(axis: Axis) -> tuple[Array, Array]:
     return axis.xp.tile(centres, 2), axis.xp.concatenate([2 / widths, -2 / widths])
 
 
-def steps(axes: list[Axis], residuals: Array) -> Candidates:
-    return Candidates(_rows(*_steps(axes[0])))
-
-
-def steps_in_log(axes: list[Axis], residuals: Array) -> Candidates:
+def _steps_in_log(axes: list[Axis]) -> Array:
     x, xp = axes[0].x, axes[0].xp
     centres, rates = _steps(Axis(xp.log(xp.where(x > 0, x, x.max()))))
-    return Candidates(_rows(xp.exp(centres), rates))
+    return _rows(xp.exp(centres), rates)
 
 
-def rates(axes: list[Axis], residuals: Array) -> Candidates:
+def _rates(axes: list[Axis]) -> Array:
     (axis,) = axes
     powers = axis.numbers(np.linspace(0, 1, _TIMES))
     ends = (
@@ -123,11 +123,7 @@ def rates(axes: list[Axis], residuals: Array) -> Candidates:
         axis.at(1 + 0 * axis.span) - axis.at(1 - 1 / axis.intervals),
     )
     falling, rising = ((_LONGEST_TIME * axis.span) ** (powers - 1) * end**-powers for end in ends)
-    return Candidates(axis.xp.concatenate([falling, -rising])[:, None])
-
-
-def exponents(axes: list[Axis], residuals: Array) -> Candidates:
-    return Candidates(axes[0].numbers(_EXPONENTS)[:, None])
+    return _rows(axis.xp.concatenate([falling, -rising]))
 
 
 def _strongest_cycles(axis: Axis, residuals: Array) -> Array:
@@ -143,16 +139,31 @@ def _strongest_cycles(axis: Axis, residuals: Array) -> Array:
     return cycles[np.argsort(-power, stable=True)[:most] if xp is np else lax.top_k(power, most)[1]]
 
 
-def frequencies(axes: list[Axis], residuals: Array) -> Candidates:
+def _low_frequencies(axes: list[Axis]) -> Array:
     (axis,) = axes
-    cycles = (
-        axis.xp.minimum(axis.numbers(_FEW_CYCLES), axis.intervals / 2),
-        _strongest_cycles(axis, residuals),
-    )
-    return Candidates(*((2 * np.pi / axis.span * v)[:, None] for v in cycles))
+    cycles = axis.xp.minimum(axis.numbers(_FEW_CYCLES), axis.intervals / 2)
+    return _rows(2 * np.pi / axis.span * cycles)
 
 
-def damped_frequencies(axes: list[Axis], residuals: Array) -> Candidates:
-    decays = axes[0].numbers(_DECAYS)[None, :] / axes[0].span
-    undamped = frequencies(axes, residuals)
-    return Candidates(*(_rows(v, decays).reshape(-1, 2) for v in undamped if v is not None))
+def _own_frequencies(axes: list[Axis], residuals: Array) -> Array:
+    return _rows(2 * np.pi / axes[0].span * _strongest_cycles(axes[0], residuals))
+
+
+def _damped(frequencies: Array, axis: Axis) -> Array:
+    return _rows(frequencies.T, axis.numbers(_DECAYS)[None, :] / axis.span)
+
+
+PEAKS = Candidates(_peaks, _own_peaks)
+VOIGT_PEAKS = Candidates(
+    lambda axes: _as_voigt(_peaks(axes)), lambda axes, left: _as_voigt(_own_peaks(axes, left))
+)
+SPOTS = Candidates(_spots, _own_peaks)
+STEPS = Candidates(lambda axes: _rows(*_steps(axes[0])))
+STEPS_IN_LOG = Candidates(_steps_in_log)
+RATES = Candidates(_rates)
+EXPONENTS = Candidates(lambda axes: _rows(axes[0].numbers(_EXPONENTS)))
+FREQUENCIES = Candidates(_low_frequencies, _own_frequencies)
+DAMPED_FREQUENCIES = Candidates(
+    lambda axes: _damped(_low_frequencies(axes), axes[0]),
+    lambda axes, left: _damped(_own_frequencies(axes, left), axes[0]),
+)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+from types import ModuleType
 
 from jax import Array
 
@@ -90,6 +91,9 @@ class Curve(ReadyModel):
     @property
     def _factors(self) -> tuple[Factor, ...]:
         return tuple(map(Factor._make, expressions.scales(self._expression)[1]))
+
+    def _variables(self, x: XData, xp: ModuleType) -> list[Array]:
+        return [v.ravel() for v in expressions.variables_of(self._expression, x, xp)]
 
     def _guess(self, sample: Sample, given: Array, box: Array, positive: bool) -> Array:
         return guess(self._expression, sample, given, box, positive)

@@ -1,7 +1,8 @@
-"""A start for a sum or product of shapes, from one curve's data.
+"""A start for a sum or product of shapes, for each of some curves.
 
 The shapes take turns. Each tries a grid of its nonlinear parameters, with a linear solve for its
-amplitudes and for those of the shapes that are placed already.
+amplitudes and for those of the shapes that are placed already. Parameters lie along the first
+axis of an array, and the curves along its second.
 """
 
 import functools
@@ -15,7 +16,6 @@ from jax import Array
 from .._fitting.reading.ready import Sample
 from .._numerics.host import library
 from . import _expressions as expressions
-from ._candidates import Axis
 from ._expressions import Expression
 from ._search import Projection, Target, best, normalised
 from ._shapes import Role, Shape
@@ -37,15 +37,7 @@ class _Guesser:
     def __init__(self, expression: Expression, sample: Sample, given: Array, box: Array) -> None:
         self.expression, self.given, self.box, self.xp = expression, given, box, library(given)
         self.shapes, self.slices = expressions.shapes(expression), expressions.slices(expression)
-        self.variables = [
-            v.ravel() for v in expressions.variables_of(expression, sample.x, self.xp)
-        ]
-        if self.variables[0].size != sample.y.size:
-            raise ValueError(
-                f"xdata has {self.variables[0].size} values for {sample.y.size} points of ydata. A "
-                "ready model needs one for each."
-            )
-        self.axes = list(map(Axis, self.variables))
+        self.variables = sample.variables
         self.weights = normalised(sample.weights)[0]
         self.y, self.per_unit = normalised(self.weights * sample.y)
 
@@ -56,7 +48,7 @@ class _Guesser:
     def values(self, placed: _Placed) -> dict[int, Array]:
         pairs = placed.coefficients.items()
         return {
-            i: self.xp.sum(c[:, None] * self.basis(i, placed.nonlinear[i]), 0) for i, c in pairs
+            i: self.xp.sum(c[..., None] * self.basis(i, placed.nonlinear[i]), 0) for i, c in pairs
         }
 
     def _weighted(self, placed: _Placed, index: int) -> dict[int, Array]:
@@ -65,18 +57,16 @@ class _Guesser:
         return {i: functools.reduce(operator.mul, v, self.weights) for i, v in found.items()}
 
     def _columns(self, placed: _Placed, weights: dict[int, Array], chosen: list[int]) -> Array:
-        each = [self.basis(i, placed.nonlinear[i]) * weights[i][None, :] for i in chosen]
-        return self.xp.concatenate([self.y[None, :][:0], *each])
+        each = [self.basis(i, placed.nonlinear[i]) * weights[i][None] for i in chosen]
+        return self.xp.concatenate([self.y[None][:0], *each])
 
     def _places(self, index: int) -> np.ndarray:
         return self.slices[index].start + np.array(self.shapes[index].nonlinear, int)
 
-    def allowed(self, index: int, rows: Array) -> Array:
-        given, (lower, upper) = (
-            self.given[None, self._places(index)],
-            self.box[:, None, self._places(index)],
-        )
-        return self.xp.where(self.xp.isnan(given), self.xp.clip(rows, lower, upper), given)
+    def allowed(self, index: int, tried: Array) -> Array:
+        places = self._places(index)
+        given, (lower, upper) = self.given[places, :, None], self.box[:, places, :, None]
+        return self.xp.where(self.xp.isnan(given), self.xp.clip(tried, lower, upper), given)
 
     def searched(self, placed: _Placed, index: int) -> _Placed:
         """With this shape where it explains most, given the others."""
@@ -86,7 +76,7 @@ class _Guesser:
             projection = Projection.on(self._columns(placed, weights, others))
             target = Target(projection.residuals(self.y), weights[index], projection.basis)
             basis, allowed = (functools.partial(f, index) for f in (self.basis, self.allowed))
-            found = best(shape, self.axes, basis, target, allowed, placed.nonlinear.get(index))
+            found = best(shape, self.variables, basis, target, allowed, placed.nonlinear.get(index))
             placed = placed._replace(nonlinear=placed.nonlinear | {index: found})
         return self.solved(placed, index)
 
@@ -95,7 +85,7 @@ class _Guesser:
         weights = self._weighted(placed, index)
         chosen = [i for i in weights if i in placed.nonlinear]
         found = Projection.on(self._columns(placed, weights, chosen)).coefficients(self.y)
-        found = self.xp.where(self.per_unit > 0, found / self.per_unit, 0)
+        found = self.xp.where(self.per_unit > 0, found / self.per_unit[None], 0)
         ends = np.cumsum([len(self.shapes[i].linear) for i in chosen])
         new = dict(zip(chosen, self.xp.split(found, ends[:-1]), strict=True))
         return placed._replace(coefficients=placed.coefficients | new)
@@ -105,7 +95,7 @@ class _Guesser:
         linear = [i for i, shape in enumerate(self.shapes) if shape.candidates is None]
         factors = [i for i in linear if i not in expressions.terms(self.expression)]
         turns = order + factors + (order if len(order + factors) > 1 else []) or linear[:1]
-        blank = _Placed(dict.fromkeys(linear, self.y[:0]), {})
+        blank = _Placed(dict.fromkeys(linear, self.y.T[:0]), {})
         return list(itertools.accumulate(turns, self.searched, initial=blank))[1:]
 
     def split(self, placed: _Placed, first: int, second: int) -> _Placed:
@@ -117,7 +107,7 @@ class _Guesser:
             row = self.xp.stack(
                 [centre + side * _APART * width, *[_NARROWER * width / parts] * parts]
             )
-            nonlinear[index] = self.allowed(index, row[None, :])[0]
+            nonlinear[index] = self.allowed(index, row[..., None])[..., 0]
         return self.solved(placed._replace(nonlinear=nonlinear), first)
 
     def lifted(self, placed: _Placed) -> _Placed:
@@ -126,22 +116,22 @@ class _Guesser:
         curve = expressions.combined(self.expression, self.values(placed))
         if not terms or curve is None:
             return placed
-        lift = self.xp.maximum(_LEAST_COUNT * self.xp.mean(abs(curve)) - self.xp.min(curve), 0)
-        basis = self.basis(terms[0], self.y[:0])
-        raised = placed.coefficients[terms[0]] + self.xp.where(
-            self.xp.all(basis == 1, axis=1), lift, 0
-        )
+        lift = self.xp.maximum(_LEAST_COUNT * abs(curve).mean(axis=-1) - curve.min(axis=-1), 0)
+        is_constant = (self.basis(terms[0], self.given[:0]) == 1).all(axis=-1)
+        raised = placed.coefficients[terms[0]] + self.xp.where(is_constant, lift, 0)
         return placed._replace(coefficients=placed.coefficients | {terms[0]: raised})
 
     def parameters(self, placed: _Placed) -> Array:
-        pairs = enumerate(self.shapes)
-        p = self.xp.concatenate(
-            [v.parameters(placed.coefficients[i], placed.nonlinear[i]) for i, v in pairs]
-        )
+        each = [
+            shape.parameters(placed.coefficients[i], placed.nonlinear[i])
+            for i, shape in enumerate(self.shapes)
+        ]
+        p = self.xp.concatenate(each)
+        indices = np.arange(len(p))[:, None]
         for place, others in expressions.scales(self.expression)[1]:
             held = self.xp.where(self.xp.isnan(self.given[place]), p[place], self.given[place])
-            scaled = self.xp.where(np.isin(np.arange(len(p)), others), p * (p[place] / held), p)
-            p = self.xp.where(np.arange(len(p)) == place, held, scaled)
+            scaled = self.xp.where(np.isin(indices, others), p * (p[place] / held)[None], p)
+            p = self.xp.where(indices == place, held, scaled)
         p = self.xp.where(
             self.xp.isnan(self.given), self.xp.where(self.xp.isfinite(p), p, 1), self.given
         )
@@ -154,12 +144,13 @@ class _Guesser:
             alike = [self.slices[i] for i in terms if self.shapes[i] == shape]
             if len(alike) > 1 and shape.nonlinear:
                 places = np.array([range(own.start, own.stop) for own in alike])
-                same = self.xp.all(self.box[:, places] == self.box[:, places[:1]])
-                same &= self.xp.all(self.xp.isnan(self.given[places]))
-                ordered = p[places][self.xp.argsort(p[places[:, shape.nonlinear[0]]], stable=True)]
+                same = (self.box[:, places] == self.box[:, places[:1]]).all(axis=(0, 1, 2))
+                same = same & self.xp.isnan(self.given[places]).all(axis=(0, 1))
+                order = self.xp.argsort(p[places[:, shape.nonlinear[0]]], axis=0, stable=True)
+                ordered = self.xp.take_along_axis(p[places], order[:, None], axis=0)
                 sources = np.arange(len(p))
                 sources[places.ravel()] = len(p) + np.arange(places.size)
-                p = self.xp.where(same, self.xp.concatenate([p, ordered.ravel()])[sources], p)
+                p = self.xp.where(same, self.xp.concatenate([p, *ordered])[sources], p)
         return p
 
 
@@ -170,7 +161,7 @@ def _is_peak(shape: Shape) -> bool:
 def guess(
     expression: Expression, sample: Sample, given: Array, box: Array, positive: bool
 ) -> Array:
-    """Starts, as rows. There may be several, since the first shape can take another's part."""
+    """One or more starts. There may be several, since the first shape can take another's part."""
     guesser = _Guesser(expression, sample, given, box)
     shapes = guesser.shapes
     # Broad shapes come first, and peaks last.

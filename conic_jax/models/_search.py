@@ -1,4 +1,8 @@
-"""The best of a shape's candidates, when its amplitudes and some other columns are solved for."""
+"""The best of a shape's candidates, when its amplitudes and some other columns are solved for.
+
+Many curves are searched at once. Parameters and columns lie along the first axis, then come the
+curves, then any candidates, and the points are last. What all curves share has one entry for them.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._numerics.either import scan
-from .._numerics.factoring import inverse_factor, square_factor
+from .._numerics.either import each, scan
+from .._numerics.factoring import sweep
 from .._numerics.host import library
 from .._numerics.linalg import divide, matmul
-from ._candidates import Axis, Candidates
+from ._candidates import Axis
 from ._shapes import Role, Shape
 
 # The values of the candidates that are held at once.
@@ -41,18 +45,25 @@ class Projection(NamedTuple):
 
     @classmethod
     def on(cls, columns: Array) -> "Projection":
-        if not len(columns):
-            return cls(columns, columns[:, :0])
+        (count, curves, points), xp = columns.shape, library(columns)
+        if not count:
+            return cls(columns, columns[..., :0])
         rows, factors = normalised(columns)
-        damping = np.finfo(rows.dtype).eps ** 0.75
-        mixing = inverse_factor(square_factor(rows), damping)
-        return cls(matmul(mixing, rows), mixing * factors[None, :])
+        # The damping keeps columns that are nearly alike from getting huge coefficients.
+        damping = float(np.finfo(rows.dtype).eps) ** 0.75
+        eye = xp.broadcast_to(xp.eye(count, dtype=rows.dtype)[:, None], (count, curves, count))
+        rows = sweep(xp.concatenate([rows, damping * eye], axis=-1))[0]
+        rows = rows * (rows * rows).sum(axis=-1, keepdims=True) ** -0.5
+        return cls(rows[..., :points], rows[..., points:] / damping * factors.T[None])
+
+    def _overlaps(self, y: Array) -> Array:
+        return (self.basis * y[None]).sum(axis=-1, keepdims=True)
 
     def coefficients(self, y: Array) -> Array:
-        return matmul(matmul(self.basis, y), self.mixing)
+        return (self._overlaps(y) * self.mixing).sum(axis=0).T
 
     def residuals(self, y: Array) -> Array:
-        return y - matmul(matmul(self.basis, y), self.basis)
+        return y - (self._overlaps(y) * self.basis).sum(axis=0)
 
 
 class Target(NamedTuple):
@@ -66,13 +77,14 @@ class Target(NamedTuple):
         """The squares that each candidate removes. `bases` has its linear parameters' rows."""
         rows, weights = list(normalised(bases)[0]), normalised(self.weights)[0]
         # The weights stay apart from the rows, which a batch may have in common.
-        overlaps = [matmul(row, (self.others * weights[None, :]).T) for row in rows]
-        slopes = [matmul(row, weights * self.residuals) for row in rows]
+        others = library(weights).moveaxis(self.others * weights[None], 0, -1)
+        overlaps = [matmul(row, others) for row in rows]
+        slopes = [matmul(row, (weights * self.residuals)[..., None])[..., 0] for row in rows]
         ridge = _RIDGE * float(np.finfo(bases.dtype).eps)
 
         def entry(i: int, j: int) -> Array:
-            whole = matmul(rows[i] * rows[j], weights**2) * (1 + ridge * (i == j))
-            return whole - (overlaps[i] * overlaps[j]).sum(axis=1)
+            whole = matmul(rows[i] * rows[j], weights[..., None] ** 2)[..., 0]
+            return whole * (1 + ridge * (i == j)) - (overlaps[i] * overlaps[j]).sum(axis=-1)
 
         pivot = entry(0, 0)
         removed = divide(slopes[0] ** 2, pivot, np.nan)
@@ -83,9 +95,9 @@ class Target(NamedTuple):
         return library(removed).where(removed < np.inf, removed, -1)
 
 
-def _steps(shape: Shape, nonlinear: Array, axes: list[Axis]) -> Array:
+def _steps(shape: Shape, nonlinear: Array, span: Array) -> Array:
     """About half the distance between candidates."""
-    roles, span = [shape.roles[i] for i in shape.nonlinear], axes[0].span
+    roles, xp = [shape.roles[i] for i in shape.nonlinear], library(nonlinear)
     widths = [v for v, role in zip(nonlinear, roles, strict=True) if role is Role.WIDTH]
     steps = []
     for k, (value, role) in enumerate(zip(nonlinear, roles, strict=True)):
@@ -93,40 +105,59 @@ def _steps(shape: Shape, nonlinear: Array, axes: list[Axis]) -> Array:
             steps.append(_OF_WIDTH * (widths[k] if widths else 2 / abs(nonlinear[-1])))
         else:
             steps.append(_RADIANS / span if role is Role.FREQUENCY else _OF_ITSELF * value)
-    return axes[0].xp.stack(steps)
+    return xp.stack(xp.broadcast_arrays(*steps))
+
+
+def _candidates(shape: Shape, x: list[Array], residuals: Array) -> list[Array]:
+    """Those that follow x alone, and any that follow the residuals."""
+    assert shape.candidates is not None
+    common, own = shape.candidates
+    found = [each(lambda *row: common([Axis(v) for v in row]), *x)]
+    if own is not None and len(x[0]) == 1:
+        axes = [Axis(v[0]) for v in x]
+        found.append(each(lambda left: own(axes, left), residuals))
+    elif own is not None:
+        found.append(each(lambda left, *row: own([Axis(v) for v in row], left), residuals, *x))
+    return [v.swapaxes(0, 1) for v in found]
 
 
 def best(
     shape: Shape,
-    axes: list[Axis],
+    x: list[Array],
     basis: Callable[[Array], Array],
     target: Target,
     allowed: Callable[[Array], Array],
     last: Array | None,
 ) -> Array:
-    """The nonlinear parameters. `allowed` moves rows of them to what the user allows."""
-    xp = axes[0].xp
+    """The nonlinear parameters. `allowed` moves candidates to what the user allows."""
+    xp, (curves, points) = library(target.residuals), target.residuals.shape
 
-    def scores(rows: Array) -> Array:
-        most = max(_VALUES_AT_ONCE // target.residuals.size, 1)
-        if len(rows) <= most:
-            return target.explained(basis(rows))
-        parts = xp.pad(rows, ((0, -len(rows) % most), (0, 0)), "edge").reshape(
-            -1, most, rows.shape[1]
+    def scores(tried: Array) -> Array:
+        most, count = max(_VALUES_AT_ONCE // (curves * points), 1), tried.shape[-1]
+        if count <= most:
+            return target.explained(basis(tried))
+        parts = xp.pad(tried, ((0, 0), (0, 0), (0, -count % most)), "edge")
+        parts = xp.moveaxis(parts.reshape(*tried.shape[:2], -1, most), 2, 0)
+        found = scan(lambda _, part: (None, scores(part)), None, parts)[1]
+        return found.swapaxes(0, 1).reshape(curves, -1)[:, :count]
+
+    def winner(sets: list[Array], found: Array) -> Array:
+        tried = xp.concatenate(
+            [xp.broadcast_to(v, (len(v), curves, v.shape[-1])) for v in sets], -1
         )
-        return scan(lambda _, part: (None, scores(part)), None, parts)[1].ravel()[: len(rows)]
+        return xp.take_along_axis(tried, xp.argmax(found, axis=-1)[None, :, None], -1)[..., 0]
 
-    assert shape.candidates is not None
-    tried: Candidates = shape.candidates(axes, target.residuals)
-    sets = [allowed(v) for v in (*tried, None if last is None else last[None]) if v is not None]
-    found = xp.concatenate([scores(rows) for rows in sets])
-    found *= axes[0].numbers(np.linspace(1, 1 - _SENIORITY, found.size))
-    first = xp.concatenate(sets)[xp.argmax(found)]
-    eye = np.eye(len(shape.nonlinear))
-    pattern = axes[0].numbers(np.concatenate([0 * eye[:1], eye, -eye]))
+    sets = _candidates(shape, x, target.residuals) + ([] if last is None else [last[..., None]])
+    sets = [allowed(v) for v in sets]
+    found = xp.concatenate([scores(v) for v in sets], axis=-1)
+    found *= np.linspace(1, 1 - _SENIORITY, found.shape[-1], dtype=found.dtype)[None]
+    eye, span = np.eye(len(shape.nonlinear), dtype=found.dtype), xp.ptp(x[0], axis=-1)
+    pattern = np.concatenate([0 * eye[:, :1], eye, -eye], axis=1)[:, None]
 
     def refined(centre: Array, length: Array) -> tuple[Array, None]:
-        rows = allowed(centre[None, :] + length * pattern * _steps(shape, centre, axes)[None, :])
-        return rows[xp.argmax(scores(rows))], None
+        steps = _steps(shape, centre, xp.where(span > 0, span, 1))
+        tried = allowed(centre[..., None] + length * pattern * steps[..., None])
+        return winner([tried], scores(tried)), None
 
-    return scan(refined, first, axes[0].numbers(_SHRINK ** np.arange(_ROUNDS)))[0]
+    lengths = xp.asarray(_SHRINK ** np.arange(_ROUNDS), found.dtype)
+    return scan(refined, winner(sets, found), lengths)[0]

@@ -14,7 +14,7 @@ from jax import Array
 from .._numerics.aliases import EitherArray, XData
 from .._numerics.host import complex_from, library
 from . import _candidates as candidates
-from ._candidates import Axis, Candidates
+from ._candidates import Candidates
 
 
 class Role(enum.Enum):
@@ -31,13 +31,13 @@ class Role(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
-    """`candidates` has a column for each nonlinear parameter. `variables` counts those of x."""
+    """`candidates` are for the nonlinear parameters. `variables` counts those of x."""
 
     name: str
     function: Callable[..., Array]
     names: tuple[str, ...]
     roles: tuple[Role, ...]
-    candidates: Callable[[list[Axis], Array], Candidates] | None
+    candidates: Candidates | None
     variables: int = 1
 
     def places(self, *roles: Role) -> tuple[int, ...]:
@@ -59,12 +59,14 @@ class Shape:
         return xp.concatenate([coefficients, nonlinear])[np.argsort(self.linear + self.nonlinear)]
 
     def basis(self, x: XData, nonlinear: Array) -> Array:
-        """A row for each linear parameter. With an axis over candidates, that comes second."""
+        """The curves of each linear parameter in turn.
+
+        `nonlinear` has axes over parameters, curves and any candidates. x has curves and points.
+        """
         units = [(1, 0), (1, np.pi / 2)] if Role.PHASE in self.roles else np.eye(len(self.linear))
         xp, order = library(nonlinear), np.argsort(self.linear + self.nonlinear)
-        columns = [nonlinear[..., k, None] for k in range(len(self.nonlinear))]
-        x = jax.tree.map(lambda v: v[None] if nonlinear.ndim > 1 else v, x)
-        each = ([*map(float, unit), *columns] for unit in units)
+        x = jax.tree.map(lambda v: v[:, None] if nonlinear.ndim > 2 else v, x)
+        each = ([*map(float, unit), *nonlinear[..., None]] for unit in units)
         return xp.stack([self.function(x, *(p[i] for i in order)) for p in each])
 
 
@@ -72,7 +74,7 @@ def _special(x: Array) -> ModuleType:
     return scipy.special if library(x) is np else jax.scipy.special
 
 
-def _shape(roles: str, tried: Callable | None = None, variables: int = 1) -> Callable[..., Shape]:
+def _shape(roles: str, tried: Candidates | None = None, variables: int = 1) -> Callable[..., Shape]:
     def made(function: Callable[..., Array]) -> Shape:
         names = tuple(inspect.signature(function).parameters)[1:]
         each = tuple(Role[role] for role in roles.upper().split())
@@ -154,13 +156,13 @@ def polynomial(degree: int) -> Shape:
 
 CONSTANT = _shape("amplitude", variables=0)(_constant)
 LINEAR = _shape("amplitude amplitude")(_linear)
-GAUSSIAN = _shape("amplitude centre width", candidates.peaks)(_gaussian)
-LORENTZIAN = _shape("amplitude centre width", candidates.peaks)(_lorentzian)
-VOIGT = _shape("amplitude centre width width", candidates.voigt_peaks)(_voigt)
-EXPONENTIAL = _shape("amplitude rate", candidates.rates)(_exponential)
-POWER_LAW = _shape("amplitude rate", candidates.exponents)(_power_law)
-LOGISTIC = _shape("amplitude centre rate", candidates.steps)(_logistic)
-HILL = _shape("amplitude positive rate", candidates.steps_in_log)(_hill)
-SINE = _shape("amplitude frequency phase", candidates.frequencies)(_sine)
-DAMPED_SINE = _shape("amplitude frequency phase rate", candidates.damped_frequencies)(_damped_sine)
-GAUSSIAN_2D = _shape("amplitude centre centre width width", candidates.spots, 2)(_gaussian_2d)
+GAUSSIAN = _shape("amplitude centre width", candidates.PEAKS)(_gaussian)
+LORENTZIAN = _shape("amplitude centre width", candidates.PEAKS)(_lorentzian)
+VOIGT = _shape("amplitude centre width width", candidates.VOIGT_PEAKS)(_voigt)
+EXPONENTIAL = _shape("amplitude rate", candidates.RATES)(_exponential)
+POWER_LAW = _shape("amplitude rate", candidates.EXPONENTS)(_power_law)
+LOGISTIC = _shape("amplitude centre rate", candidates.STEPS)(_logistic)
+HILL = _shape("amplitude positive rate", candidates.STEPS_IN_LOG)(_hill)
+SINE = _shape("amplitude frequency phase", candidates.FREQUENCIES)(_sine)
+DAMPED_SINE = _shape("amplitude frequency phase rate", candidates.DAMPED_FREQUENCIES)(_damped_sine)
+GAUSSIAN_2D = _shape("amplitude centre centre width width", candidates.SPOTS, 2)(_gaussian_2d)

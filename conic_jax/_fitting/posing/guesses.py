@@ -1,59 +1,93 @@
 """The starts that a ready model guesses for each row of a task."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._data.arrays import known
-from ..._numerics.aliases import EitherArray
-from ..._numerics.context import leniently
-from ..._numerics.either import each
+from ..._numerics.aliases import EitherArray, XData
+from ..._numerics.context import is_eager, leniently
+from ..._numerics.either import each, scan
 from ..._numerics.host import library
 from ..._numerics.trees import constant, extract, is_concrete
 from ..._numpy.direct import widened
 from ..reading.call import Task
-from ..reading.model import FitOptions, Points
+from ..reading.model import FitOptions
 from ..reading.ready import ReadyModel, Sample
 
+T = TypeVar("T")
 # The points of all the rows that are guessed together. Each has some hundred candidates.
 _POINTS_AT_ONCE = 2**13
+# Up to so many points in all, NumPy has guessed before a compiler would be done.
+_MOST_ON_HOST = 2**17
 
 
-def _sample(points: Points, options: FitOptions) -> Sample:
-    xp, y = library(points.y), points.y.real.ravel()
-    weights = xp.ones((), y.dtype)
+class _Inputs(NamedTuple):
+    x: XData
+    y: Array
+    sigma: Array | None
+    given: Array
+    box: Array
+
+
+def _weighed(options: FitOptions, y: Array, sigma: Array | None) -> tuple[Array, Array]:
+    """One curve's flat values and weights."""
+    xp, weights = library(y), library(y).ones((), y.real.dtype)
     if options.loss == "poisson":
-        weights = xp.maximum(y, 1) ** -0.5
-    elif points.sigma is not None and not options.correlated:
-        weights = 1 / xp.broadcast_to(points.sigma.real, points.y.shape).ravel()
-    usable = xp.isfinite(y) & xp.isfinite(weights)
-    return Sample(points.x, xp.where(usable, y, 0), xp.where(usable, weights, 0))
+        weights = xp.maximum(y.real, 1) ** -0.5
+    elif sigma is not None and not options.correlated:
+        weights = 1 / xp.broadcast_to(sigma.real, y.shape)
+    usable = xp.isfinite(y.real) & xp.isfinite(weights)
+    return xp.where(usable, y.real, 0).ravel(), xp.where(usable, weights, 0).ravel()
+
+
+def _in_rows(function: Callable[..., T], tree: tuple, own: tuple) -> T:
+    """`function(*tree)` for each row, or as one row for all if no array is marked as its own."""
+    columns, with_columns = extract(tree, jax.tree.leaves(own))
+    if not columns:
+        return jax.tree.map(lambda v: v[None], function(*tree))
+    return each(lambda *row: function(*with_columns(list(row))), *columns)
 
 
 @leniently
 def _guessed(
-    model: ReadyModel,
-    options: FitOptions,
-    own: tuple[bool, ...],
-    inputs: tuple[Points, Array, Array],
+    model: ReadyModel, options: FitOptions, flags: tuple[bool, ...], inputs: _Inputs
 ) -> Array:
-    """`own` marks the arrays that have an axis over the rows."""
-    columns, with_columns = extract(inputs, own)
+    """Starts, by rows and then parameters. `flags` marks the arrays with an axis over the rows."""
+    own, xp = jax.tree.unflatten(jax.tree.structure(inputs), flags), library(inputs.y)
+    columns, with_columns = extract(inputs, flags)
 
-    def one(row: list[Array]) -> Array:
-        points, given, box = with_columns(row)
-        sample = _sample(points, options)
-        return model._guess(sample, given, box.astype(given.dtype), options.loss == "poisson")
+    def together(columns: list[Array]) -> Array:
+        some = with_columns(columns)
+        variables = _in_rows(lambda x: model._variables(x, xp), some[:1], own[:1])
+        y, weights = _in_rows(functools.partial(_weighed, options), some[1:3], own[1:3])
+        if variables[0].shape[-1] != y.shape[-1]:
+            raise ValueError(
+                f"xdata has {variables[0].shape[-1]} values for {y.shape[-1]} points of ydata. A "
+                "ready model needs one for each."
+            )
+        shape = (len(columns[0]) if columns else 1, y.shape[-1])
+        sample = Sample(variables, xp.broadcast_to(y, shape), xp.broadcast_to(weights, shape))
+        given, box = (
+            xp.moveaxis(v, 0, -1) if mapped else v[..., None]
+            for v, mapped in zip(some[3:], own[3:], strict=True)
+        )
+        found = model._guess(sample, given, box.astype(given.dtype), options.loss == "poisson")
+        return xp.moveaxis(found, -1, 0)
 
     if not columns:
-        return one([])
-    if library(*columns) is np:
-        return each(lambda *row: one(list(row)), *columns).swapaxes(0, 1)
-    rows, y = len(columns[0]), inputs[0].y
-    together = min(max(_POINTS_AT_ONCE * rows // y.size, 1), rows)
+        return together([])[0]
+    rows = len(columns[0])
+    most = min(max(_POINTS_AT_ONCE * rows // inputs.y.size, 1), rows)
     # A remainder would be compiled a second time.
-    order = np.minimum(np.arange(-(-rows // together) * together), rows - 1).reshape(-1, together)
-    found = lax.map(lambda some: jax.vmap(one)([v[some] for v in columns]), order)
+    order = np.minimum(np.arange(-(-rows // most) * most), rows - 1).reshape(-1, most)
+    _, found = scan(
+        lambda _, some: (None, together([v[some] for v in columns])), None, xp.asarray(order)
+    )
     return found.reshape(-1, *found.shape[2:])[:rows].swapaxes(0, 1)
 
 
@@ -70,17 +104,17 @@ def guesses(task: Task) -> EitherArray | None:
     sides = task.bounds or (np.full(n, -np.inf), np.full(n, np.inf))
     xp, widest = library(*sides), max((v.shape for v in sides), key=len)
     box = xp.stack([xp.broadcast_to(v, widest) for v in sides], axis=-2)
-    inputs = constant((task.points._replace(f_scale=None, unit=None, sigma_x=None), start, box))
-    axes = task.axes and task.axes._replace(f_scale=None, unit=None, sigma_x=None)
+    inputs = constant(_Inputs(task.points.x, task.points.y, task.points.sigma, start, box))
+    axes = (None,) * 3 if task.axes is None else (task.axes.x, task.axes.y, task.axes.sigma)
     by_row = jax.tree.map(
         lambda axis, part: jax.tree.map(lambda _: axis == 0, part),
-        (axes, 0 if start.ndim == 2 else None, 0 if box.ndim == 3 else None),
+        _Inputs(*axes, 0 if start.ndim == 2 else None, 0 if box.ndim == 3 else None),
         inputs,
         is_leaf=lambda axis: axis is None,
     )
     settings = task.ready, task.model.options, tuple(jax.tree.leaves(by_row))
-    if task.model.direct is None:
+    is_small = is_eager(inputs) and inputs.y.size <= _MOST_ON_HOST
+    if task.model.direct is None and not is_small:
         return _compiled(*settings, inputs)
-    return _guessed(*settings, jax.tree.map(lambda v: np.asarray(widened(v)), inputs)).astype(
-        start.dtype
-    )
+    on_host = jax.tree.map(lambda v: np.asarray(widened(v)), inputs)
+    return _guessed(*settings, on_host).astype(start.dtype)

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,12 @@ from .parameters import P0, Sides
 
 
 class Sample(NamedTuple):
-    """One curve to guess from. `y` and `weights` are flat, and both are zero at a gap."""
+    """Curves to guess from, as rows. `y` and `weights` are both zero at a gap.
 
-    x: XData
+    The independent variables have one row if all curves share them.
+    """
+
+    variables: list[Array]
     y: Array
     weights: Array
 
@@ -51,10 +55,15 @@ class ReadyModel(abc.ABC):
         """Those that the data cannot tell from the other side of their product."""
 
     @abc.abstractmethod
-    def _guess(self, sample: Sample, given: Array, box: Array, positive: bool) -> Array:
-        """One or more starts, as rows, with each entry of `given` that is not NaN.
+    def _variables(self, x: XData, xp: ModuleType) -> list[Array]:
+        """One curve's independent variables, each flat."""
 
-        `box` has the bounds as its rows. If asked, the curve is to be `positive`.
+    @abc.abstractmethod
+    def _guess(self, sample: Sample, given: Array, box: Array, positive: bool) -> Array:
+        """One or more starts for each curve, with each entry of `given` that is not NaN.
+
+        `box` has the lower bounds and the upper. The last axis of all three is over the curves. If
+        asked, the curve is to be `positive`.
         """
 
 
