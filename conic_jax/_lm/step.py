@@ -164,8 +164,9 @@ def _damping(
     least = least_damping(sums, rules.eps) ** 2 * sums.columns
     # Coleman and Li's term keeps a step from going far past the bound that lies downhill.
     gradient = base.sums.gradient
-    room = xp.where(gradient > 0, base.x - descent.lower, descent.upper - base.x) / descent.size
-    squared = xp.maximum(mu * scale, least) + xp.where(room > 0, abs(gradient) / room, 0)
+    room = xp.where(gradient > 0, base.x - descent.lower, descent.upper - base.x)
+    nearness = xp.where(room > 0, descent.size / room, 0)
+    squared = xp.maximum(mu * scale, least) + abs(gradient) * nearness
     return xp.sqrt(xp.where(sums.columns > 0, squared, 1))
 
 

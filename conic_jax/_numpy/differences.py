@@ -101,6 +101,7 @@ class Differences:
         axis = _Axis(moved, value, min(lower - x[j], 0), max(upper - x[j], 0), self._eps)
         return axis.search(self._eps ** (1 / 3) * (abs(x[j]) or 1.0))
 
+    @np.errstate(all="ignore")
     def __call__(
         self, function: Function, x: np.ndarray, value: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

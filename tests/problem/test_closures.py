@@ -96,7 +96,7 @@ def test_a_model_that_has_not_changed_is_not_traced_again():
 
     def model(x, a):
         note(None)
-        return a * x
+        return jnp.multiply(a, x)
 
     cj.curve_fit(model, X, X)
     before = len(calls)

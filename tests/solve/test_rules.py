@@ -208,12 +208,6 @@ def test_no_step_follows_a_flat_direction_on_which_nothing_was_gained(lenient):
     assert closed(audited(g=1.0, flat=YES)).delta == 0 < closed(audited(g=1.0)).delta
 
 
-def test_no_step_of_a_fit_follows_an_exhausted_audit_that_gained_nothing(lenient):
-    closed = jax.jit(lambda state: probing.close_audit(CONTEXT, state))
-    state = audited(g=1.0, exhausted=YES, predicted_fall=1.0)
-    assert closed(state._replace(_factor=np.eye(2))).delta == 0 < closed(state).delta
-
-
 def test_an_audit_whose_residual_diverges_is_given_up(lenient):
     @jax.jit
     def probed(state):

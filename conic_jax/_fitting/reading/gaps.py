@@ -15,7 +15,7 @@ from jax import Array
 from ..._data.arrays import known
 from ..._numerics.aliases import EitherArray, Numbers, PyTree, XData
 from ..._numerics.host import library
-from ..._numerics.trees import extract, is_array
+from ..._numerics.trees import extract, is_array, is_concrete
 from ..._numpy.direct import as_numpy_expects, widened
 from ..._problem.point_axes import resized
 from ..._problem.pointwise import prove
@@ -27,6 +27,12 @@ from .model import Model
 _MOST_ASKED = 16
 # With these in place of an entry, a model that reads it changes, also if it only compares it.
 _EXTREMES = np.nan, 1e30, -1e30
+_ROUNDINGS = 64
+
+
+def _largest(values: Array) -> Array:
+    sizes = jnp.where(jnp.isfinite(values), abs(values), 0)
+    return sizes.max(axis=-1, keepdims=True) if values.ndim else sizes
 
 
 def _run(program: Program, captured: list[Array], inputs: list[Array]) -> Array:
@@ -80,6 +86,8 @@ class ModelValues:
         """Which values depend on the flagged entries of these leaves."""
         base = self(leaves)
         found: EitherArray = np.zeros(base.shape, bool)
+        # Inside a program each evaluation is fused in its own way, and so rounds differently.
+        slack = 0 if is_concrete(base) else _ROUNDINGS * jnp.finfo(base.dtype).eps * _largest(base)
         for extreme in _EXTREMES:
             other = list(leaves)
             for i, flag in flags.items():
@@ -91,7 +99,8 @@ class ModelValues:
             values = self(other)
             # On the host, a vast number that overflows at one point spoils them all.
             shows = (values == values) | (base == base) if np.isnan(extreme) else values == values
-            found = found | ((values != base) & shows)
+            with np.errstate(all="ignore"):
+                found = found | ((values != base) & ~(abs(values - base) <= slack) & shows)
         return found
 
 
