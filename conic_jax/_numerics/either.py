@@ -98,20 +98,25 @@ def until_all_end(
         return control.while_loop(
             lambda v: going(v).any(), lambda v: choose(going(v), body(v, data), v), start
         )
-    state, whole, lanes = start, None, np.arange(flags.size)
+    state, lanes, parts = start, np.arange(flags.size), []
     while True:
         while flags.all() and flags.size:
             flags = going(state := body(state, data))
-        if not flags.any() and whole is None:
-            return state
-        if whole is None:
-            whole = jax.tree.map(np.array, state)
-        else:
-            for old, new in zip(*map(jax.tree.leaves, (whole, state)), strict=True):
-                old[..., lanes[~flags]] = new[..., ~flags]
+        parts.append((lanes, state))
         if not flags.any():
-            return whole
+            break
         state, data, lanes, flags = in_lanes((state, data, lanes, flags), np.flatnonzero(flags))
+
+    def merged(whole: np.ndarray, *later: np.ndarray) -> np.ndarray:
+        owned = False
+        for (lanes, _), new in zip(parts[1:], later, strict=True):
+            # Most fields of most lanes stay as they were, and a large copy is dear.
+            if np.ndim(whole) and whole[..., lanes].tobytes() != new.tobytes():
+                whole, owned = whole if owned else np.array(whole), True
+                whole[..., lanes] = new
+        return whole
+
+    return jax.tree.map(merged, *(state for _, state in parts))
 
 
 def each(function: Callable[..., T], *rows: Numbers) -> T:

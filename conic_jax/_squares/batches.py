@@ -115,7 +115,7 @@ def _counted_so_far(flags: Array) -> Array:
     """`cumsum`, which for a few lanes compiles sooner as a product."""
     if len(flags) > _FEW_LANES:
         return jnp.cumsum(flags, dtype=jnp.int32)
-    return (np.tri(len(flags), dtype=np.float32) @ flags.astype(np.float32)).astype(jnp.int32)
+    return jnp.matmul(np.tri(len(flags), dtype="f"), flags.astype("f")).astype(jnp.int32)
 
 
 def _in_pool(

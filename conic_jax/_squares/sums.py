@@ -23,6 +23,8 @@ from .traced import in_any_mode
 
 # The columns of a J that is not formed are estimated from so many products.
 _SAMPLES = 8
+# A long curve is folded so many times to make lanes. XLA's product is slow for few parameters.
+_FOLDS = 16
 
 
 def blank(problem: Problem, x: Numbers, dense: bool) -> Sums:
@@ -33,16 +35,23 @@ def blank(problem: Problem, x: Numbers, dense: bool) -> Sums:
     return Sums(zeros[0], zeros, zeros, gram, gram if problem.is_robust else None, precision)
 
 
-def _gram(rows: Numbers, Z: Numbers) -> Numbers:
-    if rows.ndim == 2:
-        whitened = stored(inner(Z, rows)).T
-        return inner(whitened, whitened)
-    # In lanes it pays to skip the zeros of the engine's triangular basis.
-    terms = ([Z[k, j][None] * rows[k] for k in range(j + 1)] for j in range(len(Z)))
-    whitened = stored(jnp.stack([functools.reduce(operator.add, v) for v in terms]))
+def _outer_products(whitened: Array) -> Array:
+    """Their sum over the second axis, which is short. Lanes follow."""
     return functools.reduce(
         operator.add, (v[:, None] * v[None] for v in jnp.unstack(whitened, axis=1))
     )
+
+
+def _gram(rows: Numbers, Z: Numbers) -> Numbers:
+    if rows.ndim == 3:  # In lanes it pays to skip the zeros of the engine's triangular basis.
+        terms = ([Z[k, j][None] * rows[k] for k in range(j + 1)] for j in range(len(Z)))
+        return _outer_products(
+            stored(jnp.stack([functools.reduce(operator.add, v) for v in terms]))
+        )
+    whitened, (n, points) = stored(inner(Z, rows)), rows.shape
+    if library(rows) is np or n > LARGEST_UNROLLED or points % _FOLDS**2:
+        return inner(whitened.T, whitened.T)
+    return stored(_outer_products(whitened.reshape(n, _FOLDS, -1))).sum(axis=-1)
 
 
 def _over_points(rows: Numbers, v: Numbers) -> Numbers:
@@ -55,11 +64,8 @@ def _over_points(rows: Numbers, v: Numbers) -> Numbers:
 
 def added_up(found: Linearised, Z: Numbers, size: Numbers) -> Sums:
     """The points lie along the second axis of the rows, and lanes may follow."""
-    (values, slopes, _, weights, error_weights), rows = (
-        stored(found.terms),
-        found.rows * size[:, None],
-    )
-    rows = stored(rows)
+    values, slopes, _, weights, error_weights = stored(found.terms)
+    rows = stored(found.rows * size[:, None])
     weighted = rows if weights is None else rows * weights
     return Sums(
         total(values),

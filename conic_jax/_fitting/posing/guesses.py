@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._data.arrays import known
-from ..._numerics.aliases import EitherArray, XData
+from ..._numerics.aliases import EitherArray, Numbers, XData
 from ..._numerics.context import is_eager, leniently
 from ..._numerics.either import each, scan
 from ..._numerics.host import library
@@ -30,7 +30,7 @@ class _Inputs(NamedTuple):
     x: XData
     y: Array
     sigma: Array | None
-    given: Array
+    given: Numbers
     box: Array
 
 
@@ -108,7 +108,7 @@ def guesses(task: Task) -> EitherArray | None:
     axes = (None,) * 3 if task.axes is None else (task.axes.x, task.axes.y, task.axes.sigma)
     by_row = jax.tree.map(
         lambda axis, part: jax.tree.map(lambda _: axis == 0, part),
-        _Inputs(*axes, 0 if start.ndim == 2 else None, 0 if box.ndim == 3 else None),
+        _Inputs._make([*axes, 0 if start.ndim == 2 else None, 0 if box.ndim == 3 else None]),
         inputs,
         is_leaf=lambda axis: axis is None,
     )

@@ -30,7 +30,7 @@ _EXTREMES = np.nan, 1e30, -1e30
 _ROUNDINGS = 64
 
 
-def _largest(values: Array) -> Array:
+def _largest(values: Numbers) -> Array:
     sizes = jnp.where(jnp.isfinite(values), abs(values), 0)
     return sizes.max(axis=-1, keepdims=True) if values.ndim else sizes
 
@@ -84,7 +84,7 @@ class ModelValues:
 
     def changed(self, leaves: list[PyTree], flags: dict[int, EitherArray]) -> EitherArray:
         """Which values depend on the flagged entries of these leaves."""
-        base = self(leaves)
+        base: Numbers = self(leaves)
         found: EitherArray = np.zeros(base.shape, bool)
         # Inside a program each evaluation is fused in its own way, and so rounds differently.
         slack = 0 if is_concrete(base) else _ROUNDINGS * jnp.finfo(base.dtype).eps * _largest(base)
