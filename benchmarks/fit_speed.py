@@ -37,6 +37,7 @@ def complete(fit):
 
 def _batch(model, x, y, p0):
     on_device = [jnp.asarray(v) for v in (x, y, p0)]
+    x, y, p0 = map(np.asarray, on_device)  # In the precision that is being timed.
     peer = jax.jit(lambda x, *rows: jax.lax.map(lambda row: marquardt(model, x, *row), rows))
 
     def residuals(p, row):

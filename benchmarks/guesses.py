@@ -103,6 +103,7 @@ def main():
     print(f"{'':14}{'ours':>8}{'lmfit':>8}{'succeed':>9}{'µs a row':>10}{'first, s':>10}")
     for kind, (model, parts, _) in KINDS.items():
         (x, y, true), seconds = draw(kind, options.rows, options.seed), []
+        x, y = (v.astype(np.float32 if options.float32 else float) for v in (x, y))
         for _ in range(2):
             began = time.perf_counter()
             fits = jax.block_until_ready(cj.curve_fit_batch(model + models.constant, x, y))

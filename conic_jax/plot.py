@@ -8,10 +8,15 @@ import jax
 import numpy as np
 
 from ._api.call import read_args
+from ._api.entry import public
+from ._api.objectives import with_args
 from ._fitting.results import drawing
 from ._fitting.results.fit import Fit
+from ._iteration.state import State
 from ._numerics.aliases import Bounds, PyTree, UserCallable
 from ._numerics.optional import require
+from ._numpy.adapting import adapted
+from ._numpy.function import Example
 from ._solve.history import History
 from ._solve.result import Result
 from .subproblem._model import StepKind
@@ -63,6 +68,18 @@ def convergence(result: Result, *, ax: Axes | None = None, label: str | None = N
     return ax
 
 
+@public(data=["args"], start=["state"])
+def _heights(fun: UserCallable, state: State, args: PyTree, grid: np.ndarray) -> jax.Array:
+    args = read_args(args)
+    function = adapted(fun, with_args, Example(state.params, args), None)
+
+    def value(x: jax.Array) -> jax.Array:
+        leaves = jax.tree.leaves(function(state._layout.unflatten(x), args))
+        return leaves[0].reshape(())  # Any aux or gradient comes after the value.
+
+    return jax.jit(jax.vmap(jax.vmap(value)))(grid)
+
+
 def path(fun: UserCallable, result: Result, args: PyTree = (), *, ax: Axes | None = None) -> Axes:
     """Draw a solve in two variables over the contours of `fun`, with its trust regions.
 
@@ -89,11 +106,7 @@ def path(fun: UserCallable, result: Result, args: PyTree = (), *, ax: Axes | Non
     first, last = (np.asarray(v if box is None else box.project(v)) for v in (low, high))
     grid = np.stack(np.meshgrid(*np.linspace(first, last, 200).T), axis=-1)
 
-    def value(x: jax.Array) -> jax.Array:
-        leaves = jax.tree.leaves(fun(state._layout.unflatten(x), *read_args(args)))
-        return leaves[0].reshape(())  # Any aux or gradient comes after the value.
-
-    heights = np.ma.masked_invalid(jax.jit(jax.vmap(jax.vmap(value)))(grid.astype(points.dtype)))
+    heights = np.ma.masked_invalid(_heights(fun, state, args, grid.astype(points.dtype)))
     # Levels at quantiles show a narrow valley as well as its walls.
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.08, 0.98, 12) ** 2))
     ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.7", linewidths=0.7)

@@ -1,12 +1,12 @@
 """The public function for many problems."""
 
+import functools
 from typing import Any, Unpack, overload
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._batch import running, sharding
-from .._batch.members import Members
 from .._batch.plan import member_bytes
 from .._iteration.methods import Method
 from .._iteration.state import Callback, State
@@ -16,12 +16,12 @@ from .._solve.listener import listening, wait
 from .._solve.posing import Functions
 from .._solve.result import Result
 from .._solve.settings import Settings
-from . import call, curvature, memory
+from . import call, curvature, memory, objectives
 from . import constraints as limits
 from .constraints import ConstraintsInput
 from .entry import public
 from .keywords import MinimizeBatchKeywords, ScheduleName
-from .members import first_member, read_members, read_plan, with_rows
+from .members import read_members, read_plan, with_rows
 
 
 @overload
@@ -42,7 +42,7 @@ def minimize_batch(
     args: PyTree = (),
     **keywords: Unpack[MinimizeBatchKeywords],
 ) -> Result[X]: ...
-@public()
+@public(data=["args"], start=["x0"])
 def minimize_batch(
     fun: UserCallable,
     x0: PyTree,
@@ -93,39 +93,27 @@ def minimize_batch(
     x0 = limits.start_for(constraints, x0)
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
     if constraints is not None:
-        settings, args, in_axes = with_statements(constraints, settings, x0, args, in_axes)
+        settings, args, in_axes = with_statements(constraints, settings, x0, args, in_axes, bounds)
     inputs = fun, x0, args, in_axes, jac, bounds
     return solve_many(settings, *inputs, callback, progress, schedule, lanes)
 
 
 def with_statements(
-    constraints: ConstraintsInput, settings: Settings, x0: PyTree, args: PyTree, in_axes: InAxes
+    constraints: ConstraintsInput,
+    settings: Settings,
+    x0: PyTree,
+    args: PyTree,
+    in_axes: InAxes,
+    bounds: Bounds,
 ) -> tuple[Settings, tuple, tuple]:
     """The settings, `args` and their axes, with the constraints as one more that members share."""
     args = with_rows(x0, call.read_args(args), in_axes)
-    read_members(x0, args, in_axes, None, settings.method)  # An error must count only the user's.
-    first, *own = first_member((call.read_x0(x0), *args), in_axes)
+    # An error must count only the user's arguments.
+    size = read_members(x0, args, in_axes, None, settings.method).size
     axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * (1 + len(args))
-    settings, stated = limits.posed(constraints, settings, first, tuple(own))
+    example = objectives.example_of(x0, args, bounds, in_axes, size)
+    settings, stated = limits.posed(constraints, settings, example)
     return settings, (*args, *stated), (*axes, *(None for _ in stated))
-
-
-def read_batch(
-    settings: Settings,
-    fun: UserCallable,
-    x0: PyTree,
-    args: PyTree,
-    in_axes: Any,
-    jac: Jac,
-    bounds: Bounds,
-) -> tuple[Functions, Objective, Members]:
-    jac, args = call.read_jac(fun, jac), with_rows(x0, call.read_args(args), in_axes)
-    members = read_members(x0, args, in_axes, bounds, settings.method)
-    layout = members.data.layout
-    functions = call.read_functions(fun, jac, args, settings, layout)
-    objective = running.objective_for(functions, members)
-    limits.check_room(objective, layout, members.size)
-    return functions, objective, members
 
 
 def solve_many(
@@ -142,17 +130,29 @@ def solve_many(
     lanes: int | None = None,
 ) -> Result:
     call.check_observers(callback, progress)
-    functions, objective, members = read_batch(settings, fun, x0, args, in_axes, jac, bounds)
+    jac, args = call.read_jac(fun, jac), with_rows(x0, call.read_args(args), in_axes)
+    members = read_members(x0, args, in_axes, bounds, settings.method)
     layout = members.data.layout
+
+    def trace(fun: UserCallable, jac: Jac) -> tuple[Functions, Objective]:
+        functions = call.read_functions(fun, jac, args, settings, layout)
+        return functions, running.objective_for(functions, members)
+
+    example = functools.partial(objectives.example_of, x0, args, bounds, in_axes, members.size)
+    (functions, objective), fun = objectives.traceable(
+        trace, fun, jac, example, call.order(settings), warns=True
+    )
+    limits.check_room(objective, layout, members.size)
     settings = curvature.chosen(settings, objective, members.data, members.size)
     memory.check_curvature(settings.method, layout, members.size)
     history = " with history" * bool(settings.history)
-    results = members.size * member_bytes(settings, objective, layout)
+    needed = members.size * member_bytes(settings, objective, layout)
     if not sharding.placement(members):
         memory.require(
-            results, f"The result of {members.size:,} members{history}", "Solve them in parts."
+            needed, f"The result of {members.size:,} members{history}", "Solve them in parts."
         )
     plan = read_plan(schedule, lanes, settings, objective, members)
     with listening(callback, False) as (handle, listener):
         inputs = settings.with_listener(handle), functions, objective, members
-        return wait(listener, running.solve(*inputs, plan, progress, listener))
+        results = wait(listener, running.solve(*inputs, plan, progress, listener))
+    return objectives.confirmed(results, fun, args, in_axes)

@@ -109,6 +109,11 @@ def read_settings(
     return Settings(limits, None, method, read_flag(has_aux, "has_aux"), history)
 
 
+def order(settings: Settings) -> int:
+    """How many derivatives of the objective the method takes."""
+    return 1 + (isinstance(settings.method, Conic) and settings.method.curvature == "exact")
+
+
 def read_flag(flag: object, name: str) -> bool:
     if not isinstance(flag, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {flag!r}.")

@@ -65,7 +65,8 @@ def _outcome(result: Result) -> Outcome:
 
 
 def solve(functions: Functions, data: Data | Members, stated: Stated, options: Options) -> Outcome:
-    settings = call.read_settings(None, Constrained(), *options.limits, False, options.history)
+    gtol, maxiter, _ = options.limits
+    settings = call.read_settings(None, Constrained(), gtol, maxiter, False, options.history)
     observers = options.callback, options.progress
     own = (data if isinstance(data, Data) else data.data)._replace(x0=None, box=None)
     inputs = settings, _objective, stated.x0, (*stated.args, (functions, own), stated.statements)

@@ -1,8 +1,8 @@
 """The public class for a constraint, and reading it and SciPy's forms."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,21 @@ import numpy as np
 from jax import Array
 
 from .._data.arrays import as_numbers, known
-from .._data.tables import with_text
 from .._iteration.methods import Conic, Constrained, Method
 from .._iteration.state import State
 from .._numerics.aliases import ArrayInput, EitherArray, PyTree, UserCallable
 from .._numerics.host import library
 from .._numerics.linalg import matmul
-from .._numpy.adapting import Calling, Example, adapted
+from .._numpy.adapting import adapted
+from .._numpy.direct import Calling
+from .._numpy.function import Example
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
 from .._problem.statements import Statement, Statements
 from .._solve.settings import Settings
 from . import memory
+from .objectives import with_args
+from .scipy_options import as_scipy_unpacks
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +33,7 @@ class Constraint:
     """`lower <= fun(x, *args) <= upper`. Equal limits make an equality, and None is no limit.
 
     `fun` takes the objective's own arguments, so a batch maps them alike. In a curve fit it takes
-    the parameters, as the model does. It may return an array, and then so may the limits be.
+    some of the parameters by name, or all in order. It may return an array, with limits to match.
 
     >>> import jax.numpy as jnp
     >>> import conic_jax as cj
@@ -87,13 +90,13 @@ def _from_dict(given: Mapping[str, Any], name: str) -> Read:
             f"{name} must have 'type', which is 'eq' or 'ineq', and 'fun', and may have 'jac' and "
             f"'args'. It has {given!r}."
         )
-    own = given.get("args", ())
+    own = as_scipy_unpacks(given.get("args", ()), given["fun"])
     limits = np.zeros(()), np.array(0.0 if kind == "eq" else np.inf)
     return Read(
         given["fun"],
         tuple(own) if isinstance(own, tuple | list) else (own,),
         *limits,
-        given.get("jac"),
+        given["jac"] if callable(given.get("jac")) else None,
     )
 
 
@@ -134,11 +137,15 @@ def _one(given: Any, name: str) -> Read:
     return found
 
 
+def _is_collection(constraints: object) -> TypeGuard[Iterable]:
+    return np.iterable(constraints) and not isinstance(constraints, Mapping | str)
+
+
 def read(constraints: ConstraintsInput) -> list[Read]:
     if constraints is None or (isinstance(constraints, Mapping) and not constraints):
         return []
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    return [_one(given, f"constraints[{i}]") for i, given in enumerate(listed)]
+    items = constraints if _is_collection(constraints) else [constraints]
+    return [_one(given, f"constraints[{i}]") for i, given in enumerate(items)]
 
 
 def start_for(constraints: ConstraintsInput, x0: PyTree) -> PyTree:
@@ -146,18 +153,18 @@ def start_for(constraints: ConstraintsInput, x0: PyTree) -> PyTree:
     return x0.params if isinstance(x0, State) and read(constraints) else x0
 
 
-def _with_args(function: UserCallable, x: PyTree, args: tuple) -> PyTree:
-    return function(x, *with_text(args))
-
-
 def statements(
-    items: list[Read], x0: PyTree, args: tuple, hidden: int = 0, calling: Calling = _with_args
+    items: list[Read],
+    example: Example,
+    hidden: int = 0,
+    calling: Callable[[UserCallable], Calling] = lambda function: with_args,
 ) -> Statements:
-    """`x0` and `args` are those of one member. `calling` is for our own constraints."""
+    """`calling` gives the way to call the function of one of our own constraints."""
 
     def statement(item: Read) -> Statement:
-        way, rest = (calling, args) if item.own is None else (_with_args, item.own)
-        function = adapted(item.fun, way, Example(x0, rest), "a constraint")
+        way = calling(item.fun) if item.own is None else with_args
+        own = example if item.own is None else example._replace(rest=item.own)
+        function = adapted(item.fun, way, own, "a constraint")
         return Statement(function, item.own, item.lower, item.upper)
 
     return Statements(tuple(map(statement, items)), hidden)
@@ -176,12 +183,12 @@ def with_constraints(settings: Settings) -> Settings:
 
 
 def posed(
-    constraints: ConstraintsInput, settings: Settings, x0: PyTree, args: tuple, hidden: int = 0
+    constraints: ConstraintsInput, settings: Settings, example: Example
 ) -> tuple[Settings, tuple[Statements, ...]]:
     """The settings, and what to put after `args`. Without constraints that is nothing."""
     if not (items := read(constraints)):
         return settings, ()
-    return with_constraints(settings), (statements(items, x0, args, hidden),)
+    return with_constraints(settings), (statements(items, example),)
 
 
 def check_room(objective: Objective, layout: Layout, members: int = 1) -> None:

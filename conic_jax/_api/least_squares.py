@@ -21,14 +21,16 @@ from .._numerics.aliases import ArrayStart, Bounds, InAxes, Numbers, PyTree, Use
 from .._numerics.context import is_eager
 from .._numerics.host import library, unless_placed
 from .._numerics.trees import extract, is_concrete, is_data, record, static
-from .._numpy.adapting import Adapted, Example, Lead, adapted
+from .._numpy.adapting import Lead, adapted
 from .._numpy.direct import Direct
+from .._numpy.function import Adapted, Example
 from .._problem.box import Box, widest
 from .._problem.parameters import Layout, layout_of
 from .._problem.tracing import pair
 from .._solve.staging import traced
 from .._squares import many, posing, solving
 from .._squares.called import LARGE
+from .._squares.confirming import confirm
 from .._squares.posing import Functions
 from .._squares.problem import Data, Observed
 from .._squares.result import LeastSquaresResult
@@ -48,7 +50,7 @@ from .residuals import (
     read_matrix,
     read_options,
 )
-from .scipy_options import read_maxiter
+from .scipy_options import as_scipy_unpacks, read_callback, read_fall, read_maxiter
 
 
 def _calling(function: UserCallable, x: PyTree, rest: PyTree) -> PyTree:
@@ -111,7 +113,7 @@ def _size(residuals: _Residuals, example: Example) -> int:
         return flat_residuals(output).size
     layout = layout_of(example.params)
     x = np.zeros(layout.size, layout.dtype)
-    return traced(_count, (residuals, x, (layout, *example.rest)), not layout.constants)
+    return traced(_count, residuals, x, (layout, *example.rest))
 
 
 def _read(
@@ -126,13 +128,13 @@ def _read(
     narrowing.check_tree(kwargs, "kwargs", batch=False)
     example = Example(first, (args, kwargs), functools.partial(widest, box))
     lead = lead if is_concrete((kwargs, f_scale)) else Lead.JAX
-    residuals = _Residuals(
-        adapted(given.residuals, _calling, example, "residuals", lead), None, has_aux
+    function = adapted(
+        given.residuals, _calling, example, "residuals", lead, compared=lead is Lead.JAX
     )
+    residuals = _Residuals(function, None, has_aux)
     size = _size(residuals, example)
     if lead is Lead.HOST and residuals.direct is not None and size * layout.size >= LARGE:
         return _read(given, first, args, box, Lead.EITHER)
-    function = residuals.function
     residuals = dataclasses.replace(
         residuals, jac=jac and adapted_like(function, jac, _calling, example, "jac")
     )
@@ -193,7 +195,7 @@ def least_squares(
 def least_squares(
     residuals: UserCallable, x0: X, args: PyTree = (), **keywords: Unpack[LeastSquaresKeywords]
 ) -> LeastSquaresResult[X]: ...
-@public(fun="residuals")
+@public(data=["args", "kwargs"], start=["x0"], renamed={"fun": "residuals"})
 def least_squares(
     residuals: UserCallable,
     x0: PyTree,
@@ -235,9 +237,18 @@ def least_squares(
     >>> bool(result.success), [round(v, 3) for v in result.x.tolist()], result.jac.shape
     (True, [3.0, 0.693], (5, 2))
     """
-    x0, args, bounds = _read_x0(residuals, x0), call.read_args(args), as_sides(bounds)
+    x0, bounds = _read_x0(residuals, x0), as_sides(bounds)
+    args = call.read_args(as_scipy_unpacks(args, residuals, kwargs))
     narrowing.check_tree(args, "args", batch=False)
-    options = read_options(gtol, read_maxiter(maxiter, scipy_options), history, callback, progress)
+
+    def residuals_at(x: PyTree) -> np.ndarray:
+        output = _calling(residuals, x, (args, kwargs or {}))
+        return np.asarray(flat_residuals(output[0] if has_aux else output))
+
+    maxiter, callback = read_maxiter(maxiter, scipy_options), read_callback(callback, residuals_at)
+    options = read_options(
+        gtol, maxiter, history, callback, progress, fall=read_fall(scipy_options)
+    )
     given, stated = _Call(residuals, kwargs, jac, has_aux, loss, f_scale), limits.read(constraints)
     layout, inputs = layout_of(x0), (x0, args, bounds, options.limits)
     x, box = _flat(
@@ -248,11 +259,12 @@ def least_squares(
     rest, arrays = posing.parted((layout, args, keywords))
     functions, data = _functions(given, function, rest, rho), Data(x, box, arrays, observed, layout)
     if stated:
-        statements = limits.statements(stated, x0, args, hidden=1)
+        statements = limits.statements(stated, Example(x0, args, lambda: widest(box)), hidden=1)
         user = constrained_squares.Stated(statements, x0, args, None, bounds)
         found = constrained_squares.with_residuals(functions, data, user, options)
     else:
         found = solving.solve(functions, data, options)
+    confirm(functions, data, found.outcome.x, found.outcome.status)
     return LeastSquaresResult.of(found, layout, inputs)
 
 
@@ -267,7 +279,7 @@ def least_squares_batch(
 def least_squares_batch(
     residuals: UserCallable, x0: X, args: PyTree = (), **keywords: Unpack[LeastSquaresBatchKeywords]
 ) -> LeastSquaresResult[X]: ...
-@public()
+@public(data=["args", "kwargs"], start=["x0"])
 def least_squares_batch(
     residuals: UserCallable,
     x0: PyTree,
@@ -321,9 +333,12 @@ def least_squares_batch(
     functions = _functions(given, function, rest, rho)
     memory.check_results(members, observed.y.size + 6 * layout.size, history)
     if stated:
-        statements = limits.statements(stated, first, tuple(own), hidden=1)
+        statements = limits.statements(
+            stated, Example(first, tuple(own), lambda: widest(box)), hidden=1
+        )
         user = constrained_squares.Stated(statements, x0, args, in_axes, bounds)
         found = constrained_squares.with_residuals(functions, members, user, options)
     else:
         found = many.solve(functions, members, options)
+    confirm(functions, members, found.outcome.x, found.outcome.status)
     return LeastSquaresResult.of(found, _by_member(layout, of_layout, read.size), inputs)

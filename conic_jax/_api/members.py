@@ -73,6 +73,18 @@ def with_rows(x0: PyTree, args: tuple, in_axes: InAxes) -> tuple:
     )
 
 
+def member(inputs: PyTree, in_axes: InAxes, index: int) -> PyTree:
+    """The inputs of one member of a batch that is at hand."""
+
+    def own(leaf: Any, axis: int | None) -> Any:
+        return (
+            leaf if axis is None or not is_array(leaf) else np.take(np.asarray(leaf), index, axis)
+        )
+
+    leaves, treedef = jax.tree.flatten(inputs)
+    return jax.tree.unflatten(treedef, map(own, leaves, _leaf_axes(in_axes, inputs)))
+
+
 def first_member(inputs: PyTree, in_axes: InAxes) -> PyTree:
     """The inputs of one member. Where its values are not at hand, ones stand in for them."""
 

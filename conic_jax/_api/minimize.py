@@ -1,5 +1,6 @@
 """Solving one problem: `minimize`, and `init` and `step` for a loop of one's own."""
 
+import functools
 from typing import Unpack, overload
 
 from jax import Array
@@ -11,14 +12,16 @@ from .._iteration.status import Status
 from .._numerics.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
 from .._numerics.context import callers_checks, is_eager
 from .._numerics.trees import extract, is_data
+from .._numpy.function import Example
+from .._problem.box import widest
 from .._problem.objective import Jac, Objective
 from .._solve import driver, single
 from .._solve.listener import listening, wait
-from .._solve.posing import Functions, objective_of
+from .._solve.posing import Functions
 from .._solve.result import Result
 from .._solve.settings import Data, Settings
-from .._solve.staging import compiled
-from . import call, curvature
+from .._solve.staging import compiled, traced
+from . import call, curvature, objectives
 from . import constraints as limits
 from .constraints import ConstraintsInput
 from .entry import public
@@ -26,14 +29,26 @@ from .keywords import InitKeywords, MinimizeKeywords
 
 
 def read_problem(
-    settings: Settings, fun: UserCallable, x0: PyTree, args: PyTree, jac: Jac, bounds: Bounds
-) -> tuple[Objective, Data]:
+    settings: Settings,
+    fun: UserCallable,
+    x0: PyTree,
+    args: PyTree,
+    jac: Jac,
+    bounds: Bounds,
+    order: int | None = None,
+) -> tuple[Objective, Data, UserCallable]:
+    """Also gives `fun` as it was traced. `order` counts the derivatives, if not the method's."""
     jac, args = call.read_jac(fun, jac), call.read_args(args)
     data = call.read_data(settings, x0, args, bounds)
-    functions = call.read_functions(fun, jac, args, settings, data.layout)
-    objective = objective_of(Functions.trace, data.layout, functions, data)
+
+    def trace(fun: UserCallable, jac: Jac) -> Objective:
+        functions = call.read_functions(fun, jac, args, settings, data.layout)
+        return traced(Functions.trace, functions, data)
+
+    example = functools.partial(objectives.example_of, x0, args, bounds)
+    objective, fun = objectives.traceable(trace, fun, jac, example, order or call.order(settings))
     limits.check_room(objective, data.layout)
-    return objective, data
+    return objective, data, fun
 
 
 @overload
@@ -48,7 +63,7 @@ def minimize(
 def minimize(
     fun: UserCallable, x0: X, args: PyTree = (), **keywords: Unpack[MinimizeKeywords]
 ) -> Result[X]: ...
-@public()
+@public(data=["args"], start=["x0"])
 def minimize(
     fun: UserCallable,
     x0: PyTree,
@@ -68,7 +83,8 @@ def minimize(
     """Find a local minimiser of a smooth function, eagerly or under `jit`, `vmap` and `grad`.
 
     Args:
-        fun: `fun(x, *args)`, written in JAX, returning a real scalar.
+        fun: `fun(x, *args)`, returning a real scalar. It may be written with `jax.numpy`, NumPy,
+            `scipy.stats` or plain Python.
         x0: The start: a number, an array, a list of numbers (read as an array) or a pytree.
             Integers become floats. A `State` goes on from an earlier solve.
         args: Further arguments of `fun`. Anything but a tuple is one argument.
@@ -103,7 +119,9 @@ def minimize(
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
     if constraints is not None:
         args = call.read_args(args)
-        settings, stated = limits.posed(constraints, settings, call.read_x0(x0), args)
+        settings, stated = limits.posed(
+            constraints, settings, objectives.example_of(x0, args, bounds)
+        )
         args = *args, *stated
     return solve_one(settings, fun, x0, args, jac, bounds, callback, progress)
 
@@ -119,7 +137,7 @@ def solve_one(
     progress: bool = False,
 ) -> Result:
     call.check_observers(callback, progress)
-    objective, data = read_problem(settings, fun, x0, args, jac, bounds)
+    objective, data, fun = read_problem(settings, fun, x0, args, jac, bounds)
     settings = curvature.chosen(settings, objective, data)
     with listening(callback, progress) as (handle, listener):
         result = wait(listener, single.solve(settings.with_listener(handle), objective, data))
@@ -131,7 +149,7 @@ def solve_one(
         problem = driver.pose(settings, objective, data)
         with checks():  # JAX now names the operation of fun that is to blame.
             problem.objective(problem.x)
-    return result
+    return objectives.confirmed(result, fun, call.read_args(args))
 
 
 @overload
@@ -146,7 +164,7 @@ def init(
 def init(
     fun: UserCallable, x0: X, args: PyTree = (), **keywords: Unpack[InitKeywords]
 ) -> State[X]: ...
-@public()
+@public(data=["args"], start=["x0"])
 def init(
     fun: UserCallable,
     x0: PyTree,
@@ -167,12 +185,12 @@ def init(
     (4.0, 0)
     """
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux)
-    objective, data = read_problem(settings, fun, x0, args, jac, bounds)
+    objective, data, _ = read_problem(settings, fun, x0, args, jac, bounds)
     settings = curvature.chosen(settings, objective, data)
     return compiled(driver.first_state, objective.program)(settings, objective, data)
 
 
-@public()
+@public(data=["args"], start=["state"])
 def step(
     fun: UserCallable, state: State[X], args: PyTree = (), *, jac: Jac = None
 ) -> tuple[State[X], StepInfo]:
@@ -195,6 +213,12 @@ def step(
         raise ValueError("step takes no constraints. To go on from this state, call minimize.")
     args = call.read_args(args)
     data = Data(state, extract(args, is_data)[0], None)
-    functions = Functions.of(fun, call.read_jac(fun, jac), state._has_aux, args, False)
-    objective = objective_of(Functions.trace, state._layout, functions, data)
+
+    def trace(fun: UserCallable, jac: Jac) -> Objective:
+        return traced(Functions.trace, Functions.of(fun, jac, state._has_aux, args, False), data)
+
+    def example() -> Example:
+        return Example(state.params, args, lambda: widest(state._box))
+
+    objective, _ = objectives.traceable(trace, fun, call.read_jac(fun, jac), example)
     return compiled(driver.next_state, objective.program)(objective, data)

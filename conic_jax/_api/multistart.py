@@ -73,7 +73,7 @@ def _given(starts: PyTree) -> PyTree:
     return starts
 
 
-@public()
+@public(data=["args"], start=["bounds", "starts"])
 def multistart(
     fun: UserCallable,
     bounds: Bounds,
@@ -113,10 +113,11 @@ def multistart(
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux)
     axes = (0, *(None,) * len(args))
     if constraints is not None:
-        settings, args, axes = with_statements(constraints, settings, x0, args, axes)
+        settings, args, axes = with_statements(constraints, settings, x0, args, axes, bounds)
     results = solve_many(settings, fun, x0, args, axes, jac, bounds, progress=progress)
     columns, rebuild = extract(x0)
-    objective, data = read_problem(settings, fun, rebuild(v[0] for v in columns), args, jac, None)
+    first = rebuild(v[0] for v in columns)
+    objective, data, _ = read_problem(settings, fun, first, args, jac, bounds)
     flat = data.layout.moving(jax.tree.leaves(x0))
     best = compiled(minima.summarise, objective.program)(objective, data, flat, results)
     return dataclasses.replace(best, minima=best.minima._trimmed())

@@ -15,7 +15,9 @@ from .._lm import losses
 from .._numerics.aliases import Bounds, Numbers, PyTree, UserCallable
 from .._numerics.host import library
 from .._numerics.trees import is_array
-from .._numpy.adapting import Adapted, Calling, Direct, Example, adapted, direct
+from .._numpy.adapting import adapted, direct
+from .._numpy.direct import Calling, Direct
+from .._numpy.function import Adapted, Example
 from .._squares.posing import Limits
 from .._squares.solving import Options
 from . import call
@@ -118,6 +120,7 @@ def read_options(
     progress: bool,
     schedule: str = "auto",
     lanes: int | None = None,
+    fall: ArrayLike | None = None,
 ) -> Options:
     settings, callback = (
         call.read_settings(None, "conic", gtol, maxiter, False, history),
@@ -126,5 +129,5 @@ def read_options(
     call.check_observers(callback, progress)
     check_schedule(schedule, lanes)
     return Options(
-        Limits(*settings.limits), history, callback, progress, schedule, lanes and int(lanes)
+        Limits(*settings.limits, fall), history, callback, progress, schedule, lanes and int(lanes)
     )

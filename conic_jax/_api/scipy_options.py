@@ -1,8 +1,8 @@
 """SciPy's further options for its fitters. Most steer algorithms that are not used here."""
 
+import functools
 import inspect
-import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,7 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._iteration.state import Callback, StepInfo
-from .._numerics.aliases import PyTree
+from .._numerics.aliases import PyTree, UserCallable
+from .._numerics.host import library
 
 # These choose how SciPy scales, differences and solves its steps. None of them moves the answer.
 _HINTS = frozenset(
@@ -56,38 +57,84 @@ def read_maxiter(maxiter: ArrayLike | None, options: dict[str, Any]) -> ArrayLik
     return maxiter
 
 
+def read_fall(options: dict[str, Any], cosine: Any = None) -> Any:
+    """The fraction of the cost below which a step is not worth taking, if SciPy's options set one.
+
+    That is `ftol`, or the square of the `cosine` between the residuals and the columns of J, which
+    is MINPACK's `gtol`. A step that is too short for `xtol` promises nothing at all.
+    """
+    check_tolerance(cosine, "gtol")
+    ftol = options.get("ftol")
+    if ftol is None and cosine is None and options.get("xtol") is None:
+        return None
+    falls = 0.0 if ftol is None else ftol, 0.0 if cosine is None else cosine**2
+    return library(*falls).maximum(*falls)
+
+
+def _is_sized(args: Any) -> bool:
+    return np.iterable(args) and hasattr(args, "__len__")
+
+
+def as_scipy_unpacks(args: Any, function: UserCallable, kwargs: Any = None) -> PyTree:
+    """SciPy unpacks any sequence. Here a list or an array is one argument, if that can be."""
+    if type(args) is tuple or isinstance(args, Mapping) or not _is_sized(args):
+        return args
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return args
+
+    def takes(count: int) -> bool:
+        try:
+            signature.bind(*[None] * (1 + count), **(kwargs or {}))
+        except TypeError:
+            return False
+        return True
+
+    return tuple(args) if not takes(1) and takes(len(args)) else args
+
+
 class UnknownOption(TypeError, ValueError):
     """SciPy raises either, by the option."""
 
 
-def read_callback(callback: Any) -> Callback | None:
+def read_callback(
+    callback: Any, residuals: Callable[[PyTree], np.ndarray] | None = None
+) -> Callback | None:
     """SciPy's callbacks take one argument, whose name says what it is."""
     try:
         signature = inspect.signature(callback)
-        signature.bind(None)
     except (TypeError, ValueError):
         return callback
+    if list(signature.parameters) == ["intermediate_result"]:
+        return functools.partial(_with_result, callback, residuals)
     try:
         signature.bind(None, None)
     except TypeError:
-        return _with_one_argument(callback, list(signature.parameters) == ["intermediate_result"])
+        return functools.partial(_with_x, callback)
     return callback
 
 
-def _with_one_argument(
-    callback: Callable[[PyTree], object], wants_result: bool
-) -> Callable[..., None]:
-    def heard(x: PyTree, info: StepInfo) -> None:
-        result = types.SimpleNamespace(x=x, cost=info.f, nit=int(info.nit))
-        callback(result if wants_result else x)
+def _with_x(callback: Callable[[PyTree], object], x: PyTree, info: StepInfo) -> None:
+    callback(x)
 
-    return heard
+
+def _with_result(
+    callback: Callable[..., object],
+    residuals: Callable[[PyTree], np.ndarray] | None,
+    x: PyTree,
+    info: StepInfo,
+) -> None:
+    from scipy.optimize import OptimizeResult  # It takes long to import.
+
+    result = OptimizeResult(x=x, cost=info.f, nit=int(info.nit), nfev=int(info.nit) + 1)
+    if residuals is not None:
+        result.fun = residuals(x)
+    callback(intermediate_result=result)
 
 
 def covariance_warning() -> type[Warning]:
     """SciPy's own, so that a script's filters still apply."""
-    try:
-        from scipy.optimize import OptimizeWarning
-    except ImportError:
-        return UserWarning
+    from scipy.optimize import OptimizeWarning
+
     return OptimizeWarning

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._data.precision import keeps_its_precision
 from .._numerics.aliases import PyTree, X
 from .._numerics.linalg import count, divide, times
 from .._problem.objective import Objective
@@ -26,6 +27,7 @@ class Minimum(NamedTuple):
     count: Array  # type: ignore[assignment]
 
 
+@keeps_its_precision(lambda minima: minima.fun)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Minima(Generic[X]):

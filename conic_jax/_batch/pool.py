@@ -79,6 +79,7 @@ def solve_span(
             # Audits are rare here, so the lanes pay for their arithmetic only during one.
             lanes = repeat(passes.step, lambda lanes: ~any_audit(lanes), pool.lanes)
             lanes = repeat(passes.step_or_probe, any_audit, lanes)
+        lanes = jax.vmap(driver.check_curvature, (in_axes, 0))(objective, lanes)
         ended = occupied & lanes.state.done
         target = jnp.where(ended, pool.row, capacity)
         ends = jax.vmap(driver.plain_result)(lanes)

@@ -25,7 +25,18 @@ _PADDED_ROW = 128
 def _round(lockstep: Lockstep, outline: State) -> Round:
     """Steps and audits take turns, each in a loop of its own."""
     if not driver.audits_apart(lockstep.settings, outline):
-        return lockstep.plain_round("steps", passes.step_or_probe)
+        steps = lockstep.plain_round("steps", passes.step_or_probe)
+        if outline._constraints is None:
+            return steps
+        check = lockstep.each(
+            lambda problem, run, _: driver.check_curvature(problem.objective, run)
+        )
+        return lambda lanes, enough: repeat(
+            "turns",
+            lambda now: now.counted(passes.running) > enough,
+            lambda now: check(steps(now, enough)),
+            lanes,
+        )
     step = lockstep.one_pass(passes.step, passes.stepping)
     probe = lockstep.one_pass(passes.probe, passes.probing)
     open_audits = lockstep.each(lambda problem, run, _: driver.open_audit(problem.objective, run))

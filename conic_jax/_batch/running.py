@@ -11,10 +11,10 @@ from .._numerics.platforms import by_platform
 from .._problem.objective import Objective
 from .._solve import driver
 from .._solve.listener import Listener
-from .._solve.posing import Functions, objective_of
+from .._solve.posing import Functions
 from .._solve.result import Result
 from .._solve.settings import Settings
-from .._solve.staging import compiled
+from .._solve.staging import compiled, traced
 from . import eager, sharding
 from .members import Members
 from .plan import Plan, Schedule
@@ -22,7 +22,7 @@ from .schedules import solve_span
 
 
 def objective_for(functions: Functions, members: Members) -> Objective:
-    return objective_of(_trace, members.data.layout, functions, members)
+    return traced(_trace, functions, members)
 
 
 def solve(
@@ -34,7 +34,7 @@ def solve(
     progress: bool,
     listener: Listener | None,
 ) -> Result:
-    layout, placement = members.data.layout, sharding.placement(members)
+    placement = sharding.placement(members)
     if placement is None and members.size > 0 and is_eager((settings, objective, members)):
         return eager.solve(settings, objective, members, plan, progress, listener)
     sharding.check_progress(progress and members.size > 0)
@@ -42,7 +42,7 @@ def solve(
         return compiled(_solve_all, objective.program)(settings, objective, members, plan)
     if sharding.is_typed_by_mesh(objective.captured):
         return compiled(_solve_in_lockstep, objective.program)(settings, objective, members)
-    objective = objective_of(_trace_on_shard, layout, functions, placement, members)
+    objective = traced(_trace_on_shard, functions, placement, members)
     return compiled(_solve_shards, objective.program)(placement, settings, objective, members, plan)
 
 
@@ -53,9 +53,9 @@ def _trace(functions: Functions, members: Members) -> Objective:
 def _trace_on_shard(
     functions: Functions, placement: sharding.Placement, members: Members
 ) -> Objective:
-    traced: list[Objective] = []
-    sharding.shard_by_shard(lambda own: traced.append(_trace(functions, own)), placement, members)
-    return traced[0]
+    found: list[Objective] = []
+    sharding.shard_by_shard(lambda own: found.append(_trace(functions, own)), placement, members)
+    return found[0]
 
 
 def _solve_shards(

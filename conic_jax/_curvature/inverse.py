@@ -6,10 +6,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._data.precision import keeps_its_precision
 from .._numerics.trees import record
 from .kinds import Definite
 
 
+@keeps_its_precision(lambda inverse: inverse._scale)
 @record
 class InverseHessian:
     """`Result.hess_inv` for large n: `H @ v`, `H.matvec(v)`, `H.todense()` and `H.shape`."""

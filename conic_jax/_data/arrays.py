@@ -104,7 +104,7 @@ def in_dtype(tree: R, dtype: np.dtype) -> R:
     """The tree with its floating-point arrays in this precision."""
 
     def cast(leaf: Any) -> object:
-        if not isinstance(leaf, np.ndarray | jax.Array) or leaf.dtype == dtype:
+        if not isinstance(leaf, np.ndarray | np.generic | jax.Array) or leaf.dtype == dtype:
             return leaf
         if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
             return leaf.astype(np.promote_types(dtype, np.complex64))

@@ -1,4 +1,4 @@
-"""Refusing data that JAX's default float32 would ruin."""
+"""Refusing data that float32 would ruin, in a call that cannot be made in float64."""
 
 from typing import Any
 
@@ -44,7 +44,8 @@ def narrowing_harm(array: Any, axis: int | None = None, rows: bool = False) -> s
 def check_narrowing(array: object, name: str, axis: int | None = None, rows: bool = False) -> None:
     if (harm := narrowing_harm(array, axis, rows)) is not None:
         raise ValueError(
-            f"{name} does not fit in float32, JAX's default, which {harm}. Call "
+            f"{name} does not fit in float32, which {harm}. Outside an eager call of a "
+            "function that runs in float64, JAX's default holds. Call "
             f'jax.config.update("jax_enable_x64", True) first, or subtract an offset from {name} '
             "and rescale it."
         )

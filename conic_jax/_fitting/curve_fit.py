@@ -20,7 +20,7 @@ from .._api.keywords import (
     Which,
 )
 from .._api.residuals import read_options
-from .._api.scipy_options import check_tolerance, read_maxiter
+from .._api.scipy_options import read_fall, read_maxiter
 from .._iteration.state import Callback
 from .._numerics.aliases import ArrayInput, Bounds, Key, PyTree, UserCallable, XData
 from .._numerics.host import beside, concatenated
@@ -34,7 +34,7 @@ from .reading.parameters import P0
 from .results.fit import Fit
 from .results.kept import RaggedPoints, points_by_row
 from .solving.restarts import best_start
-from .solving.run import solve
+from .solving.run import confirm_all, solve
 from .solving.shared import solve_shared
 
 
@@ -58,7 +58,9 @@ def _solved(
         [task for task, _ in started],
         run if starts is None else run._replace(progress=False),
     )
-    estimate = joined([solve_shared(tasks, run)] if shared else [solve(v, run) for v in tasks])
+    parts = [solve_shared(tasks, run)] if shared else [solve(v, run) for v in tasks]
+    confirm_all(tasks, parts)
+    estimate = joined(parts)
     if all(spent is None for _, spent in started):
         return estimate
     spent = [np.zeros(len(task.points.y), np.int32) if v is None else v for task, v in started]
@@ -114,7 +116,7 @@ def curve_fit(
     absolute_sigma: bool = False,
     **keywords: Unpack[CurveFitKeywords],
 ) -> Fit[Array]: ...
-@public(f="model")
+@public(data=["xdata", "ydata"], start=["p0", "sigma"], renamed={"f": "model"})
 def curve_fit(
     model: UserCallable,
     xdata: XData,
@@ -149,7 +151,7 @@ def curve_fit(
         xdata: An array, several stacked or in a tuple, a dict or a data frame.
         ydata: The values to fit, in the shape that `model` returns. They may be complex.
         p0: The start, one number a parameter. A dict passes them by keyword, and may hold arrays.
-            None starts from ones, or inside the bounds. A ready model guesses what is left out.
+            What is left out starts from one, or inside its bounds, or as a ready model guesses.
         sigma: The error of each point, or their covariance matrix.
         absolute_sigma: Whether `sigma` has its true size. Otherwise the errors are scaled to make
             χ² equal to the degrees of freedom.
@@ -157,17 +159,18 @@ def curve_fit(
             point's distance from the curve.
         bounds: `(lower, upper)`, each a number, one a parameter, or a dict by name. Equal bounds
             fix a parameter.
-        constraints: Their functions take the parameters, as the model does. Errors lie in the
-            tangent space of the equalities, and each gives back a degree of freedom.
+        constraints: Their functions take some parameters by name, or all in order. Errors lie in
+            the tangent space of the equalities, and each gives back a degree of freedom.
         loss: Also `"poisson"`, which fits counts by their likelihood.
         nan_policy: `"omit"` leaves out each point with a NaN in `xdata` or `ydata`.
         starts, key: Keep the best fit from several starts: `p0` and others that fill the bounds,
             so many in all, or `p0` and the rows of an array.
         jac: `jac(x, a, b, ...)`, returning the model's Jacobian, in place of autodiff.
-        scipy_options: `maxfev` and `max_nfev` set `maxiter`, and `full_output` gives SciPy's five
-            values. The options that steer SciPy's algorithms, such as `method`, change nothing.
-        gtol: Like `ftol` and `xtol` it is met whatever the units, for a fit always goes on as far
-            as its dtype allows.
+        scipy_options: `maxfev` and `max_nfev` set `maxiter`, `ftol` is the least relative fall in
+            χ² that is worth a step, and `full_output` gives SciPy's five values. The options that
+            steer SciPy's algorithms, such as `method`, change nothing.
+        gtol: As in MINPACK, the fit ends once the cosine between the residuals and any change that
+            the parameters can make is below this. None goes on as far as the dtype allows.
 
     Returns:
         A `Fit`, which unpacks as SciPy's `popt, pcov`.
@@ -180,10 +183,10 @@ def curve_fit(
     >>> [f"{p:.2f} ± {e:.2f}" for p, e in zip(fit.params, fit.stderr)]
     ['10.14 ± 0.15', '0.51 ± 0.01']
     """
-    check_tolerance(gtol, "gtol")
     full_output = scipy_options.pop("full_output", False)
     options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
-    run = read_options(None, read_maxiter(maxiter, scipy_options), history, callback, progress)
+    maxiter, fall = read_maxiter(maxiter, scipy_options), read_fall(scipy_options, gtol)
+    run = read_options(None, maxiter, history, callback, progress, fall=fall)
     stated, eager = limits.read(constraints), is_concrete((run.limits, starts, key))
     given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, stated, eager)
     fit = _fit(given, False, starts, key, run)
@@ -210,7 +213,7 @@ def curve_fit_batch(
     absolute_sigma: bool = False,
     **keywords: Unpack[CurveFitBatchKeywords],
 ) -> Fit[Array]: ...
-@public(f="model")
+@public(data=["xdata", "ydata"], start=["p0", "sigma"], renamed={"f": "model"})
 def curve_fit_batch(
     model: UserCallable,
     xdata: XData,
@@ -259,10 +262,9 @@ def curve_fit_batch(
     >>> [round(a, 2) for a in fits.params["a"].tolist()], fits.dof.tolist()
     ([1.99, 3.0], [2, 1])
     """
-    check_tolerance(gtol, "gtol")
     options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
-    maxiter = read_maxiter(maxiter, scipy_options)
-    run = read_options(None, maxiter, history, callback, progress, schedule, lanes)
+    maxiter, fall = read_maxiter(maxiter, scipy_options), read_fall(scipy_options, gtol)
+    run = read_options(None, maxiter, history, callback, progress, schedule, lanes, fall)
     stated, eager = limits.read(constraints), is_concrete((run.limits, starts, key))
     given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, stated, eager, shared, axis)
     return _fit(given, True, starts, key, run)

@@ -42,7 +42,7 @@ def start(
         _box=context.box,
         _layout=layout,
         _method=method,
-        _eps=context.eps,
+        _least_eps=context.eps,
         _has_aux=has_aux,
     )
     return _open(context, state, limits)

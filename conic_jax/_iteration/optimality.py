@@ -23,13 +23,15 @@ _OF_REACH, _MOST_STRETCH = 0.3, 1e2
 class Tolerances(NamedTuple):
     """Fractions of the terms of a constraint, of the Lagrangian's gradient, and of its largest in
     the `past`. A gradient is also zero within `roundings` of x, and an f that tends to zero is so
-    below `floor` of its start."""
+    below `floor` of its start. A variable whose terms all vanish may keep a slope that changes f by
+    the fraction `idle` of the others' change, as the errors of differences do."""
 
     feasible: Array | float
     stationary: Array | float
     past: Array | float
     roundings: Array | float
     floor: Array | float
+    idle: Array | float = 0.0
 
     @classmethod
     def of(cls, eps: float, stalled: Array | bool) -> "Tolerances":
@@ -40,6 +42,7 @@ class Tolerances(NamedTuple):
         else:
             strict = cls(8 * eps, stationary=80 * eps, past=80 * eps, roundings=4.0, floor=1e-8)
             loose = cls(200 * eps, stationary=4e3 * eps, past=4e3 * eps, roundings=50.0, floor=1e-6)
+        loose = loose._replace(idle=max(1e-8, 10 * eps))
         return cls(*(jnp.where(stalled, u, v) for u, v in zip(loose, strict, strict=True)))
 
 
@@ -131,7 +134,8 @@ def is_stationary(
     rounding = tolerances.roundings * eps * (yardsticks.curvature + terms)
     left = jnp.maximum(jnp.abs(residual(at, box, multipliers)) - rounding, 0)
     allowed = jnp.maximum(tolerances.stationary * terms, tolerances.past * yardsticks.terms)
-    each = count(~(left <= allowed)) == 0
+    idle = tolerances.idle * dot(terms, sizes) / jnp.maximum(yardsticks.units, jnp.abs(at.x))
+    each = count(~(left <= jnp.maximum(allowed, idle))) == 0
     # A constant that is added to f says nothing about how near x is.
     level = jnp.minimum(jnp.abs(at.f), jnp.abs(yardsticks.start_f - at.f)) + dot(terms, sizes)
     floor = tolerances.floor * jnp.minimum(yardsticks.start_change, 1)

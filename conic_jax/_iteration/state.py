@@ -22,6 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._data.precision import keeps_its_precision
 from .._numerics.aliases import PyTree, X
 from .._numerics.trees import record, static
 from .._problem.box import Box, free_gradient
@@ -77,6 +78,7 @@ class StepInfo(NamedTuple):
 Callback = Callable[[PyTree, StepInfo], object]
 
 
+@keeps_its_precision(lambda state: state.x)
 @record
 class State(Generic[X]):
     """The solver between two trials: a pytree, and a warm start when passed as `x0`.
@@ -115,7 +117,7 @@ class State(Generic[X]):
     _box: Box | None
     _layout: Layout
     _method: Parts = static()
-    _eps: float = static()
+    _least_eps: float = static()
     _has_aux: bool = static()
 
     @property
@@ -163,6 +165,11 @@ class State(Generic[X]):
         for _ in range(self.x.ndim - 1):
             function = jax.vmap(function)
         return function(self)
+
+    @property
+    def _eps(self) -> float:
+        """The rounding unit of f. JAX may have narrowed the state since it was made."""
+        return max(self._least_eps, float(jnp.finfo(self.x.dtype).eps))
 
     @property
     def _point(self) -> Point:

@@ -105,7 +105,7 @@ _CAUSES = {
         "fit. Give bounds, or use a model with fewer parameters."
     ),
     Cause.PLATEAU: (
-        "No parameter changes the residuals here, so x lies on a plateau. Give a nearer start."
+        "No parameter changes the function here, so x lies on a plateau. Give a nearer start."
     ),
 }
 

@@ -60,6 +60,7 @@ class AuditState(NamedTuple):
     opening_f: Array
     closing_f: Array  # At the last audit.
     idle_audits: Array  # In a row, between which f did not fall.
+    quiet_audits: Array  # In a row, which predicted next to no fall.
 
     @classmethod
     def blank(cls, x: Array, f: Array) -> "AuditState":
@@ -67,4 +68,4 @@ class AuditState(NamedTuple):
         none, no, never = jnp.int32(0), jnp.zeros((), bool), jnp.full_like(f, jnp.inf)
         search = LineSearch(zero, none, zero, no, no, no, zero, zero)
         vectors, counts = (zeros, zeros, zeros), (none, none, none)
-        return cls(*vectors, search, zero, zero, no, no, no, no, *counts, zero, never, none)
+        return cls(*vectors, search, zero, zero, no, no, no, no, *counts, zero, never, none, none)

@@ -56,6 +56,7 @@ class Rules:
         doubts_slopes: Whether J was given, and so may not be that of the residuals.
         wide: Whether there are many parameters, and fewer residuals.
         has_gtol: Whether success is a short gradient.
+        needs_gtol: Whether nothing else is.
     """
 
     eps: float
@@ -63,6 +64,7 @@ class Rules:
     doubts_slopes: bool = False
     wide: bool = False
     has_gtol: bool = False
+    needs_gtol: bool = False
 
 
 class Descent(NamedTuple):

@@ -13,7 +13,7 @@ from .._iteration.status import Status
 from .._numerics.aliases import Numbers
 from .._numerics.either import choose, first_of, stored
 from .._numerics.host import library
-from .._numerics.lanes import identity, some, total, upright
+from .._numerics.lanes import identity, slack, some, total, upright
 from .kinds import Descent, End, Point, Rules, Solution, Solve, Sums
 from .rounding import LEVEL, holding_damping, least_damping, noise, rounding
 
@@ -117,21 +117,21 @@ def _caution(x: Numbers, cost: Numbers, promise: Numbers, descent: Descent) -> N
 def _judged(state: State, sums: Sums, descent: Descent, rules: Rules) -> _Judgement:
     end, old, promise = state.end, state.end.best.sums, state.plan.promise
     blur = stored(rounding(end, descent, rules.eps))
-    slack = stored(noise(old.cost, blur, descent, rules.eps))
+    leeway = stored(noise(old.cost, blur, descent, rules.eps))
     sound = usable = stored(total(sums.columns) + sums.cost < np.inf)
     if not rules.wide:  # There no one parameter is needed.
         collapsed = some(sums.columns * (old.cost / sums.cost) < _COLLAPSE * old.columns)
         sound = usable & (~collapsed | (promise < _NEAR * old.cost))
-    # The slack makes the ratio 1 where the cost is too coarse to rank the two points.
-    ratio = stored(choose(sound, (old.cost - sums.cost + slack) / (promise + slack), np.nan))
+    # The leeway makes the ratio 1 where the cost is too coarse to rank the two points.
+    ratio = stored(choose(sound, (old.cost - sums.cost + leeway) / (promise + leeway), np.nan))
     first, closing = end.nit == descent.nit, state.quiet >= _PATIENCE
     accepted = stored((end.status < 0) & (first | (closing & usable) | (ratio > 1e-4)))
-    worth_it = (state.corrections < _MOST_CORRECTIONS) & (promise > 100 * slack) & (state.mu > 0)
+    worth_it = (state.corrections < _MOST_CORRECTIONS) & (promise > 100 * leeway) & (state.mu > 0)
     # It is no use unless the slopes along the stiff directions could make up for the rise.
     stiff = sums.columns + _STIFFER * state.mu * _caution(end.following, old.cost, promise, descent)
     worth_it &= sums.cost - total(sums.gradient**2 / stiff) < old.cost
     correcting = stored(~accepted & (ratio <= 1e-4) & worth_it)
-    return _Judgement(first, usable, accepted, correcting, ratio, blur, slack)
+    return _Judgement(first, usable, accepted, correcting, ratio, blur, leeway)
 
 
 def _next_mu(state: State, trial: _Judgement, descent: Descent, eps: float) -> Numbers:
@@ -191,7 +191,8 @@ def _stretch(state: State, trial: _Judgement, cost: Numbers) -> Numbers:
 
 def _moved(x: Numbers, move: Numbers, descent: Descent) -> Numbers:
     where, reach = library(x).where, move / (1 - _LANDING)
-    above = where(reach > descent.upper - x, descent.upper, x + move)
+    vanishes = abs(x + move) < slack(len(x), x.dtype) * 2 * abs(x)  # What is left is rounding.
+    above = where(reach > descent.upper - x, descent.upper, where(vanishes, 0, x + move))
     return where(reach < descent.lower - x, descent.lower, above)
 
 
@@ -232,8 +233,9 @@ def step(state: State, sums: Sums, descent: Descent, rules: Rules, solve: Solve)
         xp.where(held, damping + holding_damping(eps) * xp.sqrt(base.sums.columns), damping)
     )
     base = base._replace(sums=base.sums._replace(gradient=xp.where(held, 0, base.sums.gradient)))
-    precision = eps if sums.precision is None else xp.maximum(base.sums.precision, eps)
-    errors = (4 * precision) ** 2 * base.sums.columns * base.sums.cost
+    # The errors of differences are at random against the residuals.
+    blur = 0 if sums.precision is None else base.sums.precision**2 / descent.points
+    errors = ((4 * eps) ** 2 + blur) * base.sums.columns * base.sums.cost
 
     def aside(decrement: Numbers) -> Numbers:
         """The squared length of the push."""

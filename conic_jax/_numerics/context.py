@@ -9,6 +9,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.extend import core
 
 from .aliases import PyTree
 
@@ -30,11 +31,31 @@ _SETTINGS = (
     "log_compiles",
 )
 _checks: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("checks", default=None)
+_widened = contextvars.ContextVar("widened", default=False)
+
+
+class NeedsFloat32(Exception):
+    """The user's function would fail in a widened call, or would be another function there."""
 
 
 def setting(name: str) -> object:
     """The value in this thread of the JAX option `jax_<name>`."""
     return getattr(jax.config, f"jax_{name}")
+
+
+@contextlib.contextmanager
+def widened() -> Iterator[None]:
+    """With x64 on, for a caller who has it off."""
+    token = _widened.set(True)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _widened.reset(token)
+
+
+def is_widened() -> bool:
+    return _widened.get()
 
 
 def callers_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
@@ -69,6 +90,13 @@ def without_checks() -> Iterator[None]:
 def callers_checks() -> Callable[[], contextlib.AbstractContextManager[None]] | None:
     """A context with the checks that `without_checks` has put off, if there are any."""
     return _checks.get()
+
+
+def is_transformed() -> bool:
+    """Whether this is inside `jit`, `vmap`, `grad` or the like, whatever values they trace."""
+    present = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return present != core.get_opaque_trace_state()
 
 
 def is_staging() -> bool:

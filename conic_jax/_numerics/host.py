@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .aliases import Numbers, PyTree
+from .context import is_widened
 from .trees import extract, is_array
 
 T = TypeVar("T")
@@ -81,6 +82,8 @@ def on_host(function: Callable[..., T], *trees: PyTree) -> T:
 
 def on_device(tree: T, like: PyTree = None) -> T:
     """With JAX's arrays in the place of NumPy's, on any device that `like` is committed to."""
+    if is_widened():  # Its caller gets NumPy's.
+        return tree
     arrays, rebuild = extract(tree, lambda v: isinstance(v, NUMPY) and is_array(v))
     if not arrays:
         return tree

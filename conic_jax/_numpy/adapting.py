@@ -1,10 +1,10 @@
 """Finding the way to call a user's function: as it is, through JAX's functions, or on the host."""
 
 import enum
+import functools
 import linecache
 import traceback
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,19 @@ from jax import Array
 
 from .._data.units import unit_of
 from .._numerics.aliases import PyTree, Unit, UserCallable
-from .._numerics.context import setting
+from .._numerics.context import NeedsFloat32, is_widened, setting
 from .._numerics.host import library
-from .._numerics.trees import extract, is_array, is_concrete, is_data, record, static
+from .._numerics.trees import extract, is_concrete, is_data
 from .._numerics.warning import warn
-from .._problem.closures import Fingerprint, fingerprint_of, is_library
-from . import hosting
+from .._problem.copying import is_library
+from .._problem.program import Program, traced_program
+from .._solve.staging import compiled
+from .agreement import agree, beside, has_disagreed, notes
 from .direct import Calling, Direct, Form, as_numpy_expects, as_outputs, widened
-from .dispatch import through_jax
+from .function import Adapted, Example, UserFunction, moves
 from .hosting import Host
 
-# The traced values must be within this power of eps of NumPy's, as a fraction of their largest.
-_AGREEMENT = 0.4
+_DIFFERS = "Traced, it gives other values than with NumPy"
 
 
 class Lead(enum.Enum):
@@ -33,59 +34,6 @@ class Lead(enum.Enum):
     HOST = enum.auto()  # Python, so only a function that is written with JAX is traced.
     EITHER = enum.auto()  # JAX if the function can be traced, and otherwise Python.
     JAX = enum.auto()
-
-
-@record
-class UserFunction:
-    """A function that can be traced. On the host it has a `handle` and the `form` of its output."""
-
-    function: UserCallable | None
-    handle: Array | None
-    calling: Calling = static()
-    is_numpy: bool = static()
-    form: Form | None = static()
-
-    def __call__(self, params: PyTree, rest: PyTree) -> PyTree:
-        if self.function is None:
-            assert self.handle is not None and self.form is not None
-            return hosting.called(self.handle, self.form, params, rest)
-        function = through_jax(self.function) if self.is_numpy else self.function
-        return self.calling(function, params, rest)
-
-
-Adapted = UserFunction | Direct
-
-
-class Example(NamedTuple):
-    """The inputs of one call. `box` gives the flat bounds, and is asked only for the host."""
-
-    params: PyTree
-    rest: PyTree
-    box: Callable[[], np.ndarray | None] = lambda: None
-
-    def concrete(self) -> tuple[PyTree, PyTree]:
-        """With stand-ins for what is traced."""
-
-        def value(leaf: object) -> object:
-            if isinstance(leaf, jax.core.Tracer):
-                return np.full(leaf.shape, leaf.dtype.kind in "fc", leaf.dtype)
-            return leaf
-
-        return jax.tree.map(value, self[:2])
-
-    def inside_box(self) -> tuple[PyTree, PyTree]:
-        """`concrete`, with the parameters within their bounds."""
-        (params, rest), box = self.concrete(), self.box()
-        if box is None:
-            return params, rest
-        moving, rebuild = extract(params, lambda v: is_array(v) and v.dtype.kind in "fc")
-        start = np.clip(np.concatenate([np.ravel(v) for v in moving]), *box)
-        return rebuild(Form.of(moving).split(start, cast=False)), rest
-
-    @property
-    def kinds(self) -> tuple[object, ...]:
-        leaves, treedef = jax.tree.flatten(self[:2])
-        return treedef, *((v.dtype, v.ndim) if is_array(v) else type(v) for v in leaves)
 
 
 def _flat(
@@ -114,32 +62,63 @@ def _on_host(function: UserCallable, calling: Calling, params: PyTree, rest: PyT
         return calling(function, *jax.tree.map(widened, (params, rest)))
 
 
+def _values(program: Program, captured: list[Array], arrays: list[Array]) -> list[Array]:
+    return program(captured, *arrays)
+
+
+_runner = functools.lru_cache(256)(lambda program: functools.partial(_values, program))
+
+
+def _joined(outputs: PyTree) -> np.ndarray:
+    return np.concatenate([np.ravel(v) for v in jax.tree.leaves(as_outputs(outputs))])
+
+
 def _agrees(counterpart: UserFunction, example: Example) -> bool:
-    """Compare with NumPy beside the start, at which a zero may hide a term or the fit be exact."""
-    params, rest = example.concrete()
-    moving, rebuild = extract(params, lambda v: is_array(v) and v.dtype.kind in "fc")
-    params = rebuild(
-        np.where(v == 0, 0.01, np.asarray(v) * (1 + 2**-7)).astype(v.dtype) for v in moving
-    )
-    of_arrays, arrays = _flat(counterpart, (params, rest))
-    try:
-        assert counterpart.function is not None
-        wanted = as_outputs(_on_host(counterpart.function, counterpart.calling, params, rest))
-        with jax.ensure_compile_time_eval():
-            found = list(map(np.asarray, jax.jit(of_arrays)(*arrays)))
-    except Exception:  # It reads traced values, or something that only the wrapper has.
+    """Compare with NumPy at the start and beside it, since a zero may hide a term."""
+    start, rest = example.inside_box()
+    moving, rebuild = extract(start, moves)
+    aside = example._replace(params=rebuild(beside(np.asarray(v)) for v in moving)).inside_box()[0]
+    of_arrays, arrays = _flat(counterpart, (start, rest))
+    program, captured = traced_program(of_arrays, *arrays)
+    if not is_concrete(captured):  # It reads traced values, so NumPy cannot run it.
         return True
-    ours, theirs = (
-        np.concatenate([np.ravel(v) for v in jax.tree.leaves(u)]) for u in (found, wanted)
+    assert counterpart.function is not None
+    run, ours, theirs = compiled(_runner(program), program), [], []
+    for params in start, aside:
+        try:
+            theirs.append(
+                _joined(_on_host(counterpart.function, counterpart.calling, params, rest))
+            )
+        except Exception:  # On the host it will raise again, if it is at fault.
+            return False
+        with jax.core.eval_context():
+            ours.append(_joined(run(captured, extract((params, rest), is_data)[0])))
+    kinds = (v.aval.dtype for v in program.jaxpr.outvars if v.aval.dtype.kind in "fc")
+    return agree(
+        np.stack(ours), np.stack(theirs), max((float(jnp.finfo(v).eps) for v in kinds), default=0)
     )
-    if ours.shape != theirs.shape:
-        return False
-    eps, finite = (
-        max((jnp.finfo(v.dtype).eps for v in found if v.dtype.kind in "fc"), default=0),
-        np.isfinite(theirs),
-    )
-    largest = np.max(np.abs(theirs[finite]), initial=0)
-    return bool(np.all(np.abs(ours[finite] - theirs[finite]) <= eps**_AGREEMENT * largest))
+
+
+@functools.lru_cache(256)
+def _missing_derivative(program: Program, moving: tuple[bool, ...], order: int) -> str | None:
+    """JAX's error, if it cannot take so many derivatives in the `moving` inputs."""
+
+    def function(*operands: Array) -> list[Array]:
+        return program(list(operands[: program.x_at]), *operands[program.x_at :])
+
+    def differentiated(function: Callable[..., PyTree], *operands: Array) -> PyTree:
+        own, rebuild = extract(list(operands), [False] * program.x_at + list(moving))
+        found = jax.jvp(lambda own: function(*rebuild(own)), (own,), (own,))[1]
+        return [v for v in found if v.dtype != jax.dtypes.float0]
+
+    try:
+        derivative = functools.reduce(
+            lambda f, _: functools.partial(differentiated, f), range(order), function
+        )
+        jax.make_jaxpr(derivative)(*(v.aval for v in program.operands))
+    except (TypeError, ValueError, NotImplementedError) as error:
+        return f"JAX lacks a derivative of it ({error})"
+    return None
 
 
 def _place(error: Exception, function: object) -> str:
@@ -151,17 +130,25 @@ def _place(error: Exception, function: object) -> str:
     return f"JAX cannot trace line {line} of {filename}" + f", `{source}`" * bool(source)
 
 
-def _way(function: UserCallable, calling: Calling, example: Example) -> bool | str:
+def _way(function: UserCallable, calling: Calling, example: Example, order: int) -> bool | str:
     """Whether it needs JAX's functions in the place of NumPy's, or else why it needs the host."""
-    if _failure(UserFunction(function, None, calling, False, None), example) is None:
+    as_it_is = UserFunction(function, None, calling, False, None)
+    if (error := _failure(as_it_is, example)) is None:
         return False
-    counterpart = UserFunction(function, None, calling, True, None)
-    if (error := _failure(counterpart, example)) is not None:
+    if is_widened() and not isinstance(error, jax.errors.JAXTypeError):
+        with jax.enable_x64(False):
+            if _failure(as_it_is, example) is None:
+                raise NeedsFloat32
+    if has_disagreed():
+        return _DIFFERS
+    of_arrays, arrays = _flat(UserFunction(function, None, calling, True, None), example[:2])
+    try:
+        program = traced_program(of_arrays, *arrays)[0]
+    except Exception as error:
         return _place(error, function)
-    if _agrees(counterpart, example):
-        return True
-    cure = "" if setting("enable_x64") else ", perhaps because float32 cannot hold them"
-    return f"Traced, it gives other values than with NumPy{cure}"
+    own = extract(example.params, is_data)[0]
+    moving = tuple(i < len(own) and moves(v) for i, v in enumerate(arrays))
+    return _missing_derivative(program, moving, order) or True
 
 
 def _is_plain_numpy(function: UserCallable, calling: Calling, example: Example) -> bool:
@@ -201,8 +188,8 @@ def direct(
     return Direct(function, calling, form)
 
 
-def _hosted(function: Direct, example: Example) -> UserFunction:
-    host, form = Host(function, *example.concrete(), example.box()), function.form
+def _hosted(function: Direct, example: Example, is_objective: bool) -> UserFunction:
+    host, form = Host(function, *example.concrete(), example.box(), is_objective), function.form
     leaves = tuple(v.update(dtype=jax.dtypes.canonicalize_dtype(v.dtype)) for v in form.leaves)
     return UserFunction(None, host.handle(), function.calling, False, form._replace(leaves=leaves))
 
@@ -215,24 +202,29 @@ def adapted(
     lead: Lead = Lead.JAX,
     form: Form | None = None,
     unit: Unit = ...,
-    fingerprint: Fingerprint | None = None,
+    compared: bool = True,
+    order: int = 1,
+    is_objective: bool = False,
 ) -> Adapted:
     """The function in the way that suits the `lead`. One with a `name` warns if that slows it.
 
-    `form` is that of the output, if it is known, and `unit` the one that it may have.
+    Args:
+        form, unit: That of the output, if it is known, and the one that it may have.
+        compared: Whether to compare a trace with NumPy here. Otherwise the caller does.
+        order: How many derivatives will be taken.
+        is_objective: Whether only its first output needs them.
     """
-    fingerprint, kinds = fingerprint or fingerprint_of(function), example.kinds
-
-    def noted(ask: Callable[[UserCallable, Calling, Example], bool | str]) -> bool | str:
-        if (key := (ask, calling, kinds, setting("enable_x64"))) not in fingerprint.notes:
-            fingerprint.notes[key] = ask(function, calling, example)
-            fingerprint.renew(function)
-        return fingerprint.notes[key]
-
-    if lead is Lead.HOST and noted(_is_plain_numpy):
+    if lead is Lead.HOST and _is_plain_numpy(function, calling, example):
         return direct(function, calling, example, form, unit)
-    if isinstance(way := noted(_way), bool):
-        return UserFunction(function, None, calling, way, None)
+    key, known = (id(function), calling, example.kinds, order, has_disagreed()), notes()
+    if key not in known:  # The note holds the function, so that no other takes its id.
+        known[key] = _way(function, calling, example, order), function
+    way = known[key][0]
+    if isinstance(way, bool):
+        traceable = UserFunction(function, None, calling, way, None)
+        if not (way and compared) or _agrees(traceable, example):
+            return traceable
+        way = _DIFFERS + ", perhaps because float32 cannot hold them" * (not setting("enable_x64"))
     as_it_is = direct(function, calling, example, form, unit)
     if name is not None and lead is not Lead.HOST:
         warn(
@@ -241,4 +233,4 @@ def adapted(
             "with np.where for branches.",
             UserWarning,
         )
-    return _hosted(as_it_is, example) if lead is Lead.JAX else as_it_is
+    return _hosted(as_it_is, example, is_objective) if lead is Lead.JAX else as_it_is

@@ -1,4 +1,4 @@
-"""A Jacobian by central differences, with each step fitted to the function's scale and noise."""
+"""Derivatives by central differences, with each step fitted to the function's scale and noise."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +15,12 @@ _FACTOR, _MOST_TRIES = 30.0, 10
 _MOST_GROWTH, _LONGEST_STEP = 100.0, 0.1
 # A column counts as no worse than this in deciding the rank. Beyond it the function is just noisy.
 _WORST_PRECISION = 1e-7
+# A scalar's slope vanishes at its minimum. There a step will do once its second difference is above
+# so many roundings of the value, and below the second fraction of it.
+_ABOVE_ROUNDING, _SHALLOW = 100, 1e-8
+# The second differences for a Hessian are between these fractions of the value. A log likelihood
+# near zero counts as the third, and is quadratic within a difference of the fourth.
+_LEAST_BEND, _MOST_BEND, _LEAST_VALUE, _QUADRATIC = 1e-8, 1e-6, 1.0, 1e-3
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -23,6 +29,14 @@ class _Estimate(NamedTuple):
     slope: np.ndarray
     doubt: float
     step: float
+
+
+def _curving(bend: np.ndarray, value: np.ndarray, eps: float) -> np.ndarray | float:
+    """What a scalar's second difference adds to its first, as a measure of a step."""
+    if value.size != 1:
+        return 0.0
+    size = _size(value)
+    return np.clip(2 * (bend - _ABOVE_ROUNDING * eps * size), 0, _SHALLOW * size) / _STRAIGHT
 
 
 class _Axis(NamedTuple):
@@ -45,9 +59,9 @@ class _Axis(NamedTuple):
             if np.isfinite(near + far)[np.isfinite(self.centre)].all():
                 slope = near + (near - far) * (a / (b - a))
                 rounding = self.eps * _size(self.centre) / step
-                return _Estimate(
-                    slope, np.fmin((_size(near - far) + rounding) / _size(slope), np.inf), step
-                )
+                bend = _size(near - far)
+                measure = _size(slope) + _curving(bend * step, self.centre, self.eps) / step
+                return _Estimate(slope, np.fmin((bend + rounding) / measure, np.inf), step)
         return _Estimate(np.full_like(self.centre, np.nan), np.nan, step)
 
     def search(self, step: float) -> _Estimate:
@@ -119,11 +133,13 @@ class Differences:
         if not (finite := np.isfinite(value)).all():  # Those points are gaps, or spoil the trial.
             sides[..., ~finite], value = 0, value[finite]
         rows = (sides[0] - sides[1]) / (2 * steps[:, None])
+        bends = np.abs(sides[0] + sides[1]).max(axis=1)
         slopes = np.abs(rows).max(axis=1)
-        doubts = np.abs(sides[0] + sides[1]).max(axis=1) / (steps * slopes)
+        measures = steps * slopes + _curving(bends, value, self._eps)
+        doubts = bends / measures
         # Rounding goes with the terms that make up the values, which may be the larger.
         terms = np.fmax.reduce(np.abs(value), initial=0) + np.fmax.reduce(sizes * slopes, initial=0)
-        roundings = self._eps * terms / (steps * slopes)
+        roundings = self._eps * terms / measures
         for j in np.flatnonzero(~(doubts + roundings <= _STRAIGHT)):
             whole = np.full(finite.shape, np.nan)
             whole[finite] = value
@@ -132,3 +148,36 @@ class Differences:
         growth = np.fmin(np.fmax(np.cbrt(roundings / doubts**2), 1), _MOST_GROWTH)
         self._steps = np.maximum(np.minimum(growth * steps, _LONGEST_STEP * sizes), steps)
         return rows, np.fmin(doubts**2 + roundings, _WORST_PRECISION)
+
+
+@np.errstate(all="ignore")
+def hessian(
+    function: Callable[[np.ndarray], float], x: np.ndarray, box: np.ndarray, eps: float
+) -> np.ndarray:
+    """That of a scalar function, at the nearest point that leaves room for the differences."""
+    (lower, upper), size = box, max(abs(function(x)), _LEAST_VALUE)
+    steps = np.minimum(eps**0.25 * (abs(x) + (x == 0)), (upper - lower) / 2)
+    least = size * max(_LEAST_BEND, eps**0.5)
+    most = max(least * _MOST_BEND / _LEAST_BEND, _QUADRATIC)
+
+    def bend(centre: np.ndarray, move: np.ndarray, value: float | None = None) -> float:
+        ends = (np.clip(centre + v, lower, upper) for v in (move, -move))
+        return sum(map(function, ends)) - 2 * (function(centre) if value is None else value)
+
+    free = np.flatnonzero(steps > 0)
+    for j in free:
+        for _ in range(_MOST_TRIES):
+            move = np.where(np.arange(x.size) == j, steps, 0)
+            found = abs(bend(np.clip(x, lower + move, upper - move), move))
+            if least <= found <= most:
+                break
+            factor = np.fmin(np.fmax(((least * most) ** 0.5 / found) ** 0.5, 1 / _FACTOR), _FACTOR)
+            steps[j] = min(factor * steps[j], (upper[j] - lower[j]) / 2)
+    centre, moves = np.clip(x, lower + steps, upper - steps), np.diag(steps)
+    value, matrix = function(centre), np.zeros_like(moves)
+    for i in free:
+        matrix[i, i] = bend(centre, moves[i], value) / steps[i] ** 2
+        for j in free[free < i]:
+            along, across = (bend(centre, moves[i] + v, value) for v in (moves[j], -moves[j]))
+            matrix[i, j] = matrix[j, i] = (along - across) / (4 * steps[i] * steps[j])
+    return matrix

@@ -66,11 +66,11 @@ def as_outputs(output: PyTree) -> PyTree:
     def is_leaf(node: object) -> bool:
         return type(node) is list and all(np.ndim(v) == 0 for v in node)
 
-    return jax.tree.map(
-        lambda v: np.asarray(as_array(in_own_unit(v, "The output")[0], "The output")),
-        output,
-        is_leaf=is_leaf,
-    )
+    def plain(leaf: Any) -> np.ndarray:
+        leaf = leaf.__jax_array__() if hasattr(type(leaf), "__jax_array__") else leaf
+        return np.asarray(as_array(in_own_unit(leaf, "The output")[0], "The output"))
+
+    return jax.tree.map(plain, output, is_leaf=is_leaf)
 
 
 def _is_undefined(error: Exception) -> bool:

@@ -23,11 +23,16 @@ from .._data.arrays import as_array, is_foreign
 from .._data.tables import Table
 from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.trees import is_data
-from .._problem.closures import Copier
+from .._problem.copying import Copier
 
 # A Python loop over the points would be unrolled, and compile for longer than the host takes.
 _MOST_CALLS, _LONGEST_LOOP = 2000, 64
 _calls: contextvars.ContextVar[Iterator[int]] = contextvars.ContextVar("calls")
+# NumPy's arrays that were to be updated in place by traced values, each with what it held.
+_outdated: contextvars.ContextVar[list[tuple[np.ndarray, np.ndarray]]] = contextvars.ContextVar(
+    "outdated"
+)
+_LOST_UPDATE = "An array is updated in place, and read under another name"
 _MODULES = {
     "numpy": jnp,
     "numpy.linalg": jnp.linalg,
@@ -80,6 +85,10 @@ def _operand(value: Any, as_list: bool = False) -> Any:
     """A NumPy function's argument, as JAX's takes it."""
     if isinstance(value, Wrapped | Table):
         return value.__jax_array__()
+    if isinstance(value, np.ndarray) and any(
+        np.may_share_memory(value, array) for array, _ in _outdated.get()
+    ):
+        raise NotImplementedError(_LOST_UPDATE)
     if type(value) in (list, tuple):
         items = type(value)(map(_operand, value))
         is_array = items and not as_list and (type(value) is list or _is_traced(items))
@@ -164,7 +173,11 @@ def _ufunc_called(ufunc: np.ufunc, method: str, inputs: tuple, kwargs: dict) -> 
     result = _called(
         counterpart if method == "__call__" else getattr(counterpart, method), inputs, kwargs
     )
-    if not isinstance(out, Wrapped):  # `array += traced` then binds its name anew.
+    if isinstance(out, np.ndarray):
+        # `array += traced` binds its name anew. Any other name for it must not see the old values.
+        _outdated.get().append((out, out.copy()))
+        out[...] = np.nan
+    if not isinstance(out, Wrapped):
         return result
     out._array = result._array
     return out
@@ -213,12 +226,15 @@ def through_jax(function: UserCallable) -> UserCallable:
         args, kwargs = jax.tree.map(
             lambda v: Wrapped(v) if is_data(v) and isinstance(v, Array) else v, (args, kwargs)
         )
-        token = _calls.set(itertools.count())
+        token, outdated = _calls.set(itertools.count()), _outdated.set([])
         try:
             with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
                 output = counterpart(*args, **kwargs)
+            return jax.tree.map(_operand, output, is_leaf=lambda v: isinstance(v, Wrapped))
         finally:
+            for array, values in reversed(_outdated.get()):
+                array[...] = values
             _calls.reset(token)
-        return jax.tree.map(lambda v: _operand(v), output, is_leaf=lambda v: isinstance(v, Wrapped))
+            _outdated.reset(outdated)
 
     return traceable

@@ -8,7 +8,6 @@ import collections
 import contextlib
 import contextvars
 import dataclasses
-import functools
 import itertools
 import threading
 import weakref
@@ -28,7 +27,7 @@ from .._numerics.context import is_staging
 from .._numerics.linalg import matmul
 from .._numerics.trees import extract, is_array, is_data
 from .._numerics.words import as_words, from_words
-from .differences import Differences
+from .differences import Differences, hessian
 from .direct import Direct, Form, as_numpy_expects, widened
 
 _hosts: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
@@ -50,7 +49,10 @@ def _moves(leaf: Any) -> bool:
 
 
 class Host:
-    """The function, for inputs like these. `box` has the bounds of the flat parameters."""
+    """The function, for inputs like these. `box` has the bounds of the flat parameters.
+
+    Of an objective's outputs only the first has derivatives. The others come along.
+    """
 
     def __init__(
         self,
@@ -58,7 +60,10 @@ class Host:
         params: PyTree,
         rest: PyTree,
         box: np.ndarray | None,
+        is_objective: bool,
     ) -> None:
+        scalar_first = is_objective and function.form.sizes[0] == 1
+        self._differentiated = slice(1 if scalar_first else None)
         moving, self._with_moving = extract(params, _moves)
         self._function, self._params = function, Form.of(moving)
         self._with_others = extract((self._with_moving([False] * len(moving)), rest), is_data)[1]
@@ -71,14 +76,15 @@ class Host:
         _hosts[self._number] = self
         _of_this_call.get().append(self)
 
-    def _handle(self) -> np.int32:
-        return np.int32(self._number)
+    def _handle(self) -> np.ndarray:
+        """A scalar would be written into a program that captures it."""
+        return np.full(1, self._number, np.int32)
 
     def handle(self) -> Any:
         """A program that is being recorded holds the callback, and with it this host."""
         if is_staging():
-            return jax.pure_callback(self._handle, jax.ShapeDtypeStruct((), np.int32))
-        return self._handle()
+            return jax.pure_callback(self._handle, jax.ShapeDtypeStruct((1,), np.int32))
+        return jax.device_put(self._handle())
 
     def _values(self, x: np.ndarray, others: list[EitherArray]) -> np.ndarray:
         params, rest = self._with_others(map(widened, others))
@@ -86,23 +92,36 @@ class Host:
         with as_numpy_expects():
             return _joined(np, jax.tree.leaves(self._function(params, rest)), float)
 
+    def _derivatives(
+        self, order: int, x: np.ndarray, others: list[EitherArray], values: np.ndarray
+    ) -> np.ndarray:
+        part, eps = self._differentiated, self._function.eps
+
+        def at(x: np.ndarray) -> np.ndarray:
+            return self._values(x, others)[part]
+
+        if order == 2:
+            return hessian(lambda x: at(x)[0], x, self._box, eps)
+        jacobian = np.zeros((values.size, x.size))
+        jacobian[part] = Differences(self._box, eps)(at, x, values[part])[0].T
+        return jacobian
+
     def _answer(
         self, order: int, x: np.ndarray, others: list[EitherArray], name: Hashable
     ) -> np.ndarray:
         key = order, x.tobytes(), name
         if key not in self._known:
-            at = functools.partial(self._values, others=others)
-            if order:
-                value = self._answer(0, x, others, name)
-                self._known[key] = Differences(self._box, self._function.eps)(at, x, value)[0].T
-            else:
-                self._known[key] = at(x)
+            self._known[key] = (
+                self._derivatives(order, x, others, self._answer(0, x, others, name))
+                if order
+                else self._values(x, others)
+            )
             if len(self._known) > _REMEMBERED:
                 self._known.popitem(last=False)
         return self._known[key]
 
     def answer(self, order: int, x: np.ndarray, others: list[EitherArray]) -> np.ndarray | float:
-        """The values, or for order 1 the Jacobian. After an error, NaN ends the solve."""
+        """The values, the Jacobian or the Hessian. After an error, NaN ends the solve."""
         try:
             with _one_at_a_time:
                 name = [hash(v.tobytes()) if type(v) is np.ndarray else object() for v in others]
@@ -144,8 +163,8 @@ def _asked(order: int, shape: tuple, handle: Array, x: Array, others: list[Array
 
 def _refused(*_: object) -> NoReturn:
     raise TypeError(
-        "A function that is called on the host has only a first derivative, and only in its "
-        "parameters. To differentiate through the fit, write it so that it can be traced."
+        "A function that is called on the host has derivatives only in its parameters, and a model "
+        "only the first. To differentiate through the solve, write it so that it can be traced."
     )
 
 
@@ -153,7 +172,7 @@ def called(handle: Array, form: Form, params: PyTree, rest: PyTree) -> PyTree:
     """The host's outputs, with a derivative in `params`."""
     moving, with_moving = extract(params, _moves)
     others = list(map(jnp.asarray, extract((with_moving([False] * len(moving)), rest), is_data)[0]))
-    dtype = jnp.result_type(np.float32, *(jnp.finfo(v.dtype).dtype for v in moving[:1]))
+    dtype = np.result_type(np.float32, *(jnp.finfo(v.dtype).dtype for v in moving[:1]))
     x, size = _joined(jnp, moving, dtype), sum(form.sizes)
 
     @jax.custom_jvp
@@ -169,8 +188,13 @@ def called(handle: Array, form: Form, params: PyTree, rest: PyTree) -> PyTree:
             _refused()
         return values(*primals), matmul(slopes(*primals), tangents[1])
 
+    def slopes_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        if size > 1 or not all(isinstance(v, SymbolicZero) for v in tangents[2]):
+            _refused()
+        return slopes(*primals), matmul(_asked(2, (x.size,) * 2, *primals), tangents[1])[None]
+
     values.defjvp(values_jvp, symbolic_zeros=True)
-    slopes.defjvp(_refused)
+    slopes.defjvp(slopes_jvp, symbolic_zeros=True)
     return form.split(values(handle, x, others))
 
 

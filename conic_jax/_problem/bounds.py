@@ -109,6 +109,8 @@ def _per_leaf(side: PyTree, name: str, layout: Layout, missing: float) -> list[E
         indices = jax.tree.leaves(part)
         if isinstance(part, int) or prefix is None or jax.tree_util.all_leaves([prefix]):
             return [prefix] * len(indices)
+        if type(prefix) is dict and type(part) is dict and set(prefix) < set(part):
+            prefix = dict.fromkeys(part) | prefix
         (items, kind), (parts, wanted) = (_children(node) for node in (prefix, part))
         if kind != wanted and not (type(prefix) is list and len(items) == len(parts)):
             raise ValueError(f"it holds {kind} where x0 holds {wanted}")

@@ -13,6 +13,9 @@ from .._numerics.linalg import count
 from .._numerics.trees import is_concrete
 from .objective import Point
 
+# A start at which only a slope is not finite is moved by about this fraction.
+_NUDGE = 1e-4
+
 
 class StepBounds(NamedTuple):
     """down ≤ s ≤ up on a step from x. The variables that bounds hold back stay where they are."""
@@ -47,13 +50,6 @@ class Box(NamedTuple):
         """The variables on a bound that steepest descent would take out of the box."""
         outward = ((x <= self.lower) & (g > 0)) | ((x >= self.upper) & (g < 0))
         return outward | (self.lower == self.upper)
-
-    def off_singular_bounds(self, x: Array, g: Array) -> Array:
-        """x, a little inside each bound on which its slope is NaN, or infinite and inward."""
-        xp = library(x, g, *self)
-        singular = self.touching(x) & ~xp.isfinite(g) & ~self.binding(x, g)
-        step = 1e-4 * xp.minimum(xp.maximum(xp.abs(x), 1), self.upper - self.lower)
-        return xp.where(singular, x + xp.where(x <= self.lower, step, -step), x)
 
     def room(self, x: Array, g: Array) -> StepBounds:
         return StepBounds(self.lower - x, self.upper - x, self.binding(x, g))
@@ -95,3 +91,27 @@ def face_gradients(box: Box | None, old: Point, new: Point) -> tuple[Array, Arra
     held = box.binding(old.x, old.g)
     singular = jnp.isinf(new.g) & box.binding(new.x, new.g)
     return jnp.where(held, 0, old.g), jnp.where(held, 0, jnp.where(singular, old.g, new.g))
+
+
+def singular(box: Box | None, point: Point) -> Array:
+    """The variables in which a slope is NaN or infinite, though f is finite and no bound holds."""
+    xp, x, g = library(point.x), point.x, point.g
+    flags = ~xp.isfinite(g) & (True if box is None else ~box.binding(x, g))
+    if point.constraints is not None:
+        flags |= ~xp.isfinite(point.constraints.jacobian).all(axis=0)
+    return flags & xp.isfinite(point.f)
+
+
+def nudged(box: Box | None, point: Point, sign: Array | int) -> Array:
+    """x, with its singular variables moved a little to this side, or inward from a bound.
+
+    The moves differ, so that variables which were equal come apart.
+    """
+    xp, x = library(point.x), point.x
+    lengths = xp.where(x == 0, 1, abs(x))
+    if box is not None:
+        lengths = xp.minimum(lengths, box.upper - box.lower)
+        sign = xp.where(x <= box.lower, 1, xp.where(x >= box.upper, -1, sign))
+    step = _NUDGE * lengths * (1 + xp.sin(xp.arange(x.size, dtype=x.dtype)) / 2)
+    moved = xp.where(singular(box, point), xp.where(sign > 0, x + step, x - step), x)
+    return moved if box is None else box.project(moved)

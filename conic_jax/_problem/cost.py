@@ -1,7 +1,7 @@
 """What a traced function costs, read from its jaxpr. No clock is asked, so a solve repeats."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from jax.extend import core
 
@@ -53,12 +53,19 @@ def arithmetic(jaxpr: core.Jaxpr) -> int:
     return sum(map(_arithmetic_of, jaxpr.eqns))
 
 
-def largest(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> int:
-    """The elements of the largest array that follows from these variables."""
-    reached, most = set(sources), 1
+def following(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> Iterator[core.JaxprEqn]:
+    """The equations that depend on these variables."""
+    reached = set(sources)
     for eqn in jaxpr.eqns:
         if any(isinstance(var, core.Var) and var in reached for var in eqn.invars):
             reached.update(eqn.outvars)
-            inner = (largest(v, v.invars) for v in core.jaxprs_in_params(eqn.params))
-            most = max(most, *inner, *map(_size, eqn.outvars), 1)
+            yield eqn
+
+
+def largest(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> int:
+    """The elements of the largest array that follows from these variables."""
+    most = 1
+    for eqn in following(jaxpr, sources):
+        inner = (largest(v, v.invars) for v in core.jaxprs_in_params(eqn.params))
+        most = max(most, *inner, *map(_size, eqn.outvars), 1)
     return most

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from .._numerics.aliases import EitherArray, PyTree
+from .._numerics.context import setting
 from .._numerics.host import complex_from, library
 from .._numerics.linalg import replicate
 from .._numerics.trees import is_array, record, static
@@ -73,19 +74,21 @@ class Layout:
     roles: tuple[object, ...] = static()
 
     @functools.cached_property
-    def slots(self) -> list[_Slot]:
+    def _slots(self) -> list[_Slot]:
         return [role for role in self.roles if isinstance(role, _Slot)]
 
-    @functools.cached_property
-    def constants(self) -> list[object]:
-        """The leaves that are no arrays."""
-        return [role for role in self.roles if not isinstance(role, _Slot) and role is not _Fixed]
+    @property
+    def slots(self) -> list[_Slot]:
+        """With x64 off, JAX narrows the arrays of a float64 result that is passed into `jit`."""
+        if setting("enable_x64"):
+            return self._slots
+        return [_Slot(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in self._slots]
 
     @functools.cached_property
     def size(self) -> int:
         return sum(slot.size for slot in self.slots)
 
-    @functools.cached_property
+    @property
     def dtype(self) -> np.dtype:
         """The solver's own: the widest among the leaves, and at least float32."""
         wide = any(slot.dtype in (np.float64, np.complex128) for slot in self.slots)

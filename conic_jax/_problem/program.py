@@ -14,9 +14,10 @@ from jax.errors import UnexpectedTracerError
 from jax.extend import core
 
 from .._numerics.aliases import PyTree, UserCallable
+from .._numerics.context import NeedsFloat32, is_widened
 from .._numerics.trees import extract
 from . import cost
-from .closures import is_library
+from .copying import is_library
 from .integers import without_wrapping
 
 _RULES = {"custom_jvp_call", "custom_vjp_call"}
@@ -37,6 +38,13 @@ class _Same:
 
 def _source(closed: core.ClosedJaxpr) -> str:
     return closed.jaxpr.debug_info.func_src_info.replace(os.sep, "/")
+
+
+def _changes_with_x64(eqn: Any) -> bool:
+    """Random numbers of 64 bits are other numbers, and a callback's thread has x64 off."""
+    if eqn.primitive.name in ("pure_callback", "io_callback"):
+        return any(v.aval.dtype.itemsize > 4 for v in (*eqn.invars, *eqn.outvars))
+    return eqn.primitive.name == "random_bits" and eqn.params["bit_width"] == 64
 
 
 class _Reader:
@@ -62,6 +70,8 @@ class _Reader:
         for eqn in jaxpr.eqns:
             params = eqn.params
             self.names.add(eqn.primitive.name)
+            if _changes_with_x64(eqn) and is_widened():
+                raise NeedsFloat32
             if eqn.primitive.name in _RULES:
                 # Its rules are closures, made anew at each trace.
                 params = {name: params[name] for name in ("call_jaxpr", "num_consts")}
@@ -155,6 +165,21 @@ class Program:
     def largest(self) -> int:
         """The elements of the largest array that depends on x."""
         return cost.largest(self.jaxpr, [self.operands[self.x_at]])
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of float32 if x is rounded to that on its way, and otherwise zero."""
+        steps = cost.following(self.jaxpr, self.operands[self.x_at : self.x_at + 1])
+        casts: Any = (eqn for eqn in steps if eqn.primitive.name == "convert_element_type")
+        kinds = [(eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype) for eqn in casts]
+        return float(np.finfo(np.float32).eps) * ((np.float64, np.float32) in kinds)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether f does not depend on x at all."""
+        x, f = self.operands[self.x_at], self.jaxpr.outvars[0]
+        reached = (v for eqn in cost.following(self.jaxpr, [x]) for v in eqn.outvars)
+        return all(v is not f for v in (x, *reached))
 
     @functools.cached_property
     def arithmetic(self) -> int:

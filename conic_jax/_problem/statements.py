@@ -38,17 +38,23 @@ def check_limits(
             )
 
 
+def not_real(index: int, output: PyTree) -> TypeError:
+    return TypeError(
+        f"constraints[{index}] must return real numbers, but it returned {output!r}. Return the "
+        "quantity to limit, and not a comparison."
+    )
+
+
 def flat_rows(index: int, output: PyTree, lower: EitherArray, upper: EitherArray) -> list[Array]:
     """One constraint's values and limits, each flat."""
     listed = type(output) in (list, tuple) and output
+    if any(jnp.result_type(v) == np.bool_ for v in jax.tree.leaves(listed or ())):
+        raise not_real(index, output)
     values: Any = jnp.concatenate([jnp.ravel(jnp.asarray(v)) for v in output]) if listed else output
     if not isinstance(values, Array | np.ndarray | np.generic | float) or (
         not jnp.issubdtype(jnp.result_type(values), jnp.floating)
     ):
-        raise TypeError(
-            f"constraints[{index}] must return real numbers, but it returned {output!r}. Return "
-            "the quantity to limit, and not a comparison."
-        )
+        raise not_real(index, output)
     values = jnp.atleast_1d(jnp.asarray(values))
     check_limits(index, values.shape, lower, upper)
     return [

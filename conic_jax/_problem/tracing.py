@@ -8,13 +8,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.context import vary, varying
+from .._numerics.context import NeedsFloat32, vary, varying
 from .._numerics.trees import extract
 from .integers import without_wrapping
 from .objective import Jac, Objective, SumOfSquares
 from .parameters import Layout, list_to_array
 from .program import program_of
 from .statements import has_constraints, trace_constraints
+
+
+class Untraceable(Exception):
+    """The user's function raised this error's cause while it was traced."""
+
+
+def _called(function: UserCallable, *arguments: PyTree) -> PyTree:
+    try:
+        return function(*arguments)
+    except NeedsFloat32:
+        raise
+    except Exception as error:
+        raise Untraceable from error
 
 
 def pair(output: PyTree, expected: str) -> tuple[PyTree, PyTree]:
@@ -67,12 +80,12 @@ def trace(
         args, layout = with_inputs(arrays)
         params, args = layout.unflatten(x), args[:-1] if constrained else args
         g: PyTree = None
-        output, aux = fun(params, *args), None
+        output, aux = _called(fun, params, *args), None
         if jac is True:
             output, gradient = pair(output, "With jac=True, fun must return (value, gradient)")
             g = _flat_gradient(gradient, layout)
         elif callable(jac):
-            g = _flat_gradient(jac(params, *args), layout)
+            g = _flat_gradient(_called(jac, params, *args), layout)
         if has_aux:
             output, aux = pair(output, "With has_aux=True, fun must return (value, aux)")
         if isinstance(output, SumOfSquares):
@@ -82,14 +95,7 @@ def trace(
         precision.append(float(jnp.finfo(value.dtype).eps))
         return value.astype(x.dtype), (aux, g)
 
-    try:
-        closed, shapes = jax.make_jaxpr(flat_fun, return_shape=True)(x, *inputs)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        error.add_note(
-            "conic_jax traces fun: write it with jax.numpy, and branch with jnp.where. For a "
-            "NumPy objective use conic_jax.adapters.scipy.conic."
-        )
-        raise
+    closed, shapes = jax.make_jaxpr(flat_fun, return_shape=True)(x, *inputs)
     closed = without_wrapping(closed)
     of_value, of_x = varying(closed.out_avals[0]), varying(x)
     if of_x - of_value:
@@ -97,16 +103,17 @@ def trace(
             "Under shard_map x0 differs between shards, but fun gives them all one value. To "
             "solve for one sharded x, call minimize outside shard_map."
         )
+    rows = trace_constraints(x, layout, args) if constrained else None
+    if rows is not None:
+        of_value = of_value.union(*(varying(v.aval) for v in rows.program.jaxpr.outvars))
     if of_value - of_x:
         # Under shard_map, each shard has its own problem and so needs its own x.
         return trace(fun, vary(x, of_value), layout, args, jac, has_aux)
     mode = "supplied" if shapes[1][1] is not None else jac if isinstance(jac, str) else "reverse"
     captured, outputs = list(map(on_device, closed.consts)), jax.tree.structure(shapes)
-    objective = Objective(captured, [], program_of(closed), outputs, mode, max(precision), of_x)
-    if not constrained:
-        return objective
-    rows = jax.tree.map(on_device, trace_constraints(x, layout, args))
-    return replace(objective, constraints=rows)
+    program = program_of(closed)
+    objective = Objective(captured, [], program, outputs, mode, max(*precision, program.eps), of_x)
+    return replace(objective, constraints=jax.tree.map(on_device, rows))
 
 
 def on_device(constant: Any) -> Any:

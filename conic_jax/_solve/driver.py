@@ -4,14 +4,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._iteration import loop
+from .._iteration import constrained_stop, loop
+from .._iteration.saddles import hessian_by_differences
 from .._iteration.state import State, StepInfo
 from .._iteration.trial import Context
-from .._numerics.control import cond, while_loop
+from .._numerics.control import cond, select, while_loop
 from .._numerics.linalg import count
+from .._problem.box import Box, nudged, singular
 from .._problem.objective import Objective, Point
 from . import history, kkt, listener, passes, posing
 from .history import History
@@ -34,22 +37,32 @@ def pose(settings: Settings, objective: Objective, data: Data) -> Problem:
     return posing.pose(objective, data, whole_x)
 
 
+def _regular_start(objective: Objective, box: Box | None, x: Array) -> tuple[Point, Array]:
+    """x, or a point beside it if a slope is not finite there, and the further evaluations."""
+    first = passes.evaluate(objective, x)
+
+    def going(carry: tuple[Point, Array]) -> Array:
+        return (carry[1] < 2) & (count(singular(box, carry[0])) > 0)
+
+    def other_side(carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        new = passes.evaluate(objective, nudged(box, first, 1 - 2 * carry[1]))
+        regular = jnp.isfinite(new.f) & (count(singular(box, new)) == 0)
+        return select(regular, new, carry[0]), carry[1] + 1
+
+    return while_loop(going, other_side, (first, jnp.int32(0)))
+
+
 def begin(settings: Settings, problem: Problem) -> Run:
     objective, x, layout, box, warm = problem
     limits, has_aux = lax.stop_gradient(settings.limits), settings.has_aux
-    first = point = passes.evaluate(objective, x)
-    if box is not None:
-        inside = box.off_singular_bounds(x, first.g)
-        moved = count(jnp.abs(inside - x) > 0) > 0
-        point = cond(moved, lambda: passes.evaluate(objective, inside), lambda: first)
+    point, evaluations = _regular_start(objective, box, x)
     if warm is None:
         context = Context(objective, box, objective.eps)
         state = loop.start(context, point, layout, settings.method, limits, has_aux)
     else:
         context = Context(objective, box, warm._eps)
         state = loop.resume(context, warm._replace(_has_aux=has_aux), point, limits)
-    if box is not None:
-        state = state._replace(_starts=state._starts + moved.astype(jnp.int32))
+    state = state._replace(_starts=state._starts + evaluations)
     info = loop.describe(state) if settings.history else None
     blank = info and history.blank_history(info, state.x, settings.history)
     return Run(state, info and history.record(blank, state.x, info))
@@ -94,6 +107,31 @@ def close_audit(objective: Objective, run: Run) -> Run:
     return Run(state, history.amend(run.history, state))
 
 
+def check_curvature(objective: Objective, run: Run) -> Run:
+    """A constrained solve that has ended at a saddle runs again. Its driver must call this."""
+    state = run.state
+    if state._constraints is None:
+        return run
+    due = constrained_stop.awaits_curvature(state)
+    return run._replace(state=cond(due, lambda: _with_curvature(objective, state), lambda: state))
+
+
+def _with_curvature(objective: Objective, state: State) -> State:
+    assert state._constraints is not None
+    multipliers = state._constraints.multipliers
+
+    def gradient(x: Array) -> Array:
+        rows = objective.linearised(x)._replace(multipliers=multipliers)
+        return rows.lagrangian_gradient(objective.gradient(x))
+
+    try:
+        hessian = jax.jacfwd(gradient)(state.x)
+    except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
+        hessian = hessian_by_differences(gradient, state.x, state.scale, state._box, state._eps)
+        state = state._replace(_starts=state._starts + state.x.size + 1)
+    return constrained_stop.with_curvature(state, hessian)
+
+
 def _audit(settings: Settings, objective: Objective, run: Run) -> Run:
     """The audit that is due or under way, if there is one, to its verdict."""
     run = repeat(settings, objective, passes.probe, passes.probing, open_audit(objective, run))
@@ -107,13 +145,18 @@ def audits_apart(settings: Settings, state: State) -> bool:
 
 def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
     """The outer loop."""
-    if not audits_apart(settings, start.state):
-        return repeat(settings, objective, passes.step_or_probe, passes.running, start)
-    return while_loop(
-        lambda run: passes.running(run.state),
-        lambda run: _audit(settings, objective, take_steps(settings, objective, run)),
-        start,
-    )
+
+    def passes_to_end(run: Run) -> Run:
+        return repeat(settings, objective, passes.step_or_probe, passes.running, run)
+
+    def turn(run: Run) -> Run:
+        if objective.constraints is not None:
+            return check_curvature(objective, passes_to_end(run))
+        return _audit(settings, objective, take_steps(settings, objective, run))
+
+    if objective.constraints is None and not audits_apart(settings, start.state):
+        return passes_to_end(start)
+    return while_loop(lambda run: passes.running(run.state), turn, start)
 
 
 def iterate(settings: Settings, problem: Problem) -> Run:

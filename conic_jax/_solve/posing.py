@@ -1,7 +1,6 @@
 """From a call's arrays and the user's functions to a problem in the solver's terms."""
 
 import enum
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +10,15 @@ from jax import Array
 from .._data.arrays import is_foreign
 from .._data.trees import as_jax_arrays
 from .._iteration.state import State
-from .._numerics.aliases import PyTree, UserCallable
+from .._numerics.aliases import UserCallable
 from .._numerics.context import on_present_mesh, vary
 from .._numerics.linalg import replicate
 from .._numerics.trees import extract, is_data
 from .._problem.box import Box
 from .._problem.objective import Jac, Objective
 from .._problem.parameters import Layout
-from .._problem.tracing import trace
+from .._problem.tracing import Untraceable, trace
 from .settings import Data
-from .staging import is_settled, traced
 
 
 class _Place(enum.Enum):
@@ -51,7 +49,7 @@ class Functions(NamedTuple):
         args = extract(self.args, lambda leaf: leaf is _Place.ARRAY)[1](data.args)
         try:
             return trace(self.fun, x, data.layout, args, self.jac, self.has_aux)
-        except (TypeError, ValueError, KeyError, IndexError):
+        except (TypeError, ValueError, Untraceable):
             # Another library's objects go to fun as they are first, for it may use their methods.
             if not any(map(is_foreign, jax.tree.leaves(args))):
                 raise
@@ -64,11 +62,6 @@ class Functions(NamedTuple):
             )
 
         return trace(on_arrays(self.fun), x, data.layout, args, on_arrays(self.jac), self.has_aux)
-
-
-def objective_of(trace: Callable[..., Objective], layout: Layout, *arguments: PyTree) -> Objective:
-    """`trace(*arguments)`, from the cache if that is safe."""
-    return traced(trace, arguments, all(map(is_settled, layout.constants)))
 
 
 class Problem(NamedTuple):

@@ -11,10 +11,11 @@ from jax import Array
 
 from .._curvature.inverse import InverseHessian
 from .._curvature.kinds import Definite
+from .._data.precision import keeps_its_precision
 from .._iteration.methods import Chosen, Conic
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
-from .._numerics.aliases import PyTree, X
+from .._numerics.aliases import Numbers, PyTree, X
 from .._numerics.host import on_host
 from .._numerics.packing import Packed
 from .._numerics.trees import constant, is_concrete
@@ -23,7 +24,7 @@ from .._problem.parameters import Layout
 from .history import History
 
 
-def message(status: Array, cause: Array | None) -> str | np.ndarray:
+def message(status: Numbers, cause: Array | None) -> str | np.ndarray:
     """The status in words, and for a stall its likely cause."""
     if not is_concrete(status):
         raise TypeError("message is text, so read it outside jit and vmap. Inside, use status.")
@@ -40,6 +41,7 @@ def _sides(result: "Result") -> Array:
     return cast(Box, state._box).side(state.x, state.g)
 
 
+@keeps_its_precision(lambda result: result.fun)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result(Generic[X]):

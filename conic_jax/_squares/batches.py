@@ -24,7 +24,7 @@ from .._numerics.context import leniently, vary
 from .._numerics.control import materialised, while_loop
 from .._numerics.either import until_all_end
 from .._numerics.host import library
-from .._numerics.linalg import count
+from .._numerics.linalg import count, matmul
 from .._numerics.platforms import by_platform
 from .._numerics.trees import record, static
 from .._solve.history import History
@@ -115,7 +115,7 @@ def _counted_so_far(flags: Array) -> Array:
     """`cumsum`, which for a few lanes compiles sooner as a product."""
     if len(flags) > _FEW_LANES:
         return jnp.cumsum(flags, dtype=jnp.int32)
-    return jnp.matmul(np.tri(len(flags), dtype="f"), flags.astype("f")).astype(jnp.int32)
+    return matmul(jnp.asarray(np.tri(len(flags), dtype="f")), flags.astype("f")).astype(jnp.int32)
 
 
 def _in_pool(

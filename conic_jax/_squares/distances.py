@@ -27,7 +27,7 @@ _MOST_STEPS = 60
 _SETTLED = 0.75
 # A shift that ends with a decrement above this fraction is held by a kink or the edge of a domain.
 _STUCK = 1e-3
-# A point at which the slope is infinite, as that of √x is at zero, starts with this shift.
+# A point that does not move, as √x and x² do not at zero, starts again with this shift.
 _NUDGE = 0.1
 
 # From the shifts, in units of sigma_x and with an axis over the variables in front, to the misfits.
@@ -46,9 +46,13 @@ class Misfit(NamedTuple):
         if xp is not np:
             return xp.stack([jax.jvp(function, (shifts,), (unit,))[1] for unit in units])
         step = self.eps**0.25  # It suits second differences too.
-        return np.stack([function(shifts + v) - function(shifts - v) for v in step * units]) / (
-            2 * step
-        )
+        ahead, behind = (np.stack([function(shifts + v) for v in h * units]) for h in (step, -step))
+        central = (ahead - behind) / (2 * step)
+        if np.isfinite(central).all():
+            return central
+        here = function(shifts)  # At the edge of the model's domain one side must do.
+        one_sided = np.where(np.isfinite(ahead), ahead - here, here - behind) / step
+        return np.where(np.isfinite(central), central, one_sided)
 
 
 class _Newton(NamedTuple):
@@ -111,9 +115,8 @@ def _nearest(misfit: Misfit, zeros: Numbers) -> tuple[Numbers, _Newton]:
 
     def search(carry: tuple) -> tuple:
         best, tries = carry
-        found = _downhill(
-            misfit, choose(best[1].squared < np.inf, -best[0], zeros + _NUDGE * tries)
-        )
+        moved = (best[1].squared < np.inf) & (total(best[0] ** 2) > 0)
+        found = _downhill(misfit, choose(moved, -best[0], zeros + _NUDGE * tries))
         return choose(found[1].squared < best[1].squared, found, best), tries + 1
 
     start = (zeros, _unknown(zeros)), np.zeros((), zeros.dtype)
@@ -132,7 +135,8 @@ def distances(misfit: Misfit, zeros: Numbers, differentiable: bool) -> Distances
     """`zeros` has the form of the shifts."""
     xp = library(zeros)
     shifts, (squared, step, decrement) = constant(_nearest(misfit, zeros))
-    stuck = (decrement > _STUCK * squared) & (total(shifts**2) > 0)
+    outside = ~xp.isfinite(constant(misfit.function(shifts + step)))
+    stuck = ((decrement > _STUCK * squared) & (total(shifts**2) > 0)) | (outside & (squared > 0))
     # Two Newton steps from the nearest point give the shift three true derivatives.
     for _ in range(1 + differentiable):
         step = _newton(misfit, shifts).step if differentiable else step

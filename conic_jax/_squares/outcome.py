@@ -1,6 +1,6 @@
 """What the engine found, in the form that the results of a fit hold."""
 
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -56,16 +56,14 @@ class Outcome:
         return None if self.box is None else on_host(Box.side, self.box, self.x, self.grad)
 
 
-class Forwarded(Generic[T]):
-    """An attribute that hands on the one of its name in `self._result`."""
+def forwarded(name: str) -> Any:
+    """A property that hands on the attribute of this name in `self._result`."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name, self.__doc__ = name, f"As `Result.{name}`."
+    def get(self: Any) -> Any:
+        return on_device(getattr(self._result, name))
 
-    def __get__(self, instance: Any, owner: type | None = None) -> T:
-        return (
-            cast(T, self) if instance is None else on_device(getattr(instance._result, self._name))
-        )
+    get.__doc__ = f"As `Result.{name}`."
+    return property(get)
 
 
 class Inverse(NamedTuple):
@@ -110,8 +108,10 @@ def found_by(
     task, end, (x, _, sums) = inquiry.task, inquiry.end, inquiry.end.best
     xp, free, lost = library(x), task.lower < task.upper, inquiry.lost
     room = (task.lower <= task.upper) & (task.lower < np.inf) & (task.upper > -np.inf)
+    unreachable = inquiry.status == Status.GTOL_UNREACHABLE.value
     status = first_of(
         inquiry.status,
+        (unreachable & (not rules.needs_gtol), Status.SUCCESS.value),
         (some(~room), Status.INVALID_BOUNDS.value),
         ((task.last < 0) | ~(task.tolerance >= 0) & rules.has_gtol, Status.INVALID_OPTION.value),
     )

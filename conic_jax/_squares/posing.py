@@ -18,9 +18,9 @@ from .._numerics.host import library
 from .._numerics.lanes import some
 from .._numerics.linalg import is_double, replicate
 from .._numerics.trees import constant, extract, is_data, record, static
-from .._numpy.adapting import Adapted
 from .._numpy.direct import Direct
-from .._solve.staging import is_settled, traced
+from .._numpy.function import Adapted
+from .._solve.staging import traced
 from .called import Called
 from .problem import Data, Problem
 from .traced import Residuals, Traced, trace
@@ -69,8 +69,11 @@ def parted(rest: PyTree) -> tuple[PyTree, list[Any]]:
 
 
 class Limits(NamedTuple):
+    """`fall` is a fraction of the cost. If given, steps that promise less end the fit too."""
+
     gtol: Numbers
     maxiter: Numbers
+    fall: Numbers = None
 
 
 class _Loss(NamedTuple):
@@ -130,9 +133,8 @@ def _trace(functions: Functions, data: Data | Members, placement: Placement | No
 def traced_problem(
     functions: Functions, data: Data | Members, placement: Placement | None = None
 ) -> Problem:
-    """From the cache, if that is safe. It has yet to be given its data."""
-    layout = data.layout if isinstance(data, Data) else data.data.layout
-    found = traced(_trace, (functions, data, placement), all(map(is_settled, layout.constants)))
+    """It has yet to be given its data."""
+    found = traced(_trace, functions, data, placement)
     leaves = jax.tree.leaves(functions)
     return jax.tree.map(lambda v: leaves[v] if type(v) is int else v, found)
 
@@ -166,9 +168,9 @@ def is_dense(functions: Functions, function: Traced, n: int) -> bool:
 def rules_of(functions: Functions, function: Any, n: int, size: int, limits: Limits) -> Rules:
     """For so many parameters and residuals."""
     wide = n > max(_FEW, size)
-    return Rules(
-        function.eps, functions.scaled, function.doubts_slopes, wide, limits.gtol is not None
-    )
+    has_gtol = limits.gtol is not None
+    needs_gtol = has_gtol and limits.fall is None
+    return Rules(function.eps, functions.scaled, function.doubts_slopes, wide, has_gtol, needs_gtol)
 
 
 def _points_and_height(problem: Problem, data: Data) -> tuple[Numbers, Numbers]:
@@ -217,7 +219,8 @@ def task_of(
     size = xp.where(x == 0, xp.sqrt(unit), abs(x))
     # The squared slopes of a start that is far below huge data must not underflow.
     size = xp.where(unit > 1, xp.maximum(size, unit * least_cost(dtype) ** 0.5), size)
-    tolerance = scalar(tolerance_of(eps, points) if limits.gtol is None else limits.gtol)
+    fall = xp.maximum(tolerance_of(eps, points), 0 if limits.fall is None else limits.fall)
+    tolerance = scalar(fall if limits.gtol is None else limits.gtol)
     last = scalar(xp.where(empty | (points == 0), 0, limits.maxiter))
     return Descent(
         x, lower, upper, size, points, height, tolerance, scalar(-1), last, scalar(np.inf)

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._data.precision import keeps_its_precision
 from .._iteration.status import Cause, Status
 from .._numerics.aliases import Numbers, PyTree, X
 from .._numerics.either import in_either
 from .._numerics.host import beside, library, on_device, on_host
 from .._numerics.trees import constant
 from .._problem.parameters import Layout
-from .._solve.history import History
 from .._solve.result import describe, describe_one
-from .outcome import Forwarded, Found, Outcome
+from .outcome import Found, Outcome, forwarded
 
 
 def _free_gradient(outcome: Outcome) -> Numbers:
@@ -36,6 +36,7 @@ def _unless_underflowed(outcome: Outcome, residuals: Numbers, limit: Numbers) ->
     return dataclasses.replace(outcome, status=status, cause=cause)
 
 
+@keeps_its_precision(lambda result: result._result.fun)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LeastSquaresResult(Generic[X]):
@@ -123,16 +124,16 @@ class LeastSquaresResult(Generic[X]):
         sides = self._result.active
         return None if sides is None else self._like_x(sides, cast=False)
 
-    success = Forwarded[Array]()
-    status = Forwarded[Array]()
-    nit = Forwarded[Array]()
-    accepted_steps = Forwarded[Array]()
-    nfev = Forwarded[Array]()
-    nhvp = Forwarded[Array]()
-    message = Forwarded[str | np.ndarray]()
-    history = Forwarded[History | None]()
-    multipliers = Forwarded[Array | None]()
-    violation = Forwarded[Array | None]()
+    success = forwarded("success")
+    status = forwarded("status")
+    nit = forwarded("nit")
+    accepted_steps = forwarded("accepted_steps")
+    nfev = forwarded("nfev")
+    nhvp = forwarded("nhvp")
+    message = forwarded("message")
+    history = forwarded("history")
+    multipliers = forwarded("multipliers")
+    violation = forwarded("violation")
 
     @property
     def njev(self) -> Array:

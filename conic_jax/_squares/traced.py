@@ -190,5 +190,6 @@ def trace(function: Residuals, x: Array, rest: PyTree, eps: float) -> Traced:
         # Under shard_map, each shard has its own problem and so needs its own x.
         return trace(function, vary(x, more), rest, eps)
     closed = without_wrapping(closed)
-    settings = program_of(closed), jax.tree.structure(shapes), max(precision), varying(x)
+    program = program_of(closed)
+    settings = program, jax.tree.structure(shapes), max(*precision, program.eps), varying(x)
     return Traced(list(map(on_device, closed.consts)), [], *settings, None, None)

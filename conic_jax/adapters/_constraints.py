@@ -8,14 +8,22 @@ from .._api.constraints import Read
 from .._numpy.differences import Differences
 from .._problem.box import Box
 from .._problem.constraints import Linearised, Rows
-from .._problem.statements import check_limits
+from .._problem.statements import check_limits, not_real
+
+
+def _values(index: int, item: Read, own: tuple, x: np.ndarray) -> np.ndarray:
+    output = item.fun(x.copy(), *own)
+    parts = [np.ravel(v) for v in (output if type(output) in (list, tuple) else [output])]
+    if any(v.dtype.kind in "bc" for v in parts):
+        raise not_real(index, output)
+    return np.concatenate([np.zeros(0), *(v.astype(float) for v in parts)])
 
 
 def _linearised(index: int, item: Read, args: tuple, box: np.ndarray, x: np.ndarray) -> list[Any]:
     own = args if item.own is None else item.own
 
     def function(x: np.ndarray) -> np.ndarray:
-        return np.ravel(np.asarray(item.fun(x.copy(), *own), float))
+        return _values(index, item, own, x)
 
     values = function(x)
     check_limits(index, values.shape, np.ravel(item.lower), np.ravel(item.upper))
@@ -38,3 +46,21 @@ def linearised(items: list[Read], args: tuple, box: Box | None, x: np.ndarray) -
     each = (_linearised(i, item, args, sides, x) for i, item in enumerate(items))
     *rows, jacobian = map(np.concatenate, zip(*each, strict=True))
     return Linearised._make([Rows._make(rows), jacobian, np.zeros(len(jacobian))])
+
+
+def slsqp_multipliers(items: list[Read], args: tuple, x: np.ndarray, at: Linearised) -> np.ndarray:
+    """In the order and with the signs of SciPy's SLSQP, which has a row for each finite limit.
+
+    The equalities come first. The inequalities of a constraint that has both kinds come last.
+    """
+    sizes = [_values(i, v, args if v.own is None else v.own, x).size for i, v in enumerate(items)]
+    columns = (
+        np.split(np.asarray(v), np.cumsum(sizes)[:-1]) for v in (at.multipliers, *at.rows[1:])
+    )
+    equalities, inequalities, last = (list[np.ndarray]() for _ in range(3))
+    for values, lower, upper in zip(*columns, strict=True):
+        equal = lower == upper
+        sides = values[~equal & (lower > -np.inf)], -values[~equal & (upper < np.inf)]
+        equalities.append(values[equal])
+        (last if equal.any() else inequalities).append(np.maximum(np.concatenate(sides), 0))
+    return np.concatenate(equalities + inequalities + last)

@@ -95,10 +95,8 @@ class Autodiff:
     def attempt(
         cls, fun: UserCallable, x: np.ndarray, differences: Differences
     ) -> "Autodiff | Differences":
-        """`fun` is traced anew for each solve, so that nothing it reads is out of date."""
         try:
-            arguments = fun, x, layout_of(x), (), None, False
-            source = cls(traced(trace, arguments, cached=False), differences)
+            source = cls(traced(trace, fun, x, layout_of(x), (), None, False), differences)
             jax.block_until_ready(source._evaluate(x))
         except Exception:  # So it does on a tracer.
             return differences

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from .._iteration import loop
+from .._iteration.constrained_stop import awaits_curvature, with_curvature
 from .._iteration.loop import Limits
 from .._iteration.methods import Method
+from .._iteration.saddles import hessian_by_differences
 from .._iteration.state import State
 from .._iteration.trial import Context, Proposal
-from .._problem.box import Box
+from .._problem.box import Box, nudged, singular
 from .._problem.constraints import Linearised
 from .._problem.objective import Point
 from .._problem.parameters import flatten
@@ -36,6 +38,12 @@ def _tell(state: State, point: Point, step: Proposal) -> tuple[State, Proposal, 
     return passes.ask(context, passes.tell(context, state, step, point)[0])
 
 
+@jax.jit
+def _tell_curvature(state: State, hessian: Array) -> tuple[State, Proposal, Array]:
+    state = state._replace(_starts=state._starts + len(hessian) + 1)
+    return passes.ask(state._context(None), with_curvature(state, hessian))
+
+
 def host_states(
     evaluate: Evaluate,
     linearise: Callable[[np.ndarray], Linearised] | None,
@@ -53,8 +61,24 @@ def host_states(
         values = [np.asarray(v, x.dtype) for v in (x, f, g)]
         return Point._make([*values, None, None, linearise and linearise(x)])
 
-    state, step, x = _start(method, eps, point(x0), box, limits)
+    def lagrangian_gradient(multipliers: np.ndarray, x: np.ndarray) -> np.ndarray:
+        at = point(x)
+        return at.g - multipliers @ at.constraints.jacobian
+
+    first = start = point(x0)
+    for sign in 1, -1:
+        if singular(box, start).any():
+            new = point(nudged(box, first, sign))
+            start = new if np.isfinite(new.f) and not singular(box, new).any() else first
+    state, step, x = _start(method, eps, start, box, limits)
     yield state
     while int(state.status) < 0:
         state, step, x = _tell(state, point(x), step)
+        if state._constraints is not None and int(state.status) >= 0 and awaits_curvature(state):
+            gradient = functools.partial(
+                lagrangian_gradient, np.asarray(state._constraints.multipliers)
+            )
+            at, scale = np.asarray(state.x), np.asarray(state.scale)
+            hessian = hessian_by_differences(gradient, at, scale, box, eps)
+            state, step, x = _tell_curvature(state, hessian)
         yield state

@@ -21,6 +21,7 @@ from .._numerics.optional import require
 from .._problem.objective import Objective
 from .._problem.parameters import flatten
 from .._problem.program import Program
+from .._problem.tracing import Untraceable
 from .._solve import driver, passes
 from .._solve.posing import Functions
 from .._solve.settings import Data, Settings
@@ -79,6 +80,8 @@ def conic(method: str | Method = "conic") -> "optax.GradientTransformationExtraA
     settings = call.read_settings(None, method, None, _NO_LIMIT, False)
 
     def init(params: PyTree) -> ConicState:
+        # Optax's own updates follow JAX's rules for precision.
+        params = jax.tree.map(jnp.asarray, call.read_x0(params))
         blank = minimize.init(_placeholder, params, method=method, maxiter=_NO_LIMIT)
         blank = blank._replace(status=jnp.full_like(blank.status, Status.RUNNING.value))
         return _wrap(jnp.int32(0), jnp.full_like(blank.f, jnp.inf), blank, jnp.uint32(0))
@@ -102,8 +105,10 @@ def conic(method: str | Method = "conic") -> "optax.GradientTransformationExtraA
 
         data = call.read_data(settings, params, (extra,), None)
         functions = call.read_functions(fun, None, (extra,), settings, data.layout)
-        # Users of Optax expect value_fn to be read anew at each update.
-        objective = traced(Functions.trace, (functions, data), cached=False)
+        try:
+            objective = traced(Functions.trace, functions, data)
+        except Untraceable as error:
+            raise (error.__cause__ or error) from None
         return compiled(_update, objective.program)(settings, objective, data, state, value)
 
     return _optax.GradientTransformationExtraArgs(init, update)

@@ -24,7 +24,7 @@ from .._numerics.optional import require
 from .._problem.box import Box
 from .._problem.parameters import layout_of
 from .._solve.result import message as describe
-from ._constraints import linearised
+from ._constraints import linearised, slsqp_multipliers
 from ._gradients import Autodiff, Differences, keeps_nothing
 from ._host import host_states
 
@@ -95,7 +95,7 @@ class _Source:
         return self._raw(self._as_input(x))  # It needs a JAX array, for x.at or the like.
 
     def _exact_states(self, x0: np.ndarray, **options: Any) -> Iterator[State]:
-        def fun(x: jax.Array) -> ArrayLike:  # A new function, and so a new trace, for each solve.
+        def fun(x: jax.Array) -> ArrayLike:
             return self.fun(x, *self.args)
 
         try:
@@ -106,7 +106,8 @@ class _Source:
             state = init(fun, x0, **options)
         except TypeError as error:
             raise ValueError(
-                "curvature='exact' needs no jac, and a fun written in JAX that stores nothing."
+                "curvature='exact' needs no jac, and a fun that takes JAX's arrays and stores "
+                "nothing."
             ) from error
         self.compiled = True
         yield state
@@ -200,7 +201,7 @@ def conic(
 
     A given `jac` is used. Without one, an objective written in JAX gets autodiff, and any other
     gets central differences, as does one on which autodiff fails. A constraint uses its `jac`,
-    or else differences, and the result then has `multipliers` and `maxcv`.
+    or else differences, and the result then has `maxcv`, and `multipliers` as SLSQP gives them.
 
     SciPy's `options` may hold `gtol` (which overrides `tol`), `maxiter`, `disp`, and `solver`,
     which is the `method` of `conic_jax.minimize`. `status` is a `Status` code, or SciPy's 99 if
@@ -234,6 +235,9 @@ def conic(
                 interrupted = True
                 break
         status, evaluations = Status(int(state.status)), int(state.nfev)
+        # As in SciPy, `tol` is also met once f can fall no further.
+        if status == Status.GTOL_UNREACHABLE and gtol is None and tol is not None:
+            status = Status.SUCCESS
         result = _optimize.OptimizeResult(
             x=np.array(state.x),
             fun=float(state.f),
@@ -243,15 +247,14 @@ def conic(
             status=99 if interrupted else status.value,
             message="`callback` raised `StopIteration`."
             if interrupted
-            else describe(state.status, state._audit_state and state._audit_state.cause),
+            else describe(np.int32(status), state._audit_state and state._audit_state.cause),
             nit=int(state.nit),
             nfev=source.calls + evaluations * source.compiled,
             njev=evaluations,
         )
         if (at := state._constraints) is not None:
-            result.update(
-                multipliers=np.array(at.multipliers), maxcv=float(abs(at.rows.excess()).max())
-            )
+            result.multipliers = slsqp_multipliers(source.constraints, args, result.x, at)
+            result.maxcv = float(abs(at.rows.excess()).max())
     if disp:
         print(f"{result.message} f = {result.fun:.6g} after {result.nit} steps.")
     return result

@@ -6,13 +6,14 @@ import dataclasses
 import functools
 import math
 import threading
-import uuid
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from .._data.precision import needs_double
+from .._data.units import unit_of
 from .._fitting.curve_fit import curve_fit_batch
 from .._fitting.reading.parameters import read_p0, two_sides
 from .._fitting.reading.ready import ReadyModel, completed
@@ -20,7 +21,7 @@ from .._fitting.results.fit import Fit
 from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.context import setting
 from .._numerics.optional import require
-from .._problem.closures import Copier
+from .._problem.copying import Copier
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -37,10 +38,9 @@ _OUTPUTS: dict[str, tuple[tuple[str, ...], type | None]] = {
     "success": ((), bool),
     "status": ((), np.int32),
 }
+_OVER_POINTS = "xdata", "sigma", "sigma_x"
 # A batch uses every core, and two threads that fitted at once would each compile.
-_ONE_AT_A_TIME, _RECEIVING = threading.Lock(), threading.Lock()
-_received: dict[uuid.UUID, _Job] = {}
-_MOST_RECEIVED = 16
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,11 +69,8 @@ class _Job:
     arguments: dict[str, PyTree]
     point_axes: int
     rows: int | None
+    parameters: int
     x64: bool
-    name: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _unpickled, tuple(vars(self).values())
 
     def _fit(self, arrays: Sequence[np.ndarray], shape: tuple[int, ...]) -> Fit:
         curve, size = arrays[0].shape[len(shape) :], math.prod(shape)
@@ -89,31 +86,28 @@ class _Job:
             whole = whole.reshape(size, *own)
             return whole if rows == size else whole[np.minimum(np.arange(rows), size - 1)]
 
-        return curve_fit_batch(self.model, **_mapped(filled, self.arguments))
+        arguments = _mapped(filled, self.arguments)
+        if isinstance(p0 := arguments["p0"], dict):
+            # An array parameter must not be taken for one number a row.
+            for name, given in self.arguments["p0"].items():
+                if not isinstance(given, _Slot) and np.ndim(given):
+                    p0[name] = np.broadcast_to(given, (rows, *np.shape(given)))
+        return curve_fit_batch(self.model, **arguments)
 
     def __call__(self, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-        shape = arrays[0].shape[: -self.point_axes]
-        with _ONE_AT_A_TIME, jax.enable_x64(self.x64):
-            fit = self._fit(arrays, shape)
-            flat = {"params": fit._result.x, "stderr": fit._estimate.stderr}
-            found = [
-                np.asarray(flat[name] if name in flat else getattr(fit, name)) for name in _OUTPUTS
-            ]
-        real = np.float64 if self.x64 else np.float32
-        pairs = zip(found, _OUTPUTS.values(), strict=True)
-        typed: list[np.ndarray] = [
-            v[: math.prod(shape)].astype(kind or real) for v, (_, kind) in pairs
+        shape, real = arrays[0].shape[: -self.point_axes], np.float64 if self.x64 else np.float32
+        outputs: list[np.ndarray] = [
+            np.empty(shape + (self.parameters,) * len(own), kind or real)
+            for own, kind in _OUTPUTS.values()
         ]
-        return tuple(v.reshape(shape + v.shape[1:]) for v in typed)
-
-
-def _unpickled(*fields: Any) -> _Job:
-    """A worker is sent the job with every chunk. It keeps the first, whose model it has traced."""
-    job = _Job(*fields)
-    with _RECEIVING:
-        for oldest in list(_received)[:-_MOST_RECEIVED]:
-            del _received[oldest]
-        return _received.setdefault(job.name, job)
+        if size := math.prod(shape):
+            with _ONE_AT_A_TIME, jax.enable_x64(self.x64):
+                fit = self._fit(arrays, shape)
+                flat = dict(zip(("params", "stderr"), fit._values_and_errors, strict=True))
+                for name, output in zip(_OUTPUTS, outputs, strict=True):
+                    found = np.asarray(flat[name] if name in flat else getattr(fit, name))
+                    output[...] = found[:size].reshape(output.shape)
+        return tuple(outputs)
 
 
 def _read_dims(data: DataArray, dim: Any) -> list[Hashable]:
@@ -138,6 +132,48 @@ def _coordinates(data: DataArray, dims: list[Hashable]) -> PyTree:
     return each[0] if len(each) == 1 else each
 
 
+def _with_layout(name: str, value: Any, data: DataArray, dims: list[Hashable]) -> Any:
+    """A bare array that varies over more than the points is laid out as `data` is."""
+    shape, curve = np.shape(value), tuple(data.sizes[k] for k in data.dims if k in dims)
+    label = functools.partial(require("xarray", "xarray").DataArray, value)
+    if name not in _OVER_POINTS:
+        others = [k for k in data.dims if k not in dims]
+        return label(dims=others) if shape == tuple(map(data.sizes.get, others)) else value
+    if name == "sigma" and shape == (math.prod(curve),) * 2 and np.array_equal(value, value.T):
+        return value  # A covariance matrix.
+    last, along = data.dims[-len(shape) :], tuple(k for k in data.dims if k in dims)
+    pairs = zip(shape, data.shape[-len(shape) :], strict=False)
+    broadcasts = len(shape) <= data.ndim and all(have in (1, want) for have, want in pairs)
+    if shape == curve:
+        if broadcasts and last != along and name != "xdata":
+            raise ValueError(
+                f"{name} has shape {shape}, so it may run over {along} or over {last}. Pass it as "
+                "a DataArray."
+            )
+        return label(dims=along)
+    if broadcasts and (name != "xdata" or shape == data.shape):
+        return label(dims=last).squeeze([k for k, n in zip(last, shape, strict=True) if n == 1])
+    return value
+
+
+def _laid_out(name: str, value: Any, data: DataArray, dims: list[Hashable]) -> Any:
+    """The argument, with labels on the bare arrays in it that follow the data."""
+
+    def each(leaf: Any) -> Any:
+        bare = isinstance(leaf, np.ndarray | jax.Array) and leaf.ndim and leaf.dtype.kind in "iufc"
+        return _with_layout(name, leaf, data, dims) if bare else leaf
+
+    if name == "bounds" and value is not None:
+        return tuple(_laid_out("p0", side, data, dims) for side in value)
+    if name == "p0" and isinstance(value, np.ndarray | jax.Array):  # The parameters are last.
+        return (
+            _mapped(each, list(np.moveaxis(np.asarray(value), -1, 0))) if value.ndim > 1 else value
+        )
+    if name == "sigma" and type(value) in (list, tuple) and unit_of(value) is None:
+        value = np.asarray(value)
+    return _mapped(each, value) if name in (*_OVER_POINTS, "p0") else value
+
+
 def _labelled(
     data: DataArray, dims: list[Hashable], arguments: dict[str, PyTree]
 ) -> tuple[list[DataArray], dict[str, PyTree]]:
@@ -147,7 +183,7 @@ def _labelled(
     def slot(name: str, value: Any) -> object:
         if not isinstance(value, xarray.DataArray):
             return value
-        over_points = name in ("xdata", "sigma", "sigma_x")
+        over_points = name in _OVER_POINTS
         if extra := set(value.dims) - (set(data.dims) - (set() if over_points else set(dims))):
             raise ValueError(
                 f"{name} cannot vary over the dimension {extra.pop()!r}. Select from it."
@@ -158,7 +194,10 @@ def _labelled(
         arrays.append(value.reset_coords(drop=True))
         return _Slot(len(arrays) - 1, over_points, varies)
 
-    slots = {k: _mapped(functools.partial(slot, k), value) for k, value in arguments.items()}
+    slots = {
+        name: _mapped(functools.partial(slot, name), _laid_out(name, value, data, dims))
+        for name, value in arguments.items()
+    }
     return arrays, slots | {"ydata": _Slot(0, True, True)}
 
 
@@ -200,7 +239,8 @@ def curve_fit(
             theirs, each in the shape of a curve.
         xdata: Takes the place of those coordinates.
         options: Those of `curve_fit_batch`. A `DataArray` may stand for `xdata`, `sigma`, `sigma_x`
-            and any entry of `p0` or `bounds`, and is matched by its labels.
+            and any entry of `p0` or `bounds`, and is matched by its labels. A bare array has the
+            layout of `data`.
 
     Returns:
         A `Dataset` with the other coordinates. It has `params` and `stderr` over `"param"`,
@@ -229,12 +269,13 @@ def curve_fit(
     if any(v.chunks is not None for v in arrays):
         if options.get("shared") is not None:
             raise ValueError("shared needs all rows at once, and Dask fits them apart. Load data.")
-        arrays, rows = _chunked(arrays, dims)
-        model = Copier()(model)  # It runs later, and must then read what it does now.
-    x64 = bool(setting("enable_x64"))
+        # The fit runs later, and must then read what it would now.
+        arrays, rows = _chunked([v if v.chunks else v.copy() for v in arrays], dims)
+        model, arguments = Copier()((model, arguments))
+    x64 = bool(setting("enable_x64")) or needs_double((data, xdata), (p0, sigma))
     real = np.dtype(np.float64 if x64 else np.float32)
     found = xarray.apply_ufunc(
-        _Job(model, arguments, len(dims), rows, x64),
+        _Job(model, arguments, len(dims), rows, len(labels), x64),
         *arrays,
         input_core_dims=cores,
         output_core_dims=[list(own) for own, _ in _OUTPUTS.values()],

@@ -7,6 +7,7 @@ from types import ModuleType
 
 from jax import Array
 
+from .._api.entry import public
 from .._fitting.reading.ready import Factor, ReadyModel, Sample
 from .._numerics.aliases import UserCallable, XData
 from . import _expressions as expressions
@@ -23,6 +24,11 @@ def _signature(expression: Expression) -> inspect.Signature:
 def _evaluate(expression: Expression, /, *values: object, **named: object) -> Array:
     x, *parameters = _signature(expression).bind(*values, **named).args
     return expressions.evaluate(expression, x, tuple(parameters))
+
+
+@public(data=["x"], start=["values", "named"])
+def _called(expression: Expression, x: XData, values: tuple, named: dict[str, object]) -> Array:
+    return _evaluate(expression, expressions.for_jax(expression, x), *values, **named)
 
 
 @functools.lru_cache(256)
@@ -53,7 +59,7 @@ class Curve(ReadyModel):
         return expressions.names(self._expression)
 
     def __call__(self, x: XData, *values: object, **named: object) -> Array:
-        return self._function(expressions.for_jax(self._expression, x), *values, **named)
+        return _called(self._expression, x, values, named)
 
     @property
     def __signature__(self) -> inspect.Signature:

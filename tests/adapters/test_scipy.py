@@ -132,11 +132,11 @@ def test_takes_what_lbfgsb_takes(changes):
     np.testing.assert_allclose(result.x, 1)
 
 
-def test_exact_curvature_needs_jax():
+def test_exact_curvature():
     options = {"solver": cj.Conic("exact")}
     np.testing.assert_allclose(minimize(rosenbrock, START, method=conic, options=options).x, 1)
-    with pytest.raises(ValueError, match="written in JAX"):
-        minimize(numpy_rosen, START, method=conic, options=options)
+    with pytest.raises(ValueError, match="needs no jac"):
+        minimize(rosenbrock, START, jac=jax.grad(rosenbrock), method=conic, options=options)
 
 
 def test_basinhopping_compiles_once(caplog):

@@ -1,6 +1,5 @@
 """The xarray adapter, against xarray's own `curvefit`, in memory and through Dask."""
 
-import cloudpickle
 import dask
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import conic_jax as cj
 from conic_jax import models
-from conic_jax.adapters.xarray import _Job, curve_fit
+from conic_jax.adapters.xarray import curve_fit
 
 RNG, START = np.random.default_rng(0), {"rate": 1.0, "height": 1.0}
 TIME = xr.DataArray(np.linspace(0, 4, 12), dims="time")
@@ -82,12 +81,6 @@ def test_dask_is_lazy_and_compiles_once():
     assert not compiled and lazy.params.chunks == ((2, 2, 1), (2, 1), (2,))
     xr.testing.assert_allclose(found, curve_fit(decay, DATA, "time", START))
     xr.testing.assert_allclose(found, curve_fit(decay, DATA.chunk(time=1), "time", START))
-
-
-def test_a_process_keeps_the_first_copy_of_a_job():
-    """So a worker traces the model once, though it is sent it with every chunk."""
-    sent = cloudpickle.dumps(_Job(lambda t, a: a * t, {}, 1, None, True))
-    assert cloudpickle.loads(sent).model is cloudpickle.loads(sent).model
 
 
 @pytest.mark.slow

@@ -57,19 +57,10 @@ def test_in_axes_reads_as_in_vmap():
     np.testing.assert_allclose(results.x["w"], np.log(2 * data["p"].T))
 
 
-def test_batch_resumes_and_does_not_trace_again():
-    traces = []
-
-    def fun(x):
-        traces.append(1)
-        return rosenbrock(x)
-
+def test_batch_resumes():
     x0 = np.random.default_rng(0).normal(size=(5, 2))
-    whole = cj.minimize_batch(fun, x0)
-    traces.clear()
-    part = cj.minimize_batch(fun, x0, maxiter=5)
-    assert not traces
-    np.testing.assert_array_equal(cj.minimize_batch(fun, part.state).nit, whole.nit)
+    whole, part = (cj.minimize_batch(rosenbrock, x0, maxiter=most) for most in (None, 5))
+    np.testing.assert_array_equal(cj.minimize_batch(rosenbrock, part.state).nit, whole.nit)
 
 
 @pytest.mark.parametrize(

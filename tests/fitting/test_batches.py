@@ -22,7 +22,7 @@ def test_rows_with_their_own_gaps_inputs_and_starts(schedule):
     p0 = [np.linspace(1, 2, 7), 1, 0]
     fits = cj.curve_fit_batch(decay, x, y, p0, sigma, nan_policy="omit", **schedule)
     assert fits.status.tolist() == [cj.Status.TOO_FEW_POINTS] * 2 + [0] * 5
-    assert np.isinf(fits.stderr[:2]).all() and np.isinf(fits.stderr[4, 1])
+    assert np.isnan(fits.stderr[:2]).all() and np.isinf(fits.stderr[4, 1])
     assert "TOO_FEW_POINTS" in fits.report() and "Fit of 23 points" in row(fits, 2).report()
     for i in (2, 3, 6):
         assert_as_scipy(row(fits, i), decay, x[i], y[i], P0, sigma[i], nan_policy="omit")
@@ -49,7 +49,7 @@ def test_under_jit_and_grad_bad_rows_get_a_status_and_harm_no_other():
     g, fits = jax.jit(jax.grad(slopes, has_aux=True))(y, np.array([[1.0], [-1.0], [2.0]]))
     assert fits.status.tolist() == [cj.Status.NONFINITE_START] * 2 + [0]
     np.testing.assert_allclose(g, np.outer([0, 0, 1], X - X.mean()) / (X.size * X.var()))
-    assert not np.isnan(fits.stderr).any()
+    assert np.isnan(fits.params[:2]).all() and np.isfinite(fits.stderr[2]).all()
 
 
 @pytest.mark.slow

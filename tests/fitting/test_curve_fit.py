@@ -158,14 +158,14 @@ def test_unpacking_a_failed_fit_warns():
 def test_float32():
     years = np.arange(1990, 1990 + X.size)
     with jax.enable_x64(False):
-        fit, linear = cj.curve_fit(line, years, Y), scipy.stats.linregress(years, Y)
+        fit, linear = cj.curve_fit(line, years, Y.astype("f")), scipy.stats.linregress(years, Y)
         assert fit.success and fit.params.dtype == np.float32
         np.testing.assert_allclose(
             [fit.params[0], fit.stderr[0]], [linear.slope, linear.stderr], 1e-3
         )
         for data in ((1.7e9 + 900 * X, Y), (X, 1e7 + Y), (X, 1e-60 * Y)):
             with pytest.raises(ValueError, match="float32.*jax_enable_x64"):
-                cj.curve_fit(line, *data)
+                jax.eval_shape(lambda data=data: cj.curve_fit(line, *data))
 
 
 @pytest.mark.parametrize(

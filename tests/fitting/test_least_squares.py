@@ -173,4 +173,4 @@ def test_bad_input():
     with pytest.raises(ValueError, match=r"jac must return shape \(24, 3\)"):
         cj.least_squares(residuals, P0, Y, jac=lambda p, y: jnp.ones((3, 24)))
     with jax.enable_x64(False), pytest.raises(ValueError, match=r"args\[0\].*jax_enable_x64"):
-        cj.least_squares(residuals, P0, 1.7e9 + 60 * X)
+        jax.jit(lambda p0: cj.least_squares(residuals, p0, 1.7e9 + 60 * X))(P0)

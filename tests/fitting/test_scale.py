@@ -21,8 +21,8 @@ def units(scale):
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_each_row_may_have_its_own_scale(wrap, float32):
     scales = np.append(SCALES, 1e-37)
-    fit = wrap(lambda y, p0: cj.curve_fit_batch(uptake, X, y, p0))
-    fits = fit(np.outer(scales, Y), P0 * units(scales))
+    fit = wrap(lambda y, p0: cj.curve_fit_batch(uptake, X.astype("f"), y, p0))
+    fits = fit(np.outer(scales, Y).astype("f"), P0 * units(scales))
     for i, scale in enumerate(SCALES):
         assert_agrees(row(fits, i), WANTED, units(scale))
     assert not fits.success[-1] and "float32" in fits.message[-1]
@@ -90,7 +90,7 @@ def test_gtol_has_no_units():
 def test_what_float32_cannot_hold_is_named(float32):
     for scale in 1e-36, 1e-50, 1e50:
         with pytest.raises(ValueError, match="float32.*jax_enable_x64"):
-            cj.curve_fit(uptake, X, Y * scale)
+            jax.eval_shape(lambda scale=scale: cj.curve_fit(uptake, X, Y * scale))
     solve = jax.jit(lambda *v: cj.least_squares(lambda p, y: uptake(X, *p) - y, *v))
     for scale in 1e-25, 1e25:
         result = solve(P0 * units(scale), Y * scale)

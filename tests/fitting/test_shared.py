@@ -93,7 +93,7 @@ def test_gaps_weights_and_rows_that_cannot_be_fitted():
     fits = cj.curve_fit_batch(decay, T, y, START, sigma, True, shared="rate", nan_policy="omit")
     check(fits, joint(y[:4], sigmas=list(sigma[:4]), absolute=True), slice(4))
     assert fits.status[4:].tolist() == [Status.TOO_FEW_POINTS] * 2
-    assert np.isinf(fits.stderr[4:, ::2]).all() and np.ptp(fits.params[:, 1]) == 0
+    assert np.isnan(fits.params[4:, ::2]).all() and np.ptp(fits.params[:, 1]) == 0
 
 
 @pytest.mark.slow

@@ -53,6 +53,7 @@ def test_rows_that_contradict_each_other():
         assert np.linalg.norm(result.x) < 3 * np.linalg.norm(shortest)
 
 
+@pytest.mark.slow
 def test_a_network_of_over_500_weights_fits_as_well_as_with_scipy():
     t, x0 = np.linspace(-1, 1, 40), np.random.default_rng(1).normal(0, 0.3, 510)
 

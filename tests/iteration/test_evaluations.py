@@ -21,6 +21,7 @@ def test_a_quadratic_takes_about_two_steps_for_each_variable():
     assert results.success.all() and np.mean(results.nit) < 23
 
 
+@pytest.mark.slow
 def test_the_conic_term_saves_a_quarter_on_a_likelihood_in_a_scale():
     nll, draw = FAMILIES["Scale: a regression and its σ"]
     x0, data = zip(*(draw(np.random.default_rng(seed)) for seed in range(30)), strict=True)

@@ -63,6 +63,7 @@ def convex(x, A, centre, offset, bend):
     ("dtype", "decades", "wrong"), [(np.float64, 10, 1e-6), (np.float32, 4.5, 1e-3)]
 )
 @CURVATURES
+@pytest.mark.slow
 def test_rotated_convex_problems_give_no_false_success(curvature, dtype, decades, wrong):
     """The Hessians' condition numbers reach 1e20 and 1e9, before the units are mixed."""
     rng, size, n = np.random.default_rng(0), 300, 5
@@ -182,6 +183,7 @@ def test_an_audit_that_looks_in_on_a_slow_solve_does_not_end_it():
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(10, np.float64), (10, np.float32), (1000, np.float64)])
+@pytest.mark.slow
 def test_a_fall_that_only_rounding_ends_is_no_success(n, dtype):
     def chute(x):
         sums = jnp.cumsum(x)
@@ -193,6 +195,7 @@ def test_a_fall_that_only_rounding_ends_is_no_success(n, dtype):
 
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
+@pytest.mark.slow
 def test_the_minimum_of_a_loosely_integrated_objective_is_a_success(tolerance, lenient):
     t = np.linspace(0, 8, 25)
 

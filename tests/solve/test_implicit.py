@@ -98,6 +98,7 @@ def test_badly_scaled_logistic_regression():
     np.testing.assert_allclose(dw, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_large_and_badly_scaled():
     n = 50_000
     units, p = np.logspace(-3, 3, n), np.linspace(2, 3, n)

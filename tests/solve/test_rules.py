@@ -148,6 +148,7 @@ def test_verdict(name, lenient):
     assert (verdict(audited(**found))[0] == Status.SUCCESS) == success
 
 
+@pytest.mark.slow
 def test_a_solve_that_is_stuck_against_a_jump_is_no_success():
     """The helical valley, with the cut of its angle through the minimum."""
 
@@ -164,12 +165,14 @@ def test_a_solve_that_is_stuck_against_a_jump_is_no_success():
 def test_a_noisy_float32_audit_is_doubted_above_n_directions(lenient):
     for directions in 2, 3:
         state = audited(x=1e3, predicted_fall=1e-5, directions=directions, idle_audits=0, **CURVED)
-        assert (verdict(state._replace(_eps=2.0**-23))[0] == Status.SUCCESS) == (directions == 2)
+        assert (verdict(state._replace(_least_eps=2.0**-23))[0] == Status.SUCCESS) == (
+            directions == 2
+        )
 
 
 def test_a_residual_that_grew_is_trusted_only_in_float64(lenient):
     state = audited(exhausted=YES, residual=np.full(2, 9.0), idle_audits=0)
-    assert verdict(state)[0] == Status.SUCCESS != verdict(state._replace(_eps=2.0**-23))[0]
+    assert verdict(state)[0] == Status.SUCCESS != verdict(state._replace(_least_eps=2.0**-23))[0]
 
 
 def test_a_long_solve_that_creeps_to_zero_is_an_exact_fit(lenient):

@@ -5,7 +5,6 @@ import gc
 import types
 import weakref
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,12 +20,10 @@ def value_at_zero(fun, *args):
     return float(cj.init(fun, 0.0, args).f)
 
 
-def test_second_call_neither_traces_nor_compiles(caplog):
-    chex.clear_trace_counter()
-    fun = chex.assert_max_traces(lambda x, p: log_loss(x, p), n=1)
-    cj.minimize(fun, np.zeros(2), 2.0, gtol=1e-6, maxiter=50)
+def test_second_call_compiles_nothing(caplog):
+    cj.minimize(log_loss, np.zeros(2), 2.0, gtol=1e-6, maxiter=50)
     with jax.log_compiles():
-        result = cj.minimize(fun, np.ones(2), 3.0, gtol=1e-9, maxiter=70)
+        result = cj.minimize(log_loss, np.ones(2), 3.0, gtol=1e-9, maxiter=70)
     assert not caplog.records
     np.testing.assert_allclose(result.x, np.log(3))
 

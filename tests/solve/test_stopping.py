@@ -45,6 +45,7 @@ def random_solves(curvature, dtype, start, draw_units):
 @pytest.mark.parametrize("start", ["near", "zero"])
 @pytest.mark.parametrize(("dtype", "digits"), [(np.float64, 1e-8), (np.float32, 1e-4)])
 @pytest.mark.parametrize("curvature", ["dense", "limited", "exact"])
+@pytest.mark.slow
 def test_random_objectives_in_random_units(curvature, dtype, digits, start):
     result, error = random_solves(
         curvature, dtype, start, lambda rng, shape: 10 ** rng.uniform(-6, 7, shape)
@@ -56,6 +57,7 @@ def test_random_objectives_in_random_units(curvature, dtype, digits, start):
 
 
 @pytest.mark.parametrize("curvature", ["dense", "limited"])
+@pytest.mark.slow
 def test_large_variables_leave_zero_beside_a_tiny_one(curvature):
     """Units that differ by 1e12 are at the limit of float32, so rounding may lose one or two."""
     result, error = random_solves(

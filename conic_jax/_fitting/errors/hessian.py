@@ -14,8 +14,8 @@ from ..._numerics.either import each, only_where
 from ..._numerics.host import library
 from ..._numerics.linalg import all_finite, divide, dot, matmul, outer
 from ..._numerics.trees import constant
-from ..._problem.box import Box, movable
-from ..._problem.objective import Objective
+from ..._problem.box import Box, movable, nudged
+from ..._problem.objective import Objective, Point
 from ..._solve.hessian_solve import spectrum
 from ..._squares.derivatives import following
 from .covariance import Errors
@@ -80,7 +80,9 @@ def inspect(objective: Objective, x: Numbers, box: Box | None) -> tuple[Numbers,
     xp, point, H = library(x), objective(x), objective.hessian(x)
     objective, x, box, g, bends = constant((objective, x, box, point.g, xp.diag(H)))
     if box is not None:  # On a bound the slope may be 0/0, as that of 0·log x is.
-        g = xp.where(xp.isnan(g), objective.gradient(box.off_singular_bounds(x, g)), g)
+        g = xp.where(
+            xp.isnan(g), objective.gradient(nudged(box, Point(x, constant(point.f), g, None), 1)), g
+        )
     unfixed = movable(box, x)
     held = ~unfixed if box is None else box.binding(x, g)
     lost = _on_plateaus(objective, x, box, g, bends) | ~xp.isfinite(bends)

@@ -147,7 +147,7 @@ def profile_intervals(
     bounds: Bounds = None,
     which: Which = None,
 ) -> Intervals[X]: ...
-@public()
+@public(data=["args"], start=["x"])
 def profile_intervals(
     nll: UserCallable,
     x: PyTree,

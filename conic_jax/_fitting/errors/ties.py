@@ -43,7 +43,7 @@ def _trace(statements: Statements, x: Array) -> Traced:
 
 
 def equalities(statements: Statements, x: Numbers) -> Traced:
-    function = traced(_trace, (statements, x))
+    function = traced(_trace, statements, x)
     return function.with_arrays([*function.captured, *parted(statements)[1]])
 
 

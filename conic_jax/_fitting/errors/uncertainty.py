@@ -66,7 +66,7 @@ def read(nll: UserCallable, x: PyTree, args: PyTree, bounds: Bounds) -> tuple[Ob
     layout = call.layout_for(call.read_x0(x))
     memory.check_covariance("x", layout.size, layout.dtype.itemsize)
     settings = call.read_settings(x, "conic", None, None, False)
-    objective, data = read_problem(settings, nll, x, args, None, bounds)
+    objective, data, _ = read_problem(settings, nll, x, args, None, bounds, order=2)
     if any(slot.is_complex for slot in data.layout.slots):
         raise TypeError("x is complex, and errors are real. Pass its real and imaginary parts.")
     return objective, data
@@ -150,7 +150,7 @@ def uncertainty(
 def uncertainty(
     nll: UserCallable, x: X, args: PyTree = (), *, bounds: Bounds = None
 ) -> Uncertainty[X]: ...
-@public()
+@public(data=["args"], start=["x"])
 def uncertainty(
     nll: UserCallable, x: PyTree, args: PyTree = (), *, bounds: Bounds = None
 ) -> Uncertainty:

@@ -14,15 +14,17 @@ from ..._api.members import first_member
 from ..._api.residuals import adapted_like, adapted_loss, read_jacobian, read_loss
 from ..._data.arrays import as_numbers, in_dtype, known
 from ..._data.narrowing import check_range
+from ..._data.precision import float32_would_change
 from ..._data.tables import on_pandas
 from ..._data.trees import Units, as_inputs, has_integers
 from ..._data.units import in_own_unit, in_units
 from ..._numerics.aliases import ArrayInput, Bounds, EitherArray, PyTree, Unit, UserCallable, XData
-from ..._numerics.context import is_eager
+from ..._numerics.context import is_eager, is_transformed
 from ..._numerics.host import library
-from ..._numpy.adapting import Example, Lead, adapted
+from ..._numpy.adapting import Lead, adapted
+from ..._numpy.agreement import has_disagreed
 from ..._numpy.direct import Form
-from ..._problem.closures import fingerprint_of
+from ..._numpy.function import Example
 from ..._problem.statements import Statements
 from ..._squares.called import LARGE
 from ..._squares.sharing import MOST_ROWS_ON_HOST
@@ -158,8 +160,9 @@ def read_unknowns(
         bounds = parameters.read_bounds(
             (plain(lower, "bounds"), plain(upper, "bounds")), names, rows
         )
-    start = parameters.default_start(names.size, bounds) if start is None else start
+    start = parameters.with_defaults(start, names, p0, bounds)
     single = of_y in (np.float32, np.complex64) and start.dtype == np.float32
+    single = single and (is_transformed() or not float32_would_change(given.xdata))
     dtype = np.dtype(np.float32 if single else jnp.result_type(float))
     check_range(start, "p0", dtype)
     memory.check_covariance("p0", names.size, dtype.itemsize, rows or 1)
@@ -176,7 +179,8 @@ def quiet_model(given: Call, unknowns: Unknowns, x: XData) -> Model:
     """The model for one curve's x, to ask what it does. It warns of nothing."""
     example = Example(unknowns.example(), x, unknowns.box)
     options = FitOptions(unknowns.names, "linear", False, False, False, is_complex=True)
-    return Model(adapted(given.function, unknowns.names, example, None), None, None, options)
+    function = adapted(given.function, unknowns.names, example, None, compared=False)
+    return Model(function, None, None, options)
 
 
 def _lead(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool) -> Lead:
@@ -195,7 +199,7 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
     function, jac = given.function, read_jacobian(given.jac)
     f_scale = in_units(given.f_scale, "f_scale", [arrays.y_unit] if given.sigma is None else [])
     f_scale, first = read_loss(given.loss, f_scale, "poisson"), unknowns.example()
-    fingerprint, rows = fingerprint_of(function), len(y) if batch else None
+    rows = len(y) if batch else None
 
     def shape_for(x: XData) -> tuple[int, ...]:
         x = in_dtype(x, dtype)
@@ -214,7 +218,14 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
     try:
         lead = _lead(given, arrays, unknowns, batch)
         traceable = adapted(
-            function, names, example, name, lead, Form.of(curve), arrays.y_unit, fingerprint
+            function,
+            names,
+            example,
+            name,
+            lead,
+            Form.of(curve),
+            arrays.y_unit,
+            compared=lead is Lead.JAX,
         )
     except (TypeError, IndexError, AttributeError):
         if arrays.x_axes is not None or (task := _with_other_xdata(given, arrays, batch)) is None:
@@ -246,13 +257,19 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
         one = unknowns.generic(), first_x
         data, axes = with_x_errors(arrays.sigma_x, model, one, data, axes, rows)
 
-    others = (Version.of(v, fingerprint_of(v)) if callable(v) else None for v in (jac, given.loss))
-    versions = Version.of(function, fingerprint), next(others), next(others)
-    saved = SavedModel(*versions, options, arrays.x_units, arrays.stacked, arrays.y_unit)
+    others = (Version.of(v) if callable(v) else None for v in (jac, given.loss))
+    versions = Version.of(function), next(others), next(others)
+    units = arrays.x_units, arrays.stacked, arrays.y_unit
+    saved = SavedModel(*versions, options, *units, distrusted=has_disagreed())
     guesses = given.model if isinstance(given.model, ReadyModel) else None
     start, bounds, stated = unknowns.start, unknowns.bounds, None
     if given.constraints:  # They get the parameters, and neither the points nor the model.
-        stated = constraints.statements(given.constraints, first, (), 2, parameters.WithoutX(names))
+        stated = constraints.statements(
+            given.constraints,
+            Example(first, (), unknowns.box),
+            2,
+            lambda function: parameters.WithoutX.of(function, names, "A constraint"),
+        )
     return Task(model, data, axes if batch else None, start, bounds, rows, saved, guesses, stated)
 
 

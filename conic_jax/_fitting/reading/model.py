@@ -4,15 +4,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._api.residuals import read_matrix
 from ..._numerics.aliases import Numbers, XData
 from ..._numerics.host import library
-from ..._numpy.adapting import Adapted
 from ..._numpy.direct import Direct
+from ..._numpy.function import Adapted
 from ..._solve.staging import traced
 from .parameters import Parameters
 
@@ -65,11 +63,7 @@ class Model(NamedTuple):
 
     def __call__(self, x: XData, p: Numbers) -> Numbers:
         output = self.function(p, x)
-        values = (
-            None
-            if output is None
-            else (np if type(self.function) is Direct else jnp).asarray(output)
-        )
+        values = None if output is None else library(*jax.tree.leaves(output), p).asarray(output)
         if values is None or (values.dtype.kind == "c") > self.options.is_complex:
             raise TypeError(
                 "model must return real numbers, unless ydata is complex, but it returned "
@@ -80,7 +74,7 @@ class Model(NamedTuple):
     def shape_at(self, x: XData, p: Numbers) -> tuple[int, ...]:
         if self.direct is not None:
             return self.direct.form.leaves[0].shape
-        return traced(_shape, (self._replace(jac=None, rho=None), x, p))
+        return traced(_shape, self._replace(jac=None, rho=None), x, p)
 
     def as_real(self, values: Numbers) -> Numbers:
         """In a complex fit, the real parts and then the imaginary ones, along a new first axis."""

@@ -63,12 +63,43 @@ class Parameters:
 
 @dataclasses.dataclass(frozen=True)
 class WithoutX:
-    """Calls a function with the parameters as a model gets them, but with no x."""
+    """Calls a function with these parameters by name, or if there are none with all in order."""
 
     parameters: Parameters
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, function: UserCallable, parameters: Parameters, what: str) -> "WithoutX":
+        signature, names = signature_of(function), parameters.names
+        if signature is None:
+            return cls(parameters, ())
+        given = signature.parameters.values()
+        if any(v.kind == v.VAR_KEYWORD for v in given):
+            chosen = names
+        elif all(v.name in names or v.default is not v.empty for v in given):
+            chosen = tuple(v.name for v in given if v.name in names and v.kind != v.POSITIONAL_ONLY)
+        else:
+            chosen = ()
+        try:
+            bound = cls(parameters, chosen)(signature.bind, np.zeros(parameters.size), None)
+            for own, name in zip(() if chosen else bound.arguments, names, strict=False):
+                if own in names and own != name:
+                    raise TypeError(f"its {own!r} stands in the place of {name!r}")
+        except TypeError as error:
+            raise TypeError(
+                f"{what}{signature} must take some of {names} by name, or all of them in order: "
+                f"{error}."
+            ) from None
+        return cls(parameters, chosen)
 
     def __call__(self, function: UserCallable, flat: Any, _: object) -> PyTree:
-        return self.parameters(lambda _, *values, **named: function(*values, **named), flat, None)
+        def without_x(_: None, *values: object, **named: object) -> PyTree:
+            named = named or dict(zip(self.parameters.names, values, strict=True))
+            if self.names:
+                return function(**{name: named[name] for name in self.names})
+            return function(*named.values())
+
+        return self.parameters(without_x, flat, None)
 
 
 def places_of(chosen: Any, labels: Sequence[str], argument: str) -> tuple[int, ...]:
@@ -133,14 +164,24 @@ def _by_label(values: Any, names: tuple[str, ...]) -> PyTree:
     return {k: values[k] for k in labels} if labels and set(labels) <= set(names) else values
 
 
+def _completed(p0: Mapping[str, Any], signature: inspect.Signature | None) -> Mapping[str, Any]:
+    """If the dict leaves out parameters that have no default: all of them, in the model's order."""
+    given = list(signature.parameters.values())[1:] if signature else []
+    named = [v for v in given if v.kind in (v.POSITIONAL_OR_KEYWORD, v.KEYWORD_ONLY)]
+    if all(v.name in p0 or v.default is not v.empty for v in named):
+        return p0
+    order = [v.name for v in named if v.name in p0 or v.default is v.empty]
+    return dict.fromkeys(order, np.float32(1)) | dict(p0)
+
+
 def read_p0(model: UserCallable, p0: P0, rows: int | None) -> tuple[Parameters, EitherArray | None]:
     """The parameters, and the flat start if one is given."""
     signature = signature_of(model)
     names, start = _positional(signature), None
     if isinstance(labelled := _by_label(p0, names), Mapping) and labelled is not p0:
         first = names[: len(labelled)]
-        p0 = [labelled[name] for name in first] if set(labelled) == set(first) else p0
-    if isinstance(p0, Mapping) and p0:
+        p0 = [labelled[name] for name in first] if set(labelled) == set(first) else labelled
+    if isinstance(p0, Mapping) and (p0 := _completed(p0, signature)):
         values = [as_numbers(v, f"p0[{name!r}]") for name, v in p0.items()]
         shapes = tuple(v.shape[v.shape[:1] == (rows,) :] for v in values)
         parameters, start = Parameters(tuple(p0), shapes, True), _join(values, shapes, rows, "p0")
@@ -200,7 +241,7 @@ def read_bounds(sides: tuple[PyTree, PyTree], parameters: Parameters, rows: int 
     return _side(sides[0], -np.inf, parameters, rows), _side(sides[1], np.inf, parameters, rows)
 
 
-def default_start(size: int, bounds: Sides | None) -> EitherArray:
+def _default_start(size: int, bounds: Sides | None) -> EitherArray:
     """SciPy's: the middle of a finite range, one inside a single bound, and otherwise one."""
     if bounds is None:
         return np.ones(size)
@@ -208,3 +249,18 @@ def default_start(size: int, bounds: Sides | None) -> EitherArray:
     low, high = (xp.isfinite(side) for side in bounds)
     lower, upper = xp.where(low, bounds[0], 0), xp.where(high, bounds[1], 0)
     return xp.where(high, xp.where(low, (lower + upper) / 2, upper - 1), lower + 1)
+
+
+def with_defaults(
+    start: EitherArray | None, parameters: Parameters, p0: P0, bounds: Sides | None
+) -> EitherArray:
+    """The start, with the default one for each parameter that `p0` leaves out."""
+    if start is None:
+        return _default_start(parameters.size, bounds)
+    given = _by_label(p0, parameters.names)
+    if not parameters.named or bounds is None or len(given) == len(parameters.names):
+        return start
+    sizes = list(map(math.prod, parameters.shapes))
+    left_out = np.repeat([name not in given for name in parameters.names], sizes)
+    default = _default_start(parameters.size, bounds).astype(start.dtype)
+    return library(start, default).where(left_out, default, start)

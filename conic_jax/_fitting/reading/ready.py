@@ -42,7 +42,7 @@ class ReadyModel(abc.ABC):
     @property
     @abc.abstractmethod
     def _function(self) -> UserCallable:
-        """The same plain function each time, so that its trace is cached."""
+        """The same plain function each time, so that its fits have one structure."""
 
     @property
     @abc.abstractmethod

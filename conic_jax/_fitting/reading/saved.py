@@ -4,12 +4,16 @@ import dataclasses
 import pickle
 from typing import NoReturn
 
+import numpy as np
+
 from ..._api.residuals import adapted_like, adapted_loss
 from ..._data.trees import Units
 from ..._numerics.aliases import EitherArray, Unit, UserCallable, XData
-from ..._numpy.adapting import Example, Lead, adapted
+from ..._numpy.adapting import Lead, adapted
+from ..._numpy.agreement import distrust
+from ..._numpy.function import Example
 from ..._problem.box import Box, widest
-from ..._problem.closures import Copier, Fingerprint
+from ..._problem.copying import Copier
 from .model import FitOptions, Model
 
 
@@ -20,26 +24,33 @@ def _missing_model(*_: object, **__: object) -> NoReturn:
     )
 
 
+def _same(first: object, second: object) -> bool:
+    if first is second or type(first) is not type(second):
+        return first is second
+    return np.array_equal(first, second)  # type: ignore[arg-type]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Version:
-    """The user's `function`, what it read at the time of the fit, and a `copy` that still does."""
+    """The user's `function`, what it `read` at the time of the fit, and a `copy` that still does.
+
+    Two fits have one structure as pytrees only if their versions are equal.
+    """
 
     function: UserCallable
-    tokens: list[object]
+    read: list[object]
     copy: UserCallable
 
     @classmethod
-    def of(cls, function: UserCallable, fingerprint: Fingerprint) -> "Version":
-        if "copy" not in fingerprint.notes:
-            copy = Copier()(function)
-            fingerprint.notes["copy"] = None if copy is function else copy
-        return cls(function, fingerprint.tokens, fingerprint.notes["copy"] or function)
+    def of(cls, function: UserCallable) -> "Version":
+        copier = Copier()
+        return cls(function, copier.seen, copier(function))
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Version):
+        if not isinstance(other, Version) or len(self.read) != len(other.read):
             return False
         same = self.function is other.function or (self.function == other.function) is True
-        return same and self.tokens == other.tokens
+        return same and all(map(_same, self.read, other.read))
 
     def __reduce__(self) -> tuple[object, ...]:
         try:
@@ -54,7 +65,10 @@ class Version:
 
 @dataclasses.dataclass(frozen=True)
 class SavedModel:
-    """It is a setting of the fit's pytree. `units` are those of xdata."""
+    """It is a setting of the fit's pytree. `units` are those of xdata.
+
+    A model is `distrusted` if its trace gave other values than NumPy at the answers.
+    """
 
     model: Version
     jac: Version | None
@@ -63,6 +77,7 @@ class SavedModel:
     units: Units = dataclasses.field(compare=False)
     stacked: bool
     y_unit: Unit = dataclasses.field(compare=False)
+    distrusted: bool
 
     def __hash__(self) -> int:
         return hash(self.options)
@@ -75,6 +90,8 @@ class SavedModel:
     def adapted(self, p: EitherArray, x: XData, size: int, lead: Lead, box: Box | None) -> Model:
         """The model for inputs like these, and so many points."""
         parameters, example = self.options.parameters, Example(p, x, lambda: widest(box))
+        if self.distrusted:
+            distrust()
         function = adapted(self.model.copy, parameters, example, None, lead)
         jac = adapted_like(function, self.jac.copy, parameters, example, None) if self.jac else None
         size *= 1 + self.options.is_complex

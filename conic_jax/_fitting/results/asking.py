@@ -11,12 +11,13 @@ from ..._data.arrays import as_numbers, in_dtype, known
 from ..._data.narrowing import check_tree
 from ..._data.trees import as_inputs
 from ..._data.units import in_units
-from ..._numerics.aliases import EitherArray, PyTree, UserCallable, XData
+from ..._numerics.aliases import EitherArray, UserCallable, XData
 from ..._numerics.trees import is_concrete
-from ..._numpy.adapting import Example, Lead, adapted
+from ..._numpy.adapting import Lead, adapted
+from ..._numpy.function import Example
 from ..errors.propagation import Noise, point_errors
 from ..reading.model import FitOptions, Model, Points
-from ..reading.parameters import Parameters, signature_of
+from ..reading.parameters import WithoutX
 from ..reading.saved import SavedModel
 
 
@@ -81,41 +82,10 @@ def new_noise(
     return noise
 
 
-@dataclasses.dataclass(frozen=True)
-class _Calling:
-    """Calls a function with these parameters by name, or if there are none with all in order."""
-
-    parameters: Parameters
-    names: tuple[str, ...]
-
-    def __call__(self, function: UserCallable, flat: Any, _: None) -> PyTree:
-        def without_x(_: None, *values: object, **named: object) -> PyTree:
-            named = named or dict(zip(self.parameters.names, values, strict=True))
-            if self.names:
-                return function(**{name: named[name] for name in self.names})
-            return function(*named.values())
-
-        return self.parameters(without_x, flat, None)
-
-
 def read_quantity(function: UserCallable, saved: SavedModel, p: EitherArray, lead: Lead) -> Model:
     """A function of the parameters, as a model that takes no x."""
     if not callable(function):
         raise TypeError(f"function must be callable, not {type(function).__name__}.")
-    parameters = saved.options.parameters
-    chosen: tuple[str, ...] = ()
-    if (signature := signature_of(function)) is not None:
-        given = signature.parameters.values()
-        if any(v.kind == v.VAR_KEYWORD for v in given):
-            chosen = parameters.names
-        elif all(v.name in parameters.names or v.default is not v.empty for v in given):
-            chosen = tuple(v.name for v in given if v.name in parameters.names)
-        try:
-            _Calling(parameters, chosen)(signature.bind, np.zeros(parameters.size), None)
-        except TypeError as error:
-            raise TypeError(
-                f"function{signature} must take some of {parameters.names} by name, or all of them "
-                f"in order: {error}."
-            ) from None
-    traceable = adapted(function, _Calling(parameters, chosen), Example(p, None), "function", lead)
+    calling = WithoutX.of(function, saved.options.parameters, "function")
+    traceable = adapted(function, calling, Example(p, None), "function", lead)
     return Model(traceable, None, None, dataclasses.replace(saved.options, is_complex=False))

@@ -50,7 +50,7 @@ def _sigma(points: Points, options: FitOptions) -> np.ndarray | None:
     return np.where(np.isnan(points.y), 0, np.broadcast_to(sigma, points.y.shape)).ravel()
 
 
-@public()
+@public(start=["fit"])
 def of_fit(fit: Fit, level: float, prediction: bool) -> FitPicture:
     _check_single(fit)
     points, options = fit._points, fit._saved.options
@@ -98,7 +98,7 @@ def _one_of(labels: list[str], level: float, which: Which) -> Request:
     return request
 
 
-@public()
+@public(data=["args"], start=["nll", "x"])
 def of_profile(
     nll: UserCallable | Fit, x: PyTree, args: PyTree, level: float, bounds: Bounds, which: Which
 ) -> tuple[str, ProfilePicture]:

@@ -15,14 +15,15 @@ from ..._api.keywords import Which
 from ..._api.members import first_member
 from ..._api.scipy_options import covariance_warning
 from ..._data.narrowing import beyond_range
+from ..._data.precision import keeps_its_precision
+from ..._iteration.status import Status
 from ..._numerics.aliases import ArrayInput, PyTree, UserCallable, X, XData
 from ..._numerics.context import is_eager, leniently
-from ..._numerics.host import on_device, on_host
+from ..._numerics.host import library, on_device, on_host, unless_placed
 from ..._numerics.trees import is_concrete, is_data, static
 from ..._numerics.warning import warn
 from ..._numpy.adapting import Lead
-from ..._solve.history import History
-from ..._squares.outcome import Forwarded, Outcome
+from ..._squares.outcome import Outcome, forwarded
 from ..._squares.sharing import MOST_ROWS_ON_HOST
 from ..._squares.solving import at_hand
 from ..errors import covariance, inference, intervals, propagation, quantiles, statistics
@@ -39,6 +40,7 @@ R = TypeVar("R")
 
 # In SciPy's words, which scripts filter by.
 _NO_COVARIANCE = "Covariance of the parameters could not be estimated"
+_NEVER_FITTED = Status.TOO_FEW_POINTS, Status.NONFINITE_START, Status.INVALID_BOUNDS
 
 
 def _squared(function: Callable[..., Any], *trees: PyTree) -> Array:
@@ -58,6 +60,7 @@ def _chisqr(cost: Array, unit: Array) -> Array:
     return 2 * cost * unit * unit
 
 
+@keeps_its_precision(lambda fit: fit._result.fun)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Generic[X]):
@@ -104,6 +107,29 @@ class Fit(Generic[X]):
         """The host's results stay in NumPy's arrays until the user asks for them."""
         return self._estimate.status
 
+    def _if_fitted(self, tree: R, spared: tuple[int, ...] = ()) -> R:
+        """With NaN for each row that was never fitted, but in the `spared` columns."""
+        xp = library(status := unless_placed(self._status))
+        never = functools.reduce(xp.logical_or, (status == v.value for v in _NEVER_FITTED))
+        if is_concrete(never) and not never.any():
+            return tree
+
+        def masked(never: Array, v: Array) -> Array:
+            if v.dtype.kind not in "fc":
+                return v
+            flags = never.reshape(never.shape + (1,) * (v.ndim - never.ndim))
+            if spared:
+                kept = np.isin(np.arange(v.shape[-1]), spared)
+                flags = flags & ~np.broadcast_to(kept, v.shape)
+            return library(flags, v).where(flags, np.nan, v)
+
+        return jax.tree.map(functools.partial(on_host, masked, never), tree)
+
+    @property
+    def _values_and_errors(self) -> tuple[Array, Array]:
+        """Of the flat parameters. Every row has those that are shared."""
+        return self._if_fitted((self._result.x, self._estimate.stderr), self._saved.options.shared)
+
     def _shown(self, flat: Array) -> X:
         return self._parameters.shown(on_device(flat))
 
@@ -111,28 +137,28 @@ class Fit(Generic[X]):
     def _parameters(self) -> Parameters:
         return self._saved.options.parameters
 
-    success = Forwarded[Array]()
-    status = Forwarded[Array]()
-    nit = Forwarded[Array]()
-    message = Forwarded[str | np.ndarray]()
-    history = Forwarded[History | None]()
-    multipliers = Forwarded[Array | None]()
-    violation = Forwarded[Array | None]()
+    success = forwarded("success")
+    status = forwarded("status")
+    nit = forwarded("nit")
+    message = forwarded("message")
+    history = forwarded("history")
+    multipliers = forwarded("multipliers")
+    violation = forwarded("violation")
 
     @property
     def params(self) -> X:
         """The fitted parameters: an array, or a dict if `p0` was one."""
-        return self._shown(self._result.x)
+        return self._shown(self._values_and_errors[0])
 
     @property
     def stderr(self) -> X:
         """Their standard errors, like `params`: infinite if undetermined, and zero if fixed."""
-        return self._shown(self._estimate.stderr)
+        return self._shown(self._values_and_errors[1])
 
     @property
     def covariance(self) -> Array:
         """In the order of `p0`. An undetermined parameter has zeros off the diagonal."""
-        return _squared(covariance.covariance, self._estimate.errors)
+        return self._if_fitted(_squared(covariance.covariance, self._estimate.errors))
 
     @property
     def correlation(self) -> Array:
@@ -142,7 +168,7 @@ class Fit(Generic[X]):
     @property
     def chisqr(self) -> Array:
         """The weighted sum of squares; or twice a robust loss; or the Poisson deviance."""
-        return _squared(_chisqr, self._result.fun, self._data.unit)
+        return _squared(_chisqr, self._if_fitted(self._result.fun), self._data.unit)
 
     @property
     def dof(self) -> Array:
@@ -185,14 +211,16 @@ class Fit(Generic[X]):
         For rows of unequal length each group has its own job. What goes `by_point` is then a list.
         """
         if self._lead() is Lead.HOST:
-            return on_device(job(self)(*at_hand((self._estimate, self._points))), self._status)
+            found = job(self)(*at_hand((self._estimate, self._points)))
+            return on_device(self._if_fitted(found), self._status)
         if not isinstance(self._data, RaggedPoints) or self._status.ndim == 0:
-            return over_rows(job(self), self._estimate, self._points)
-        groups, found = list(self._data.by_group()), []
+            return self._if_fitted(over_rows(job(self), self._estimate, self._points))
+        groups, parts = list(self._data.by_group()), []
         for places, points, _ in groups:
             estimate = on_host(functools.partial(picked, index=places), self._estimate)
-            found.append(over_rows(job(Fit(estimate, points, self._saved)), estimate, points))
-        return joined(found, groups, by_point)
+            own: Fit = Fit(estimate, points, self._saved)
+            parts.append(own._if_fitted(over_rows(job(own), estimate, points)))
+        return joined(parts, groups, by_point)
 
     @public()
     def predict(self, x: XData = None) -> Array:
@@ -379,7 +407,9 @@ class Fit(Generic[X]):
         ['a', 'a_stderr', 'chisqr', 'dof', 'success', 'status']
         """
         self._check_concrete("A frame is no pytree")
-        return frame.to_frame(self._estimate, self.chisqr, self._parameters.labels)
+        return frame.to_frame(
+            self._estimate, self._values_and_errors, self.chisqr, self._parameters.labels
+        )
 
     def report(self) -> str:
         """The values, errors and χ², and what to beware of. For a batch, a summary."""

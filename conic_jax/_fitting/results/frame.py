@@ -10,11 +10,9 @@ from ..._numerics.optional import require
 from ..errors.estimate import Estimate
 
 
-def to_frame(fit: Estimate, chisqr: Array, labels: list[str]) -> Any:
+def to_frame(fit: Estimate, found: tuple[Array, Array], chisqr: Array, labels: list[str]) -> Any:
     pandas, shape = require("pandas", "pandas"), fit.status.shape
-    values, errors = (
-        np.reshape(np.asarray(v), (-1, len(labels))) for v in (fit.result.x, fit.stderr)
-    )
+    values, errors = (np.reshape(np.asarray(v), (-1, len(labels))) for v in found)
     names, columns = [], []
     for label, value, error in zip(labels, values.T, errors.T, strict=True):
         names += [label, f"{label}_stderr"]

@@ -4,8 +4,12 @@ import numpy as np
 
 from ..._api import constrained_squares, memory
 from ..._batch.members import Members
+from ..._numerics.context import is_eager
+from ..._numerics.host import concatenated
+from ..._numpy.function import has_numpy_trace
 from ..._solve.staging import compiled
 from ..._squares import many, posing, solving
+from ..._squares.confirming import confirm
 from ..._squares.outcome import Found
 from ..._squares.posing import Functions
 from ..._squares.problem import Data
@@ -46,3 +50,14 @@ def solve(task: Task, options: Options) -> Estimate:
         found = solving.solve(functions, data, options)
     unit = (data.data if isinstance(data, Members) else data).observed.unit
     return estimate_of(found, unit, task.model.options)
+
+
+def confirm_all(tasks: list[Task], parts: list[Estimate]) -> None:
+    """`parts` has the estimate of each task, or one of all their rows."""
+    if not has_numpy_trace(tasks[0].model.function) or not is_eager(parts):
+        return
+    ends, first = [(v.result.x, v.status) for v in parts], 0
+    x, status = map(np.asarray, concatenated(ends) if len(ends) > 1 else ends[0])
+    for task in tasks:
+        rows = ... if task.rows is None else slice(first, first := first + task.rows)
+        confirm(*of_task(task), x[rows], status[rows])

@@ -39,7 +39,9 @@ from .. import optimality
 from ..lagrangian import damped_bfgs, gauss_newton
 from ..merit import Merit, judge, violations
 from ..optimality import Tolerances, Yardsticks
+from ..saddles import Escape, fall_of_lagrangian
 from ..trial import Context, Proposal, Verdict
+from .kinds import Counts
 
 # A multiplier's cap is the price times the steepness of f over that of its row. The price rises
 # tenfold while the step removes less than the third fraction of the violation.
@@ -53,6 +55,9 @@ _WEIGHT_MARGIN = 1.5
 # Far from the constraints the merit may have no lower bound, so no row may be violated by more than
 # this multiple of its size at the start.
 _FENCE = 1e4
+# The scales of a far start cap the multipliers too low. They are taken anew, in place of a
+# restoration, where a row has shrunk by this factor.
+_OUTGROWN = 1e3
 # Steps have stalled after so many in a row that predict only noise.
 _MOST_IDLE = 5
 # Restoration weighs the rows equally, unless their steepness differs by more than this factor.
@@ -66,6 +71,13 @@ _FALLING = 0.2
 def _steepness(at: Local, units: Array, eps: float) -> Array:
     """The change in f over one unit. At a free minimiser g is rounding, and no guide."""
     return positive(jnp.maximum(length(units * at.g), eps**0.5 * jnp.abs(at.f)))
+
+
+def _row_sizes(at: Local, units: Array) -> Array:
+    """The terms of each row, and its distance from the nearer limit."""
+    values, lower, upper = at.rows
+    distance = jnp.minimum(jnp.abs(values - lower), jnp.abs(values - upper))
+    return times(jnp.abs(at.jacobian), units) + jnp.abs(values) + distance
 
 
 def local(point: Point) -> Local:
@@ -86,6 +98,7 @@ class SQPModel:
         restoring: During restoration the weights of the violations, and otherwise zeros.
         restorations: How many have begun.
         nudging: Whether the next trial is the move that opens a restoration.
+        escape: The trials that lead away from a saddle.
     """
 
     B: Dense
@@ -102,14 +115,17 @@ class SQPModel:
     restoring: Array
     restorations: Array
     nudging: Array
-
-    counts = None
+    escape: Escape
 
     @classmethod
     def start(cls, context: Context, point: Point) -> "SQPModel":
+        return cls._in_scales_of(context, point)._afresh(context, point)._about(context, point)
+
+    @classmethod
+    def _in_scales_of(cls, context: Context, point: Point) -> "SQPModel":
         at, none, no = local(point), jnp.int32(0), jnp.zeros((), bool)
         units, zeros = optimality.first_units(at, context.box), jnp.zeros_like(at.rows.values)
-        sizes = times(jnp.abs(at.jacobian), units) + jnp.abs(at.rows.values) + violations(at.rows)
+        sizes = _row_sizes(at, units)
         price = jnp.full_like(at.f, _FIRST_PRICE)
         merit = Merit(
             zeros,
@@ -121,7 +137,12 @@ class SQPModel:
         blank = Subproblem(Move(at.x, at.x), zeros, at.x, at.jacobian, zeros > 0, no)
         yardsticks, B = Yardsticks.start(at, units), Dense.diagonal(units)
         step = Proposal(blank.move, at.f, at.f, at.f, none, none)
-        model = cls(
+        # A constant f asks only for a feasible point. On the host a start that is none shows that.
+        constant = context.objective is not None and context.objective.program.is_constant
+        sloped = count(at.g != 0) > 0
+        if context.objective is None:
+            sloped |= count(at.rows.excess() != 0) > 0
+        return cls(
             B,
             jnp.zeros_like(at.x, bool),
             units,
@@ -136,11 +157,15 @@ class SQPModel:
             zeros,
             none,
             no,
+            Escape.start(at, not constant, sloped),
         )
-        return model._afresh(context, point)._about(context, point)
 
     def restarted(self, context: Context, point: Point, keep: Array) -> "SQPModel":
         return self.start(context, point)
+
+    @property
+    def counts(self) -> Counts:
+        return Counts(nhev=self.escape.hessians, nhvp=jnp.zeros_like(self.escape.hessians))
 
     @property
     def is_restoring(self) -> Array:
@@ -226,7 +251,11 @@ class SQPModel:
 
     def propose(self, context: Context, point: Point) -> Proposal:
         step, nudge = self.step, _NUDGE * self.scale * pseudorandom_like(point.x)
-        return step._replace(move=step.move._replace(s=jnp.where(self.nudging, nudge, step.move.s)))
+        s, escaping = jnp.where(self.nudging, nudge, step.move.s), self.escape.is_under_way
+        return step._replace(
+            move=step.move._replace(s=jnp.where(escaping, self.escape.move, s)),
+            kind=jnp.where(escaping, StepKind.PROBE.value, step.kind),
+        )
 
     def _cannot_reach(self, at: Local, eps: float) -> Array:
         """Whether the elastic step leaves the violation as it is."""
@@ -238,6 +267,13 @@ class SQPModel:
             & self.subproblem.elastic
             & (dot(weights, now - then) <= _LEAST_REMOVED * dot(weights, now))
         )
+
+    def _has_outgrown(self, rescaled: "SQPModel", at: Local) -> Array:
+        """Whether a row that is still violated was far larger where its scale was taken."""
+        shrunk = _OUTGROWN * rescaled.merit.fence < self.merit.fence
+        tolerance = Tolerances.of(float(jnp.finfo(at.x.dtype).eps), True).feasible
+        violated = violations(at.rows) > tolerance * self.yardsticks.row_sizes(at)
+        return count(shrunk & violated & (self.merit.fence < jnp.inf)) > 0
 
     def _switched(self, context: Context, before: Local, point: Point) -> tuple["SQPModel", Array]:
         """Raise the price if need be. Also says whether a restoration has begun or ended."""
@@ -271,11 +307,15 @@ class SQPModel:
         at, new = self.view(point), self.view(trial)
         # Terms as large as xᵀHx may cancel in f, and then it cannot rank two points that are near.
         cancelled = context.eps * dot(self.yardsticks.curvature, jnp.abs(at.x))
-        limits = self._noise(context, at) + cancelled, self.radius, self.nudging
-        verdict = materialised(judge(self.merit, self.subproblem, at, step, new, *limits))
+        noise, escaping = self._noise(context, at) + cancelled, self.escape.is_under_way
+        fall = fall_of_lagrangian(at, new, self.subproblem.multipliers)
+        forced = self.nudging | escaping
+        verdict = judge(self.merit, self.subproblem, at, step, new, noise, self.radius, forced)
+        escaped = Verdict(verdict.ratio, verdict.accepted & (fall > NOISE * noise), self.radius)
+        verdict = materialised(select(escaping, escaped, verdict))
         y = new.g - at.g - combine(self.subproblem.multipliers, new.jacobian - at.jacobian)
         best = select(verdict.accepted, trial, point)
-        B, apart, learns = self.B, self.apart, verdict.accepted & ~self.nudging
+        B, apart, learns = self.B, self.apart, verdict.accepted & ~forced
         if context.box is not None:
             apart = jnp.where(learns, (self.subproblem.on_bounds != 0) & (step.move.s == 0), apart)
             B, _ = B.decoupled(apart & ~self.apart, step.move.w)
@@ -286,14 +326,23 @@ class SQPModel:
             )
             B, apart = select(falling, gauss_newton(best, self.scale), B), apart & ~falling
         yardsticks = self.yardsticks.after(at.x, new.x - at.x, y, verdict.accepted)
-        model = replace(self, B=B, apart=apart, radius=verdict.radius, yardsticks=yardsticks)
+        escape = self.escape.after(local(point), local(trial), fall, verdict.accepted)
+        model = replace(
+            self, B=B, apart=apart, radius=verdict.radius, yardsticks=yardsticks, escape=escape
+        )
 
         def changed() -> "SQPModel":
             new, switched = model._switched(context, at, best)
-            return select(switched | self.stalled | self.nudging, new._afresh(context, best), new)
+            new = replace(new, restarts=jnp.where(escaping, 0, new.restarts))
+            rescaled = replace(self._in_scales_of(context, best), escape=escape)
+            outgrown = new.is_restoring & self._has_outgrown(rescaled, local(best))
+            new = select(outgrown, rescaled, new)
+            anew = switched | outgrown | self.stalled | forced
+            return select(anew, new._afresh(context, best), new)
 
         unusual = self.subproblem.elastic | self.stalled | self.is_restoring
-        model = cond(unusual, changed, lambda: model)
+        model = replace(model, stalled=self.stalled & ~escaping)
+        model = cond(jnp.where(escaping, verdict.accepted, unusual), changed, lambda: model)
         return model._about(context, best), verdict
 
     def horizon(self, g: Array) -> Array:

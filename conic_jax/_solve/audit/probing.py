@@ -11,7 +11,7 @@ from ..._iteration import loop
 from ..._iteration.models.dense import LARGEST_MEASURED
 from ..._iteration.models.kinds import AuditedModel
 from ..._iteration.state import State
-from ..._iteration.status import Status, first_code
+from ..._iteration.status import Cause, Status, first_code
 from ..._iteration.stop import parts
 from ..._iteration.stop_state import AuditState, Phase
 from ..._iteration.trial import Context, Outcome, Proposal
@@ -23,7 +23,7 @@ from ...subproblem._model import StepKind
 from . import line_search
 from .line_search import GROWTH, Action, Probe
 from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
-from .verdict import has_room_for_all, most_directions, verdict
+from .verdict import has_room_for_all, is_on_a_plateau, most_directions, verdict
 
 # The residual, of length about 1, counts as zero below this. A flat direction escapes only if its
 # part of the residual is smaller.
@@ -69,6 +69,7 @@ def open_audit(context: Context, state: State) -> State:
         opening_f=state.f,
         closing_f=last.closing_f,
         idle_audits=last.idle_audits,
+        quiet_audits=last.quiet_audits,
     )
     free = state._box is None or dot(residual, residual) > _CONVERGED**2
     stop = stop._replace(phase=first_code(Phase.NEWTON, (free, Phase.PROBE)))
@@ -203,7 +204,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
 def close_audit(context: Context, state: State) -> State:
     """End the solve, or go back to the loop with the curvature that was measured."""
     model, stop, audit = parts(state)
-    status, idle_audits = verdict(state)
+    status, audit = verdict(state)
     if isinstance(model.metric, Dense):
         # The probes have tied any unused variable to the others, and steps would drag it along.
         unused = (state.g == 0) & (audit.root_curvature == 0) & (status == Status.RUNNING.value)
@@ -218,5 +219,7 @@ def close_audit(context: Context, state: State) -> State:
     model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
     never, stepping = jnp.full_like(state.f, jnp.inf), jnp.int32(Phase.STEP.value)
     stop = stop._replace(phase=stepping, idle_steps=jnp.int32(0), least_predicted_fall=never)
-    audit = audit._replace(closing_f=state.f, idle_audits=idle_audits)
+    level = is_on_a_plateau(state) & (audit.cause == Cause.VALLEY.value)
+    cause = jnp.where(level, Cause.PLATEAU.value, audit.cause)
+    audit = audit._replace(closing_f=state.f, cause=cause)
     return state._replace(status=status, _model=model, _stop_state=stop, _audit_state=audit)

@@ -29,6 +29,9 @@ _COARSE_X, _COARSE_F = 3e-6, 1e-6
 _LEFT_OVER = 0.01
 # The fractions of f from which rounding, and a predicted fall, point to a curved valley.
 _VALLEY_IN_FLOAT64, _VALLEY_IN_FLOAT32 = (3e-11, 5e-11), (1e-5, 3e-7)
+# In the valley of NIST's Bennett5, one float32 audit in fifty predicts under this fraction of f.
+# So many in a row remove all doubt.
+_QUIET, _LEAST_QUIET = 6e-6, 4
 # Noise of this fraction of f leaves it under four digits. Cancellation explains up to the second
 # times ρ²/eps. Gradients that predict under the third of it have kept their own digits.
 _FEW_DIGITS, _CANCELLATION, _ACCURATE_GRADIENT = 1e-4, 100, 1e-3
@@ -92,6 +95,17 @@ def _may_be_in_a_curved_valley(state: State, audit: AuditState) -> Array:
     return has_room_for_all(state) & slow & noisy & (at_stake > least_fall * size)
 
 
+def _quiet_audits(state: State, audit: AuditState) -> Array:
+    """How many audits in a row, with this one, have predicted next to nothing.
+
+    In float32 conjugate gradients are slow at a badly conditioned minimum too, as in a valley. But
+    a valley keeps a slope, and only by chance does an audit miss it.
+    """
+    quiet = (audit.predicted_fall <= _QUIET * abs(state.f)) & ~audit.flat
+    quiet &= jnp.isfinite(jnp.sum(audit.residual)) & (not is_double(state._eps))
+    return jnp.where(quiet, audit.quiet_audits + 1, 0)
+
+
 def _has_lost_its_digits(state: State, audit: AuditState) -> Array | bool:
     """Terms of size ρ²/eps² cancel to an f that is not zero, and the gradients cannot decide."""
     cancels = audit.noise < _CANCELLATION * rounding_at(state, state.x) ** 2 / state._eps
@@ -136,6 +150,12 @@ def _fits_exactly(state: State, audit: AuditState) -> Array:
     return (tiny & ((audit.idle_audits > 0) | (state.nit >= LONG_SOLVE))) | coarse
 
 
+def is_on_a_plateau(state: State) -> Array:
+    """f is where it started, and no probe has seen it change, as where it has underflowed."""
+    _, stop, audit = parts(state)
+    return audit.flat & (state.f >= stop.start_f) & (jnp.sum(audit.root_curvature) == 0)
+
+
 def _is_minimum(state: State, audit: AuditState) -> Array:
     smooth = ~audit.inconsistent & (audit.cause != Cause.EDGE.value)
     small = _is_within_noise(state, audit) | _took_the_last_digits(state, audit)
@@ -144,21 +164,25 @@ def _is_minimum(state: State, audit: AuditState) -> Array:
     in_doubt |= _has_diverged(state, audit)
     in_doubt |= _has_lost_its_digits(state, audit) | _is_hidden_by_noise(state, audit)
     trusted = ~in_doubt | (_is_zero(state, audit) & ~audit.exhausted)
+    trusted |= audit.quiet_audits >= _LEAST_QUIET
     return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, audit)
 
 
-def verdict(state: State) -> tuple[Array, Array]:
-    """The status after Newton's step, and how many audits in a row have seen no progress."""
+def verdict(state: State) -> tuple[Array, AuditState]:
+    """The status after Newton's step, and the audit with its counts of those before it."""
     _, stop, audit = parts(state)
     progressed = audit.closing_f - state.f > least_progress(state)
     idle_audits = jnp.where(progressed, 0, audit.idle_audits + 1)
-    minimum = _is_minimum(state, audit._replace(idle_audits=idle_audits))
+    audit = audit._replace(idle_audits=idle_audits, quiet_audits=_quiet_audits(state, audit))
+    minimum = _is_minimum(state, audit)
     if state._gtol is not None:  # Steps on the measured curvature may still reach it.
         minimum &= idle_audits > 0
     unbounded = looks_unbounded(state, stop, -RUNAWAY * abs(stop.start_f))
     # Rounding may end a fall without end before it is deep enough to be called unbounded.
     minimum &= unbounded | ~(looks_unbounded(state, stop, -_SMALL) & (audit.flat | audit.exhausted))
-    ended = minimum | (idle_audits >= _MOST_IDLE)
+    hopeful = (audit.quiet_audits > 0) & (audit.quiet_audits < _LEAST_QUIET)
+    ended = minimum | ((idle_audits >= _MOST_IDLE) & ~hopeful)
+    minimum &= ~is_on_a_plateau(state)
     status = first_status(
         (meets_gtol(state), Status.SUCCESS),
         (ended & unbounded, Status.UNBOUNDED),
@@ -166,4 +190,4 @@ def verdict(state: State) -> tuple[Array, Array]:
         (ended, Status.STALLED),
         (state.done, state.status),
     )
-    return status, idle_audits
+    return status, audit

@@ -1,0 +1,115 @@
+"""Names, labels and SciPy's forms mean what they say."""
+
+import numpy as np
+import pytest
+import scipy.optimize as so
+import xarray as xr
+
+import conic_jax as cj
+from conic_jax.adapters.scipy import conic
+from conic_jax.adapters.xarray import curve_fit as labelled_fit
+
+T = np.arange(6.0)
+NOISE = np.random.default_rng(0).normal(0, 0.1, (6, 6))
+LINES = xr.DataArray(np.arange(1, 7)[:, None] * T + 1 + NOISE, {"site": np.arange(6), "time": T})
+
+
+def line(t, slope, intercept):
+    return slope * t + intercept
+
+
+def decay(t, height, tau, base=0.0):
+    return height * np.exp(-t / tau) + base
+
+
+def bowl(x):
+    return (x[0] - 3) ** 2 + 2 * (x[1] - 1) ** 2
+
+
+def test_a_constraint_takes_parameters_by_name():
+    y = LINES.values[2]
+    tie = cj.Constraint(lambda intercept, slope: slope - 2 * intercept, 0, 0)
+    intercept = (2 * T + 1) @ y / np.sum((2 * T + 1) ** 2)
+    found = cj.curve_fit(line, T, y, [1, 1], constraints=tie).params
+    np.testing.assert_allclose(found, [2 * intercept, intercept], rtol=1e-6)
+    held = cj.Constraint(lambda intercept: intercept, 0, 0)
+    assert cj.curve_fit(line, T, y, constraints=held).params[0] == pytest.approx(T @ y / (T @ T))
+    with pytest.raises(TypeError, match="'intercept' stands in the place of 'slope'"):
+        cj.curve_fit(line, T, y, constraints=cj.Constraint(lambda intercept, b: b, 0, 0))
+
+
+def test_a_dict_may_name_only_some():
+    fit = cj.curve_fit(decay, T, decay(T, 30, 4), {"tau": 3}, bounds=({"height": 20}, np.inf))
+    assert list(fit.params) == ["height", "tau"] and np.allclose([*fit.params.values()], [30, 4])
+    fun = lambda p: (p["a"] + 1) ** 2 + (p["b"] + 2) ** 2  # noqa: E731
+    found = cj.minimize(fun, {"a": 1, "b": 1}, bounds=({"a": 0}, None)).x
+    assert found == pytest.approx({"a": 0, "b": -2})
+
+
+def test_a_row_that_was_never_fitted_holds_nan():
+    fits = cj.curve_fit_batch(line, T, [LINES.values[0], T * np.nan], nan_policy="omit")
+    frame = fits.to_frame().drop(columns=["dof", "success", "status"]).values
+    for values in fits.params, fits.stderr, fits.covariance, fits.chisqr, fits.predict(), frame:
+        assert np.isfinite(values[0]).all() and np.isnan(values[1]).all()
+
+
+@pytest.mark.parametrize("option", ["gtol", "ftol"])
+def test_a_loose_tolerance_ends_a_fit_sooner_in_any_units(option):
+    y = decay(T, 3, 2) + NOISE[0]
+    full = cj.curve_fit(decay, T, y, [1, 1])
+    for unit in 1, 1e-9:
+        loose = cj.curve_fit(decay, T, unit * y, [unit, 1], **{option: 0.1})
+        assert (
+            loose.success and loose.nfev < full.nfev and loose.chisqr < 1.2 * unit**2 * full.chisqr
+        )
+
+
+@pytest.mark.parametrize("chunks", [None, (2, 2, 0, 2)])
+def test_a_bare_array_has_the_layout_of_the_data(chunks):
+    sigma = np.random.default_rng(1).uniform(0.1, 1, (6, 6))
+    data = LINES.T if chunks is None else LINES.T.chunk(site=chunks)
+    wanted = [np.polyfit(T, y, 1, w=1 / v) for y, v in zip(LINES.values, sigma.T, strict=True)]
+    found = labelled_fit(lambda t, c: c[0] * t + c[1], data, "time", {"c": np.ones(2)}, sigma)
+    sigma[0] *= 10  # A lazy fit must not see this.
+    np.testing.assert_allclose(found.params, wanted, rtol=1e-6)
+    with pytest.raises(ValueError, match="Pass it as a DataArray"):
+        labelled_fit(line, data, "time", sigma=sigma[0])
+
+
+def test_scipys_containers_args_and_tol():
+    row = {"type": "ineq", "fun": lambda x, a, b: b - a * x[0] - x[1], "args": np.array([2.0, 1])}
+    for rows in np.array([row]), iter([row]), {"budget": row}.values():
+        found = so.minimize(bowl, [0, 0], method=conic, constraints=rows, tol=1e-30)
+        assert found.success and found.fun == pytest.approx(8)
+    with pytest.raises(TypeError, match="not a comparison"):
+        so.minimize(bowl, [0, 0], method=conic, constraints={"type": "eq", "fun": lambda x: x > 1})
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+def test_the_multipliers_are_those_of_slsqp():
+    rows = [
+        so.LinearConstraint([[1, 0, 0], [0, 1, 0]], [-1, 0.5], [1, 0.5]),
+        {"type": "ineq", "fun": lambda x: 1.5 - x[2]},
+    ]
+    wanted, found = (
+        so.minimize(lambda x: ((x - 3) ** 2).sum(), np.zeros(3), method=m, constraints=rows)
+        for m in ("SLSQP", conic)
+    )
+    # SciPy gives them since 1.16.
+    np.testing.assert_allclose(
+        found.multipliers, wanted.get("multipliers", [-5, 3, 0, 4]), atol=1e-5
+    )
+
+
+def test_scipys_forms_in_least_squares():
+    def residuals(x, a, b):
+        return np.array([a * (x[1] - x[0] ** 2), b - x[0], 0.1 * x[1]])
+
+    def callback(*, intermediate_result):
+        seen.append(intermediate_result)
+
+    seen, options = [], {"args": [10, 1], "gtol": 3e-16, "ftol": 1e-15}
+    found = cj.least_squares(residuals, [-1.2, 1], callback=callback, **options)
+    assert found.success and seen[-1]["nfev"] == len(seen) + 1
+    np.testing.assert_allclose(found.x, so.least_squares(residuals, [-1.2, 1], **options).x, 1e-6)
+    np.testing.assert_allclose(seen[-1].fun, found.fun, atol=1e-8)

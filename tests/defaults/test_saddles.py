@@ -1,0 +1,171 @@
+"""A constrained success is a minimum, and a feasible convex problem is feasible."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import conic_jax as cj
+from conic_jax.adapters.scipy import conic
+
+ROWS, N = 48, 4
+SETS = {
+    "sphere": {"constraints": cj.Constraint(lambda x, *_: x @ x, 1, 1)},
+    "ball": {"constraints": cj.Constraint(lambda x, *_: x @ x, None, 1)},
+    "simplex": {"constraints": cj.Constraint(lambda x, *_: x.sum(), None, 1), "bounds": (0, None)},
+}
+
+
+def symmetric(x, c):
+    """No permutation of x changes it."""
+    terms = x @ x, x.sum() ** 2, jnp.sum(x**4), (x @ x) ** 2, jnp.prod(x), jnp.sum(x**3)
+    return c @ jnp.stack(terms)
+
+
+def moved_inside(name, x):
+    if name == "simplex":
+        x = np.maximum(x, 0)
+        return x / np.maximum(x.sum(-1, keepdims=True), 1)
+    length = np.linalg.norm(x, axis=-1, keepdims=True)
+    return x / (length if name == "sphere" else np.maximum(length, 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "schedule"),
+    [
+        ("sphere", np.float64, "sequential"),
+        ("simplex", np.float64, "pool"),
+        ("ball", np.float32, "sequential"),
+        pytest.param("ball", np.float64, "rounds", marks=pytest.mark.slow),
+        pytest.param("simplex", np.float32, "sequential", marks=pytest.mark.slow),
+    ],
+)
+def test_no_success_from_a_symmetric_start_where_a_feasible_descent_exists(name, dtype, schedule):
+    rng = np.random.default_rng(0)
+    c, level = (
+        rng.normal(size=(ROWS, 6)),
+        rng.choice([0.2, 1.0, 0.0][: 2 + (name != "sphere")], ROWS),
+    )
+    x0 = np.ones((ROWS, N)) * level[:, None]
+    found = cj.minimize_batch(
+        symmetric, x0.astype(dtype), c.astype(dtype), schedule=schedule, **SETS[name]
+    )
+    assert np.mean(found.success) > 0.95
+    x = np.asarray(found.x, float)
+    near = moved_inside(name, x[:, None] + 0.001 * rng.normal(size=(ROWS, 2000, N)))
+    with jax.enable_x64(True):
+        values = jax.vmap(jax.vmap(symmetric, (0, None)))
+        fall = values(moved_inside(name, x[:, None]), c)[:, 0] - values(near, c).min(axis=1)
+    assert np.all(
+        np.asarray(fall)[np.asarray(found.success)] < (1e-9 if dtype == np.float64 else 3e-7)
+    )
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "row", "bounds", "least"),
+    [
+        (lambda x: x[0] * x[1], [1, 1], ("eq", lambda x: x @ x - 1), None, -0.5),
+        (
+            lambda x: (x[0] - 3) ** 2 + x[1] ** 2,
+            [0.5, 0],
+            ("eq", lambda x: x[1] ** 2 - x[0]),
+            None,
+            2.75,
+        ),
+        # At the start both the gradient and the Hessian vanish.
+        (lambda x: -x.prod(), [0, 0, 0], ("ineq", lambda x: 3 - x.sum()), [(0, None)] * 3, -1),
+        # Only the third variable leads down without leaving the bounds.
+        (
+            lambda x: 5 * x[0] * x[1] - x[2] ** 2,
+            [0, 0, 0],
+            ("ineq", lambda x: 1 - x @ x),
+            [(0, None)] * 3,
+            -1,
+        ),
+        (
+            lambda x: -x[0] - 2 * x[1],
+            [100, 50],
+            ("ineq", lambda x: 1 - (x**6).sum()),
+            None,
+            -2.7027715,
+        ),
+        (
+            lambda x: ((x - 3) ** 2).sum(),
+            [0, 0],
+            ("ineq", lambda x: 1 - (x @ x) ** 0.5),
+            None,
+            19 - 72**0.5,
+        ),
+    ],
+)
+def test_known_minima_through_the_adapter(fun, x0, row, bounds, least):
+    constraint = dict(zip(("type", "fun"), row, strict=True))
+    found = scipy.optimize.minimize(fun, x0, method=conic, constraints=constraint, bounds=bounds)
+    assert found.success and found.fun == pytest.approx(least, rel=1e-6)
+
+
+def test_a_saddle_of_a_gradient_that_has_no_derivative():
+    def fun(x):  # JAX cannot trace it.
+        return float(x[0] * x[1]), np.array([x[1], x[0]])
+
+    found = cj.minimize(fun, [1, 1], jac=True, constraints=cj.Constraint(lambda x: x @ x, 1, 1))
+    assert found.success and found.fun == pytest.approx(-0.5)
+
+
+def test_a_flat_start_is_no_success_unless_only_a_feasible_point_is_asked_for():
+    dip, disc = (
+        lambda x: -jnp.exp(-jnp.sum((x - 40) ** 2)),
+        cj.Constraint(lambda x: x @ x, None, 1e4),
+    )
+    assert "plateau" in cj.minimize(dip, jnp.zeros(2)).message
+    assert cj.minimize(dip, jnp.zeros(2), constraints=disc).status == cj.Status.STALLED
+    assert cj.minimize(lambda x: 0.0, jnp.zeros(2), constraints=disc).success
+
+
+def test_convex_problems_from_far_starts_in_random_units():
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(-2, 2, (ROWS, 3))
+    x0 = units * rng.normal(size=(ROWS, 3)) * 10 ** rng.uniform(0, 3, (ROWS, 1))
+    inside = cj.Constraint(lambda x, units: jnp.sum((x / units) ** 6), None, 1)
+    found = cj.minimize_batch(lambda x, units: jnp.sum(x / units), x0, units, constraints=inside)
+    assert found.success.all()
+    np.testing.assert_allclose(found.fun, -(3 ** (5 / 6)), rtol=1e-6)
+
+
+def test_starts_at_which_only_a_slope_is_undefined():
+    sites = jnp.array([[0.0, 0], [2, 0], [1, 3**0.5]])
+    fermat = cj.minimize(lambda x: jnp.linalg.norm(x - sites, axis=1).sum(), [0, 0])
+    assert fermat.success and np.allclose(fermat.x, [1, 3**-0.5], atol=1e-5)
+    spring = cj.minimize(lambda x: (jnp.linalg.norm(x[:2] - x[2:]) - 1) ** 2, np.ones(4))
+    assert spring.success and spring.fun < 1e-12
+    assert cj.minimize(lambda x: -x - 2 * jnp.sqrt(-x), 0.0).x == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_errors_in_a_dose_of_zero(batch):
+    def hill(x, top, half, slope):
+        return top / (1 + (x / half) ** slope)
+
+    def both(z):
+        return np.r_[(hill(z[3:], *z[:3]) - y) / 0.1, (z[3:] - dose) / 0.05]
+
+    dose, truth = np.repeat([0, 0.1, 0.3, 1, 3.0], 3), [7, 0.8, 1.6]
+    y = hill(dose, *truth) + np.random.default_rng(0).normal(0, 0.1, dose.size)
+    lower = np.r_[[-np.inf] * 3, 0 * dose]
+    wanted = scipy.optimize.least_squares(both, np.r_[truth, dose + 1e-3], bounds=(lower, np.inf))
+    fit = (cj.curve_fit_batch if batch else cj.curve_fit)(
+        hill, dose, y[None] if batch else y, truth, sigma=0.1, sigma_x=0.05
+    )
+    assert np.all(fit.success) and np.all(abs(fit.params - wanted.x[:3]) < 0.05 * fit.stderr)
+
+
+def test_the_slope_of_a_constrained_minimum_inside_shard_map():
+    disc, mesh = cj.Constraint(lambda x, r: x @ x - r**2, None, 0), jax.make_mesh((2,), ("d",))
+    least = jax.grad(
+        lambda r: cj.minimize(lambda x, r: x.sum(), jnp.zeros(2), r, constraints=disc).fun
+    )
+    with jax.set_mesh(mesh):
+        mapped = jax.shard_map(jax.vmap(least), in_specs=jax.P("d"), out_specs=jax.P("d"))
+        found = jax.jit(mapped)(jax.device_put(np.arange(1.0, 5), jax.P("d")))
+    np.testing.assert_allclose(found, -(2**0.5), rtol=1e-3)
