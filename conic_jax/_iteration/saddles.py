@@ -4,24 +4,40 @@ A KKT point is a minimum only if the Lagrangian does not curve down along any di
 active rows leave free. Where it does, or where it is flat, trials along that direction decide.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._numerics.aliases import Numbers
 from .._numerics.control import while_loop
-from .._numerics.either import scan
+from .._numerics.either import only_where, scan
 from .._numerics.host import library
-from .._numerics.linalg import combine, count, divide, dot, matmul, norm, pseudorandom_like, times
+from .._numerics.lanes import inner, whitened
+from .._numerics.linalg import (
+    all_finite,
+    combine,
+    count,
+    divide,
+    dot,
+    norm,
+    outer,
+    pseudorandom_like,
+    times,
+    unit,
+)
 from .._problem.box import Box
 from .._problem.constraints import Local
 from ..subproblem._linearised import positive, row_lengths
 
 # A curvature or a multiplier counts as zero below this power of eps of the largest.
 _NEGLIGIBLE = 0.4
+# So many more squarings than would tell that curvature from zero.
+_SPARE_SQUARINGS = 3
 # Rows are dependent to within this power of eps.
 _DEPENDENT = 0.35
 # A row holds once x is within this fraction of a unit of its limit.
@@ -136,6 +152,10 @@ class _Cone(NamedTuple):
         inward = at_lower.astype(scale.dtype) - at_upper.astype(scale.dtype)
         return cls(normals / lengths[:, None], held | (at_lower & at_upper), inward, below, above)
 
+    def crossings(self, direction: Array) -> Array:
+        """How steeply it leaves the feasible side of each row that is at its limit."""
+        return jnp.where(self.fixed, 0, -self.inward * times(self.normals, direction))
+
     def reach(self, direction: Array) -> Array:
         """How far the rows that are not at a limit let x go."""
         slopes = times(self.normals, direction)
@@ -143,23 +163,37 @@ class _Cone(NamedTuple):
         return jnp.min(jnp.where(self.fixed | (self.inward != 0), jnp.inf, room))
 
 
-def _least_curved(
-    H: Array, cone: _Cone, fixed: Array, guide: Array, eps: float
+def _without(P: Array, normal: Array, eps: float) -> Array:
+    """The projector P, less the direction of this normal. A dependent one changes nothing."""
+    v = times(P, times(P, normal))
+    return P - outer(v, v) * jnp.where(dot(v, v) > eps ** (2 * _DEPENDENT), 1 / dot(v, v), 0)
+
+
+def _reduced(H: Array, P: Array) -> Array:
+    """H on the directions that P keeps. Its norm is at most 1, so a 2 puts the others last."""
+    return inner(P, inner(H, P)) + 2 * (jnp.eye(len(P), dtype=P.dtype) - P)
+
+
+def _least_curved(H: Array, P: Array, guide: Array, eps: float) -> tuple[Array, Array]:
+    """Of the least curved directions that P keeps, the nearest to the guide, with its curvature.
+
+    A high power of 2 − H projects on those. A library's eigenvectors would break the loop apart.
+    """
+
+    def squared(_: Array, M: Array) -> Array:
+        return inner(M := M / positive(norm(M.ravel())), M)
+
+    squarings = math.ceil(-_NEGLIGIBLE * math.log2(eps)) + _SPARE_SQUARINGS
+    power = lax.fori_loop(
+        0, squarings, squared, 2 * jnp.eye(len(P), dtype=P.dtype) - _reduced(H, P)
+    )
+    direction = unit(times(P, times(power, guide)))[0]
+    return jnp.where(jnp.trace(P) > 0.5, dot(direction, times(H, direction)), 2), direction
+
+
+def _way_down(
+    H: Array, P: Array, cone: _Cone, weak: Array, eps: float, sign: Array
 ) -> tuple[Array, Array]:
-    """Of the directions that keep these rows, the least curved one that is nearest the guide."""
-    held = jnp.where(fixed[:, None], cone.normals, 0)
-    sizes, basis = jnp.linalg.eigh(matmul(held.T, held))
-    free = sizes <= eps ** (2 * _DEPENDENT)
-    reduced = jnp.where(free[:, None] & free[None, :], matmul(basis.T, matmul(H, basis)), 0)
-    # H has a norm of at most 1, so this puts the other directions last.
-    curvatures, vectors = jnp.linalg.eigh(reduced + jnp.diag(jnp.where(free, 0, 2).astype(H.dtype)))
-    vectors = matmul(basis, vectors)
-    weights = jnp.where(curvatures <= curvatures[0] + eps**_NEGLIGIBLE, combine(guide, vectors), 0)
-    direction = times(vectors, weights)
-    return curvatures[0], direction * divide(1.0, norm(direction))
-
-
-def _way_down(H: Array, cone: _Cone, weak: Array, eps: float, sign: Array) -> tuple[Array, Array]:
     """The curvature and direction that a greedy search of the cone finds.
 
     It fixes one row after another that the least curved direction would cross. An exact search is
@@ -167,21 +201,18 @@ def _way_down(H: Array, cone: _Cone, weak: Array, eps: float, sign: Array) -> tu
     """
     guide = combine(cone.inward, cone.normals) + pseudorandom_like(H[0]) / 2
 
-    def crossings(direction: Array, fixed: Array) -> Array:
-        return jnp.where(fixed, 0, -cone.inward * times(cone.normals, direction))
-
     def going(search: tuple[Array, ...]) -> Array:
-        fixed, curvature, direction, first = search
-        return first | ((curvature < weak) & (count(crossings(direction, fixed) > _TOUCHING) > 0))
+        _, curvature, direction, first = search
+        return first | ((curvature < weak) & (count(cone.crossings(direction) > _TOUCHING) > 0))
 
     def advance(search: tuple[Array, ...]) -> tuple[Array, ...]:
-        fixed, _, direction, first = search
-        crossed = crossings(direction, fixed)
-        fixed |= ~first & (jnp.arange(fixed.size) == jnp.argmax(crossed))
-        curvature, direction = _least_curved(H, cone, fixed, guide, eps)
-        return fixed, curvature, jnp.where(first, sign, 1) * direction, jnp.zeros_like(first)
+        P, _, direction, first = search
+        crossed = cone.normals[jnp.argmax(cone.crossings(direction))]
+        P = _without(P, jnp.where(first, 0, crossed), eps)
+        curvature, direction = _least_curved(H, P, guide, eps)
+        return P, curvature, jnp.where(first, sign, 1) * direction, jnp.zeros_like(first)
 
-    start: tuple[Array, ...] = cone.fixed, weak, jnp.zeros_like(guide), jnp.ones_like(weak, bool)
+    start: tuple[Array, ...] = P, weak, jnp.zeros_like(guide), jnp.ones_like(weak, bool)
     _, curvature, direction, _ = while_loop(going, advance, start)
     return curvature, direction
 
@@ -207,14 +238,23 @@ def ways_down(
     # Short of an inflection, the curvature is only as large as the root of the slope.
     near_inflection = 4 * jnp.sqrt(norm(scale * left)) * jnp.sqrt(size + norm(scale * steepest))
     weak = jnp.minimum(negligible + near_inflection / positive(size), 1.5)
-    curvatures, directions = jax.vmap(
-        lambda sign: _way_down(H / positive(size), cone, weak, eps, sign)
-    )(jnp.array([1, -1], H.dtype))
-    lowest = jnp.min(curvatures)
-    directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])
-    lengths = jnp.minimum(jax.vmap(cone.reach)(directions), _FIRST_MOVE)
-    trials = jnp.select(
-        [lowest < -negligible, lowest <= negligible, lowest < weak],
-        [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK],
-    )
-    return lengths[:, None] * directions * scale[None, :], trials.astype(jnp.int32)
+    H, eye = H / positive(size), jnp.eye(len(H), dtype=H.dtype) + 0 * H
+    held = jnp.where(cone.fixed[:, None], cone.normals, 0)
+    P = lax.scan(lambda P, normal: (_without(P, normal, eps), None), eye, held)[0]
+
+    def searched() -> tuple[Array, Array]:
+        search = functools.partial(_way_down, H, P, cone, weak, eps)
+        curvatures, directions = jax.vmap(search)(jnp.array([1, -1], H.dtype))
+        directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])
+        lengths, lowest = (
+            jnp.minimum(jax.vmap(cone.reach)(directions), _FIRST_MOVE),
+            curvatures.min(),
+        )
+        kinds = [lowest < -negligible, lowest <= negligible, lowest < weak]
+        trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK]).astype(jnp.int32)
+        return lengths[:, None] * directions * scale[None, :], trials
+
+    # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
+    curved = all_finite(whitened(_reduced(H, P) - weak * eye, eye))
+    none = jnp.zeros_like(H, shape=(2, len(H))), jnp.zeros_like(size, jnp.int32)
+    return only_where(~curved, searched, (), none)

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.context import setting
-from .._numerics.trees import extract, is_array, record, static
+from .._numerics.context import is_staging, setting
+from .._numerics.trees import extract, is_array, is_data, record, static
 from . import hosting
+from .agreement import notes
 from .direct import Calling, Direct, Form
 from .dispatch import through_jax
 
@@ -33,6 +34,18 @@ class UserFunction:
         if self.function is None:
             assert self.handle is not None and self.form is not None
             return hosting.called(self.handle[0], self.form, params, rest)
+        arrays, with_arrays = extract((params, rest), is_data)
+        if not all(isinstance(v, jax.core.Tracer) for v in arrays) or not is_staging():
+            return self._run(params, rest)
+        # One call may trace a function several times. With this `jit` the first trace serves all.
+        others, treedef = jax.tree.flatten(with_arrays([None] * len(arrays)))
+        key = id(self.function), self.calling, self.is_numpy, treedef, *map(id, others)
+        if key not in (known := notes()):
+            known[key] = jax.jit(lambda arrays: self._run(*with_arrays(arrays)), inline=True)
+        return known[key](arrays)
+
+    def _run(self, params: PyTree, rest: PyTree) -> PyTree:
+        assert self.function is not None
         function = through_jax(self.function) if self.is_numpy else self.function
         # By default a GPU keeps three digits of a float32 product, which would pass for noise.
         chosen = setting("default_matmul_precision") is not None and not self.is_numpy

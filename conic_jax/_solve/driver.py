@@ -13,6 +13,7 @@ from .._iteration.saddles import hessian_by_differences
 from .._iteration.state import State, StepInfo
 from .._iteration.trial import Context
 from .._numerics.control import cond, select, while_loop
+from .._numerics.either import only_where
 from .._numerics.linalg import count
 from .._problem.box import Box, nudged, singular
 from .._problem.objective import Objective, Point
@@ -113,7 +114,7 @@ def check_curvature(objective: Objective, run: Run) -> Run:
     if state._constraints is None:
         return run
     due = constrained_stop.awaits_curvature(state)
-    return run._replace(state=cond(due, lambda: _with_curvature(objective, state), lambda: state))
+    return run._replace(state=only_where(due, _with_curvature, (objective, state), state))
 
 
 def _with_curvature(objective: Objective, state: State) -> State:

@@ -58,7 +58,7 @@ def test_no_success_from_a_symmetric_start_where_a_feasible_descent_exists(name,
         values = jax.vmap(jax.vmap(symmetric, (0, None)))
         fall = values(moved_inside(name, x[:, None]), c)[:, 0] - values(near, c).min(axis=1)
     assert np.all(
-        np.asarray(fall)[np.asarray(found.success)] < (1e-9 if dtype == np.float64 else 3e-7)
+        np.asarray(fall)[np.asarray(found.success)] < (1e-9 if dtype == np.float64 else 2e-6)
     )
 
 

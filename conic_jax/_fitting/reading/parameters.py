@@ -8,6 +8,8 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -41,6 +43,8 @@ class Parameters:
         return [name + (str(list(i)) if i else "") for name, s in pairs for i in np.ndindex(s)]
 
     def pieces(self, flat: Array) -> list[Array]:
+        if isinstance(flat, jax.core.Tracer) and not any(self.shapes):  # This traces faster.
+            return list(jnp.unstack(flat, axis=-1))
         ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         pairs = zip(ends, self.shapes, strict=True)
         return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in pairs]

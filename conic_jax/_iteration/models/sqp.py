@@ -311,7 +311,7 @@ class SQPModel:
         fall = fall_of_lagrangian(at, new, self.subproblem.multipliers)
         forced = self.nudging | escaping
         verdict = judge(self.merit, self.subproblem, at, step, new, noise, self.radius, forced)
-        escaped = Verdict(verdict.ratio, verdict.accepted & (fall > NOISE * noise), self.radius)
+        escaped = Verdict(verdict.ratio, verdict.accepted & (fall > noise), self.radius)
         verdict = materialised(select(escaping, escaped, verdict))
         y = new.g - at.g - combine(self.subproblem.multipliers, new.jacobian - at.jacobian)
         best = select(verdict.accepted, trial, point)
