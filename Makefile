@@ -5,10 +5,10 @@ RUN = $(VENV)/bin/python
 # The compiler for a GPU needs Python 3.12, and gets an environment of its own.
 CHIPS_PYTHON ?= $(lastword python3.12 $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.12*/bin/python))
 CHIPS_VENV ?= .venv-chips
-# The models that it compiles. None means all.
-CHIPS_MODELS ?=
+# The cases that it compiles. None means all.
+CHIPS_CASES ?=
 
-.PHONY: demo test test-slow lint docs notebooks benchmark chips
+.PHONY: demo test test-slow test-gpu lint docs notebooks benchmark chips
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-core
@@ -19,6 +19,11 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
+
+# In your own environment, which must have JAX with CUDA and the extra `test`.
+test-gpu:
+	JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false $(PYTHON) -m pytest -q -n 4 \
+		tests/batch/test_paths.py tests/batch/test_batch.py tests/fitting/test_batches.py
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(RUN) -m ruff check .
@@ -38,7 +43,7 @@ benchmark: $(VENV)/.has-benchmarks
 
 chips:
 	$(MAKE) VENV=$(CHIPS_VENV) PYTHON=$(CHIPS_PYTHON) $(CHIPS_VENV)/.has-chips
-	$(CHIPS_VENV)/bin/python -m benchmarks.accelerators $(CHIPS_MODELS)
+	$(CHIPS_VENV)/bin/python -m benchmarks.accelerators $(CHIPS_CASES)
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

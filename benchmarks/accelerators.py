@@ -1,91 +1,101 @@
-"""What the compiler for an H100 makes of a batch. It fails past a limit.
+"""What the compiler for an H100 makes of batches of 2²⁰ members in float32. None is run.
 
-The batches have 2²⁰ members of 32 points and 4 parameters, in float32. None is run.
+It fails if a batch takes the wrong path, compiles for too long, or needs too much room.
 """
 
 from . import chips  # isort: skip
 
 import argparse
-import functools
-import itertools
 import sys
-import time
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import conic_jax as cj
 from conic_jax._benchmark import fits
 
-from . import kernels
-
-MEMBERS, POINTS, PARAMETERS = 2**20, 32, 4
-X = np.linspace(-4, 4, POINTS, dtype=np.float32)
+MEMBERS = 2**20
+X = np.linspace(-4, 4, 32, dtype=np.float32)
 BOUNDS = np.float32([0, 0, -1, -2]), np.float32([np.inf, 2.5, 1, 2])
-# The limits: on a pass of the widest rounds, and on scratch over the data.
-MOST_KERNELS = {"curve_fit_batch": 12, "minimize_batch": 24, "with bounds": 36}
-LEAST_WRITTEN, MOST_SCRATCH = 32e6, 5
+# A kernel's batch may need so many times its data as scratch.
+MOST_SCRATCH = 3
 
 
-def ringing(t, height, rate, frequency, phase):
-    return height * jnp.exp(-rate * t) * jnp.cos(frequency * t + phase)
+class Case(NamedTuple):
+    """`solve(p0, y)` is to compile within so many CPU `seconds`."""
+
+    solve: Callable
+    parameters: int
+    points: int
+    seconds: float
+    in_kernel: bool = True
 
 
-MODELS = {"sigmoid": fits.sigmoid, "ringing": ringing}
-
-
-def batch(call, model, p0, y):
-    if call == "curve_fit_batch":
-        found = cj.curve_fit_batch(model, X, y, p0)
+def fitting(model, x=X, **options):
+    def solve(p0, y):
+        found = cj.curve_fit_batch(model, x, y, p0, **options)
         return found.params, found.stderr, found.success
-    bounds = BOUNDS if call == "with bounds" else None
-    found = cj.minimize_batch(lambda p, y: jnp.sum((model(X, *p) - y) ** 2), p0, y, bounds=bounds)
-    return found.x, found.fun, found.success
+
+    return solve
 
 
-def compiled(call, model):
-    """The program's blocks, its scratch over its data, and the seconds that it took to compile."""
-    began, function = time.perf_counter(), functools.partial(batch, call, MODELS[model])
-    program = chips.compile_for_h100(function, (MEMBERS, PARAMETERS), (MEMBERS, POINTS))
-    scratch = program.memory_analysis().temp_size_in_bytes / (4 * MEMBERS * POINTS)
-    return kernels.read(program.as_text()), scratch, time.perf_counter() - began
+def minimising(**options):
+    def solve(p0, y):
+        def fun(p, y):
+            return jnp.sum((fits.sigmoid(X, *p) - y) ** 2)
+
+        found = cj.minimize_batch(fun, p0, y, **options)
+        return found.x, found.fun, found.success
+
+    return solve
 
 
-def _width(loop):
-    return int(loop.name.rpartition("_")[2])
+def peaks(x, *p):
+    return sum(p[k] * jnp.exp(-(((x - p[k + 1]) / p[k + 2]) ** 2)) for k in range(0, len(p), 3))
 
 
-def check_passes(call, program):
-    """Print the passes, and give what they miss."""
-    loops = [v for v in program.walk() if v.name and not v.name.startswith("turns")]
-    widest = max(map(_width, loops))
-    for loop in loops:
-        launches, written = loop.total("kernels"), loop.total("written")
-        print(f"    {loop.name:18}{launches:4} kernels{written / 1e6:7.0f} MB")
-        if loop.inner_tests or loop.total("library_calls"):
-            yield f"{loop.name} holds a test by the host or a library call"
-        if _width(loop) == widest and launches > MOST_KERNELS[call]:
-            yield f"{loop.name} has {launches} kernels, over {MOST_KERNELS[call]}"
-        if _width(loop) == widest and written < LEAST_WRITTEN:
-            yield f"{loop.name} writes only {written / 1e6:.0f} MB"
+def blurred(x, *p):
+    return jnp.fft.irfft(jnp.fft.rfft(fits.sigmoid(x, *p)) * np.exp(-np.arange(17, dtype="f") / 9))
+
+
+PIXELS = np.indices((15, 15), np.float32).reshape(2, -1)
+BALL = cj.Constraint(lambda p, y: p @ p, None, 9)
+CASES = {
+    "fit": Case(fitting(fits.sigmoid), 4, 32, 15),
+    "bounded_fit": Case(fitting(fits.sigmoid, bounds=BOUNDS), 4, 32, 15),
+    "poisson_spot": Case(fitting(fits.spot, PIXELS, loss="poisson"), 5, 225, 20),
+    "minimize": Case(minimising(), 4, 32, 15),
+    "bounded_minimize": Case(minimising(bounds=BOUNDS), 4, 32, 15),
+    "24_parameters": Case(fitting(peaks), 24, 32, 45, False),
+    "fft": Case(fitting(blurred), 4, 32, 45, False),
+    "constraint": Case(minimising(constraints=BALL), 4, 32, 45, False),
+}
+
+
+def misses(name, case):
+    began, shapes = chips.cpu_seconds(), [(MEMBERS, k) for k in (case.parameters, case.points)]
+    program = chips.compile_for_h100(case.solve, *shapes)
+    seconds, in_kernel = chips.cpu_seconds() - began, "mosaic_gpu" in program.as_text()
+    scratch = program.memory_analysis().temp_size_in_bytes / (4 * MEMBERS * case.points)
+    path = "kernel" if in_kernel else "plain"
+    print(f"{name:18}{path:8}{seconds:5.0f} s   scratch {scratch:.1f} times the data", flush=True)
+    if in_kernel != case.in_kernel:
+        yield f"{name} takes the {path} path"
+    if seconds > case.seconds:
+        yield f"{name} compiles for over {case.seconds} s"
+    if in_kernel and scratch > MOST_SCRATCH:
+        yield f"{name} needs over {MOST_SCRATCH} times its data"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=MODELS, help=f"any of: {' '.join(MODELS)}")
-    models, misses = parser.parse_args().models, []
-    if unknown := set(models) - set(MODELS):
-        parser.error(f"unknown models: {' '.join(unknown)}")
-    print(f"JAX {jax.__version__}. A loop is named by its passes and its lanes.")
-    for model, call in itertools.product(models, MOST_KERNELS):
-        (program, scratch, seconds), title = compiled(call, model), f"{model}, {call}"
-        print(f"{title}: scratch {scratch:.1f} times the data, compiled in {seconds:.0f} s")
-        if scratch > MOST_SCRATCH:
-            misses.append(f"{title}: scratch is over {MOST_SCRATCH} times the data")
-        misses += [f"{title}: {miss}" for miss in check_passes(call, program)]
-        sys.stdout.flush()
-    return "\n".join(misses) or 0
+    parser.add_argument("cases", nargs="*", default=CASES, help=f"any of: {' '.join(CASES)}")
+    names = parser.parse_args().cases
+    if unknown := set(names) - set(CASES):
+        parser.error(f"unknown cases: {' '.join(unknown)}")
+    return "\n".join(miss for name in names for miss in misses(name, CASES[name])) or 0
 
 
 if __name__ == "__main__":

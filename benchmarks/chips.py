@@ -31,3 +31,8 @@ def compile_for_h100(function, *shapes):
     where = jax.sharding.make_single_device_sharding(found.devices[0])
     kinds = (jax.ShapeDtypeStruct(shape, "float32", sharding=where) for shape in shapes)
     return jax.jit(function).lower(*kinds).compile()
+
+
+def cpu_seconds():
+    """Of this process and the assemblers that it has run."""
+    return sum(os.times()[:4])

@@ -57,7 +57,7 @@ def _batch_judge(fun, args, axes, gtol, bounds=None):
     return judge
 
 
-def _rivals(solvers, fun, inputs, axes, gtol, mappings):
+def _rivals(solvers, fun, inputs, axes, gtol):
     def member(solver, x0, args):
         return solver(fun, x0, args, gtol, CAP)[0]
 
@@ -67,11 +67,11 @@ def _rivals(solvers, fun, inputs, axes, gtol, mappings):
             *inputs,
         )
         for name, solver in solvers.items()
-        for mapping in mappings
+        for mapping in MAPPINGS
     }
 
 
-def batch(workload, scale=1.0, mappings=tuple(MAPPINGS), **options):
+def batch(workload, scale=1.0, **options):
     make = minimisations.BATCHES[workload]
     fun, x0, args, in_axes, gtol = make(round(make.__defaults__[0] * scale))
     axes = _axes(in_axes, args)
@@ -81,7 +81,7 @@ def batch(workload, scale=1.0, mappings=tuple(MAPPINGS), **options):
             fun, x0, args, in_axes=in_axes, gtol=gtol, maxiter=CAP, **options
         ).x
 
-    rivals = _rivals(PEERS, fun, (x0, *args), axes, gtol, mappings)
+    rivals = _rivals(PEERS, fun, (x0, *args), axes, gtol)
     return Race(ours, rivals, _batch_judge(fun, args, axes, gtol), len(x0))
 
 
@@ -93,7 +93,7 @@ def bounded():
     def ours():
         return cj.minimize_batch(fun, x0, args, gtol=gtol, maxiter=CAP, bounds=bounds).x
 
-    rivals = _rivals(solvers, fun, (x0, *args), axes, gtol, MAPPINGS)
+    rivals = _rivals(solvers, fun, (x0, *args), axes, gtol)
     return Race(ours, rivals, _batch_judge(fun, args, axes, gtol, bounds), len(x0))
 
 

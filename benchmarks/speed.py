@@ -7,7 +7,7 @@ import time
 
 BATCHES = ("dose_response", "multistart", "bootstrap_logistic", "peaks")
 COSTS = ("bounded_step", "default_stop", "first_call")
-NAMES = (*BATCHES, "pool", "bounded", "gradient", "dense", "n=1e4", "n=1e6", *COSTS)
+NAMES = (*BATCHES, "bounded", "gradient", "dense", "n=1e4", "n=1e6", *COSTS)
 
 
 def timed(contestant):
@@ -65,7 +65,6 @@ def main():
 
     jax.config.update("jax_enable_x64", True)
     makers = {name: functools.partial(races.batch, name) for name in BATCHES} | {
-        "pool": lambda: races.batch("dose_response", mappings=("vmap",), schedule="pool"),
         "bounded": races.bounded,
         "gradient": races.gradient,
         "dense": lambda: races.smoothing(2000, "Optimistix", "dense"),
@@ -78,7 +77,7 @@ def main():
             getattr(costs, name)(options.rounds)
             continue
         race = makers[name]()
-        slow = name in ("pool", "dense", "n=1e6", "bounded", "bootstrap_logistic")
+        slow = name in ("dense", "n=1e6", "bounded", "bootstrap_logistic")
         run(name, race, min(options.rounds, 3) if slow else options.rounds)
 
 

@@ -6,6 +6,8 @@ import os
 import jax
 import pytest
 
+from conic_jax._numerics.platforms import forcing
+
 jax.config.update("jax_num_cpu_devices", 4)
 # Nearly all of the suite's time is compilation. The notebooks and benchmarks run optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -48,3 +50,10 @@ def _release_programs():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def path(request):
+    """Batches take the path that the test is given, whatever the device."""
+    with forcing(request.param):
+        yield request.param

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._batch import running, sharding
-from .._batch.plan import member_bytes
+from .._batch.plan import member_bytes, widths_of
 from .._iteration.methods import Method
 from .._iteration.state import Callback, State
 from .._numerics.aliases import ArrayStart, Bounds, InAxes, PyTree, UserCallable, X
@@ -20,8 +20,8 @@ from . import call, curvature, memory, objectives
 from . import constraints as limits
 from .constraints import ConstraintsInput
 from .entry import public
-from .keywords import MinimizeBatchKeywords, ScheduleName
-from .members import read_members, read_plan, with_rows
+from .keywords import MinimizeBatchKeywords
+from .members import read_members, with_rows
 
 
 @overload
@@ -59,8 +59,6 @@ def minimize_batch(
     history: bool | str = False,
     callback: Callback | None = None,
     progress: bool = False,
-    schedule: ScheduleName = "auto",
-    lanes: int | None = None,
 ) -> Result:
     """Solve many independent problems. Unlike under `vmap`, none waits for a slower one.
 
@@ -74,11 +72,6 @@ def minimize_batch(
             from member to member.
         callback: Sees each trial of each member, from several threads and in no fixed order.
         progress: Whether to show a bar that counts solved members. It needs an eager call.
-        schedule: `"sequential"` solves one member at a time on each core, which suits a CPU.
-            `"rounds"` steps very many together and then gathers those that still run, which suits
-            an accelerator. `"pool"` steps some in lockstep and refills their lanes from a queue.
-            `"auto"` chooses.
-        lanes: The width of the pool, or of a wide round. By itself it selects the pool.
 
     Returns:
         A `Result` with a leading axis on every array, in the order of the input.
@@ -95,7 +88,7 @@ def minimize_batch(
     if constraints is not None:
         settings, args, in_axes = with_statements(constraints, settings, x0, args, in_axes, bounds)
     inputs = fun, x0, args, in_axes, jac, bounds
-    return solve_many(settings, *inputs, callback, progress, schedule, lanes)
+    return solve_many(settings, *inputs, callback, progress)
 
 
 def with_statements(
@@ -126,8 +119,6 @@ def solve_many(
     bounds: Bounds = None,
     callback: Callback | None = None,
     progress: bool = False,
-    schedule: str = "auto",
-    lanes: int | None = None,
 ) -> Result:
     call.check_observers(callback, progress)
     jac, args = call.read_jac(fun, jac), with_rows(x0, call.read_args(args), in_axes)
@@ -151,8 +142,8 @@ def solve_many(
         memory.require(
             needed, f"The result of {members.size:,} members{history}", "Solve them in parts."
         )
-    plan = read_plan(schedule, lanes, settings, objective, members)
+    widths = widths_of(settings, objective, members)
     with listening(callback, False) as (handle, listener):
         inputs = settings.with_listener(handle), functions, objective, members
-        results = wait(listener, running.solve(*inputs, plan, progress, listener))
+        results = wait(listener, running.solve(*inputs, widths, progress, listener))
     return objectives.confirmed(results, fun, args, in_axes)

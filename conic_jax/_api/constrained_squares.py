@@ -78,8 +78,7 @@ def solve(functions: Functions, data: Data | Members, stated: Stated, options: O
         jax.tree.structure(data.data), [0 if v else None for v in data.mapped]
     )
     axes = *axes, (None, flags._replace(x0=None, box=None)), None
-    schedule, lanes = options.schedule, options.lanes
-    return _outcome(solve_many(*inputs, axes, None, stated.bounds, *observers, schedule, lanes))
+    return _outcome(solve_many(*inputs, axes, None, stated.bounds, *observers))
 
 
 def with_residuals(

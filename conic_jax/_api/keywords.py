@@ -13,7 +13,6 @@ from .constraints import ConstraintsInput
 
 Loss = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | UserCallable
 Jacobian = None | str | UserCallable
-ScheduleName = Literal["auto", "sequential", "pool", "rounds"]
 # Some parameters, by name or by index.
 Which = str | int | Sequence[str | int] | None
 
@@ -28,11 +27,6 @@ class _Observers(TypedDict, total=False):
     history: bool | str
     callback: Callback | None
     progress: bool
-
-
-class _Schedule(TypedDict, total=False):
-    schedule: ScheduleName
-    lanes: int | None
 
 
 class _Squares(_Limits, _Observers, total=False):
@@ -69,7 +63,7 @@ class MinimizeKeywords(InitKeywords, _Observers, total=False):
     constraints: ConstraintsInput
 
 
-class MinimizeBatchKeywords(MinimizeKeywords, _Schedule, total=False):
+class MinimizeBatchKeywords(MinimizeKeywords, total=False):
     in_axes: InAxes
 
 
@@ -77,7 +71,7 @@ class LeastSquaresKeywords(_Residuals, _SciPy):
     pass
 
 
-class LeastSquaresBatchKeywords(_Residuals, _Schedule, total=False):
+class LeastSquaresBatchKeywords(_Residuals, total=False):
     in_axes: InAxes
 
 
@@ -89,6 +83,6 @@ class CurveFitKeywords(_Squares, _SciPy, total=False):
     sigma_x: PyTree
 
 
-class CurveFitBatchKeywords(CurveFitKeywords, _Schedule, total=False):
+class CurveFitBatchKeywords(CurveFitKeywords, total=False):
     shared: Which
     axis: int | Sequence[int] | None

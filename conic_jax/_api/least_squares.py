@@ -38,7 +38,7 @@ from . import call, constrained_squares, memory
 from . import constraints as limits
 from .constraints import ConstraintsInput
 from .entry import public
-from .keywords import Jacobian, LeastSquaresBatchKeywords, LeastSquaresKeywords, Loss, ScheduleName
+from .keywords import Jacobian, LeastSquaresBatchKeywords, LeastSquaresKeywords, Loss
 from .members import first_member, read_members, with_rows
 from .residuals import (
     adapted_like,
@@ -297,8 +297,6 @@ def least_squares_batch(
     history: bool | str = False,
     callback: Callback | None = None,
     progress: bool = False,
-    schedule: ScheduleName = "auto",
-    lanes: int | None = None,
     kwargs: Mapping[str, PyTree] | None = None,
 ) -> LeastSquaresResult:
     """Many sums of squares. It is to `least_squares` as `minimize_batch` is to `minimize`.
@@ -313,7 +311,7 @@ def least_squares_batch(
     x0, bounds = _read_x0(residuals, x0), as_sides(bounds)
     args = with_rows(x0, call.read_args(args), in_axes)
     narrowing.check_tree(args, "args", batch=True)
-    options = read_options(gtol, maxiter, history, callback, progress, schedule, lanes)
+    options = read_options(gtol, maxiter, history, callback, progress)
     given, stated = _Call(residuals, kwargs, jac, has_aux, loss, f_scale), limits.read(constraints)
     read = read_members(x0, args, in_axes, bounds, Conic())
     (leaves, layout), inputs = read.data.x0, (x0, args, bounds, options.limits)

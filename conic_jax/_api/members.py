@@ -1,6 +1,5 @@
-"""Reading the arguments that only a batch has: `in_axes`, `schedule` and `lanes`."""
+"""Reading the members of a batch, by its `in_axes`."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._batch.members import Members
-from .._batch.plan import Plan, Rounds
 from .._data.arrays import is_foreign
 from .._data.trees import as_rows
 from .._iteration.methods import Method
@@ -16,9 +14,8 @@ from .._iteration.state import State
 from .._numerics.aliases import Bounds, InAxes, PyTree
 from .._numerics.host import unless_placed
 from .._numerics.trees import extract, is_array, is_concrete, is_data
-from .._problem.objective import Objective
 from .._problem.parameters import Layout, is_number
-from .._solve.settings import Data, Settings, Start
+from .._solve.settings import Data, Start
 from . import call
 
 
@@ -154,26 +151,3 @@ def read_members(
         flags += [v.ndim > len(slot.shape) for v, slot in zip(side, layout.slots, strict=True)]
     data = Data(start, extract(rest, is_data)[0], sides)
     return Members(data, tuple(flags), size).varying_alike()
-
-
-def check_schedule(schedule: str, lanes: int | None) -> None:
-    if schedule not in ("auto", "sequential", "pool", "rounds"):
-        raise ValueError(
-            f"schedule must be 'auto', 'sequential', 'pool' or 'rounds', not {schedule!r}."
-        )
-    if lanes is None:
-        return
-    if isinstance(lanes, bool) or not isinstance(lanes, numbers.Integral) or lanes < 1:
-        raise ValueError(f"lanes must be None or a whole number, 1 or more, not {lanes!r}.")
-    if schedule == "sequential":
-        raise ValueError("lanes has no meaning for schedule='sequential'. Use 'pool' or 'rounds'.")
-
-
-def read_plan(
-    schedule: str, lanes: int | None, settings: Settings, objective: Objective, members: Members
-) -> Plan:
-    check_schedule(schedule, lanes)
-    if lanes is None:
-        return Plan.named(schedule, settings, objective, members)
-    chosen = Rounds.of(int(lanes)) if schedule == "rounds" else int(lanes)
-    return Plan(chosen, chosen)

@@ -21,7 +21,6 @@ from .._numpy.function import Adapted, Example
 from .._squares.posing import Limits
 from .._squares.solving import Options
 from . import call
-from .members import check_schedule
 from .scipy_options import read_callback
 
 
@@ -118,8 +117,6 @@ def read_options(
     history: bool | str,
     callback: Callback | None,
     progress: bool,
-    schedule: str = "auto",
-    lanes: int | None = None,
     fall: ArrayLike | None = None,
 ) -> Options:
     settings, callback = (
@@ -127,7 +124,4 @@ def read_options(
         read_callback(callback),
     )
     call.check_observers(callback, progress)
-    check_schedule(schedule, lanes)
-    return Options(
-        Limits(*settings.limits, fall), history, callback, progress, schedule, lanes and int(lanes)
-    )
+    return Options(Limits(*settings.limits, fall), history, callback, progress)

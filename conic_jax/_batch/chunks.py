@@ -19,6 +19,7 @@ from jax.tree_util import PyTreeDef
 from .._numerics.aliases import EitherArray, PyTree
 from .._numerics.context import callers_settings, tracing_context
 from .._numerics.host import aligned_empty
+from .._numerics.platforms import Path, path_on
 from .._numerics.trees import record, static
 from .._problem.program import Program
 from .._solve.listener import Listener
@@ -31,6 +32,8 @@ _REMNANT = 0.001
 # The rate of an earlier call is trusted for a first chunk of this many seconds.
 _FIRST_CHUNK = 0.016
 _SMALL_BYTES = 2**14
+# The slowest members of so many blocks are waited for together.
+_WIDE_BLOCKS = 4
 # What the data and results of a chunk may take.
 CHUNK_BYTES = 2**21
 
@@ -135,9 +138,11 @@ class Shape(NamedTuple):
     lanes: int
     vectors: bool = False
 
-
-def is_cpu(device: jax.Device | None) -> bool:
-    return (jax.default_backend() if device is None else device.platform) == "cpu"
+    @classmethod
+    def of_blocks(cls, wide: int, members: int) -> "Shape":
+        """On an accelerator, with so many lanes in a wide block. There are at most three sizes."""
+        capacity = next((k for k in (wide // 64, wide // 4) if k >= members), _WIDE_BLOCKS * wide)
+        return cls(capacity, capacity, 1)
 
 
 class Job(NamedTuple):
@@ -176,7 +181,8 @@ class Job(NamedTuple):
             ]
             rows = dataclasses.replace(rows, arrays=blank)
             solvers[key] = Solver(function, shared, rows, shape.vectors)
-        return cls(solvers[key], shared, shape, cpu_cores() if is_cpu(device) else 1)
+        on_cpu = path_on(device) is Path.CPU
+        return cls(solvers[key], shared, shape, cpu_cores() if on_cpu else 1)
 
     def run(
         self,

@@ -7,13 +7,14 @@ import jax
 from jax import Array
 
 from .._numerics.host import committed_device
+from .._numerics.platforms import Path, path_on
 from .._problem.objective import Objective
 from .._solve.listener import Listener, counting
 from .._solve.result import Result
 from .._solve.settings import Settings
 from . import chunks
 from .members import Members
-from .plan import Plan, Rounds, Schedule, lanes_of, member_bytes
+from .plan import Widths, member_bytes
 from .schedules import solve_span
 
 # A chunk fills its lanes at least so many times, and a pool that has the members the second.
@@ -23,55 +24,46 @@ _LEAST_FILLS, _POOL_FILLS = 4, 64
 _LIGHT_WORK, _LIGHT_BYTES = 2**16, 2**22
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Chosen:
-    schedule: Schedule
-
-
 def _solve_chunk(
-    settings: Settings, objective: Objective, chosen: _Chosen, members: Members, count: Array
+    widths: Widths, settings: Settings, objective: Objective, members: Members, count: Array
 ) -> Result:
-    return solve_span(settings, objective, members, chosen.schedule, count)
+    assert widths.path is not None
+    return solve_span(widths, widths.path, settings, objective, members, count)
 
 
-def _schedule_and_capacity(
-    settings: Settings, objective: Objective, members: Members, plan: Plan, on_cpu: bool
-) -> tuple[Schedule, int]:
-    """Where it costs little, they are the same for any number of members."""
-    lanes = plan.cpu if on_cpu else plan.accelerator
-    if isinstance(lanes, Rounds):
-        fitting = (k for k in (lanes.narrow, lanes.wide) if k >= members.size)
-        return lanes, next(fitting, _LEAST_FILLS * lanes.wide)
+def _on_cpu(
+    settings: Settings, objective: Objective, members: Members, lanes: int | None
+) -> tuple[int | None, chunks.Shape]:
+    """The lanes and the chunks. If it costs little, they are the same for any batch size."""
     each = member_bytes(settings, objective, members.data.layout) + members.own_bytes
     capacity = max(chunks.CHUNK_BYTES // each, 1)
     if lanes is None:
-        return None, capacity
-    workers = chunks.cpu_cores() if on_cpu else 1
-    share = 1 << (math.ceil(members.size / workers) - 1).bit_length()
+        return None, chunks.Shape(capacity, 1, 1)
+    share = 1 << (math.ceil(members.size / chunks.cpu_cores()) - 1).bit_length()
     if objective.work <= _LIGHT_WORK and lanes * each <= _LIGHT_BYTES:
         capacity = max(capacity, _LEAST_FILLS * lanes)
     else:
         lanes = min(lanes, share)
     capacity = max(capacity, min(_POOL_FILLS * lanes, share))
-    return lanes, capacity - capacity % lanes
+    return lanes, chunks.Shape(capacity - capacity % lanes, _LEAST_FILLS * lanes, lanes)
 
 
 def solve(
     settings: Settings,
     objective: Objective,
     members: Members,
-    plan: Plan,
+    widths: Widths,
     progress: bool,
     listener: Listener | None,
 ) -> Result:
     device = committed_device((settings, objective, members))
-    schedule, capacity = _schedule_and_capacity(
-        settings, objective, members, plan, chunks.is_cpu(device)
-    )
-    lanes = lanes_of(schedule, capacity)
-    least = lanes * (_LEAST_FILLS if isinstance(schedule, int) else 1)
-    shared, shape = (settings, objective, _Chosen(schedule)), chunks.Shape(capacity, least, lanes)
+    widths = dataclasses.replace(widths, path=widths.path or path_on(device))
+    if widths.path is Path.CPU:
+        lanes, shape = _on_cpu(settings, objective, members, widths.cpu)
+        widths = dataclasses.replace(widths, cpu=lanes)
+    else:
+        shape = chunks.Shape.of_blocks(widths.wide, members.size)
+    shared = widths, settings, objective
     job = chunks.Job.of(_solve_chunk, objective.program, shared, members, shape, device)
     with counting(progress, members.size) as solved:
         return jax.device_put(job.run(members, listener, solved), device, may_alias=True)

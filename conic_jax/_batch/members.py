@@ -46,8 +46,7 @@ class Members(Generic[Data]):
     def with_columns(self, columns: list[Array]) -> Data:
         return extract(self.data, self.mapped)[1](columns)
 
-    def taken(self, chosen: slice | np.ndarray) -> "Members[Data]":
-        """These members of a batch that is at hand."""
+    def taken(self, chosen: slice | np.ndarray | Array) -> "Members[Data]":
         columns = [v[chosen] for v in self.columns()]
         return Members(self.with_columns(columns), self.mapped, len(columns[0]))
 

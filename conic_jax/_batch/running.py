@@ -1,6 +1,6 @@
 """Running a batch: in chunks from Python if the call is eager, else as one program."""
 
-from collections.abc import Callable
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from .._solve.settings import Settings
 from .._solve.staging import compiled, traced
 from . import eager, sharding
 from .members import Members
-from .plan import Plan, Schedule
+from .plan import Widths
 from .schedules import solve_span
 
 
@@ -30,20 +30,22 @@ def solve(
     functions: Functions,
     objective: Objective,
     members: Members,
-    plan: Plan,
+    widths: Widths,
     progress: bool,
     listener: Listener | None,
 ) -> Result:
     placement = sharding.placement(members)
     if placement is None and members.size > 0 and is_eager((settings, objective, members)):
-        return eager.solve(settings, objective, members, plan, progress, listener)
+        return eager.solve(settings, objective, members, widths, progress, listener)
     sharding.check_progress(progress and members.size > 0)
     if placement is None:
-        return compiled(_solve_all, objective.program)(settings, objective, members, plan)
+        return compiled(_solve_all, objective.program)(settings, objective, members, widths)
     if sharding.is_typed_by_mesh(objective.captured):
         return compiled(_solve_in_lockstep, objective.program)(settings, objective, members)
     objective = traced(_trace_on_shard, functions, placement, members)
-    return compiled(_solve_shards, objective.program)(placement, settings, objective, members, plan)
+    return compiled(_solve_shards, objective.program)(
+        placement, settings, objective, members, widths
+    )
 
 
 def _trace(functions: Functions, members: Members) -> Objective:
@@ -63,10 +65,10 @@ def _solve_shards(
     settings: Settings,
     objective: Objective,
     members: Members,
-    plan: Plan,
+    widths: Widths,
 ) -> Result:
     def on_shard(own: Members, settings: Settings, objective: Objective) -> Result:
-        return _solve_all(settings, objective, own, plan)
+        return _solve_all(settings, objective, own, widths)
 
     return sharding.shard_by_shard(on_shard, placement, members, settings, objective)
 
@@ -80,23 +82,16 @@ def _solve_in_lockstep(settings: Settings, objective: Objective, members: Member
     return jax.vmap(one)(sharding.spread_alike(members.columns()))
 
 
-def _solve_all(settings: Settings, objective: Objective, members: Members, plan: Plan) -> Result:
+def _solve_all(
+    settings: Settings, objective: Objective, members: Members, widths: Widths
+) -> Result:
     """The whole batch as one differentiable program."""
     if members.size == 0:
         one = jax.eval_shape(lambda: driver.solve(settings, objective, members.blank()))
         return jax.tree.map(lambda v: jnp.zeros((0, *v.shape), v.dtype), one)
 
-    def on(schedule: Schedule) -> Callable[..., Result]:
-        return lambda settings, objective, members, size: solve_span(
-            settings, objective, members, schedule, size
-        )
-
     inputs = *lax.stop_gradient((settings, objective, members)), jnp.int32(members.size)
-    # The platform is known only at lowering: an export may be for another.
-    if plan.cpu == plan.accelerator:
-        results = on(plan.cpu)(*inputs)
-    else:
-        results = by_platform(on(plan.cpu), on(plan.accelerator), *inputs)
+    results = by_platform(functools.partial(solve_span, widths), widths.path, *inputs)
 
     def deliver(columns: list[Array], result: Result) -> Result:
         problem = driver.pose(settings, objective, members.with_columns(columns))

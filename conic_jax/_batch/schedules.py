@@ -1,26 +1,74 @@
-"""The minimiser for members of a batch, in any schedule, inside one compiled program."""
+"""The minimiser for the members of a batch, on any path, inside one compiled program."""
 
+import functools
+
+import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
+from .._iteration.methods import Conic
+from .._iteration.state import State
+from .._iteration.status import Status
+from .._iteration.stop import parts
+from .._kernel.launch import Search
+from .._numerics.linalg import dot, norm
+from .._numerics.platforms import Path
 from .._problem.objective import Objective
-from .._solve import driver
+from .._solve import driver, passes
+from .._solve.driver import Run
 from .._solve.posing import Problem
 from .._solve.result import Result
-from .._solve.settings import Settings
-from . import pool, rounds
-from .lockstep import Lockstep
+from .._solve.settings import Data, Settings
+from . import blocks, pool
 from .members import Members
-from .plan import Rounds, Schedule, lanes_of
+from .plan import Widths
 from .spans import one_by_one
 
+# What a search reads: what the members share, and one member's data.
+Inputs = tuple[tuple[Settings, Objective], Data]
+# Two programs' values of f may differ by this power of eps of it, and by so many roundings of its
+# fall. A gradient may exceed gtol by the third factor, for it is summed in another order.
+_SAME_VALUE, _ROUNDINGS, _SAME_GRADIENT = 0.5, 100, 1.1
 
-def solve_span(
-    settings: Settings, objective: Objective, members: Members, schedule: Schedule, size: Array
+
+def _posed(inputs: Inputs) -> Problem:
+    return driver.pose(*inputs[0], inputs[1])
+
+
+_SEARCH = Search(
+    begin=lambda inputs: driver.begin(inputs[0][0], _posed(inputs)).state,
+    going=passes.running,
+    advance=lambda inputs, state: passes.step_or_probe(_posed(inputs).objective, state)[0],
+    finish=lambda inputs, state: driver.plain_result(
+        driver.check_curvature(_posed(inputs).objective, Run(state, None))
+    ),
+)
+
+
+def _is_stationary(state: State, allowed: Array) -> Array:
+    if state._gtol is not None:
+        return norm(state._projected_g) <= _SAME_GRADIENT * state._gtol
+    lifted = parts(state)[0].metric.lift(state._projected_g)
+    return dot(lifted, lifted) / 2 <= allowed
+
+
+def _stands(inputs: Inputs, result: Result) -> Array:
+    """Whether f is what the search says, and for a success, whether its gradient leaves no fall."""
+    problem, state = _posed(inputs), result._whole(result._rest.unpack())
+    if state._constraints is not None:  # No kernel takes constraints, so XLA has found this.
+        return state.done
+    at = passes.evaluate(problem.objective, state.x)
+    fall, eps = problem.objective.value(problem.x) - at.f, state._eps
+    allowed = eps**_SAME_VALUE * jnp.abs(at.f) + _ROUNDINGS * eps * jnp.abs(fall)
+    inside = True if problem.box is None else (problem.box.project(state.x) == state.x).all()
+    sound = state.done & inside & (jnp.abs(at.f - state.f) <= allowed) & (fall >= -allowed)
+    failed = state.status != Status.SUCCESS.value
+    return sound & (failed | _is_stationary(state._replace(g=at.g), allowed))
+
+
+def _in_lanes(
+    settings: Settings, objective: Objective, lanes: int | None, members: Members, size: Array
 ) -> Result:
-    """The first `size` members."""
-    objective, members = lax.stop_gradient((objective, members))
-    if isinstance(schedule, Rounds):
-        return rounds.solve_span(Lockstep(settings, objective, members), schedule, size)
     capacity, axes = members.size, objective.varying
 
     def member(index: Array) -> Problem:
@@ -29,6 +77,34 @@ def solve_span(
     def solve(index: Array) -> Result:
         return driver.plain_result(driver.iterate(settings, member(index)))
 
-    if schedule is None:
+    if lanes is None:
         return one_by_one(solve, size, capacity, axes)
-    return pool.solve_span(settings, member, size, capacity, lanes_of(schedule, capacity), axes)
+    return pool.solve_span(settings, member, size, capacity, min(lanes, capacity), axes)
+
+
+def solve_span(
+    widths: Widths,
+    path: Path,
+    settings: Settings,
+    objective: Objective,
+    members: Members,
+    size: Array,
+) -> Result:
+    """The first `size` members."""
+    objective, members = lax.stop_gradient((objective, members))
+    solved = functools.partial(_in_lanes, settings, objective, widths.on(path))
+    if path is Path.CPU:
+        return solved(members, size)
+
+    def confirmed(block: Members, results: Result) -> tuple[Result, Array]:
+        def stands(columns: list[Array], result: Result) -> Array:
+            return _stands(((settings, objective), block.with_columns(columns)), result)
+
+        return results, jax.vmap(stands)(block.columns(), results)
+
+    watched = settings.history or settings.handle is not None
+    dense = settings.method._has_matrix(members.data.layout.size)
+    exact = isinstance(settings.method, Conic) and settings.method.curvature == "exact"
+    path = path if dense and not exact and objective.constraints is None else Path.PLAIN
+    stages = blocks.Stages((settings, objective), None if watched else _SEARCH, confirmed, solved)
+    return blocks.solve(stages, members, size, widths.wide, path, objective.varying)

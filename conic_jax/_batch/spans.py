@@ -26,10 +26,6 @@ def blank_rows(template: PyTree, capacity: int, axes: frozenset[str]) -> PyTree:
     return jax.tree.map(lambda v: vary(jnp.zeros((capacity, *v.shape), v.dtype), axes), template)
 
 
-def rows_from(rows: Array, first: Array, size: int) -> Array:
-    return lax.dynamic_slice_in_dim(rows, first, size, allow_negative_indices=False)
-
-
 def put(rows: Array, new: Array, first: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_slice_in_dim(rows, new, first, axis, allow_negative_indices=False)
 

@@ -14,9 +14,10 @@ from jax import Array
 from .._api.batch import minimize_batch
 from .._fitting.curve_fit import curve_fit_batch
 from .._numerics.aliases import PyTree
+from .._numerics.platforms import Path, forcing
 from . import fits, minimisations, peers
 
-OURS, CAP = "conic_jax", 1000
+OURS, PLAIN, CAP = "conic_jax", "conic_jax, no kernel", 1000
 BATCHES: dict[str, Callable[..., tuple]] = {**fits.BATCHES, **minimisations.BATCHES}
 # A fit is solved if its χ² is within this fraction of the least that any contestant found.
 _NEAR_BEST = 1e-4
@@ -39,14 +40,41 @@ def _installed(peers: dict[str, Callable]) -> dict[str, Callable]:
     return {name: v for name, v in peers.items() if importlib.util.find_spec(name.lower())}
 
 
+class _Compiled:
+    """Our call under `jit`, on this path or on the device's own. Its first run compiles it."""
+
+    def __init__(self, ours: Callable, inputs: tuple[Array, ...], path: Path | None) -> None:
+        self._ours, self._inputs, self._path = ours, inputs, path
+
+    @functools.cached_property
+    def _program(self) -> jax.stages.Compiled:
+        with forcing(self._path):
+            return jax.jit(lambda *inputs: self._ours(*inputs)).lower(*self._inputs).compile()
+
+    def __call__(self) -> PyTree:
+        return self._program(*self._inputs)
+
+    @property
+    def taken(self) -> str:
+        return "kernel" if "mosaic_gpu" in (self._program.as_text() or "") else "plain"
+
+
+def path_of(solver: str, run: Run) -> str:
+    """The path that our batch took. A peer has none."""
+    return run.taken if isinstance(run, _Compiled) else "CPU" * (solver == OURS)
+
+
 def _field(
     ours: Callable, rivals: dict[str, Callable], inputs: tuple[Array, ...], axes: tuple
 ) -> dict[str, list[Run]]:
     """On a CPU our call is eager, to use every core. Elsewhere `jit` keeps it on the device."""
     on_cpu = jax.default_backend() == "cpu"
-    field: dict[str, list[Run]] = {
-        OURS: [functools.partial(ours if on_cpu else jax.jit(ours), *inputs)]
-    }
+    field: dict[str, list[Run]] = {OURS: [functools.partial(ours, *inputs)]}
+    if not on_cpu:
+        field = {
+            OURS: [_Compiled(ours, inputs, None)],
+            PLAIN: [_Compiled(ours, inputs, Path.PLAIN)],
+        }
     for name, solve in _installed(rivals).items():
         blocks = _CPU_BLOCKS if on_cpu else _ACCELERATOR_BLOCKS
         field[name] = [

@@ -20,6 +20,7 @@ _TITLES = (
     "batch",
     "members",
     "solver",
+    "path",
     "first call, s",
     "warm, ms",
     "solves a second",
@@ -49,7 +50,8 @@ def _rows(name: str, race: races.Race) -> Iterator[str]:
     for (solver, run), flags in zip(best.items(), solved, strict=True):
         speed = f"{1e3 * warm[run]:.1f}", f"{race.size / warm[run]:,.0f}"
         outcome = f"{np.mean(flags):.2%}", f"{warm[run] / warm[best[races.OURS]]:.2f}"
-        yield _row(name, f"{race.size:,}", solver, f"{first[run][0]:.1f}", *speed, *outcome)
+        who = name, f"{race.size:,}", solver, races.path_of(solver, run)
+        yield _row(*who, f"{first[run][0]:.1f}", *speed, *outcome)
 
 
 def _setting(float64: bool) -> str:

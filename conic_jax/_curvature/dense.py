@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .._numerics.control import cond, materialised, short_loop
+from .._numerics.control import cond, materialised, while_loop
 from .._numerics.linalg import combine, count, divide, dot, matmul, outer, times, unit
 from .._numerics.trees import record
 from .._problem.box import StepBounds
@@ -162,7 +162,7 @@ class Dense:
             at = _first(left)
             return *_hold(Z, at, w), left & ~at
 
-        Z, w, _ = short_loop(lambda carry: count(carry[2]) > 0, part, (self.Z, w, which), w.size)
+        Z, w, _ = while_loop(lambda carry: count(carry[2]) > 0, part, (self.Z, w, which))
         return Dense(Z), w
 
     def on_face(self, r: Array, held: Array) -> Array:
@@ -190,9 +190,7 @@ class Dense:
         zero = jnp.zeros_like(move.s)
         whole = Move(jnp.where(room.held, 0, move.s), move.w)
         start = _Path(self.Z, Move(zero, jnp.zeros_like(move.w)), whole, room.held)
-        _, done, rest, _ = short_loop(
-            lambda path: count(crossing(path)) > 0, to_next_bound, start, zero.size
-        )
+        _, done, rest, _ = while_loop(lambda path: count(crossing(path)) > 0, to_next_bound, start)
         return Move(done.s + rest.s, done.w + rest.w)
 
     # The loop needs none of what follows. Products with B itself cost a factorisation.

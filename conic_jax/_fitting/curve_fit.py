@@ -16,7 +16,6 @@ from .._api.keywords import (
     CurveFitKeywords,
     Jacobian,
     Loss,
-    ScheduleName,
     Which,
 )
 from .._api.residuals import read_options
@@ -238,8 +237,6 @@ def curve_fit_batch(
     progress: bool = False,
     shared: Which = None,
     axis: int | Sequence[int] | None = None,
-    schedule: ScheduleName = "auto",
-    lanes: int | None = None,
     **scipy_options: object,
 ) -> Fit:
     """`curve_fit` for each row of `ydata`, run as `minimize_batch` runs its members.
@@ -264,7 +261,7 @@ def curve_fit_batch(
     """
     options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
     maxiter, fall = read_maxiter(maxiter, scipy_options), read_fall(scipy_options, gtol)
-    run = read_options(None, maxiter, history, callback, progress, schedule, lanes, fall)
+    run = read_options(None, maxiter, history, callback, progress, fall)
     stated, eager = limits.read(constraints), is_concrete((run.limits, starts, key))
     given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, stated, eager, shared, axis)
     return _fit(given, True, starts, key, run)

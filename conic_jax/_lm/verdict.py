@@ -153,8 +153,8 @@ def _with_probes(inquiry: Inquiry, end: End, scales: Scales, rules: Rules) -> In
     return _advanced(inquiry, end.best.x, scales, rules)
 
 
-def examined(inquiry: Inquiry, end: End, rules: Rules) -> Inquiry:
-    """The inquiry after its next descent has come to this end."""
+def at_first_sight(inquiry: Inquiry, end: End, rules: Rules) -> tuple[Inquiry, Scales, Numbers]:
+    """The inquiry if this end of its next descent is taken as it is, and whether it is in doubt."""
     task, own = inquiry.task, inquiry.next.target == np.inf
     last = only_where(own, lambda v: v, (end,), inquiry.end)
     scales, (_, _, sums), status = Scales.of(last, task, rules), last.best, last.status
@@ -178,6 +178,12 @@ def examined(inquiry: Inquiry, end: End, rules: Rules) -> Inquiry:
         accepted_steps=inquiry.accepted_steps + own * end.accepted_steps,
     )
     doubted = judged & (~plain | rules.doubts_slopes | some(scales.dependent))
+    return inquiry, scales, doubted
+
+
+def examined(inquiry: Inquiry, end: End, rules: Rules) -> Inquiry:
+    """The inquiry after its next descent has come to this end."""
+    inquiry, scales, doubted = at_first_sight(inquiry, end, rules)
     return only_where(
         doubted, functools.partial(_with_probes, rules=rules), (inquiry, end, scales), inquiry
     )

@@ -1,18 +1,19 @@
 """Control flow over pytrees that also type-checks under `shard_map` and on explicit meshes."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from .aliases import PyTree
 from .context import on_mesh
 
 T = TypeVar("T")
-_MOST_TRIPS = "most_trips_"
+_fusing = contextvars.ContextVar("fusing", default=False)
 
 
 def select(condition: Array, yes: T, no: T) -> T:
@@ -22,7 +23,17 @@ def select(condition: Array, yes: T, no: T) -> T:
 
 def materialised(value: T) -> T:
     """`value`, computed once. Otherwise XLA repeats cheap arithmetic in each of its users."""
-    return lax.optimization_barrier(value)
+    return value if _fusing.get() else lax.optimization_barrier(value)
+
+
+@contextlib.contextmanager
+def fusing_freely() -> Iterator[None]:
+    """Nothing is `materialised` inside. On an accelerator, to repeat costs less than a launch."""
+    token = _fusing.set(True)
+    try:
+        yield
+    finally:
+        _fusing.reset(token)
 
 
 def typed_like(tree: T, anchor: Array) -> T:
@@ -56,18 +67,6 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) ->
     return lax.while_loop(
         going, lambda carry: typed_like(body(carry), anchor), typed_like(start, anchor)
     )
-
-
-def short_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T, most: int) -> T:
-    """A `while_loop` that is sure to end within `most` trips, and so may be unrolled."""
-    with jax.named_scope(f"{_MOST_TRIPS}{most}"):
-        return while_loop(going, body, start)
-
-
-def most_trips(eqn: core.JaxprEqn) -> int:
-    """The bound of the `short_loop` that this equation is, or 0 for another loop."""
-    scope = str(eqn.source_info.name_stack).rpartition("/")[2]
-    return int(scope.removeprefix(_MOST_TRIPS)) if scope.startswith(_MOST_TRIPS) else 0
 
 
 def where_needed(needed: Array, function: Callable[..., T], operands: tuple, otherwise: T) -> T:

@@ -1,6 +1,10 @@
-"""Code for a CPU and code for an accelerator, chosen when the program is lowered."""
+"""The path that a batch takes on each platform, which is chosen when its program is lowered."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+import enum
+import functools
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -14,26 +18,66 @@ from .context import callers_settings, on_mesh
 T = TypeVar("T")
 Flat = Callable[..., list[Array]]
 
+
+@jax.tree_util.register_static
+class Path(enum.Enum):
+    """A kernel that cannot be made gives way to the plain path."""
+
+    CPU = enum.auto()
+    PLAIN = enum.auto()
+    KERNEL = enum.auto()
+    INTERPRETED = enum.auto()  # The kernel, in Pallas's interpreter.
+
+
+_forced: contextvars.ContextVar[Path | None] = contextvars.ContextVar("forced", default=None)
 _choice = core.Primitive("by_platform")
 _choice.multiple_results = True
 
 
-def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *operands: PyTree) -> T:
-    """As `lax.platform_dependent`, but `accelerator` is traced only for a program that needs it.
+@contextlib.contextmanager
+def forcing(path: Path | None) -> Iterator[None]:
+    """For tests and benchmarks: the batches that are called inside take this path on any device."""
+    token = _forced.set(path)
+    try:
+        yield
+    finally:
+        _forced.reset(token)
 
-    The functions must not close over traced values, and cannot be differentiated.
+
+def forced() -> Path | None:
+    return _forced.get()
+
+
+def path_on(device: jax.Device | None) -> Path:
+    """That of an eager batch."""
+    device = device or jax.devices()[0]
+    if device.platform == "cpu":
+        return forced() or Path.CPU
+    return forced() or (
+        Path.KERNEL if "cuda" in device.client.platform_version.lower() else Path.PLAIN
+    )
+
+
+def by_platform(run: Callable[..., T], path: Path | None, *operands: PyTree) -> T:
+    """`run(path, *operands)`. Unless the `path` is given, it is that of the lowering's platform.
+
+    Unlike with `lax.platform_dependent`, an accelerator's path is traced only for a program that
+    needs it. `run` must not close over traced values, and cannot be differentiated.
     """
+    if path is not None:
+        return run(path, *operands)
+    cpu, plain = (functools.partial(run, v) for v in (Path.CPU, Path.PLAIN))
     arrays, treedef = jax.tree.flatten(operands)
     if any(map(on_mesh, arrays)):  # Their types hold only inside the caller's context.
-        return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+        return lax.platform_dependent(*operands, cpu=cpu, default=plain)
     closed, shapes = jax.make_jaxpr(cpu, return_shape=True)(*operands)
     if closed.effects:
-        return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+        return lax.platform_dependent(*operands, cpu=cpu, default=plain)
     settings = callers_settings()
 
-    def later(*arrays: Array) -> list[Array]:
+    def later(path: Path, *arrays: Array) -> list[Array]:
         with settings():
-            return jax.tree.leaves(accelerator(*jax.tree.unflatten(treedef, arrays)))
+            return jax.tree.leaves(run(path, *jax.tree.unflatten(treedef, arrays)))
 
     return jax.tree.unflatten(
         jax.tree.structure(shapes), _choice.bind(*arrays, cpu=closed, other=later)
@@ -43,17 +87,21 @@ def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *operands:
 def _batched(
     arrays: list[Array], axes: list, cpu: core.ClosedJaxpr, other: Flat
 ) -> tuple[list[Array], list[int]]:
-    mapped = (jax.vmap(function, tuple(axes)) for function in (core.jaxpr_as_fun(cpu), other))
-    outputs = by_platform(*mapped, *arrays)
+    def mapped(path: Path, *arrays: Array) -> list[Array]:
+        # A kernel has its lanes already, and takes no others.
+        run = core.jaxpr_as_fun(cpu) if path is Path.CPU else functools.partial(other, Path.PLAIN)
+        return jax.vmap(run, tuple(axes))(*arrays)
+
+    outputs = by_platform(mapped, None, *arrays)
     return outputs, [0] * len(outputs)
 
 
-def _on_cpu(*arrays: Array, cpu: core.ClosedJaxpr, other: Flat) -> list[Array]:
-    return core.jaxpr_as_fun(cpu)(*arrays)
+def _on(path: Path, *arrays: Array, cpu: core.ClosedJaxpr, other: Flat) -> list[Array]:
+    return core.jaxpr_as_fun(cpu)(*arrays) if path is Path.CPU else other(path, *arrays)
 
 
-_choice.def_impl(_on_cpu)  # Without jit, it runs anywhere.
+_choice.def_impl(functools.partial(_on, Path.CPU))  # Without jit, it runs anywhere.
 _choice.def_abstract_eval(lambda *_, cpu, other: cpu.out_avals)
 batching.primitive_batchers[_choice] = _batched
-mlir.register_lowering(_choice, mlir.lower_fun(_on_cpu), platform="cpu")
-mlir.register_lowering(_choice, mlir.lower_fun(lambda *arrays, cpu, other: other(*arrays)))
+for _path, _platform in (Path.CPU, "cpu"), (Path.KERNEL, "cuda"), (Path.PLAIN, None):
+    mlir.register_lowering(_choice, mlir.lower_fun(functools.partial(_on, _path)), _platform)

@@ -4,7 +4,6 @@ Each function here takes and gives its descents with the members on the last axi
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._batch.members import Members
+from .._batch.plan import Widths
 from .._batch.spans import flagged_first, one_by_one
 from .._iteration.status import Status
 from .._lm import dense, step
@@ -180,15 +180,6 @@ def _in_turn(engine: Engine, members: Members, rows: Array, order: Array, size: 
     return jnp.zeros_like(ends).at[order].set(ends, unique_indices=True)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Widths:
-    """The lanes on a CPU and on an accelerator. None solves one member at a time."""
-
-    cpu: int | None
-    accelerator: int | None
-
-
 @leniently
 def _run(
     width: int | None,
@@ -222,10 +213,7 @@ def in_program(
 ) -> tuple[End, History | None]:
     """The platform is known only at lowering: an export may be for another."""
     inputs = engine, members, packed((descent, log)).T, flagged_first(wanted), count(wanted)
-    cpu, accelerator = (functools.partial(_run, v) for v in (widths.cpu, widths.accelerator))
-    ends = (
-        cpu(*inputs) if widths.cpu == widths.accelerator else by_platform(cpu, accelerator, *inputs)
-    )
+    ends = by_platform(lambda path, *inputs: _run(widths.on(path), *inputs), widths.path, *inputs)
     return unpacked_ends(engine, ends.T, len(descent.x))
 
 

@@ -14,21 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._batch import chunks, sharding
+from .._batch import blocks, chunks, sharding
 from .._batch.members import Members
-from .._batch.plan import Rounds
+from .._batch.plan import ONE_AT_A_TIME, Widths
 from .._lm.kinds import Descent, End
 from .._lm.verdict import Inquiry
 from .._numerics.aliases import Numbers, PyTree
 from .._numerics.context import is_eager, leniently, vary
 from .._numerics.host import committed_device, concatenated
 from .._numerics.lanes import LARGEST_UNROLLED
+from .._numerics.platforms import Path, by_platform, forced, path_on
 from .._numerics.trees import constant
 from .._solve.history import HISTORY_ROWS, History
 from .._solve.listener import Listener, counting, listening, wait
 from .._solve.staging import compiled
-from . import batches, descents, padding, posing, solving
-from .batches import Engine, Widths
+from . import accelerated, batches, descents, padding, posing, solving
+from .batches import Engine
 from .outcome import Found, found_by, in_precision, rows_first
 from .posing import Functions, Limits
 from .problem import Data, Problem, padded
@@ -60,29 +61,18 @@ def _end_bytes(engine: Engine, members: Members) -> int:
     return (3 * n * n * engine.is_dense + 10 * n + 16 + history) * members.data.x0.dtype.itemsize
 
 
-def widths_of(engine: Engine, members: Members, options: Options) -> Widths:
+def widths_of(engine: Engine, members: Members) -> Widths:
     function, x0 = engine.problem.function, members.data.x0
     watched = engine.handle is not None or engine.history
     # A host would be called for the idle lanes too.
-    if (
-        options.schedule == "sequential"
-        or watched
-        or function.program.calls_host
-        or not engine.is_dense
-    ):
-        return Widths(None, None)
-    if options.lanes is not None:
-        return Widths(options.lanes, options.lanes)
+    if watched or function.program.calls_host or not engine.is_dense:
+        return ONE_AT_A_TIME
     entries = function.program.largest * (x0.shape[-1] + 1)
     each = 4 * _end_bytes(engine, members) + members.own_bytes + entries * x0.dtype.itemsize
-    wide = Rounds.filling(each).wide
-    short = (
-        x0.shape[-1] <= LARGEST_UNROLLED and members.data.observed.y.shape[-1] <= _LONGEST_IN_LANES
-    )
-    in_lanes = (short and function.program.work < np.inf) or options.schedule == "pool"
-    return Widths(
-        wide if options.schedule == "rounds" else min(_CPU_LANES, wide) if in_lanes else None, wide
-    )
+    wide, points = blocks.wide_lanes(each), members.data.observed.y.shape[-1]
+    short = x0.shape[-1] <= LARGEST_UNROLLED and points <= _LONGEST_IN_LANES
+    in_lanes = short and function.program.work < np.inf
+    return Widths(min(_CPU_LANES, wide) if in_lanes else None, wide, forced())
 
 
 def _with_rows(members: Members, rows: Numbers) -> Members:
@@ -172,21 +162,18 @@ def chunked_batch(
     solved: Counter = _uncounted,
 ) -> Batch:
     device, dtype = committed_device((engine, members)), members.data.x0.dtype
-    task, on_cpu = _eager_task(engine, members, limits, dtype), chunks.is_cpu(device)
+    task = _eager_task(engine, members, limits, dtype)
+    on_cpu = (widths.path or path_on(device)) is Path.CPU
     engine, members = _padded(engine, members, padding.LEAST_FOR_MANY)
-    width, each = (
-        widths.cpu if on_cpu else widths.accelerator,
-        _end_bytes(engine, members) + members.own_bytes,
-    )
-    if width is not None and not on_cpu:
-        width = next((k for k in (width // 256, width // 16) if k >= members.size), width)
+    width = widths.cpu if on_cpu else chunks.Shape.of_blocks(widths.wide, members.size).capacity
+    width, each = width and min(width, widths.wide), _end_bytes(engine, members) + members.own_bytes
     least = _LEAST_FILLS * (width or 0) or 1
     shape = chunks.Shape(max(chunks.CHUNK_BYTES // each, least), least, width or 1, vectors=on_cpu)
 
     @functools.cache
     def job(columns: int) -> chunks.Job:
         both = _with_rows(members, np.zeros((0, columns), dtype))
-        shared = engine, Widths(width, width)
+        shared = engine, Widths(width, 1, Path.CPU)
         return chunks.Job.of(
             batches.in_chunk, engine.problem.function.program, shared, both, shape, device
         )
@@ -205,6 +192,59 @@ def chunked_batch(
     # One at a time, a lane takes only the probes that are needed.
     most = 0 if width is None else _PART_BYTES // 4 // each
     return Batch(engine, members, task, descend, most_at_once=most)
+
+
+@leniently
+def _found_on(
+    widths: Widths,
+    with_inverse: bool,
+    path: Path,
+    engine: Engine,
+    limits: Limits,
+    members: Members,
+    size: Array,
+) -> Found:
+    """For the first `size` members, inside a program. It has no derivatives."""
+    widths = dataclasses.replace(widths, path=path)
+
+    def solved(block: Members, _: Array) -> Found:
+        return traced_batch(engine, block, limits, widths).found(with_inverse)
+
+    if path is Path.CPU:
+        return solved(members, size)
+    engine, members = _padded(engine, jax.tree.map(jnp.asarray, members), None)
+    function, n = engine.problem.function, members.data.x0.shape[-1]
+    # Any derivative that is given is probed, which no search does.
+    search = None if engine.rules.doubts_slopes else accelerated.SEARCH
+    confirmed = functools.partial(accelerated.confirmed, engine, limits, with_inverse)
+    in_kernel = function.point is not None and n <= LARGEST_UNROLLED
+    stages = blocks.Stages((engine, limits), search, confirmed, solved)
+    path = path if in_kernel else Path.PLAIN
+    return blocks.solve(stages, members, size, widths.wide, path, function.varying)
+
+
+def _found_in_chunk(widths: Widths, wanted: Wanted, *inputs: PyTree) -> Found:
+    assert widths.path is not None
+    return _found_on(widths, wanted.inverse, widths.path, *inputs)
+
+
+def _on_accelerator(
+    engine: Engine,
+    members: Members,
+    limits: Limits,
+    wanted: Wanted,
+    widths: Widths,
+    solved: Counter,
+) -> Found:
+    """An eager batch, of which each chunk is solved whole on the device."""
+    shape, device = (
+        chunks.Shape.of_blocks(widths.wide, members.size),
+        committed_device((engine, members)),
+    )
+    shared, program = (widths, wanted, engine, limits), engine.problem.function.program
+    return chunks.Job.of(_found_in_chunk, program, shared, members, shape, device).run(
+        members, None, solved
+    )
 
 
 def _for_chunk(function: Callable[..., T], shared: PyTree, both: Members, _: Array) -> T:
@@ -259,28 +299,30 @@ def _eagerly(
     wanted: Wanted,
     listener: Listener | None,
 ) -> Found:
-    direct, size, parts = (
-        functions.residuals.direct is not None,
-        members.data.observed.y.shape[-1],
-        [],
-    )
+    direct, size = functions.residuals.direct is not None, members.data.observed.y.shape[-1]
+    widths = ONE_AT_A_TIME if direct else widths_of(engine, members)
+    path, parts = widths.path or path_on(committed_device((engine, members))), []
+    widths, limits = dataclasses.replace(widths, path=path), options.limits
     with counting(options.progress, members.size) as solved:
         # A function that only Python can run is slow, and the bar should move.
-        for part in _parts(engine, members, _CPU_LANES if direct else np.inf):
+        on_host = _parts(engine, members, _CPU_LANES if direct else np.inf)
+        for part in on_host if path is Path.CPU else [members]:
             if direct:
-                batch = host_batch(functions, engine, part, options.limits, solved)
+                batch = host_batch(functions, engine, part, limits, solved)
+                found = batch.found(wanted.inverse)
+            elif path is Path.CPU:
+                batch = chunked_batch(engine, part, limits, widths, listener, solved)
+                own, part, found = batch.engine, batch.members, batch.found(wanted.inverse)
             else:
-                batch = chunked_batch(
-                    engine, part, options.limits, widths_of(engine, part, options), listener, solved
-                )
-            found = batch.found(wanted.inverse)
+                own, part = _padded(engine, part, padding.LEAST_FOR_MANY)
+                found = _on_accelerator(own, part, limits, wanted, widths, solved)
             if not wanted.inverse:
                 x = found.outcome.x
-                if batch.hosted is None:
-                    at_end = for_each(evaluated, batch.engine.problem, wanted, batch.members, x)
-                else:
-                    each = map(solving.evaluated, batch.hosted, [wanted] * part.size, x)
+                if direct:
+                    each = map(solving.evaluated, batch.hosted or (), [wanted] * part.size, x)
                     at_end = jax.tree.map(lambda *v: np.stack(v), *each)
+                else:
+                    at_end = for_each(evaluated, own.problem, wanted, part, x)
                 found = solving.with_evaluation(found, at_end, size)
             parts.append(in_precision(found, members.data.x0.dtype))
     return parts[0] if len(parts) == 1 else concatenated(parts)
@@ -293,13 +335,15 @@ def _in_program(
     if members.size == 0:
         one = jax.eval_shape(solving.in_program, engine, members.blank(), limits, wanted)
         return jax.tree.map(lambda v: jnp.zeros((0, *v.shape), v.dtype), one)
-    batch, size = traced_batch(engine, members, limits, widths), engine.problem.function.size
+    size, members = engine.problem.function.size, jax.tree.map(jnp.asarray, members)
+    inputs = *constant((engine, limits, members)), jnp.int32(members.size)
+    found = by_platform(functools.partial(_found_on, widths, wanted.inverse), widths.path, *inputs)
+    engine, members = _padded(engine, members, None)
 
     def delivered(columns: list[Array], found: Found) -> Found:
-        data = batch.members.with_columns(columns)
-        return solving.delivered(batch.engine.problem, data, wanted, size, found)
+        return solving.delivered(engine.problem, members.with_columns(columns), wanted, size, found)
 
-    return jax.vmap(delivered)(batch.members.columns(), batch.found(wanted.inverse))
+    return jax.vmap(delivered)(members.columns(), found)
 
 
 def _on_shards(
@@ -355,4 +399,4 @@ def solve(functions: Functions, members: Members, options: Options) -> Found:
             run = functools.partial(
                 compiled(_on_shards, engine.problem.function.program), placement
             )
-        return wait(listener, run(engine, *inputs, widths_of(engine, members, options)))
+        return wait(listener, run(engine, *inputs, widths_of(engine, members)))

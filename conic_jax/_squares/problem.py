@@ -226,6 +226,8 @@ def _added(sums: tuple[T, T], part: T) -> tuple[T, T]:
 def padded(problem: Problem, data: Data, least: int | None) -> tuple[Problem, Data]:
     """Both padded, if each point stands alone. The data may have an axis over members in front."""
     function, observed, block = problem.function, data.observed, padding.block_size()
+    if function.axes is not None:  # They are padded already.
+        return problem, data
     size = padding.padded_size(function.size, block, least)
     apart = all(v is None for v in (problem.rho, observed.whitener, observed.sigma_x))
     way = padding.padding(function, size, block if size > 2 * block else size) if apart else None

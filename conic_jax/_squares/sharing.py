@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._batch.members import Members
+from .._batch.plan import Widths
 from .._lm.kinds import Descent
 from .._numerics.aliases import Numbers
 from .._numerics.context import is_eager, leniently
@@ -18,7 +19,7 @@ from .._problem.parameters import layout_of
 from .._solve.listener import listening, wait
 from .._solve.staging import compiled
 from . import descents, joint, joint_derivatives, many, solving
-from .batches import Engine, Widths
+from .batches import Engine
 from .joint import Joint, JointFound
 from .joint_derivatives import JointCost
 from .outcome import in_precision
@@ -65,7 +66,7 @@ class Shared:
             engine = solving.engine_of(functions, problem, members.data, options, None)
             if on_host and (direct or problem.rho is None):
                 return Group(functions, engine, members, None)
-            return Group(None, engine, members, many.widths_of(engine, members, options))
+            return Group(None, engine, members, many.widths_of(engine, members))
 
         return cls(
             tuple(group(*part, v) for part, v in zip(parts, problems, strict=True)),

@@ -39,14 +39,12 @@ _JACOBIAN_BYTES = 2**28
 
 
 class Options(NamedTuple):
-    """The user's arguments that steer the solver. Only a batch has the last two."""
+    """The user's arguments that steer the solver."""
 
     limits: Limits
     history: bool | str = False
     callback: Callback | None = None
     progress: bool = False
-    schedule: str = "auto"
-    lanes: int | None = None
 
 
 @jax.tree_util.register_static

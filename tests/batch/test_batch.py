@@ -3,32 +3,28 @@ import sys
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import conic_jax as cj
+from conic_jax._numerics.platforms import Path
 
 from ..support.helpers import log_loss, rosenbrock
 
-SCHEDULES = pytest.mark.parametrize(
-    "schedule", [{"schedule": "sequential"}, {"lanes": 4}], ids=["sequential", "pool"]
-)
+PATHS = pytest.mark.parametrize("path", [Path.CPU, Path.PLAIN], indirect=True)
 
 
 def shifted(x, centre):
     return rosenbrock(x - centre), x[0]
 
 
-@SCHEDULES
+@PATHS
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
-def test_each_member_gets_its_own_result(schedule, wrap):
+def test_each_member_gets_its_own_result(path, wrap):
     x0, centre = np.random.default_rng(0).normal(size=(2, 53, 2))
     centre[7] = np.nan
     options = {"has_aux": True, "gtol": 1e-6}
-    results = wrap(lambda x0, c: cj.minimize_batch(shifted, x0, c, **options, **schedule))(
-        x0, centre
-    )
+    results = wrap(lambda x0, c: cj.minimize_batch(shifted, x0, c, **options))(x0, centre)
     for i in range(53):
         alone = cj.minimize(shifted, x0[i], centre[i], **options)
         assert results.status[i] == alone.status and abs(results.nit[i] - alone.nit) <= 1
@@ -39,10 +35,10 @@ def test_each_member_gets_its_own_result(schedule, wrap):
     assert "NaN" in results.message[7]
 
 
-@SCHEDULES
+@PATHS
 @pytest.mark.parametrize("size", [0, 1])
-def test_tiny_batches(schedule, size):
-    results = cj.minimize_batch(log_loss, np.zeros((size, 3)), np.full(size, 2.0), **schedule)
+def test_tiny_batches(path, size):
+    results = cj.minimize_batch(log_loss, np.zeros((size, 3)), np.full(size, 2.0))
     chex.assert_tree_shape_prefix(results, (size,))
     np.testing.assert_allclose(results.x, np.full((size, 3), np.log(2)))
 
@@ -70,9 +66,6 @@ def test_batch_resumes():
         ({"args": 2.0}, "None for it in in_axes"),
         ({"in_axes": (0,)}, "in_axes has 1 entries"),
         ({"in_axes": None}, "maps nothing"),
-        ({"schedule": "fast"}, "schedule"),
-        ({"lanes": 0}, "lanes"),
-        ({"lanes": 2, "schedule": "sequential"}, "lanes"),
     ],
 )
 def test_wrong_calls_name_the_cause(changes, words):
@@ -131,13 +124,3 @@ def test_keys_in_aux_and_the_committed_device_are_kept():
         device
     }
     np.testing.assert_allclose(results.x, jax.vmap(jax.random.normal)(keys), atol=1e-5)
-
-
-def test_pool_lowers_for_accelerators_and_its_memory_follows_the_lanes():
-    def solve(p):
-        return cj.minimize_batch(log_loss, jnp.zeros(8), p, in_axes=(None, 0), lanes=16).x
-
-    exported = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(np.ones((4096, 8)))
-    assert "callback" not in exported.mlir_module()
-    memory = jax.jit(solve).lower(np.ones((4096, 8))).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 4096 * 8 * 8 * 3

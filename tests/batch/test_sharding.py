@@ -13,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import conic_jax as cj
+from conic_jax._numerics.platforms import Path
 
 from ..support.helpers import log_loss
 
@@ -47,9 +48,10 @@ def test_batch_is_solved_shard_by_shard(mesh):
 
 @pytest.mark.parametrize("mesh", [AxisType.Explicit], indirect=True)
 @pytest.mark.slow
-def test_rounds_run_shard_by_shard(mesh):
+@pytest.mark.parametrize("path", [Path.PLAIN], indirect=True)
+def test_blocks_run_shard_by_shard(mesh, path):
     def total(p):
-        x = cj.minimize_batch(log_loss, 0.0, p, in_axes=(None, 0), schedule="rounds", lanes=4).x
+        x = cj.minimize_batch(log_loss, 0.0, p, in_axes=(None, 0)).x
         return x.sum(), x
 
     values = np.linspace(1, 30, 28)
@@ -101,15 +103,11 @@ def test_one_x_stays_sharded(mesh, n):
     np.testing.assert_allclose(gradient, 1 / p)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"lanes": 2}, {"schedule": "rounds", "lanes": 1}],
-    ids=["auto", "pool", "rounds"],
-)
+@pytest.mark.parametrize("path", [None, Path.PLAIN], indirect=True)
 @pytest.mark.parametrize("mesh", [AxisType.Explicit], indirect=True)
-def test_batch_inside_shard_map(mesh, options):
+def test_batch_inside_shard_map(mesh, path):
     def solve(p):
-        return cj.minimize_batch(log_loss, np.zeros((2, 2)), p, method="dctr", **options).x
+        return cj.minimize_batch(log_loss, np.zeros((2, 2)), p, method="dctr").x
 
     x = jax.jit(jax.shard_map(solve, in_specs=P("i"), out_specs=P("i")))(spread(VALUES, mesh))
     np.testing.assert_allclose(x, np.log(VALUES), atol=1e-5)

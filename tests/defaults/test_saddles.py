@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 import conic_jax as cj
+from conic_jax._numerics.platforms import Path
 from conic_jax.adapters.scipy import conic
 
 ROWS, N = 48, 4
@@ -32,25 +33,24 @@ def moved_inside(name, x):
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype", "schedule"),
+    ("name", "dtype", "path"),
     [
-        ("sphere", np.float64, "sequential"),
-        ("simplex", np.float64, "pool"),
-        ("ball", np.float32, "sequential"),
-        pytest.param("ball", np.float64, "rounds", marks=pytest.mark.slow),
-        pytest.param("simplex", np.float32, "sequential", marks=pytest.mark.slow),
+        ("sphere", np.float64, None),
+        ("simplex", np.float64, None),
+        ("ball", np.float32, None),
+        pytest.param("ball", np.float64, Path.PLAIN, marks=pytest.mark.slow),
+        pytest.param("simplex", np.float32, None, marks=pytest.mark.slow),
     ],
+    indirect=["path"],
 )
-def test_no_success_from_a_symmetric_start_where_a_feasible_descent_exists(name, dtype, schedule):
+def test_no_success_from_a_symmetric_start_where_a_feasible_descent_exists(name, dtype, path):
     rng = np.random.default_rng(0)
     c, level = (
         rng.normal(size=(ROWS, 6)),
         rng.choice([0.2, 1.0, 0.0][: 2 + (name != "sphere")], ROWS),
     )
     x0 = np.ones((ROWS, N)) * level[:, None]
-    found = cj.minimize_batch(
-        symmetric, x0.astype(dtype), c.astype(dtype), schedule=schedule, **SETS[name]
-    )
+    found = cj.minimize_batch(symmetric, x0.astype(dtype), c.astype(dtype), **SETS[name])
     assert np.mean(found.success) > 0.95
     x = np.asarray(found.x, float)
     near = moved_inside(name, x[:, None] + 0.001 * rng.normal(size=(ROWS, 2000, N)))

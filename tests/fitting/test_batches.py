@@ -6,6 +6,7 @@ import scipy.stats
 
 import conic_jax as cj
 from conic_jax._fitting.reading import points
+from conic_jax._numerics.platforms import Path
 
 from .curves import P0, TRUTH, X, assert_as_scipy, decay, line, noisy
 
@@ -14,13 +15,13 @@ def row(fits, i):
     return jax.tree.map(lambda v: v[i], fits)
 
 
-@pytest.mark.parametrize("schedule", [{"schedule": "sequential"}, {"lanes": 3}], ids=str)
-def test_rows_with_their_own_gaps_inputs_and_starts(schedule):
+@pytest.mark.parametrize("path", [None, Path.PLAIN], indirect=True)
+def test_rows_with_their_own_gaps_inputs_and_starts(path):
     y, rng = noisy(7), np.random.default_rng(0)
     x, sigma = X + 0.01 * rng.normal(size=y.shape), rng.uniform(0.04, 0.06, y.shape)
     y[0, 2:], y[1], y[2, 5], x[3, 9], y[4] = np.nan, np.nan, np.nan, np.nan, 1.0
     p0 = [np.linspace(1, 2, 7), 1, 0]
-    fits = cj.curve_fit_batch(decay, x, y, p0, sigma, nan_policy="omit", **schedule)
+    fits = cj.curve_fit_batch(decay, x, y, p0, sigma, nan_policy="omit")
     assert fits.status.tolist() == [cj.Status.TOO_FEW_POINTS] * 2 + [0] * 5
     assert np.isnan(fits.stderr[:2]).all() and np.isinf(fits.stderr[4, 1])
     assert "TOO_FEW_POINTS" in fits.report() and "Fit of 23 points" in row(fits, 2).report()

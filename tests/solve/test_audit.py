@@ -152,7 +152,7 @@ def test_every_way_of_running_reaches_the_same_verdict():
     for end in (
         jax.jit(jax.vmap(stepped))(y),
         jax.jit(jax.vmap(lambda y: cj.minimize(line, x0, (t, y))))(y),
-        cj.minimize_batch(line, x0, (t, y), in_axes=(None, None, 0), lanes=2),
+        cj.minimize_batch(line, x0, (t, y), in_axes=(None, None, 0)),
     ):
         assert np.all(end.status == Status.SUCCESS)
         np.testing.assert_allclose(end.x[:, 1], slopes, rtol=1e-5)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import conic_jax as cj
 from conic_jax import Constraint, Status
+from conic_jax._numerics.platforms import Path
 
 TARGET = np.array([3.0, 4.0])
 
@@ -166,16 +167,12 @@ def test_the_kkt_conditions_hold_in_random_units(bits, spread, tolerance):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("schedule", ["pool", "rounds"])
-def test_every_schedule_and_a_sharded_batch(schedule):
-    radii = np.linspace(1, 8, 16)
-    mesh = jax.make_mesh((4,), ("members",))
-    placed = (
-        radii
-        if schedule == "pool"
-        else jax.device_put(radii, jax.NamedSharding(mesh, jax.P("members")))
-    )
-    options = {"in_axes": (None, None, 0), "constraints": [DISC], "schedule": schedule, "lanes": 4}
+@pytest.mark.parametrize("path", [Path.PLAIN], indirect=True)
+@pytest.mark.parametrize("sharded", [False, True])
+def test_the_plain_path_and_a_sharded_batch(path, sharded):
+    radii, mesh = np.linspace(1, 8, 16), jax.make_mesh((4,), ("members",))
+    placed = jax.device_put(radii, jax.NamedSharding(mesh, jax.P("members"))) if sharded else radii
+    options = {"in_axes": (None, None, 0), "constraints": [DISC]}
     results = cj.minimize_batch(distance, np.zeros(2), (TARGET, placed), **options)
     assert np.all(np.asarray(results.success))
     assert_allclose(results.x, [projected(TARGET, v)[0] for v in radii], atol=1e-7)

@@ -54,7 +54,7 @@ def test_callback_skips_members_that_have_ended(how):
     if how == "vmap":
         results = jax.jit(jax.vmap(lambda x: cj.minimize(rosenbrock, x, **options)))(x0)
     else:
-        results = cj.minimize_batch(rosenbrock, x0, lanes=2, **options)
+        results = cj.minimize_batch(rosenbrock, x0, **options)
     assert int(results.nit.sum()) == len(seen)
 
 

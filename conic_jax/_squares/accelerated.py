@@ -1,0 +1,92 @@
+"""The search and its confirmation for a batch of fits on an accelerator.
+
+The search is each member's first descent. One pass of the engine in plain JAX then begins at its
+answer. The answer stands if that pass settles at once and leaves no doubt, and so nothing that the
+search computed is trusted but its counts.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._batch.members import Members
+from .._iteration.status import Status
+from .._kernel.launch import Search
+from .._lm import dense, step, verdict
+from .._lm.kinds import Descent, End
+from .._numerics.aliases import PyTree
+from .._numerics.context import leniently
+from .._numerics.lanes import diagonal, identity, some, total
+from . import posing, sums
+from .batches import Engine
+from .outcome import Found, found_by, rows_first
+from .posing import Limits
+from .problem import Data
+
+# What a search reads: what the members share, and one member's data.
+Inputs = tuple[tuple[Engine, Limits], Data]
+
+
+def _task(engine: Engine, limits: Limits, data: Data, rows: int) -> Descent:
+    return posing.task_of(engine.problem, data, rows, limits, engine.rules.eps, data.x0.dtype)
+
+
+def _passed(
+    engine: Engine, data: Data, mapped: PyTree, state: step.State, descent: Descent
+) -> step.State:
+    """After one pass. The arrays of the data that are `mapped` have lanes, as the state has."""
+    own = jax.tree.map(lambda _: False, engine.problem).given(mapped)
+    end, problem = state.end, engine.problem.given(data)
+    found = sums.of_lanes(problem, end.following, end.Z, descent.size, own)
+    return step.step(state, found, descent, engine.rules, dense.solve)
+
+
+@leniently
+def _begin(inputs: Inputs) -> tuple[step.State, Descent]:
+    """A member is one lane, and so takes the steps that it would among many."""
+    (engine, limits), data = inputs
+    task = _task(engine, limits, data, 1)
+    return step.start(task, sums.blank(engine.problem, task.x, dense=True)), task
+
+
+@leniently
+def _advance(inputs: Inputs, carry: tuple[step.State, Descent]) -> tuple[step.State, Descent]:
+    (engine, _), data = inputs
+    # A loop that ends with the last real point would have a length for each member.
+    engine = dataclasses.replace(engine, problem=dataclasses.replace(engine.problem, count=None))
+    return _passed(engine, data, jax.tree.map(lambda _: False, data), *carry), carry[1]
+
+
+def _finish(_: Inputs, carry: tuple[step.State, Descent]) -> tuple[Array, ...]:
+    end = carry[0].end
+    found = end.following, end.Z, end.status, end.nit, end.accepted_steps
+    return tuple(v[..., 0] for v in found)
+
+
+SEARCH = Search(_begin, lambda carry: carry[0].end.status[0] < 0, _advance, _finish)
+
+
+@leniently
+def confirmed(
+    engine: Engine, limits: Limits, with_inverse: bool, block: Members, searched: tuple[Array, ...]
+) -> tuple[Found, Array]:
+    x, Z, status, nit, accepted_steps = (jnp.moveaxis(v, 0, -1) for v in searched)
+    task = _task(engine, limits, block.data, block.size)
+    # Any triangular basis gives the same sums. A good one keeps their digits.
+    upper = np.triu(np.ones((len(x),) * 2, bool))[..., None]
+    usable = (total(total(abs(Z))) < np.inf) & ~some(diagonal(Z) == 0)
+    Z, x = jnp.where(upper & usable, Z, identity(x)), jnp.clip(x, task.lower, task.upper)
+    near = task._replace(x=x, target=jnp.full_like(nit, jnp.finfo(x.dtype).max))
+    start = step.start(near, sums.blank(engine.problem, x, dense=True))
+    start = start._replace(end=start.end._replace(Z=Z))
+    mapped = jax.tree.unflatten(jax.tree.structure(block.data), block.mapped)
+    data = block.with_columns([jnp.moveaxis(v, 0, -1) for v in block.columns()])
+    end: End = _passed(engine, data, mapped, start, near).end
+    end = end._replace(nit=nit, accepted_steps=accepted_steps)
+    inquiry, _, doubted = verdict.at_first_sight(verdict.begin(task, end), end, engine.rules)
+    stands = (status == Status.SUCCESS.value) & (end.status == Status.SUCCESS.value) & ~doubted
+    found = found_by(inquiry, None, engine.rules, block.data.box is not None, with_inverse)
+    return rows_first(found), stands
