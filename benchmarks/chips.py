@@ -7,6 +7,7 @@ import importlib.util
 import os
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["MOSAIC_GPU_DUMP_PTXAS"] = "1"  # It prints each kernel's registers and spills.
 # The GPU's compiler looks for ptxas on the path.
 for _folder in importlib.util.find_spec("nvidia").submodule_search_locations:
     os.environ["PATH"] = os.pathsep.join([os.path.join(_folder, "cu13", "bin"), os.environ["PATH"]])

@@ -147,6 +147,9 @@ class Arithmetic:
         if name == "exp":
             size = self.operation("exp", z.real)
             return Complex(*(mul(size, self.operation(v, z.imag)) for v in ("cos", "sin")))
+        if w is not None and name in ("eq", "ne"):
+            parts = self.operation(name, z.real, w.real), self.operation(name, z.imag, w.imag)
+            return self.operation("and" if name == "eq" else "or", *parts)
         if w is None or name not in ("add", "sub", "mul", "div"):
             raise Unsupported(f"It has no complex {name}.")
         if name in ("add", "sub"):

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from .._numerics.interpreting import interpret, live_equations
+from .._numerics.interpreting import interpret, live_equations, scan_operands
 from .entries import (
     Arithmetic,
     Complex,
@@ -51,6 +51,12 @@ class Replay(Arithmetic):
         kept, join = last.shape[: last.ndim - len(axes)], functools.partial(self.operation, name)
         rows = last.reshape(math.prod(kept), -1)
         return filled(kept, (functools.reduce(join, row) for row in rows))
+
+    def _fused(self, a: Entry, b: Entry, c: Entry) -> Entry:
+        return self.operation("add", self.operation("mul", a, b), c)
+
+    def _polynomial(self, x: Entry, *rising: Entry) -> Entry:
+        return functools.reduce(lambda total, c: self._fused(total, x, c), rising[::-1])
 
     def _product(self, left: np.ndarray, right: np.ndarray, axes: Any) -> np.ndarray:
         (summed, other), (batch, paired) = axes
@@ -145,16 +151,8 @@ class Replay(Arithmetic):
 
     def _scan(self, eqn: Any, boxes: list[np.ndarray]) -> list[np.ndarray]:
         params, trips, body = eqn.params, eqn.params["length"], eqn.params["jaxpr"]
-        shared, carried = (
-            map(len, params["ft_in"].unpack()[:2])
-            if "ft_in" in params
-            else (params["num_consts"], params["num_carry"])
-        )
-        fixed, carry, rows = (
-            boxes[:shared],
-            boxes[shared : shared + carried],
-            boxes[shared + carried :],
-        )
+        fixed, carry, rows = scan_operands(eqn, boxes)
+        carried = len(carry)
         reads = any(box.size >= trips and isinstance(box.flat[0], Stored) for box in fixed)
         if trips < _LEAST_TRIPS or rows or len(eqn.outvars) > carried or not reads:
             steps: list[list[np.ndarray]] = []
@@ -231,6 +229,7 @@ class Replay(Arithmetic):
                 self._made, name, lambda v: lax.round(v, params["rounding_method"])
             )
         simple: dict[str, Callable[..., Entry]] = {"select_n": self.select, "complex": Complex}
+        simple |= {"fma": self._fused, "fmuladd": self._fused, "polynomial": self._polynomial}
         return simple.get(name) or functools.partial(self.operation, name.removesuffix("_any"))
 
     def run(self, closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -10,6 +10,16 @@ def bind(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
     return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
 
 
+def scan_operands(eqn: core.JaxprEqn, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """What the trips of a scan share, what they carry, and what has a row for each."""
+    params = eqn.params
+    if "ft_in" in params:
+        shared, carried = map(len, params["ft_in"].unpack()[:2])
+    else:
+        shared, carried = params["num_consts"], params["num_carry"]
+    return inputs[:shared], inputs[shared : shared + carried], inputs[shared + carried :]
+
+
 def live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
     """Those that lead to an output or have an effect."""
     needed, eqns = {v for v in jaxpr.outvars if isinstance(v, core.Var)}, []

@@ -9,6 +9,8 @@ _PICKS = {"slice", "dynamic_slice"}
 _FACTORISATIONS = {"cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "triangular_solve"}
 # A loop whose end depends on values counts as so many trips. Solvers and integrators take more.
 _ASSUMED_TRIPS = 10
+# Written out, a short scan has at most so many equations. `polyval` is one, and `wofz` has one.
+_SHORT_SCAN = 128
 
 
 def _size(var: core.Var | core.Literal) -> int:
@@ -20,14 +22,21 @@ def _touched(eqn: core.JaxprEqn) -> int:
     return max(map(_size, arrays), default=0)
 
 
+def is_short_scan(eqn: core.JaxprEqn) -> bool:
+    if eqn.primitive.name != "scan":
+        return False
+    body = eqn.params["jaxpr"].jaxpr
+    return 0 < eqn.params["length"] * len(body.eqns) <= _SHORT_SCAN and work(body) < math.inf
+
+
 def work(jaxpr: core.Jaxpr) -> float:
     """Roughly, the elements that its operations touch, or infinity if a loop hides their number."""
     total = 0.0
     for eqn in jaxpr.eqns:
-        if eqn.primitive.name in ("while", "scan"):
+        if eqn.primitive.name in ("while", "scan") and not is_short_scan(eqn):
             return math.inf
         inner = list(core.jaxprs_in_params(eqn.params))
-        total += sum(map(work, inner)) if inner else _touched(eqn)
+        total += eqn.params.get("length", 1) * sum(map(work, inner)) if inner else _touched(eqn)
     return total
 
 

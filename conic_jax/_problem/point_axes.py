@@ -24,7 +24,8 @@ _ELEMENTWISE = frozenset(
     is_finite le lgamma log log1p log2 logistic lt max min mul ne neg nextafter not one_minus_square
     or polygamma polynomial pow real reduce_precision regularized_incomplete_beta rem round rsqrt
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square
-    stop_gradient sub tan tanh xor zeta""".split()  # noqa: SIM905
+    stop_gradient sub tan tanh xor zeta acospi asinpi atan2pi atanpi cospi exp2m1 fma fmuladd log2p1
+    sinpi tanpi""".split()  # noqa: SIM905
 )
 _REDUCTIONS = ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or")
 # The parameter that names the axes which an operation removes.

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.errors import UnexpectedTracerError
 from jax.extend import core
 
-from .._numerics.interpreting import bind, interpret
+from .._numerics.interpreting import bind, interpret, scan_operands
 from .._numerics.trees import extract
+from .cost import is_short_scan
 from .point_axes import Axes, NotPointwise, operand_axes, resized_params
 
 # `(operands, points)` to the outputs of an equation. Those that nothing reads are None.
@@ -91,6 +92,8 @@ def _through(eqn: core.JaxprEqn, results: list[Axes | None], orders: int) -> _Pa
     name = eqn.primitive.name
     if name in _CALLS:
         return _inlined(eqn.params[_CALLS[name]], results, orders)
+    if is_short_scan(eqn) and any(results):
+        return _inlined(_unrolled(eqn), results, orders)
     if name == "custom_jvp_call" and any(results):
         return _with_custom_rule(eqn, results, orders)
     axes, *others = {axes for axes in results if axes is not None}
@@ -101,6 +104,20 @@ def _through(eqn: core.JaxprEqn, results: list[Axes | None], orders: int) -> _Pa
         return bind(eqn.replace(params=resized_params(eqn, axes, points)), operands)
 
     return _Passage(operand_axes(eqn, axes), step)
+
+
+def _unrolled(scan: core.JaxprEqn) -> core.ClosedJaxpr:
+    body, order = core.jaxpr_as_fun(scan.params["jaxpr"]), -1 if scan.params["reverse"] else 1
+
+    def run(*inputs: Array) -> list[Array]:
+        (shared, carry, rows), steps = scan_operands(scan, list(inputs)), []
+        for k in range(scan.params["length"])[::order]:
+            found = body(*shared, *carry, *(lax.index_in_dim(v, k, keepdims=False) for v in rows))
+            carry = found[: len(carry)]
+            steps.append(found[len(carry) :])
+        return [*carry, *map(jnp.stack, zip(*steps[::order], strict=True))]
+
+    return jax.make_jaxpr(run)(*(v.aval for v in scan.invars))
 
 
 def _inlined(body: Any, results: Sequence[Axes | None], orders: int) -> _Passage:

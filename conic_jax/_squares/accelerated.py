@@ -18,7 +18,8 @@ from .._kernel.launch import Search
 from .._lm import dense, step, verdict
 from .._lm.kinds import Descent, End
 from .._numerics.aliases import PyTree
-from .._numerics.context import leniently
+from .._numerics.context import leniently, vary
+from .._numerics.control import while_loop
 from .._numerics.lanes import diagonal, identity, some, total
 from . import posing, sums
 from .batches import Engine
@@ -69,6 +70,25 @@ def _finish(_: Inputs, carry: tuple[step.State, Descent]) -> tuple[Array, ...]:
 SEARCH = Search(_begin, lambda carry: carry[0].end.status[0] < 0, _advance, _finish)
 
 
+def _in_lanes(block: Members) -> tuple[Data, PyTree]:
+    data = block.with_columns([jnp.moveaxis(v, 0, -1) for v in block.columns()])
+    return data, jax.tree.unflatten(jax.tree.structure(block.data), block.mapped)
+
+
+def descended(engine: Engine, block: Members, descent: Descent, wanted: Array) -> End:
+    """For a narrow block. Each member has a lane, so no queue is compiled."""
+    start, lanes = (
+        step.start(descent, sums.blank(engine.problem, descent.x, True)),
+        _in_lanes(block),
+    )
+    end = start.end._replace(status=jnp.where(wanted, start.end.status, Status.SUCCESS.value))
+    return while_loop(
+        lambda state: (state.end.status < 0).any(),
+        lambda state: _passed(engine, *lanes, state, descent),
+        jax.tree.map(lambda v: vary(v, engine.problem.function.varying), start._replace(end=end)),
+    ).end
+
+
 @leniently
 def confirmed(
     engine: Engine, limits: Limits, with_inverse: bool, block: Members, searched: tuple[Array, ...]
@@ -82,9 +102,7 @@ def confirmed(
     near = task._replace(x=x, target=jnp.full_like(nit, jnp.finfo(x.dtype).max))
     start = step.start(near, sums.blank(engine.problem, x, dense=True))
     start = start._replace(end=start.end._replace(Z=Z))
-    mapped = jax.tree.unflatten(jax.tree.structure(block.data), block.mapped)
-    data = block.with_columns([jnp.moveaxis(v, 0, -1) for v in block.columns()])
-    end: End = _passed(engine, data, mapped, start, near).end
+    end: End = _passed(engine, *_in_lanes(block), start, near).end
     end = end._replace(nit=nit, accepted_steps=accepted_steps)
     inquiry, _, doubted = verdict.at_first_sight(verdict.begin(task, end), end, engine.rules)
     stands = (status == Status.SUCCESS.value) & (end.status == Status.SUCCESS.value) & ~doubted

@@ -207,11 +207,16 @@ def _found_on(
     """For the first `size` members, inside a program. It has no derivatives."""
     widths = dataclasses.replace(widths, path=path)
 
-    def solved(block: Members, _: Array) -> Found:
-        return traced_batch(engine, block, limits, widths).found(with_inverse)
-
     if path is Path.CPU:
-        return solved(members, size)
+        return traced_batch(engine, members, limits, widths).found(with_inverse)
+
+    def solved(block: Members, _: Array) -> Found:
+        def descend(descent: Descent, log: History | None, wanted: Array, _: object) -> tuple:
+            return accelerated.descended(engine, block, descent, wanted), log
+
+        batch = traced_batch(engine, block, limits, widths)
+        return batch._replace(descend=descend).found(with_inverse)
+
     engine, members = _padded(engine, jax.tree.map(jnp.asarray, members), None)
     function, n = engine.problem.function, members.data.x0.shape[-1]
     # Any derivative that is given is probed, which no search does.

@@ -117,8 +117,6 @@ def _padding(program: Program, points: int, size: int, block: int) -> Padding | 
     if proof is None or proof.axes[program.x_at] != ():
         return None
     point, many = (_resized(proof, program.x_at, k) for k in (1, block))
-    if many.jaxpr.constvars:  # A jitted function inside holds arrays of its own.
-        return None
     cheap = point.work * points <= _MOST_REPEATED * program.work < math.inf
     return Padding(proof, points, size, many, point if cheap else None)
 
@@ -130,4 +128,8 @@ def _resized(proof: Pointwise, x_at: int, size: int) -> Program:
         return var.aval.update(shape=resized(var.aval.shape, axes, size))
 
     kinds = map(kind, (*proof.jaxpr.constvars, *proof.jaxpr.invars), proof.axes)
-    return Program(jax.make_jaxpr(lambda *operands: proof(operands, size))(*kinds).jaxpr, x_at)
+    run, operands = lambda *operands: proof(operands, size), list(kinds)
+    jaxpr = jax.make_jaxpr(run)(*operands).jaxpr
+    if jaxpr.constvars:  # A jitted function inside held arrays of its own, and must do so again.
+        jaxpr = jax.make_jaxpr(jax.jit(run))(*operands).jaxpr
+    return Program(jaxpr, x_at)

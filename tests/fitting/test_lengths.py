@@ -39,11 +39,14 @@ POINTWISE = {
     "an image": lambda x, p: (p[0] * x.reshape(3, 4) ** 2).ravel(),
     "groups": lambda x, p: p[(x > 1).astype(int)] + jnp.cumsum(p * TABLE)[2],
     "a custom rule": lambda x, p: jax.nn.softplus(p[0] * x) + jax.nn.relu(x - p[1]),
+    "a polynomial": lambda x, p: jnp.polyval(p, x),
+    "a Voigt peak": lambda x, p: cj.models.voigt(x, p[0], p[1], 1 + p[2] ** 2, 0.5),
     "a constant": lambda x, p: jnp.full(x.shape, p[0]),
 }
 NOT_POINTWISE = {
     "convolution": lambda x, p: jnp.convolve(x, p, "same"),
     "cumsum": lambda x, p: jnp.cumsum(p[0] * x),
+    "a filter": lambda x, p: jax.lax.scan(lambda y, v: (p[0] * y + v, y), 0.0, x)[1],
     "mean": lambda x, p: p[0] * (x - x.mean()),
     "first": lambda x, p: p[0] * (x - x[0]),
     "reversed": lambda x, p: p[0] * x[::-1],
