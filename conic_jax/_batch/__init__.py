@@ -1,1 +1,1 @@
-"""Many solves: members, schedules, threads and sharding."""
+"""Many solves: members, lanes, threads and sharding."""

@@ -14,8 +14,8 @@ from .._solve.result import Result
 from .._solve.settings import Settings
 from . import chunks
 from .members import Members
+from .minimiser import solve_span
 from .plan import Widths, member_bytes
-from .schedules import solve_span
 
 # A chunk fills its lanes at least so many times, and a pool that has the members the second.
 _LEAST_FILLS, _POOL_FILLS = 4, 64

@@ -17,8 +17,8 @@ from .._solve.settings import Settings
 from .._solve.staging import compiled, traced
 from . import eager, sharding
 from .members import Members
+from .minimiser import solve_span
 from .plan import Widths
-from .schedules import solve_span
 
 
 def objective_for(functions: Functions, members: Members) -> Objective:

@@ -1,4 +1,4 @@
-"""Picking the members that a schedule is to solve, and the table of their results."""
+"""Picking the members that are to be solved, and the table of their results."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -180,7 +180,8 @@ def _points_and_height(problem: Problem, data: Data) -> tuple[Numbers, Numbers]:
         heights = heights * xp.diagonal(whitener, axis1=-2, axis2=-1)
     # The weight of a count is the inverse of its root.
     other = xp.ones_like(heights) if problem.loss == "poisson" else heights
-    height = xp.einsum("...i,...i->...", heights, other)
+    # NumPy's product needs no second array, and on a GPU JAX's would keep three digits.
+    height = np.einsum("...i,...i->...", heights, other) if xp is np else (heights * other).sum(-1)
     if xp is np and not np.isnan(height).any():
         return np.full(y.shape[:-1], y.shape[-1]), height
     return (y == y).sum(-1), xp.where(y == y, heights * other, 0).sum(-1)

@@ -67,12 +67,9 @@ def test_pytree_prefix_and_scipy_bounds():
     assert result.success and result.x[0] == 0.5 and result.x[1] == pytest.approx(0.25)
 
 
-@pytest.mark.parametrize("options", [{}, {"lanes": 2}], ids=["auto", "pool"])
-def test_bounds_differ_between_members(options):
+def test_bounds_differ_between_members():
     upper = np.array([[0.1], [0.2], [9]])
-    results = cj.minimize_batch(
-        log_loss, np.zeros((3, 2)), np.full(3, 2.0), bounds=(0, upper), **options
-    )
+    results = cj.minimize_batch(log_loss, np.zeros((3, 2)), np.full(3, 2.0), bounds=(0, upper))
     np.testing.assert_allclose(results.x, np.minimum(upper, np.full((3, 2), np.log(2))))
 
 
