@@ -53,13 +53,13 @@ def test_no_success_from_a_symmetric_start_where_a_feasible_descent_exists(name,
     found = cj.minimize_batch(symmetric, x0.astype(dtype), c.astype(dtype), **SETS[name])
     assert np.mean(found.success) > 0.95
     x = np.asarray(found.x, float)
-    near = moved_inside(name, x[:, None] + 0.001 * rng.normal(size=(ROWS, 2000, N)))
+    # Within the radius a saddle falls by about its square, far more than rounding leaves.
+    radius, rounding = (1e-3, 1e-9) if dtype == np.float64 else (5e-3, 1e-5)
+    near = moved_inside(name, x[:, None] + radius * rng.normal(size=(ROWS, 2000, N)))
     with jax.enable_x64(True):
         values = jax.vmap(jax.vmap(symmetric, (0, None)))
         fall = values(moved_inside(name, x[:, None]), c)[:, 0] - values(near, c).min(axis=1)
-    assert np.all(
-        np.asarray(fall)[np.asarray(found.success)] < (1e-9 if dtype == np.float64 else 2e-6)
-    )
+    assert np.all(np.asarray(fall)[np.asarray(found.success)] < rounding)
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def test_under_jit_and_grad():
 
     slopes = jax.jit(jax.jacrev(summary))(Y[0]) @ SIGMA
     assert_allclose(
-        slopes, (summary(Y[0] + 1e-4 * SIGMA) - summary(Y[0] - 1e-4 * SIGMA)) / 2e-4, 1e-5
+        slopes, (summary(Y[0] + 3e-3 * SIGMA) - summary(Y[0] - 3e-3 * SIGMA)) / 6e-3, 1e-5
     )
 
 

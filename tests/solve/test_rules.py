@@ -148,7 +148,6 @@ def test_verdict(name, lenient):
     assert (verdict(audited(**found))[0] == Status.SUCCESS) == success
 
 
-@pytest.mark.slow
 def test_a_solve_that_is_stuck_against_a_jump_is_no_success():
     """The helical valley, with the cut of its angle through the minimum."""
 

@@ -123,6 +123,11 @@ def _is_hidden_by_noise(state: State, audit: AuditState) -> Array:
     return audit.flat & (size > _SMALL) & (blurred | (SIGNIFICANT * audit.noise > size))
 
 
+def _is_against_a_jump(state: State, audit: AuditState) -> Array:
+    """f is steep, yet the probes along its gradient found neither a fall nor a curvature."""
+    return audit.flat & (audit.directions == 0) & is_steep(state)
+
+
 def _is_unconfirmed(state: State, audit: AuditState) -> Array:
     """Conjugate gradients went wrong in a way that only a second audit can excuse."""
     n = state.x.size
@@ -161,7 +166,7 @@ def _is_minimum(state: State, audit: AuditState) -> Array:
     small = _is_within_noise(state, audit) | _took_the_last_digits(state, audit)
     nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, audit)
     in_doubt = _may_be_in_a_curved_valley(state, audit) | _is_unconfirmed(state, audit)
-    in_doubt |= _has_diverged(state, audit)
+    in_doubt |= _has_diverged(state, audit) | _is_against_a_jump(state, audit)
     in_doubt |= _has_lost_its_digits(state, audit) | _is_hidden_by_noise(state, audit)
     trusted = ~in_doubt | (_is_zero(state, audit) & ~audit.exhausted)
     trusted |= audit.quiet_audits >= _LEAST_QUIET
