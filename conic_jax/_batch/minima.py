@@ -65,7 +65,7 @@ class Minima(Generic[X]):
 
     def __getitem__(self, index: int) -> Minimum:
         traced = isinstance(self.count, jax.core.Tracer)
-        row = self._rows(index if traced else np.arange(len(self))[index])
+        row = self._rows(index if traced else np.asarray(np.arange(len(self))[index]))
         return Minimum(row.x, row.fun, row.count)
 
     def __iter__(self) -> Iterator[Minimum]:

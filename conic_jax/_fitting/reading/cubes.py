@@ -112,5 +112,5 @@ class Cube(NamedTuple):
         """From an index into the rows to one into ydata."""
         if len(place) != 1 + len(self.axes):
             return place
-        moved = [*np.unravel_index(place[0], self.others), *place[1:]]
+        moved = np.array([*np.unravel_index(place[0], self.others), *place[1:]])
         return [int(moved[i]) for i in np.argsort(self.order)]

@@ -252,7 +252,7 @@ def read_points(
     check_range(sigma.values if sigma.correlated else None, "sigma", dtype)
     y, values = copied((y, sigma.values), dtype)
     options, sigma, xp = model.options, sigma._replace(values=values), library(y)
-    if xp is not np or not np.isfinite(y).all():
+    if xp is not np or not np.isfinite(np.asarray(y)).all():
         refuse(xp.isinf(y), "ydata" + _INFINITE)
         if not options.omit:
             refuse(xp.isnan(y), "ydata" + _GAP)
