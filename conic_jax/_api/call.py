@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from .._data.trees import with_plain_arrays
 from .._iteration.loop import Limits
-from .._iteration.methods import Chosen, Conic, Method, read_method
+from .._iteration.methods import Chosen, Conic, Method, has_exact_curvature, read_method
 from .._iteration.state import State
 from .._numerics.aliases import Bounds, PyTree, UserCallable
 from .._numerics.optional import require
@@ -111,7 +111,7 @@ def read_settings(
 
 def order(settings: Settings) -> int:
     """How many derivatives of the objective the method takes."""
-    return 1 + (isinstance(settings.method, Conic) and settings.method.curvature == "exact")
+    return 1 + has_exact_curvature(settings.method)
 
 
 def read_flag(flag: object, name: str) -> bool:

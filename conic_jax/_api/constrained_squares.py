@@ -74,9 +74,7 @@ def solve(functions: Functions, data: Data | Members, stated: Stated, options: O
         return _outcome(solve_one(*inputs, None, stated.bounds, *observers))
     axes = stated.in_axes
     axes = axes if isinstance(axes, tuple | list) else (axes,) * (1 + len(stated.args))
-    flags = jax.tree.unflatten(
-        jax.tree.structure(data.data), [0 if v else None for v in data.mapped]
-    )
+    flags = jax.tree.map(lambda own: 0 if own else None, data.flags)
     axes = *axes, (None, flags._replace(x0=None, box=None)), None
     return _outcome(solve_many(*inputs, axes, None, stated.bounds, *observers))
 

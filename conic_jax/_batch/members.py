@@ -34,6 +34,11 @@ class Members(Generic[Data]):
         found = jax.tree.map(flags, axes, data, is_leaf=lambda axis: axis is None)
         return cls(data, tuple(jax.tree.leaves(found)), size)
 
+    @property
+    def flags(self) -> PyTree:
+        """`mapped`, in the structure of the data."""
+        return jax.tree.unflatten(jax.tree.structure(self.data), self.mapped)
+
     def columns(self) -> list[Array]:
         """The mapped leaves."""
         return extract(self.data, self.mapped)[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._iteration.methods import Conic
+from .._iteration.methods import has_exact_curvature
 from .._iteration.state import State
 from .._iteration.status import Status
 from .._iteration.stop import parts
@@ -104,7 +104,7 @@ def solve_span(
 
     watched = settings.history or settings.handle is not None
     dense = settings.method._has_matrix(members.data.layout.size)
-    exact = isinstance(settings.method, Conic) and settings.method.curvature == "exact"
+    exact = has_exact_curvature(settings.method)
     path = path if dense and not exact and objective.constraints is None else Path.PLAIN
     stages = blocks.Stages((settings, objective), None if watched else _SEARCH, confirmed, solved)
     return blocks.solve(stages, members, size, widths.wide, path, objective.varying)

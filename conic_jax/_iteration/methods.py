@@ -212,3 +212,7 @@ def read_method(method: object) -> Method:
         f"Unknown method {method!r}. Use 'conic', 'adctr' or 'dctr', or an instance: "
         "Conic(), ADCTR() or DCTR()."
     )
+
+
+def has_exact_curvature(method: object) -> bool:
+    return isinstance(method, Conic) and method.curvature == "exact"

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from .._numerics.interpreting import interpret, live_equations, scan_operands
+from .._numerics.interpreting import CALLS, interpret, live_equations, scan_operands, unrolled
 from .entries import (
     Arithmetic,
     Complex,
@@ -31,8 +31,7 @@ from .moves import MOVES, filled
 # A loop that reads an input stays one from so many trips on. All others are unrolled.
 _LEAST_TRIPS = 3
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
-_CALLS |= dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
+_CALLS = CALLS | dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 _IDENTITIES = {"copy", "optimization_barrier", "stop_gradient"}
 _REDUCTIONS = {f"reduce_{name}": name for name in ("and", "max", "min", "or")}
 _REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
@@ -150,17 +149,12 @@ class Replay(Arithmetic):
         )
 
     def _scan(self, eqn: Any, boxes: list[np.ndarray]) -> list[np.ndarray]:
-        params, trips, body = eqn.params, eqn.params["length"], eqn.params["jaxpr"]
+        trips, body = eqn.params["length"], eqn.params["jaxpr"]
         fixed, carry, rows = scan_operands(eqn, boxes)
-        carried = len(carry)
         reads = any(box.size >= trips and isinstance(box.flat[0], Stored) for box in fixed)
-        if trips < _LEAST_TRIPS or rows or len(eqn.outvars) > carried or not reads:
-            steps: list[list[np.ndarray]] = []
-            for k in range(trips)[:: -1 if params["reverse"] else 1]:
-                found = self.run(body, [*fixed, *carry, *(v[k, ...] for v in rows)])
-                carry, steps = found[:carried], [*steps, found[carried:]]
-            columns = zip(*steps[:: -1 if params["reverse"] else 1], strict=True)
-            return [*carry, *map(np.stack, columns)]
+        if trips < _LEAST_TRIPS or rows or len(eqn.outvars) > len(carry) or not reads:
+            trip_on = functools.partial(self.run, body)
+            return unrolled(eqn, boxes, trip_on, lambda v, k: v[k, ...], np.stack)
         # The first of the carry is the counter of a `fori_loop`.
         first, kinds = carry[0].item(), [v.aval for v in eqn.outvars[1:]]
         if not (is_constant(first) and first.dtype.kind == "i"):

@@ -5,6 +5,9 @@ from typing import Any
 
 from jax.extend import core
 
+# The parameter that holds the body of each kind of call.
+CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
+
 
 def bind(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
     return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
@@ -18,6 +21,23 @@ def scan_operands(eqn: core.JaxprEqn, inputs: list[Any]) -> tuple[list[Any], lis
     else:
         shared, carried = params["num_consts"], params["num_carry"]
     return inputs[:shared], inputs[shared : shared + carried], inputs[shared + carried :]
+
+
+def unrolled(
+    scan: core.JaxprEqn,
+    inputs: list[Any],
+    body: Callable[[list[Any]], list[Any]],
+    row: Callable[[Any, int], Any],
+    stack: Callable[[Sequence[Any]], Any],
+) -> list[Any]:
+    """The outputs of a scan, one trip after another, on arrays that `row` and `stack` handle."""
+    shared, carry, rows = scan_operands(scan, inputs)
+    order, steps = -1 if scan.params["reverse"] else 1, []
+    for k in range(scan.params["length"])[::order]:
+        found = body([*shared, *carry, *(row(v, k) for v in rows)])
+        carry = found[: len(carry)]
+        steps.append(found[len(carry) :])
+    return [*carry, *map(stack, zip(*steps[::order], strict=True))]
 
 
 def live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:

@@ -51,11 +51,8 @@ def forced() -> Path | None:
 def path_on(device: jax.Device | None) -> Path:
     """That of an eager batch."""
     device = device or jax.devices()[0]
-    if device.platform == "cpu":
-        return forced() or Path.CPU
-    return forced() or (
-        Path.KERNEL if "cuda" in device.client.platform_version.lower() else Path.PLAIN
-    )
+    other = Path.KERNEL if "cuda" in device.client.platform_version.lower() else Path.PLAIN
+    return forced() or (Path.CPU if device.platform == "cpu" else other)
 
 
 def by_platform(run: Callable[..., T], path: Path | None, *operands: PyTree) -> T:

@@ -8,6 +8,7 @@ each array its axes over the points. An array that would need two answers, as x 
 The jaxpr is that of the true number of points. So a `len(x)` in the function keeps its value.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
@@ -19,15 +20,13 @@ from jax.custom_derivatives import SymbolicZero
 from jax.errors import UnexpectedTracerError
 from jax.extend import core
 
-from .._numerics.interpreting import bind, interpret, scan_operands
+from .._numerics.interpreting import CALLS, bind, interpret, unrolled
 from .._numerics.trees import extract
 from .cost import is_short_scan
 from .point_axes import Axes, NotPointwise, operand_axes, resized_params
 
 # `(operands, points)` to the outputs of an equation. Those that nothing reads are None.
 _Step = Callable[[list[Any], int], Any]
-# The parameter that holds the body of each kind of call.
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
 # A solve takes second derivatives, so custom rules are followed that far before it begins.
 _CHECKED_ORDERS = 2
 
@@ -90,8 +89,8 @@ def _walk_back(jaxpr: core.Jaxpr, outputs: Sequence[Axes | None], orders: int) -
 
 def _through(eqn: core.JaxprEqn, results: list[Axes | None], orders: int) -> _Passage:
     name = eqn.primitive.name
-    if name in _CALLS:
-        return _inlined(eqn.params[_CALLS[name]], results, orders)
+    if name in CALLS:
+        return _inlined(eqn.params[CALLS[name]], results, orders)
     if is_short_scan(eqn) and any(results):
         return _inlined(_unrolled(eqn), results, orders)
     if name == "custom_jvp_call" and any(results):
@@ -107,15 +106,11 @@ def _through(eqn: core.JaxprEqn, results: list[Axes | None], orders: int) -> _Pa
 
 
 def _unrolled(scan: core.JaxprEqn) -> core.ClosedJaxpr:
-    body, order = core.jaxpr_as_fun(scan.params["jaxpr"]), -1 if scan.params["reverse"] else 1
+    body = core.jaxpr_as_fun(scan.params["jaxpr"])
+    row = functools.partial(lax.index_in_dim, keepdims=False)
 
     def run(*inputs: Array) -> list[Array]:
-        (shared, carry, rows), steps = scan_operands(scan, list(inputs)), []
-        for k in range(scan.params["length"])[::order]:
-            found = body(*shared, *carry, *(lax.index_in_dim(v, k, keepdims=False) for v in rows))
-            carry = found[: len(carry)]
-            steps.append(found[len(carry) :])
-        return [*carry, *map(jnp.stack, zip(*steps[::order], strict=True))]
+        return unrolled(scan, list(inputs), lambda v: body(*v), row, jnp.stack)
 
     return jax.make_jaxpr(run)(*(v.aval for v in scan.invars))
 

@@ -12,7 +12,7 @@ from jax import Array
 from .._curvature.inverse import InverseHessian
 from .._curvature.kinds import Definite
 from .._data.precision import keeps_its_precision
-from .._iteration.methods import Chosen, Conic
+from .._iteration.methods import Chosen, has_exact_curvature
 from .._iteration.state import State
 from .._iteration.status import Cause, Status
 from .._numerics.aliases import Numbers, PyTree, X
@@ -172,7 +172,7 @@ class Result(Generic[X]):
     def curvature(self) -> str:
         """The curvature that was used: `"dense"`, `"limited"` or `"exact"`."""
         method = self._rest.outline()._method
-        if isinstance(method, Conic) and method.curvature == "exact":
+        if has_exact_curvature(method):
             return "exact"
         return "dense" if method._has_matrix(self._layout.size) else "limited"
 

@@ -15,14 +15,14 @@ from jax import Array
 from .._batch.members import Members
 from .._iteration.status import Status
 from .._kernel.launch import Search
-from .._lm import dense, step, verdict
+from .._lm import step, verdict
 from .._lm.kinds import Descent, End
 from .._numerics.aliases import PyTree
 from .._numerics.context import leniently, vary
 from .._numerics.control import while_loop
 from .._numerics.lanes import diagonal, identity, some, total
 from . import posing, sums
-from .batches import Engine
+from .batches import Engine, passed
 from .outcome import Found, found_by, rows_first
 from .posing import Limits
 from .problem import Data
@@ -33,16 +33,6 @@ Inputs = tuple[tuple[Engine, Limits], Data]
 
 def _task(engine: Engine, limits: Limits, data: Data, rows: int) -> Descent:
     return posing.task_of(engine.problem, data, rows, limits, engine.rules.eps, data.x0.dtype)
-
-
-def _passed(
-    engine: Engine, data: Data, mapped: PyTree, state: step.State, descent: Descent
-) -> step.State:
-    """After one pass. The arrays of the data that are `mapped` have lanes, as the state has."""
-    own = jax.tree.map(lambda _: False, engine.problem).given(mapped)
-    end, problem = state.end, engine.problem.given(data)
-    found = sums.of_lanes(problem, end.following, end.Z, descent.size, own)
-    return step.step(state, found, descent, engine.rules, dense.solve)
 
 
 @leniently
@@ -58,7 +48,7 @@ def _advance(inputs: Inputs, carry: tuple[step.State, Descent]) -> tuple[step.St
     (engine, _), data = inputs
     # A loop that ends with the last real point would have a length for each member.
     engine = dataclasses.replace(engine, problem=dataclasses.replace(engine.problem, count=None))
-    return _passed(engine, data, jax.tree.map(lambda _: False, data), *carry), carry[1]
+    return passed(engine, data, jax.tree.map(lambda _: False, data), *carry), carry[1]
 
 
 def _finish(_: Inputs, carry: tuple[step.State, Descent]) -> tuple[Array, ...]:
@@ -72,19 +62,17 @@ SEARCH = Search(_begin, lambda carry: carry[0].end.status[0] < 0, _advance, _fin
 
 def _in_lanes(block: Members) -> tuple[Data, PyTree]:
     data = block.with_columns([jnp.moveaxis(v, 0, -1) for v in block.columns()])
-    return data, jax.tree.unflatten(jax.tree.structure(block.data), block.mapped)
+    return data, block.flags
 
 
 def descended(engine: Engine, block: Members, descent: Descent, wanted: Array) -> End:
     """For a narrow block. Each member has a lane, so no queue is compiled."""
-    start, lanes = (
-        step.start(descent, sums.blank(engine.problem, descent.x, True)),
-        _in_lanes(block),
-    )
+    start = step.start(descent, sums.blank(engine.problem, descent.x, dense=True))
+    lanes = _in_lanes(block)
     end = start.end._replace(status=jnp.where(wanted, start.end.status, Status.SUCCESS.value))
     return while_loop(
         lambda state: (state.end.status < 0).any(),
-        lambda state: _passed(engine, *lanes, state, descent),
+        lambda state: passed(engine, *lanes, state, descent),
         jax.tree.map(lambda v: vary(v, engine.problem.function.varying), start._replace(end=end)),
     ).end
 
@@ -102,7 +90,7 @@ def confirmed(
     near = task._replace(x=x, target=jnp.full_like(nit, jnp.finfo(x.dtype).max))
     start = step.start(near, sums.blank(engine.problem, x, dense=True))
     start = start._replace(end=start.end._replace(Z=Z))
-    end: End = _passed(engine, *_in_lanes(block), start, near).end
+    end: End = passed(engine, *_in_lanes(block), start, near).end
     end = end._replace(nit=nit, accepted_steps=accepted_steps)
     inquiry, _, doubted = verdict.at_first_sight(verdict.begin(task, end), end, engine.rules)
     stands = (status == Status.SUCCESS.value) & (end.status == Status.SUCCESS.value) & ~doubted

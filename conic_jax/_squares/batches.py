@@ -96,6 +96,16 @@ def unpacked_ends(engine: Engine, numbers: Numbers, n: int) -> tuple[End, Histor
     return unpacked(numbers, (engine.blank(descent), log), lanes=False)
 
 
+def passed(
+    engine: Engine, data: Data, mapped: PyTree, state: step.State, descent: Descent
+) -> step.State:
+    """After one pass. The arrays of the data that are `mapped` have lanes, as the state has."""
+    own = jax.tree.map(lambda _: False, engine.problem).given(mapped)
+    end, problem = state.end, engine.problem.given(data)
+    found = sums.of_lanes(problem, end.following, end.Z, descent.size, own)
+    return step.step(state, materialised(found), descent, engine.rules, dense.solve)
+
+
 class _Pool(NamedTuple):
     """`member` is each lane's, and `taken` counts those that have had a lane."""
 
@@ -123,8 +133,6 @@ def _in_pool(
 ) -> Array:
     """So many lanes step in lockstep, and are refilled from the queue as their members end."""
     form, nobody = _form(engine, members.data.x0.shape[-1], rows.dtype)[0], len(rows)
-    flags = jax.tree.unflatten(jax.tree.structure(members.data), members.mapped)
-    own = jax.tree.map(lambda _: False, engine.problem).given(flags)
 
     def queued(places: Array | int) -> Array:
         return jnp.int32(places) if order is None else order.at[places].get(mode="clip")
@@ -137,18 +145,16 @@ def _in_pool(
         # An idle lane repeats a member, so that the function sees nothing that it was not passed.
         chosen = jnp.where(member < nobody, member, queued(0))
         descents, *columns = (_gathered(v, chosen) for v in (rows, *members.columns()))
-        problem = engine.problem.given(members.with_columns(columns))
+        data = members.with_columns(columns)
         enough = jnp.where(taken < size, width - -(-width // _REFILLED_AT), 0)
 
         def advance(state: step.State) -> step.State:
             # Cut apart outside the loop, each field would be a kernel to compile.
             descent = unpacked(materialised((descents, state.mu))[0], form, lanes=False)
-            found = sums.of_lanes(problem, state.end.following, state.end.Z, descent.size, own)
-            return step.step(state, materialised(found), descent, engine.rules, dense.solve)
+            return passed(engine, data, members.flags, state, descent)
 
         state = step.restarted(pool.state, fresh, unpacked(descents, form, lanes=False))
-        with jax.named_scope(f"passes_{width}"):
-            state = while_loop(lambda state: running(state) > enough, advance, state)
+        state = while_loop(lambda state: running(state) > enough, advance, state)
         ended = jnp.where(state.end.status >= 0, member, nobody)
         ends = pool.ends.at[ended].set(
             packed(state.end).T, mode="drop", wrap_negative_indices=False

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from .._api import call, memory
 from .._api.constraints import Read, constrained, read
 from .._api.minimize import init, step
-from .._iteration.methods import Conic, Method, read_method
+from .._iteration.methods import Method, has_exact_curvature, read_method
 from .._iteration.state import State
 from .._iteration.status import Status
 from .._numerics.aliases import ArrayInput, Bounds, EitherArray, UserCallable
@@ -124,7 +124,7 @@ class _Source:
         maxiter: ArrayLike | None,
     ) -> Iterator[State]:
         x0 = x0 if box is None else np.clip(x0, *box)
-        if isinstance(method, Conic) and method.curvature == "exact":
+        if has_exact_curvature(method):
             bounds = None if box is None else tuple(box)
             return self._exact_states(x0, method=method, gtol=gtol, maxiter=maxiter, bounds=bounds)
         memory.check_curvature(method, layout_of(x0))

@@ -28,7 +28,7 @@ class _Facts(NamedTuple):
     @classmethod
     def of(cls, fit: Estimate) -> "_Facts":
         values, box = np.asarray(fit.result.x), fit.result.box
-        fixed = np.zeros(values.shape, bool) if box is None else np.asarray(box.lower == box.upper)
+        fixed = np.zeros(values.shape, bool) if box is None else np.equal(*np.array(box))
         active = fit.result.active
         side = np.where(fixed, 0, 0 if active is None else active)
         columns = values, fit.stderr, side, fixed
