@@ -102,7 +102,7 @@ _CAUSES = {
     ),
     Cause.RUNAWAY: (
         "The cost levels off while parameters grow without limit, so there seems to be no best "
-        "fit. Give bounds, or use a model with fewer parameters."
+        "fit this way. Give bounds or a nearer start, or use a model with fewer parameters."
     ),
     Cause.PLATEAU: (
         "No parameter changes the function here, so x lies on a plateau. Give a nearer start."

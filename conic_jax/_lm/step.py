@@ -35,6 +35,8 @@ _COLLAPSE, _NEAR = 1e-4, 1e-3
 _CAUTION = 900.0
 # A step that covers all but this fraction of the way to a bound lands on it.
 _LANDING = 0.01
+# One that leaves only this fraction of a parameter, or only rounding, lands on zero.
+_REMNANT = 1e-8
 # The cost has levelled off after so many passes without progress. A refusal counts twice.
 _PATIENCE = 24
 # JᵀJ cannot see a saddle, so a step longer than the second many standard errors is pushed aside by
@@ -191,7 +193,7 @@ def _stretch(state: State, trial: _Judgement, cost: Numbers) -> Numbers:
 
 def _moved(x: Numbers, move: Numbers, descent: Descent) -> Numbers:
     where, reach = library(x).where, move / (1 - _LANDING)
-    vanishes = abs(x + move) < slack(len(x), x.dtype) * 2 * abs(x)  # What is left is rounding.
+    vanishes = abs(x + move) < max(2 * slack(len(x), x.dtype), _REMNANT) * abs(x)
     above = where(reach > descent.upper - x, descent.upper, where(vanishes, 0, x + move))
     return where(reach < descent.lower - x, descent.lower, above)
 

@@ -79,6 +79,11 @@ def _cause(end: End, task: Descent, scales: Scales, marks: Numbers, found: Findi
     cancelling = scales.effects > _CANCELLING * xp.sqrt(xp.maximum(task.height, end.opening))
     cancelling &= some(scales.dependent) & coarse & (~scales.exact | (task.height > 0))
 
+    # Redundant terms that cancel can grow as far as they like. Those of a valley cannot.
+    large = scales.effects > _CANCELLING * xp.sqrt(task.height)
+    hemmed_in = scales.dependent & large & found.rose & coarse & (task.height > 0) & ~scales.exact
+    # The far tail of a peak hardly changes the model, and determines no parameter.
+    remnant = some(scales.faint & (sums.columns > 0)) & ~some(free & ~scales.faint & ~scales.hidden)
     lengths = xp.maximum(scales.effects, xp.sqrt(sums.cost)) / scales.sizes
     sloping = (sums.gradient / lengths) ** 2 > STATIONARY * sums.cost + scales.noise
     sloping = some(sloping & ~held_by_bounds(end.best, task))
@@ -88,10 +93,10 @@ def _cause(end: End, task: Descent, scales: Scales, marks: Numbers, found: Findi
         (away | some(cancelling & (scales.sizes > _GROWN)), Cause.RUNAWAY.value),
         # Parameters that are truly redundant can make up for a short move.
         (
-            some(scales.dependent & found.steep) | (some(cancelling) & ~scales.exact),
+            some((scales.dependent & found.steep) | hemmed_in) | (some(cancelling) & ~scales.exact),
             Cause.VALLEY.value,
         ),
-        (blind & ~some(found.rose), Cause.PLATEAU.value),
+        ((blind | (remnant & ~scales.exact)) & ~some(found.rose), Cause.PLATEAU.value),
         ((end.status == Status.SUCCESS.value) | scales.stationary, NO_CAUSE),
         (sloping & ~(end.jitter < np.inf), Cause.EDGE.value),
         (sloping, Cause.KINK.value),

@@ -23,7 +23,14 @@ from ...subproblem._model import StepKind
 from . import line_search
 from .line_search import GROWTH, Action, Probe
 from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
-from .verdict import has_room_for_all, is_on_a_plateau, most_directions, verdict
+from .verdict import (
+    has_diverged,
+    has_room_for_all,
+    has_run_away,
+    is_on_a_plateau,
+    most_directions,
+    verdict,
+)
 
 # The residual, of length about 1, counts as zero below this. A flat direction escapes only if its
 # part of the residual is smaller.
@@ -58,7 +65,8 @@ def _right_hand_side(state: State, model: AuditedModel) -> Array:
 
 def open_audit(context: Context, state: State) -> State:
     model, stop, last = parts(state)
-    model = model.before_audit(context, state._point, last.flat)
+    # Either ending can leave B singular, and so blind to some slope.
+    model = model.before_audit(context, state._point, last.flat | has_diverged(state, last))
     blank, residual = AuditState.blank(state.x, state.f), _right_hand_side(state, model)
     nearby = last.closing_f - state.f <= _NEARBY * jnp.abs(state.f)
     audit = blank._replace(
@@ -219,7 +227,11 @@ def close_audit(context: Context, state: State) -> State:
     model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
     never, stepping = jnp.full_like(state.f, jnp.inf), jnp.int32(Phase.STEP.value)
     stop = stop._replace(phase=stepping, idle_steps=jnp.int32(0), least_predicted_fall=never)
-    level = is_on_a_plateau(state) & (audit.cause == Cause.VALLEY.value)
-    cause = jnp.where(level, Cause.PLATEAU.value, audit.cause)
+    cause = first_code(
+        Cause.VALLEY,
+        (has_run_away(state, audit), Cause.RUNAWAY),
+        (audit.cause != Cause.VALLEY.value, audit.cause),
+        (is_on_a_plateau(state), Cause.PLATEAU),
+    )
     audit = audit._replace(closing_f=state.f, cause=cause)
     return state._replace(status=status, _model=model, _stop_state=stop, _audit_state=audit)

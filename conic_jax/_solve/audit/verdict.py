@@ -29,8 +29,10 @@ _COARSE_X, _COARSE_F = 3e-6, 1e-6
 _LEFT_OVER = 0.01
 # The fractions of f from which rounding, and a predicted fall, point to a curved valley.
 _VALLEY_IN_FLOAT64, _VALLEY_IN_FLOAT32 = (3e-11, 5e-11), (1e-5, 3e-7)
+# In float32 a predicted fall of so many times the noise points to one as well.
+_MARGINAL = 2.0
 # In the valley of NIST's Bennett5, one float32 audit in fifty predicts under this fraction of f.
-# So many in a row remove all doubt.
+# So many in a row remove all doubt, and twice as many where rounding blurs f.
 _QUIET, _LEAST_QUIET = 6e-6, 4
 # Noise of this fraction of f leaves it under four digits. Cancellation explains up to the second
 # times ρ²/eps. Gradients that predict under the third of it have kept their own digits.
@@ -86,13 +88,18 @@ def _has_levelled_off(state: State, audit: AuditState) -> Array:
 
 
 def _may_be_in_a_curved_valley(state: State, audit: AuditState) -> Array:
-    """Conjugate gradients do not end in a valley that bends within the length of a probe."""
+    """Conjugate gradients do not end in a valley that bends within the length of a probe.
+
+    At a minimum they take n directions, and up to a quarter more through rounding.
+    """
     size, n, double = abs(state.f), state.x.size, is_double(state._eps)
     least_noise, least_fall = _VALLEY_IN_FLOAT64 if double else _VALLEY_IN_FLOAT32
-    slow = audit.exhausted | (audit.directions > n) | audit.last_was_slow
+    slow = audit.exhausted | (audit.directions > n + n // 4) | audit.last_was_slow
     noisy = noise_at(state, state.x) - (audit.noise if double else 0) > least_noise * size
     at_stake = audit.predicted_fall + rounding_at(state, state.x) ** 2
-    return has_room_for_all(state) & slow & noisy & (at_stake > least_fall * size)
+    # Such a valley can have far more noise than rounding x explains, which spoils the probes.
+    marginal = (audit.predicted_fall > _MARGINAL * noise_at(state, state.x)) & (not double)
+    return has_room_for_all(state) & slow & (noisy | marginal) & (at_stake > least_fall * size)
 
 
 def _quiet_audits(state: State, audit: AuditState) -> Array:
@@ -104,6 +111,29 @@ def _quiet_audits(state: State, audit: AuditState) -> Array:
     quiet = (audit.predicted_fall <= _QUIET * abs(state.f)) & ~audit.flat
     quiet &= jnp.isfinite(jnp.sum(audit.residual)) & (not is_double(state._eps))
     return jnp.where(quiet, audit.quiet_audits + 1, 0)
+
+
+def _is_blurred(state: State) -> Array:
+    size = abs(state.f)
+    return rounding_at(state, state.x) * jnp.sqrt(size) / 4 > _BLURRED * size
+
+
+def _is_long_quiet(state: State, audit: AuditState) -> Array:
+    return audit.quiet_audits >= jnp.where(_is_blurred(state), 2, 1) * _LEAST_QUIET
+
+
+def has_run_away(state: State, audit: AuditState) -> Array:
+    """Variables that each matter have grown vast, and f is level along their joint growth.
+
+    They then make up for one another, and the valley that led there may hide a far lower f. One
+    that no longer matters, such as the logarithm of a variance of zero, has reached an infimum.
+    """
+    (model, stop, _), size = parts(state), abs(state.f)
+    vast = abs(state.x) > RUNAWAY * stop.start_size
+    vast &= (audit.root_curvature * state.x) ** 2 > size
+    growth = model.metric.lift(jnp.where(vast, 1 / state.x, 0))
+    unsettled = audit.flat | audit.exhausted | (audit.idle_audits >= _MOST_IDLE)
+    return unsettled & (dot(growth, growth) * size > 1)
 
 
 def _has_lost_its_digits(state: State, audit: AuditState) -> Array | bool:
@@ -118,9 +148,8 @@ def _has_lost_its_digits(state: State, audit: AuditState) -> Array | bool:
 def _is_hidden_by_noise(state: State, audit: AuditState) -> Array:
     """Only values of f show that a direction is flat, and noise may hide a slope in them."""
     size = abs(state.f)
-    blurred = rounding_at(state, state.x) * jnp.sqrt(size) / 4 > _BLURRED * size
     # Long probes measure the noise of distant points, so that counts only if it hides all of f.
-    return audit.flat & (size > _SMALL) & (blurred | (SIGNIFICANT * audit.noise > size))
+    return audit.flat & (size > _SMALL) & (_is_blurred(state) | (SIGNIFICANT * audit.noise > size))
 
 
 def _is_against_a_jump(state: State, audit: AuditState) -> Array:
@@ -137,7 +166,7 @@ def _is_unconfirmed(state: State, audit: AuditState) -> Array:
     return (early | slow) & (audit.idle_audits == 0)
 
 
-def _has_diverged(state: State, audit: AuditState) -> Array:
+def has_diverged(state: State, audit: AuditState) -> Array:
     """By overflow, or in float32 by a residual that grew. In float64 true minima do that too."""
     square = dot(audit.residual, audit.residual)
     grew = audit.exhausted & (square > 1) & has_room_for_all(state)
@@ -166,10 +195,10 @@ def _is_minimum(state: State, audit: AuditState) -> Array:
     small = _is_within_noise(state, audit) | _took_the_last_digits(state, audit)
     nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, audit)
     in_doubt = _may_be_in_a_curved_valley(state, audit) | _is_unconfirmed(state, audit)
-    in_doubt |= _has_diverged(state, audit) | _is_against_a_jump(state, audit)
+    in_doubt |= has_diverged(state, audit) | _is_against_a_jump(state, audit)
     in_doubt |= _has_lost_its_digits(state, audit) | _is_hidden_by_noise(state, audit)
     trusted = ~in_doubt | (_is_zero(state, audit) & ~audit.exhausted)
-    trusted |= audit.quiet_audits >= _LEAST_QUIET
+    trusted = (trusted | _is_long_quiet(state, audit)) & ~has_run_away(state, audit)
     return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, audit)
 
 
@@ -185,7 +214,7 @@ def verdict(state: State) -> tuple[Array, AuditState]:
     unbounded = looks_unbounded(state, stop, -RUNAWAY * abs(stop.start_f))
     # Rounding may end a fall without end before it is deep enough to be called unbounded.
     minimum &= unbounded | ~(looks_unbounded(state, stop, -_SMALL) & (audit.flat | audit.exhausted))
-    hopeful = (audit.quiet_audits > 0) & (audit.quiet_audits < _LEAST_QUIET)
+    hopeful = (audit.quiet_audits > 0) & ~_is_long_quiet(state, audit)
     ended = minimum | ((idle_audits >= _MOST_IDLE) & ~hopeful)
     minimum &= ~is_on_a_plateau(state)
     status = first_status(
