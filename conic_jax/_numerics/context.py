@@ -101,7 +101,7 @@ def is_transformed() -> bool:
 
 def is_staging() -> bool:
     """Whether JAX is recording operations, as under `jit`, and not running them."""
-    return isinstance(jax.device_put(np.False_), jax.core.Tracer)
+    return is_transformed() and isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
 def is_eager(inputs: PyTree) -> bool:

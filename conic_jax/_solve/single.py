@@ -1,6 +1,5 @@
 """Running one solve. An eager one compiles no more than it needs."""
 
-import jax
 import numpy as np
 
 from .._iteration.methods import Conic
@@ -10,11 +9,10 @@ from . import driver
 from .driver import Run
 from .result import Result
 from .settings import Data, Settings
-from .staging import compiled
+from .staging import compiled, is_tiny
 
-# Below this many operations a step, machine code that is not optimised costs a solve less than its
-# call does, and compiles in half the time.
-_TINY_STEP = 2500
+# The minimiser's own step counts as so many operations for each entry of B.
+_PER_ENTRY = 40
 
 
 def _steps(settings: Settings, objective: Objective, data: Data) -> Result:
@@ -33,8 +31,7 @@ def solve(settings: Settings, objective: Objective, data: Data) -> Result:
     inputs, program = (settings, objective, data), objective.program
     if not is_eager(inputs):
         return compiled(driver.solve, program)(*inputs)
-    tiny = objective.work + 10 * data.layout.size**2 <= _TINY_STEP
-    tiny &= jax.default_backend() == "cpu"
+    tiny = is_tiny(objective.work + _PER_ENTRY * data.layout.size**2)
     watched = settings.history or settings.handle is not None
     seldom_audited = settings.limits.gtol is not None and not objective.constraints
     if not seldom_audited or watched or not isinstance(settings.method, Conic):

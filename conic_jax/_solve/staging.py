@@ -26,6 +26,9 @@ _SPARED = (
 )
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": ",".join(_SPARED)}
 _CAPACITY = 256
+# Up to so many operations, machine code that is not optimised takes no longer than a call of it
+# does, and compiles in half the time.
+_TINY = 10_000
 
 
 def traced(trace: Callable[..., T], *arguments: object) -> T:
@@ -35,6 +38,10 @@ def traced(trace: Callable[..., T], *arguments: object) -> T:
     with jax.log_compiles(False):  # Nothing is compiled.
         jax.eval_shape(lambda arrays: results.append(trace(*with_arrays(arrays))), arrays)
     return results.pop()
+
+
+def is_tiny(work: float) -> bool:
+    return work <= _TINY and jax.default_backend() == "cpu"
 
 
 @functools.lru_cache(_CAPACITY)

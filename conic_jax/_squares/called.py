@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -11,15 +10,14 @@ from .._numerics.aliases import PyTree
 from .._numerics.trees import extract, is_data
 from .._numpy.differences import Differences
 from .._numpy.direct import as_numpy_expects, widened
-from .._solve.staging import compiled
+from .._solve.staging import compiled, is_tiny
 from . import padding
 from .traced import Residuals, Traced
 
 # From so many entries of J, a pass over the points is worth compiling for one fit.
 LARGE = 2**19
-# Below this many operations for J, machine code that is not optimised is as quick as its call, and
-# compiles in half the time.
-_TINY = 50_000
+# A row of J takes about this fraction of the operations of the values, as it shares their work.
+_PER_ROW = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +83,7 @@ class Compiled:
 
     @classmethod
     def of(cls, traced: Traced, inputs: list[PyTree], padded: bool = True) -> "Compiled":
-        size = padding.padded_size(traced.size, padding.block_size(), padding.LEAST_FOR_ONE)
+        size = padding.padded_size(traced.size, padding.block_size(1), padding.LEAST_FOR_ONE)
         if not padded or (way := padding.padding(traced, size, size)) is None:
             return cls(traced, inputs, traced.size)
         return cls(way.function(traced), way.inputs(inputs), traced.size)
@@ -105,7 +103,7 @@ class Compiled:
             v.astype(kind.aval.dtype) if isinstance(v, np.ndarray) else v
             for v, kind in zip((x, *self.inputs), program.operands[program.x_at :], strict=True)
         )
-        tiny = program.work * x.size <= _TINY and jax.default_backend() == "cpu"
+        tiny = is_tiny(_PER_ROW * x.size * program.work)
         run = _evaluated if with_rows or self.size * x.size < LARGE else _without_rows
         return compiled(run, program, tiny)(dataclasses.replace(self.traced, inputs=inputs), x)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._numerics.aliases import EitherArray, Numbers
 from .._numerics.host import aligned_empty, committed_device
+from .._numerics.lanes import LARGEST_UNROLLED
 from .._problem.point_axes import Axes, resized, shape_of
 from .._problem.pointwise import Pointwise, prove
 from .._problem.program import Program
@@ -23,15 +24,16 @@ from .traced import Traced
 TILE = 4
 # The least size: one fit's time is mostly its call's, and a batch pays for its padding.
 LEAST_FOR_ONE, LEAST_FOR_MANY = 256, 32
-# The points of a block. On a CPU their part of J stays in the cache, and an accelerator needs work
-# enough to outweigh its launches.
+# The points of a block. On a CPU their part of J stays in the cache, though the library's products
+# for many parameters gain by twice as many. An accelerator needs work to outweigh its launches.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 1024, 2**17
 # A pass over one point repeats what the points share. It may cost this many times a point's share.
 _MOST_REPEATED = 8
 
 
-def block_size() -> int:
-    return _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+def block_size(parameters: int) -> int:
+    on_cpu = _CPU_BLOCK * (2 if parameters > LARGEST_UNROLLED else 1)
+    return on_cpu if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
 
 
 def padded_size(points: int, block: int, least: int | None) -> int:

@@ -225,7 +225,8 @@ def _added(sums: tuple[T, T], part: T) -> tuple[T, T]:
 
 def padded(problem: Problem, data: Data, least: int | None) -> tuple[Problem, Data]:
     """Both padded, if each point stands alone. The data may have an axis over members in front."""
-    function, observed, block = problem.function, data.observed, padding.block_size()
+    function, observed = problem.function, data.observed
+    block = padding.block_size(data.x0.shape[-1])
     if function.axes is not None:  # They are padded already.
         return problem, data
     size = padding.padded_size(function.size, block, least)

@@ -22,7 +22,7 @@ from ..._problem.parameters import Layout
 from ..._solve import posing
 from ..._solve.result import Result
 from ..._solve.settings import Data, Start
-from ..._solve.staging import compiled
+from ..._solve.staging import compiled, is_tiny
 from ..._squares.outcome import in_precision
 from ..._squares.posing import in_float64
 from ..._squares.solving import at_hand
@@ -92,7 +92,8 @@ class _Led:
         return self.objective.eps
 
     def _run(self, function: Callable, x: np.ndarray) -> PyTree:
-        found = compiled(function, self.objective.program)(self.objective, x.astype(self.dtype))
+        run = compiled(function, self.objective.program, is_tiny(self.objective.work))
+        found = run(self.objective, x.astype(self.dtype))
         return jax.tree.map(lambda v: np.asarray(v, float)[()], found)
 
     def __call__(self, x: Numbers) -> Point:
