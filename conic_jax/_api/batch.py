@@ -87,8 +87,7 @@ def minimize_batch(
     settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
     if constraints is not None:
         settings, args, in_axes = with_statements(constraints, settings, x0, args, in_axes, bounds)
-    inputs = fun, x0, args, in_axes, jac, bounds
-    return solve_many(settings, *inputs, callback, progress)
+    return solve_many(settings, fun, x0, args, in_axes, jac, bounds, callback, progress)
 
 
 def with_statements(

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -98,7 +98,7 @@ def read_settings(
     if not (isinstance(history, bool) or (isinstance(history, str) and history == "x")):
         raise ValueError(f"history must be False, True or 'x', not {history!r}.")
     if isinstance(x0, State):
-        own = cast(Method, x0._method)
+        own = read_method(x0._method)
         if (asked := own.asked() if isinstance(own, Chosen) else own) != method:
             raise ValueError(
                 f"x0 is a state of another method. Pass method={asked} to go on with it, or "

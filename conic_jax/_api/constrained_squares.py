@@ -1,7 +1,7 @@
 """A sum of squares with constraints, which the minimiser's SQP solves with JᵀJ for curvature."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from .._numerics.factoring import square_factor
 from .._numerics.host import on_host
 from .._numerics.linalg import times
 from .._problem.objective import SumOfSquares
-from .._problem.parameters import flatten
+from .._problem.parameters import flat_with_layout
 from .._problem.statements import Statements
 from .._solve.result import Result
 from .._solve.staging import compiled
@@ -49,17 +49,29 @@ def _linearised(problem: posing.Problem, x: Array) -> SumOfSquares:
 
 
 def _objective(params: PyTree, *arguments: PyTree) -> SumOfSquares:
-    (functions, data), x = arguments[-1], flatten(params)[0]
+    (functions, data), x = arguments[-1], flat_with_layout(params)[0]
     return _linearised(posing.trace_one(functions, data._replace(x0=x)).given(data), x)
 
 
 def _outcome(result: Result) -> Outcome:
     def flat(result: Result) -> Outcome:
         state = result._whole(result._rest.unpack())
-        counts = result.nit, state.accepted_steps, state.nfev, 0 * result.nit
-        x, none = result._layout.join_rows(result._x), 0 * result.status
-        rest = state._box, result.history, result.multipliers, result.violation
-        return Outcome(x, result.fun, state.g, result.status, none, *counts, *rest)
+        none = 0 * result.status
+        return Outcome(
+            x=result._layout.join_rows(result._x),
+            fun=result.fun,
+            grad=state.g,
+            status=result.status,
+            cause=none,
+            nit=result.nit,
+            accepted_steps=state.accepted_steps,
+            nfev=state.nfev,
+            nhvp=none,
+            box=state._box,
+            history=result.history,
+            multipliers=result.multipliers,
+            violation=result.violation,
+        )
 
     return on_host(flat, result)
 
@@ -67,16 +79,17 @@ def _outcome(result: Result) -> Outcome:
 def solve(functions: Functions, data: Data | Members, stated: Stated, options: Options) -> Outcome:
     gtol, maxiter, _ = options.limits
     settings = call.read_settings(None, Constrained(), gtol, maxiter, False, options.history)
-    observers = options.callback, options.progress
+    others: dict[str, Any] = {"callback": options.callback, "progress": options.progress}
     own = (data if isinstance(data, Data) else data.data)._replace(x0=None, box=None)
-    inputs = settings, _objective, stated.x0, (*stated.args, (functions, own), stated.statements)
+    x0, bounds = stated.x0, stated.bounds
+    args = *stated.args, (functions, own), stated.statements
     if isinstance(data, Data):
-        return _outcome(solve_one(*inputs, None, stated.bounds, *observers))
+        return _outcome(solve_one(settings, _objective, x0, args, bounds=bounds, **others))
     axes = stated.in_axes
     axes = axes if isinstance(axes, tuple | list) else (axes,) * (1 + len(stated.args))
     flags = jax.tree.map(lambda own: 0 if own else None, data.flags)
     axes = *axes, (None, flags._replace(x0=None, box=None)), None
-    return _outcome(solve_many(*inputs, axes, None, stated.bounds, *observers))
+    return _outcome(solve_many(settings, _objective, x0, args, axes, bounds=bounds, **others))
 
 
 def with_residuals(

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from conic_jax._problem.box import has_room
+
 from .._data.arrays import as_numbers, known
 from .._iteration.methods import Conic, Constrained, Method
 from .._iteration.state import State
@@ -132,7 +134,7 @@ def _one(given: Any, name: str) -> Read:
     lower, upper = (v.ravel() for v in found[2:4])
     if lower.size != upper.size and 1 not in (lower.size, upper.size):
         raise ValueError(f"The limits of {name} differ in shape. Make them agree.")
-    if known(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))):
+    if known(~has_room(lower, upper)):
         raise ValueError(f"The limits of {name} hold a NaN or leave no room. Make lower <= upper.")
     return found
 

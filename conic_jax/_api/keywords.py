@@ -5,13 +5,15 @@ from typing import Literal, TypedDict
 
 from jax.typing import ArrayLike
 
+from conic_jax._lm.losses import RobustName
+
 from .._iteration.methods import Method
 from .._iteration.state import Callback
 from .._numerics.aliases import ArrayInput, Bounds, InAxes, Key, PyTree, UserCallable
 from .._problem.objective import Jac
 from .constraints import ConstraintsInput
 
-Loss = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | UserCallable
+Loss = Literal["linear"] | RobustName | UserCallable
 Jacobian = None | str | UserCallable
 # Some parameters, by name or by index.
 Which = str | int | Sequence[str | int] | None

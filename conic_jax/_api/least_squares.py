@@ -11,6 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from conic_jax._numerics.trees import without_data
+from conic_jax._problem.bounds import as_sides
+
 from .._batch.members import Members
 from .._data import narrowing
 from .._data.tables import with_text
@@ -28,7 +31,7 @@ from .._problem.box import Box, widest
 from .._problem.parameters import Layout, layout_of
 from .._problem.tracing import pair
 from .._solve.staging import traced
-from .._squares import many, posing, solving
+from .._squares import many, solving
 from .._squares.called import LARGE
 from .._squares.confirming import confirm
 from .._squares.posing import Functions
@@ -43,7 +46,6 @@ from .members import first_member, read_members, with_rows
 from .residuals import (
     adapted_like,
     adapted_loss,
-    as_sides,
     flat_residuals,
     read_jacobian,
     read_loss,
@@ -107,7 +109,7 @@ def _count(residuals: _Residuals, x: Array, rest: PyTree) -> int:
 def _size(residuals: _Residuals, example: Example) -> int:
     """The number of residuals."""
     if (function := residuals.direct) is not None:
-        output = function.form.split(np.zeros(sum(function.form.sizes)), cast=False)
+        output = function.form.split(np.zeros(function.form.size), cast=False)
         if residuals.has_aux:
             output = pair(output, "With has_aux=True, residuals must return (residuals, aux)")[0]
         return flat_residuals(output).size
@@ -151,7 +153,17 @@ def _read(
 
 def _functions(given: _Call, residuals: _Residuals, rest: PyTree, rho: Adapted | None) -> Functions:
     loss = given.loss if isinstance(given.loss, str) else "robust"
-    return Functions(residuals, rest, rho, loss, (), False, True, residuals.jac is not None, False)
+    return Functions(
+        residuals,
+        rest,
+        rho,
+        loss=loss,
+        curve=(),
+        gaps=False,
+        scaled=True,
+        supplied=residuals.jac is not None,
+        is_fit=False,
+    )
 
 
 def _read_x0(residuals: UserCallable, x0: PyTree) -> PyTree:
@@ -256,7 +268,7 @@ def least_squares(
     )
     lead = Lead.HOST if not stated and is_eager(inputs) else Lead.JAX
     function, keywords, observed, rho = _read(given, x0, args, box, lead)
-    rest, arrays = posing.parted((layout, args, keywords))
+    rest, arrays = without_data((layout, args, keywords))
     functions, data = _functions(given, function, rest, rho), Data(x, box, arrays, observed, layout)
     if stated:
         statements = limits.statements(stated, Example(x0, args, lambda: widest(box)), hidden=1)
@@ -320,7 +332,7 @@ def least_squares_batch(
     lead = Lead.EITHER if not stated and read.size and is_eager(inputs) else Lead.JAX
     function, keywords, observed, rho = _read(given, first, tuple(own), box, lead)
 
-    rest, arrays = posing.parted((layout, extract(args, is_data)[1](read.data.args), keywords))
+    rest, arrays = without_data((layout, extract(args, is_data)[1](read.data.args), keywords))
     # The members' arrays come in the order of x0's moving leaves, its others, and `args`.
     flags = read.mapped[len(leaves) : len(leaves) + len(layout.fixed) + len(read.data.args)]
     axes = [0 if flag else None for flag in flags] + [None] * (len(arrays) - len(flags))

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from conic_jax._numerics.trees import by_leaf
+
 from .._batch.members import Members
 from .._data.arrays import is_foreign
 from .._data.trees import as_rows
@@ -27,13 +29,8 @@ def _leaf_axes(in_axes: InAxes, inputs: tuple) -> list[int | None]:
             f"in_axes has {len(in_axes)} entries, but (x0, *args) has {len(inputs)}. Give one "
             "for x0 and one for each argument."
         )
-    axes: list[Any] = []
-
-    def spread(axis: object, part: PyTree) -> None:
-        axes.extend([axis] * len(jax.tree.leaves(part)))
-
     try:
-        jax.tree.map(spread, in_axes, inputs, is_leaf=lambda axis: axis is None)
+        axes = by_leaf(in_axes, inputs)
     except ValueError as error:
         raise ValueError(f"in_axes must be a prefix of (x0, *args): {error}") from error
     if not all(axis is None or (is_number(axis) and axis == int(axis)) for axis in axes):

@@ -12,7 +12,7 @@ from .._batch.minima import MultistartResult
 from .._iteration.methods import Method
 from .._numerics.aliases import Bounds, EitherArray, Key, PyTree, UserCallable
 from .._numerics.trees import extract, is_array
-from .._problem.bounds import read_bounds, two_sides
+from .._problem.bounds import read_bounds, refuse_pairs, two_sides
 from .._problem.objective import Jac
 from .._problem.parameters import as_arrays, layout_of, list_to_array
 from .._solve.staging import compiled
@@ -43,7 +43,8 @@ def _template(lower: PyTree, upper: PyTree) -> PyTree:
 
 
 def _drawn(bounds: Bounds, count: int, key: Key) -> PyTree:
-    sides = (None, None) if bounds is None else two_sides(bounds, size=2)
+    refuse_pairs(bounds, size=2)
+    sides = (None, None) if bounds is None else two_sides(bounds)
     sides = tuple(map(list_to_array, sides))
     open_side = any(v is None for v in jax.tree.leaves(sides, is_leaf=lambda v: v is None))
     filling.finite_box(

@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from conic_jax._numerics.flat import flatten
+from conic_jax._numerics.trees import is_inexact
+
 from .._data.units import in_units
 from .._iteration.state import Callback
 from .._lm import losses
-from .._numerics.aliases import Bounds, Numbers, PyTree, UserCallable
+from .._numerics.aliases import Numbers, PyTree, UserCallable
 from .._numerics.host import library
 from .._numerics.trees import is_array
 from .._numpy.adapting import adapted, direct
@@ -34,7 +37,8 @@ def read_loss(loss: object, f_scale: Any, *others: str) -> Array | float:
     f_scale = in_units(f_scale, "f_scale")
     if isinstance(f_scale, jax.core.Tracer) and f_scale.shape == ():
         return f_scale
-    if f_scale is None or not _is_scalar(f_scale) or not 0 < float(f_scale) < np.inf:
+    is_number = isinstance(f_scale, numbers.Real) or (is_array(f_scale) and f_scale.ndim == 0)
+    if not is_number or not 0 < float(f_scale) < np.inf:
         raise ValueError(f"f_scale must be a positive number, not {f_scale!r}.")
     if loss in others and float(f_scale) != 1:
         raise ValueError(f"f_scale has no effect with loss={loss!r}. Choose a robust loss.")
@@ -48,20 +52,6 @@ def read_jacobian(jac: object) -> UserCallable | None:
     if jac is None or (isinstance(jac, str) and jac in ("2-point", "3-point", "cs")):
         return None
     raise ValueError(f"jac must be None or a callable that returns the Jacobian, not {jac!r}.")
-
-
-def _is_scalar(item: object) -> bool:
-    return item is None or isinstance(item, numbers.Real) or (is_array(item) and item.ndim == 0)
-
-
-def as_sides(bounds: Any) -> Bounds:
-    """SciPy's fitters take (lower, upper), so here a pair of pairs has one meaning."""
-    if type(bounds) not in (tuple, list) or len(bounds) != 2:
-        return bounds
-    return tuple(
-        list(side) if type(side) is tuple and all(map(_is_scalar, side)) else side
-        for side in bounds
-    )
 
 
 def _rho(function: UserCallable, z: Array, _: None) -> ArrayLike:
@@ -94,13 +84,11 @@ def flat_residuals(output: PyTree) -> Numbers:
         return output.ravel()
     leaves = jax.tree.leaves(output)
     xp = library(*leaves)
-    leaves = [xp.ravel(xp.asarray(leaf)) for leaf in leaves]
-    parts = [part for v in leaves for part in ((v.real, v.imag) if xp.iscomplexobj(v) else (v,))]
-    kinds = [v.dtype for v in parts if v.size and jnp.issubdtype(v.dtype, jnp.floating)]
+    arrays = list(map(xp.asarray, leaves))
+    kinds = [jnp.finfo(v.dtype).dtype for v in arrays if v.size and is_inexact(v)]
     if not kinds:
         raise TypeError(f"residuals must return floating-point arrays, but it returned {output!r}.")
-    widest = max(kinds, key=lambda kind: kind.itemsize)
-    return xp.concatenate([v.astype(widest) for v in parts])
+    return flatten(arrays, max(kinds, key=lambda kind: kind.itemsize))
 
 
 def read_matrix(jacobian: ArrayLike, m: int, n: int) -> Numbers:

@@ -1,20 +1,21 @@
 """An eager batch in chunks: on every CPU core, with a progress bar, and open to Ctrl-C."""
 
 import dataclasses
-import functools
 import math
 import os
 import threading
 import time
 from collections.abc import Callable, Hashable
 from concurrent import futures
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
+
+from conic_jax._solve.staging import kept
 
 from .._numerics.aliases import EitherArray, PyTree
 from .._numerics.context import callers_settings, tracing_context
@@ -117,13 +118,9 @@ class Solver:
 
         lowered = jax.jit(chunk).lower(shared, columns, np.int32(0))
         self.run = lowered.compile(dict(_WIDE_VECTORS) if wide else None)
-        self.columns, self.template = columns, cast(Rows, self.run.out_info)
+        self.columns = columns
+        self.template: Any = self.run.out_info
         self.rate = 0.0  # Members a second on one worker, in the last call.
-
-
-@functools.lru_cache(64)
-def _solvers(function: ChunkFunction, program: Program) -> dict[Hashable, Solver]:
-    return {}
 
 
 class Shape(NamedTuple):
@@ -174,7 +171,7 @@ class Job(NamedTuple):
         kinds = [(v.shape[1:], jax.dtypes.canonicalize_dtype(v.dtype)) for v in rows.arrays]
         types = ((jax.typeof(v), getattr(v, "sharding", None)) for v in leaves)
         key = treedef, shape, device, tracing_context(), rows.key_kinds, *kinds, *types
-        solvers, shared = _solvers(function, program), jax.tree.unflatten(treedef, leaves)
+        solvers, shared = kept(function, program), jax.tree.unflatten(treedef, leaves)
         if key not in solvers:
             blank = [
                 jax.ShapeDtypeStruct((shape.capacity, *s), d, sharding=place) for s, d in kinds

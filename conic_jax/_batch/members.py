@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from conic_jax._numerics.trees import by_leaf
+
 from .._numerics.aliases import PyTree
-from .._numerics.context import vary, varying
+from .._numerics.context import vary
+from .._numerics.internals import varying
 from .._numerics.trees import extract, record, static
 
 Data = TypeVar("Data")
@@ -27,12 +30,7 @@ class Members(Generic[Data]):
     @classmethod
     def of(cls, data: Data, axes: PyTree, size: int) -> "Members[Data]":
         """`axes` is a prefix of the data, with 0 for what differs by member and None otherwise."""
-
-        def flags(axis: int | None, part: PyTree) -> list[bool]:
-            return [axis == 0] * len(jax.tree.leaves(part))
-
-        found = jax.tree.map(flags, axes, data, is_leaf=lambda axis: axis is None)
-        return cls(data, tuple(jax.tree.leaves(found)), size)
+        return cls(data, tuple(axis == 0 for axis in by_leaf(axes, data)), size)
 
     @property
     def flags(self) -> PyTree:

@@ -4,6 +4,10 @@ import dataclasses
 
 import jax
 
+from conic_jax._numerics.internals import (
+    FUSES_SMALL_LOOPS,
+)
+
 from .._numerics.platforms import Path, forced
 from .._problem.objective import Objective
 from .._problem.parameters import Layout
@@ -55,7 +59,6 @@ def widths_of(settings: Settings, objective: Objective, members: Members) -> Wid
     layout = members.data.layout
     each = _STATES * member_bytes(settings, objective, layout) + members.own_bytes
     wide = wide_lanes(each + objective.program.largest * _LIVE_ARRAYS * layout.dtype.itemsize)
-    # Before 0.11 XLA runs each operation of a small loop as a task of its own, and lanes share that
-    # cost out.
-    slow_loops = jax.__version_info__ < (0, 11) and layout.size <= _MOST_IN_LANES
+    # Where XLA runs each operation of a small loop as a task of its own, lanes share that cost out.
+    slow_loops = not FUSES_SMALL_LOOPS and layout.size <= _MOST_IN_LANES
     return Widths(_CPU_LANES if slow_loops and not settings.history else None, wide, forced())

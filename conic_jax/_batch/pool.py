@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from conic_jax._numerics.either import choose
+
 from .._iteration.state import State
 from .._numerics.aliases import PyTree
 from .._numerics.context import vary
-from .._numerics.control import select
 from .._numerics.linalg import count
 from .._problem.objective import Objective
 from .._solve import driver, passes
@@ -46,7 +47,7 @@ def solve_span(
         filled = empty & (queued < size)
         row = jnp.where(filled, queued, pool.row)
         first_round = empty & (pool.taken == 0)
-        lanes = jax.vmap(select)(filled | first_round, begin(row), pool.lanes)
+        lanes = jax.vmap(choose)(filled | first_round, begin(row), pool.lanes)
         return _Pool(lanes, row, pool.taken + count(filled), pool.results)
 
     def drain(pool: _Pool) -> _Pool:
@@ -60,7 +61,7 @@ def solve_span(
 
         def repeat(make: passes.Pass, wanted: Callable[[Run], Array], lanes: Run) -> Run:
             def advance(live: Array, objective: Objective, run: Run) -> Run:
-                return select(live, driver.advance(settings, make, objective, run, live), run)
+                return choose(live, driver.advance(settings, make, objective, run, live), run)
 
             def body(lanes: Run) -> Run:
                 return jax.vmap(advance, (0, in_axes, 0))(live(lanes), objective, lanes)

@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 from .._numerics.aliases import PyTree
-from .._numerics.context import is_transformed, setting, widened
+from .._numerics.context import setting, widened
+from .._numerics.internals import is_transformed
 from .arrays import in_dtype, is_foreign
 from .units import in_own_unit
 

@@ -28,7 +28,7 @@ from .._squares.solving import Options
 from .errors.estimate import Estimate
 from .posing.units import with_units
 from .reading import ragged
-from .reading.call import Call, Task, read
+from .reading.call import Call, GivenData, GivenLoss, GivenParameters, Task, read
 from .reading.parameters import P0
 from .results.fit import Fit
 from .results.kept import RaggedPoints, points_by_row
@@ -70,8 +70,8 @@ def _solved(
 def _fit(given: Call, batch: bool, starts: ArrayInput | None, key: Key, run: Options) -> Fit:
     if starts is None and key is not None:
         raise ValueError("key only draws the starts. Give starts too, or drop key.")
-    inputs = given.xdata, given.ydata, given.p0, given.sigma
-    if batch and ragged.is_ragged(given.ydata):
+    inputs = given.data.x, given.data.y, given.parameters.p0, given.data.sigma
+    if batch and ragged.is_ragged(given.data.y):
         tasks, grouping = ragged.read(given)
         tasks = with_units(tasks)
         estimate = beside(_solved(tasks, starts, key, run, grouping.order), inputs)
@@ -183,11 +183,16 @@ def curve_fit(
     ['10.14 ± 0.15', '0.51 ± 0.01']
     """
     full_output = scipy_options.pop("full_output", False)
-    options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
     maxiter, fall = read_maxiter(maxiter, scipy_options), read_fall(scipy_options, gtol)
     run = read_options(None, maxiter, history, callback, progress, fall=fall)
-    stated, eager = limits.read(constraints), is_concrete((run.limits, starts, key))
-    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, stated, eager)
+    given = Call(
+        model=model,
+        jac=jac,
+        data=GivenData(xdata, ydata, sigma, sigma_x, nan_policy),
+        parameters=GivenParameters(p0, bounds, limits.read(constraints)),
+        measure=GivenLoss(loss, f_scale, absolute_sigma),
+        eager=is_concrete((run.limits, starts, key)),
+    )
     fit = _fit(given, False, starts, key, run)
     return fit._in_full() if full_output else fit
 
@@ -259,9 +264,14 @@ def curve_fit_batch(
     >>> [round(a, 2) for a in fits.params["a"].tolist()], fits.dof.tolist()
     ([1.99, 3.0], [2, 1])
     """
-    options = absolute_sigma, bounds, loss, f_scale, nan_policy, jac
     maxiter, fall = read_maxiter(maxiter, scipy_options), read_fall(scipy_options, gtol)
     run = read_options(None, maxiter, history, callback, progress, fall)
-    stated, eager = limits.read(constraints), is_concrete((run.limits, starts, key))
-    given = Call(model, xdata, ydata, p0, sigma, *options, sigma_x, stated, eager, shared, axis)
+    given = Call(
+        model=model,
+        jac=jac,
+        data=GivenData(xdata, ydata, sigma, sigma_x, nan_policy, axis),
+        parameters=GivenParameters(p0, bounds, limits.read(constraints), shared),
+        measure=GivenLoss(loss, f_scale, absolute_sigma),
+        eager=is_concrete((run.limits, starts, key)),
+    )
     return _fit(given, True, starts, key, run)

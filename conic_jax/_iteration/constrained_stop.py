@@ -1,7 +1,6 @@
 """The stop of a constrained solve."""
 
 import dataclasses
-from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,9 +27,18 @@ _LEAST_GAP = 10
 _FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = 1e18, 1e9
 
 
+def _model_of(state: State) -> SQPModel:
+    return state._model
+
+
+def _constraints_of(state: State) -> Linearised:
+    assert state._constraints is not None
+    return state._constraints
+
+
 def _meets_kkt(context: Context, state: State, stalled: Array) -> tuple[Array, Array]:
     """Whether x is a KKT point of the problem that the steps solve, and whether it meets gtol."""
-    model, tolerances = cast(SQPModel, state._model), Tolerances.of(context.eps, stalled)
+    model, tolerances = _model_of(state), Tolerances.of(context.eps, stalled)
     at, yardsticks = model.view(state._point), model.yardsticks
     feasible = optimality.is_feasible(at, yardsticks, tolerances.feasible)
 
@@ -59,7 +67,7 @@ class KKTStop:
         return None, None
 
     def check(self, context: Context, state: State, move: Array | None, fall: Array) -> State:
-        model, at = cast(SQPModel, state._model), local(state._point)
+        model, at = _model_of(state), local(state._point)
         stationary, enough = _meets_kkt(context, state, model.stalled)
         restoring, spent = model.is_restoring, model.stalled & (model.restarts >= _MOST_RESTARTS)
         escape, own = model.escape, model.view(state._point)
@@ -85,20 +93,20 @@ class KKTStop:
             (spent | (model.restorations > _MOST_RESTORATIONS), Status.STALLED),
         )
         multipliers = jnp.nan_to_num(model.subproblem.multipliers, nan=0, posinf=0, neginf=0)
-        constraints = cast(Linearised, state._constraints)._replace(multipliers=multipliers)
+        constraints = _constraints_of(state)._replace(multipliers=multipliers)
         return state._replace(status=status, _constraints=constraints)
 
 
 def awaits_curvature(state: State) -> Array:
     ended = Status.SUCCESS.value, Status.GTOL_UNREACHABLE.value
     at_kkt = (state.status == ended[0]) | (state.status == ended[1])
-    return at_kkt & cast(SQPModel, state._model).escape.due
+    return at_kkt & _model_of(state).escape.due
 
 
 def with_curvature(state: State, hessian: Array) -> State:
     """The state at a KKT point, which runs again if this Hessian of the Lagrangian leaves doubt."""
-    model, at = cast(SQPModel, state._model), local(state._point)
-    multipliers, escape = cast(Linearised, state._constraints).multipliers, model.escape
+    model, at = _model_of(state), local(state._point)
+    multipliers, escape = _constraints_of(state).multipliers, model.escape
     moves, most = saddles.ways_down(
         hessian,
         at,

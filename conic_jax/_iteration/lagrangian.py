@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from conic_jax._numerics.either import choose
+
 from .._curvature.dense import Dense, Pair
 from .._curvature.kinds import Move
-from .._numerics.control import select
 from .._numerics.factoring import inverse_factor
 from .._numerics.linalg import column_lengths, divide, dot
 from .._problem.objective import Point
@@ -31,7 +32,7 @@ def damped_bfgs(B: Dense, move: Move, y: Array, on: Array) -> Dense:
     on &= (ww > 0) & (dot(z, z) < jnp.inf)
     pair = Pair(Move(move.s, w), z, jnp.maximum(sz, least))
     updated, _ = Dense(keep * B.Z).updated(pair, jnp.ones_like(sz), on, lean=True)
-    return select(on, updated, B)
+    return choose(on, updated, B)
 
 
 def gauss_newton(point: Point, units: Array) -> Dense:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.control import select, typed_like
+from conic_jax._numerics.either import choose
+
+from .._numerics.control import typed_like
 from .._numerics.linalg import all_finite, norm
 from .._problem.box import free_gradient
 from .._problem.objective import Point
@@ -65,7 +67,7 @@ def resume(context: Context, state: State, point: Point, limits: Limits) -> Stat
     keep = unfinished | (state.status == Status.SUCCESS.value)
     parts = state._model.restarted(context, point, keep), *state._method._stop.start(point)
     if (state._box is None) == (context.box is None):
-        parts = select(
+        parts = choose(
             same & unfinished, (state._model, state._stop_state, state._audit_state), parts
         )
     model, stop, audit = parts
@@ -112,7 +114,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
 
 
 def after_trial(state: State, trial: Point, accepted: Array) -> State:
-    return state._at(select(accepted, trial, state._point))._replace(
+    return state._at(choose(accepted, trial, state._point))._replace(
         nit=state.nit + 1,
         accepted_steps=state.accepted_steps + accepted.astype(jnp.int32),
     )

@@ -2,14 +2,14 @@
 
 import dataclasses
 import numbers
-from typing import Any, ClassVar, Literal, cast
+from typing import Any, ClassVar, Literal
 
 from .._problem.objective import Point
 from ..subproblem._paper import AlternatingStep, BallStep, ConicDoglegStep
 from .constrained_stop import KKTStop
 from .models.dense import DenseModel
 from .models.exact import ExactModel
-from .models.kinds import AuditedModel
+from .models.kinds import Model
 from .models.limited import LimitedModel
 from .models.paper import PaperModel, PaperRules
 from .models.sqp import SQPModel
@@ -64,7 +64,7 @@ class Conic:
         largest = {"auto": LARGEST_DENSE, "dense": n, "limited": 0, "exact": LARGEST_FULL_HESSIAN}
         return n <= largest[self.curvature]
 
-    def _model(self, context: Context, point: Point) -> AuditedModel:
+    def _model(self, context: Context, point: Point) -> Model:
         matrix = self._has_matrix(point.x.size)
         if self.curvature == "exact":
             return ExactModel.start(context, point, None if matrix else self.memory, self.horizon)
@@ -90,8 +90,8 @@ class Constrained(Conic):
     def _has_matrix(self, n: int) -> bool:
         return True
 
-    def _model(self, context: Context, point: Point) -> AuditedModel:
-        return cast(AuditedModel, SQPModel.start(context, point))  # Its stop calls no audit.
+    def _model(self, context: Context, point: Point) -> Model:
+        return SQPModel.start(context, point)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ the variables x / scale, when it is asked. The paper has scale = 1.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Protocol, cast
+from typing import Any, Generic, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +109,7 @@ class State(Generic[X]):
     nit: Array
     accepted_steps: Array
     _starts: Array
-    _model: Model
+    _model: Any  # A `Model`, of the kind that the method's other parts expect.
     _stop_state: StopState | None
     _audit_state: AuditState | None
     _gtol: Array | None
@@ -132,7 +132,7 @@ class State(Generic[X]):
 
     @property
     def B(self) -> Curvature:
-        return cast(Curvature, self._model.B)
+        return self._model.B
 
     @property
     def a(self) -> Array:

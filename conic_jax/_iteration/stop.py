@@ -1,7 +1,6 @@
 """The stop of each method. It runs after every step, so it is a few comparisons."""
 
 import dataclasses
-from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,8 +31,8 @@ RUNAWAY = 1e3
 
 def parts(state: State) -> tuple[AuditedModel, StopState, AuditState]:
     """The parts that a state of the default method is sure to have."""
-    found = state._model, state._stop_state, state._audit_state
-    return cast(tuple[AuditedModel, StopState, AuditState], found)
+    assert state._stop_state is not None and state._audit_state is not None
+    return state._model, state._stop_state, state._audit_state
 
 
 def meets_gtol(state: State) -> Array | bool:
@@ -81,7 +80,7 @@ class AuditedStop:
         ), AuditState.blank(x, f)
 
     def check(self, context: Context, state: State, move: Array | None, fall: Array) -> State:
-        model, stop = cast(AuditedModel, state._model), cast(StopState, state._stop_state)
+        model, stop, _ = parts(state)
         if move is None:
             stepping = stop.phase == Phase.STEP.value
             due = stepping & (jnp.sum(jnp.abs(state._projected_g)) == 0)
@@ -114,7 +113,7 @@ def _count_idle_steps(
     if state._gtol is None:
         # A constant added to f says nothing about how near x is.
         level = jnp.clip(stop.start_f - state.f, eps * level, level)
-        first = cast(AuditState, state._audit_state).closing_f == jnp.inf
+        first = parts(state)[2].closing_f == jnp.inf
         fall_tolerance = jnp.where(
             first,
             _fall_tolerance(model.fall_tolerance, eps),

@@ -66,6 +66,21 @@ class AuditState(NamedTuple):
     def blank(cls, x: Array, f: Array) -> "AuditState":
         zeros, zero = jnp.zeros_like(x), jnp.zeros_like(f)
         none, no, never = jnp.int32(0), jnp.zeros((), bool), jnp.full_like(f, jnp.inf)
-        search = LineSearch(zero, none, zero, no, no, no, zero, zero)
-        vectors, counts = (zeros, zeros, zeros), (none, none, none)
-        return cls(*vectors, search, zero, zero, no, no, no, no, *counts, zero, never, none, none)
+        search = LineSearch(
+            length=zero,
+            resizes=none,
+            bracket=zero,
+            mirrored=no,
+            other_side_failed=no,
+            grown=no,
+            last_misfit=zero,
+            fall=zero,
+        )
+        return cls(
+            **dict.fromkeys(("residual", "newton_step", "root_curvature"), zeros),
+            **dict.fromkeys(("predicted_fall", "noise", "opening_f"), zero),
+            **dict.fromkeys(("inconsistent", "exhausted", "flat", "last_was_slow"), no),
+            **dict.fromkeys(("cause", "directions", "probes", "idle_audits", "quiet_audits"), none),
+            search=search,
+            closing_f=never,
+        )

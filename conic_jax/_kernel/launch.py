@@ -10,8 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from conic_jax._numerics.either import choose
+from conic_jax._numerics.internals import (
+    HAS_KERNEL_LAYOUTS,
+    kernel_interpreter,
+)
+
 from .._numerics.aliases import PyTree
-from .._numerics.control import select, while_loop
+from .._numerics.control import while_loop
 from .._numerics.linalg import count
 from .._numerics.trees import extract
 from .entries import Stored, Unsupported
@@ -50,7 +56,7 @@ def in_xla(search: Search, mapped: tuple[bool, ...]) -> Launch:
         enough = jnp.where(patient, 0, int(live.size * _GIVEN_UP**2))
 
         def advance(columns: list[Array], live: Array, state: PyTree) -> PyTree:
-            return select(live, search.advance(with_columns(columns), state), state)
+            return choose(live, search.advance(with_columns(columns), state), state)
 
         def going(states: PyTree) -> Array:
             return live & jax.vmap(search.going, -1)(states)
@@ -109,8 +115,6 @@ def _kernel(traced: _Traced, mapped: tuple[bool, ...], width: int, interpreted: 
     from jax.experimental.pallas import mosaic_gpu
 
     layout = mosaic_gpu.Layout.WG_STRIDED((BLOCK,), 1)
-    # JAX 0.10 can only interpret the kernel, as it has no square root, and without layouts.
-    has_layouts = jax.__version_info__ >= (0, 11)
     load: Callable[..., Array] = mosaic_gpu.load
     inputs, outputs = traced.begin.in_avals, traced.finish.out_avals
 
@@ -119,7 +123,7 @@ def _kernel(traced: _Traced, mapped: tuple[bool, ...], width: int, interpreted: 
         if number.dtype == bool:
             return spread(number.astype(np.int32)) > 0
         vector = jnp.full(BLOCK, number)
-        return mosaic_gpu.layout_cast(vector, layout) if has_layouts else vector
+        return mosaic_gpu.layout_cast(vector, layout) if HAS_KERNEL_LAYOUTS else vector
 
     def body(live: Any, enough: Any, *refs: Any) -> None:
         mine, replay = pallas.ds(lax.axis_index("block") * BLOCK, BLOCK), Replay(spread)
@@ -127,7 +131,7 @@ def _kernel(traced: _Traced, mapped: tuple[bool, ...], width: int, interpreted: 
         def read(ref: Any, own: bool, dtype: np.dtype, place: Any) -> Array:
             if not own:
                 found = spread(ref[place])
-            elif not has_layouts:
+            elif not HAS_KERNEL_LAYOUTS:
                 found = ref[place, mine]
             else:
                 found = load(ref.at[place, mine], layout=layout, optimized=False)
@@ -153,14 +157,8 @@ def _kernel(traced: _Traced, mapped: tuple[bool, ...], width: int, interpreted: 
         compiler_params=mosaic_gpu.CompilerParams(
             lowering_semantics=semantics, reduction_scratch_bytes=2048
         ),
-        interpret=_interpreter() if interpreted else None,
+        interpret=kernel_interpreter() if interpreted else None,
     )
-
-
-def _interpreter() -> object:
-    from jax._src.pallas.mosaic_gpu.interpret.params import InterpretGPUParams
-
-    return InterpretGPUParams()
 
 
 def _is_served() -> bool:

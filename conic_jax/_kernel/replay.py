@@ -12,9 +12,20 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
-from .._numerics.interpreting import CALLS, interpret, live_equations, scan_operands, unrolled
+from conic_jax._numerics.internals import (
+    CALLS,
+    CALLS_WITH_RULES,
+    Literal,
+    body_and_constants,
+    scan_operands,
+)
+from conic_jax._numerics.interpreting import (
+    interpret,
+    live_equations,
+    unrolled,
+)
+
 from .entries import (
     Arithmetic,
     Complex,
@@ -31,7 +42,7 @@ from .moves import MOVES, filled
 # A loop that reads an input stays one from so many trips on. All others are unrolled.
 _LEAST_TRIPS = 3
 
-_CALLS = CALLS | dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
+_CALLS = CALLS | CALLS_WITH_RULES
 _IDENTITIES = {"copy", "optimization_barrier", "stop_gradient"}
 _REDUCTIONS = {f"reduce_{name}": name for name in ("and", "max", "min", "or")}
 _REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
@@ -39,7 +50,7 @@ _REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
 
 def _read(value: Any, variable: Any) -> np.ndarray:
     kind = variable.aval
-    return boxed(np.asarray(value, kind.dtype)) if isinstance(variable, core.Literal) else value
+    return boxed(np.asarray(value, kind.dtype)) if isinstance(variable, Literal) else value
 
 
 class Replay(Arithmetic):
@@ -228,7 +239,7 @@ class Replay(Arithmetic):
 
     def run(self, closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The outputs of a jaxpr."""
-        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        jaxpr, constants = body_and_constants(closed)
         if jaxpr.effects:
             raise Unsupported("It has effects.")
         variables = *jaxpr.constvars, *jaxpr.invars

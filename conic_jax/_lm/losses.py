@@ -1,7 +1,7 @@
 """From a fit's residuals to the terms of its cost."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,8 @@ def _arctan(z: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     return library(z).arctan(z), slope, slope * (4 * slope - 3)
 
 
+# The robust losses, by the names that users give.
+RobustName = Literal["soft_l1", "huber", "cauchy", "arctan"]
 ROBUST: dict[str, Rho] = {
     "soft_l1": _soft_l1,
     "huber": _huber,

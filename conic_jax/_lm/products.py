@@ -1,10 +1,10 @@
 """The linear algebra of a step for many parameters: conjugate gradients on products with JᵀJ."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+
+from conic_jax._numerics.krylov import Iterate, conjugate_gradients
 
 from .._numerics.aliases import Numbers
-from .._numerics.either import loop
 from .._numerics.host import library
 from .._numerics.lanes import total
 from .kinds import Point, Push, Solution
@@ -14,14 +14,6 @@ _SHRUNK, _MOST_PRODUCTS = 1e-3, 500
 # Without pivots, nothing shows which directions the damping holds back. It counts as idle below
 # this fraction of the columns.
 _IDLE = 1e-10
-
-
-class _Iterate(NamedTuple):
-    move: Numbers
-    residual: Numbers
-    direction: Numbers
-    squared: Numbers
-    products: Numbers
 
 
 def solve(
@@ -37,20 +29,14 @@ def solve(
     first = total(sums.gradient**2 / diagonal)
     enough = xp.maximum(_SHRUNK**2 * first, total(errors / diagonal))
 
-    def advance(old: _Iterate) -> _Iterate:
-        image = product(x, old.direction) + damping * (damping * old.direction)
-        length = old.squared / total(old.direction * image)
-        residual = old.residual - length * image
-        squared = total(residual**2 / diagonal)
-        direction = residual / diagonal + squared / old.squared * old.direction
-        move = old.move + length * old.direction
-        return _Iterate(move, residual, direction, squared, old.products + 1)
+    def damped_product(v: Numbers) -> Numbers:
+        return product(x, v) + damping * (damping * v)
 
-    def going(iterate: _Iterate) -> Numbers:
+    def going(iterate: Iterate) -> Numbers:
         return (iterate.squared > enough) & (iterate.products < _MOST_PRODUCTS)
 
-    start = _Iterate(0 * x, -sums.gradient, -sums.gradient / diagonal, first, 0 * sums.cost)
-    end = loop(going, advance, start)
-    decrement, seen = -total(sums.gradient * end.move), sums.columns / diagonal
-    move = end.move + push(decrement) * seen / xp.sqrt(diagonal)
-    return Solution(move, decrement, damping**2 / diagonal / (_IDLE * len(x)), None, end.products)
+    end = conjugate_gradients(damped_product, -sums.gradient, going, diagonal)
+    decrement = -total(sums.gradient * end.s)
+    move = end.s + push(decrement) * sums.columns / diagonal / xp.sqrt(diagonal)
+    shares = damping**2 / diagonal / (_IDLE * len(x))
+    return Solution(move, decrement, shares, None, end.products.astype(x.dtype))

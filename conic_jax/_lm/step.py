@@ -96,9 +96,19 @@ def start(descent: Descent, blank: Sums) -> State:
     zeros = library(x).zeros_like(x)
     zero, dense = zeros[0], blank.gram is not None
     Z = identity(x) + zeros[None] if dense else None
-    status, products = zero + Status.RUNNING.value, None if dense else zero
     end = End(
-        Point(x, Z, blank), x, Z, zero, zero, x, zero, zero, status, descent.nit, zero, products
+        best=Point(x, Z, blank),
+        following=x,
+        Z=Z,
+        decrement=zero,
+        damped=zero,
+        anchor=x,
+        jitter=zero,
+        opening=zero,
+        status=zero + Status.RUNNING.value,
+        nit=descent.nit,
+        accepted_steps=zero,
+        products=None if dense else zero,
     )
     return State(end, Plan(zero, zero, zero), zero, zero, zero, zero, zero)
 

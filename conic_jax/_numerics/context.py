@@ -9,9 +9,9 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from .aliases import PyTree
+from .internals import is_transformed, varying
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -92,13 +92,6 @@ def callers_checks() -> Callable[[], contextlib.AbstractContextManager[None]] | 
     return _checks.get()
 
 
-def is_transformed() -> bool:
-    """Whether this is inside `jit`, `vmap`, `grad` or the like, whatever values they trace."""
-    present = core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return present != core.get_opaque_trace_state()
-
-
 def is_staging() -> bool:
     """Whether JAX is recording operations, as under `jit`, and not running them."""
     return is_transformed() and isinstance(jax.device_put(np.False_), jax.core.Tracer)
@@ -133,12 +126,6 @@ def tracing_context() -> object:
 def on_mesh(value: object) -> bool:
     """Whether this array's type names a mesh."""
     return not jax.typeof(value).sharding.mesh.empty
-
-
-def varying(value: object) -> frozenset[str]:
-    """The axes of a `shard_map` along which an array, or a type, differs between shards."""
-    kind = getattr(value, "manual_axis_type", None) or jax.typeof(value).manual_axis_type
-    return frozenset(kind.varying)
 
 
 def vary(value: Array, axes: frozenset[str]) -> Array:

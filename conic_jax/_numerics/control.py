@@ -16,11 +16,6 @@ T = TypeVar("T")
 _fusing = contextvars.ContextVar("fusing", default=False)
 
 
-def select(condition: Array, yes: T, no: T) -> T:
-    """`jnp.where` on every leaf."""
-    return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), yes, no)
-
-
 def materialised(value: T) -> T:
     """`value`, computed once. Otherwise XLA repeats cheap arithmetic in each of its users."""
     return value if _fusing.get() else lax.optimization_barrier(value)

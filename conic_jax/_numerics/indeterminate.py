@@ -10,10 +10,17 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
+
+from conic_jax._numerics.internals import (
+    ClosedJaxpr,
+    JaxprEqn,
+    bind,
+)
+from conic_jax._numerics.interpreting import (
+    interpret_body,
+)
 
 from .aliases import PyTree
-from .interpreting import bind, interpret
 
 T = TypeVar("T")
 
@@ -59,7 +66,7 @@ def _summand(operand: Operand) -> Array:
     return without_nans(_value(operand)) if suspect else _value(operand)
 
 
-def _product(eqn: core.JaxprEqn, operands: list[Operand], tangent: _Tangent) -> _Tangent:
+def _product(eqn: JaxprEqn, operands: list[Operand], tangent: _Tangent) -> _Tangent:
     if eqn.primitive.name == "mul" and (steep := [v for v in operands if isinstance(v, _Steep)]):
         return _Tangent(_value(tangent), True, steep[0].value)
     if tangent.factor is None:
@@ -68,8 +75,8 @@ def _product(eqn: core.JaxprEqn, operands: list[Operand], tangent: _Tangent) -> 
     return tangent._replace(factor=bind(eqn, factors))
 
 
-def _run(closed: core.ClosedJaxpr, inputs: Sequence[Operand], forward: bool) -> list[Operand]:
-    def apply(eqn: core.JaxprEqn, operands: list[Operand]) -> Operand | list[Operand]:
+def _run(closed: ClosedJaxpr, inputs: Sequence[Operand], forward: bool) -> list[Operand]:
+    def apply(eqn: JaxprEqn, operands: list[Operand]) -> Operand | list[Operand]:
         name, tangents = eqn.primitive.name, [v for v in operands if isinstance(v, _Tangent)]
         if not tangents:
             result = bind(eqn, list(map(_value, operands)))
@@ -87,9 +94,7 @@ def _run(closed: core.ClosedJaxpr, inputs: Sequence[Operand], forward: bool) -> 
 
         return list(map(marked, result)) if eqn.primitive.multiple_results else marked(result)
 
-    jaxpr = closed.jaxpr
-    given = zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True)
-    return interpret(jaxpr.eqns, dict(given), jaxpr.outvars, apply)
+    return interpret_body(closed, inputs, apply)
 
 
 def skipping_nan_products(derivative: Callable[[PyTree], T], seed: PyTree, forward: bool) -> T:

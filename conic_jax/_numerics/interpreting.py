@@ -1,30 +1,29 @@
-"""Running the equations of a jaxpr, with some of them left out or replaced."""
+"""The one interpreter of jaxprs. Each of its users gives it a rule for the equations."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
-from jax.extend import core
+import jax
 
-# The parameter that holds the body of each kind of call.
-CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
+from conic_jax._numerics.internals import (
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    bind,
+    body_and_constants,
+    scan_operands,
+)
 
+from .aliases import PyTree
 
-def bind(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
-    return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
-
-
-def scan_operands(eqn: core.JaxprEqn, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """What the trips of a scan share, what they carry, and what has a row for each."""
-    params = eqn.params
-    if "ft_in" in params:
-        shared, carried = map(len, params["ft_in"].unpack()[:2])
-    else:
-        shared, carried = params["num_consts"], params["num_carry"]
-    return inputs[:shared], inputs[shared : shared + carried], inputs[shared + carried :]
+T = TypeVar("T")
+# From an equation and its inputs to its outputs. Values may be of any kind that the rule knows.
+Rule = Callable[[Any, list[Any]], Any]
 
 
 def unrolled(
-    scan: core.JaxprEqn,
+    scan: JaxprEqn,
     inputs: list[Any],
     body: Callable[[list[Any]], list[Any]],
     row: Callable[[Any, int], Any],
@@ -40,27 +39,27 @@ def unrolled(
     return [*carry, *map(stack, zip(*steps[::order], strict=True))]
 
 
-def live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+def live_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:
     """Those that lead to an output or have an effect."""
-    needed, eqns = {v for v in jaxpr.outvars if isinstance(v, core.Var)}, []
+    needed, eqns = {v for v in jaxpr.outvars if isinstance(v, Var)}, []
     for eqn in reversed(jaxpr.eqns):
         if eqn.effects or not needed.isdisjoint(eqn.outvars):
-            needed.update(v for v in eqn.invars if isinstance(v, core.Var))
+            needed.update(v for v in eqn.invars if isinstance(v, Var))
             eqns.append(eqn)
     return eqns[::-1]
 
 
 def interpret(
-    eqns: Sequence[core.JaxprEqn],
+    eqns: Sequence[JaxprEqn],
     given: dict[Any, Any],
-    wanted: Sequence[core.Var | core.Literal],
-    apply: Callable[[Any, list[Any]], Any] = bind,
+    wanted: Sequence[Var | Literal],
+    apply: Rule = bind,
 ) -> list[Any]:
     """The values of the `wanted` variables, from those that are `given`."""
     values = dict(given)
 
-    def read(atom: core.Var | core.Literal) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
+    def read(atom: Var | Literal) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
 
     for eqn in eqns:
         with eqn.ctx.manager:
@@ -68,3 +67,17 @@ def interpret(
         outputs = outputs if eqn.primitive.multiple_results else [outputs]
         values.update(zip(eqn.outvars, outputs, strict=True))
     return list(map(read, wanted))
+
+
+def interpret_body(body: Any, inputs: Sequence[Any], apply: Rule, live: bool = False) -> list[Any]:
+    """The outputs of a jaxpr on these inputs. If asked, only its `live` equations are run."""
+    jaxpr, constants = body_and_constants(body)
+    given = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
+    return interpret(live_equations(jaxpr) if live else jaxpr.eqns, given, jaxpr.outvars, apply)
+
+
+def rewritten(function: Callable[..., T], apply: Rule, *arguments: PyTree) -> T:
+    """`function(*arguments)`, with each of its operations put through the rule `apply`."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    outputs = interpret_body(closed, jax.tree.leaves(arguments), apply, live=True)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

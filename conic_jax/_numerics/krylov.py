@@ -1,32 +1,55 @@
-"""Conjugate gradients on a matrix that is known by its products."""
+"""Conjugate gradients on a symmetric matrix H that is known by its products."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .aliases import Numbers
 from .control import while_loop
+from .either import loop
 from .linalg import divide, dot, norm, pseudorandom_like, unit
 
-Product = Callable[[Array], Array]
+Product = Callable[[Numbers], Numbers]
+# The search for negative curvature takes at most so many products.
+_MOST_SEARCHED = 500
 
 
 class Iterate(NamedTuple):
-    s: Array
-    residual: Array
-    direction: Array
-    products: Array
-    going: Array
+    """The estimate s of H⁻¹b so far. `squared` is the residual's length in the preconditioner."""
+
+    s: Numbers
+    residual: Numbers
+    direction: Numbers
+    squared: Numbers
+    products: Numbers
+
+    @classmethod
+    def start(cls, b: Numbers, diagonal: Numbers = 1) -> "Iterate":
+        """The `diagonal` of H, or an estimate of it, is the preconditioner."""
+        return cls(0 * b, b, b / diagonal, dot(b, b / diagonal), np.int32(0))
+
+    def advanced(self, length: Numbers, image: Numbers, diagonal: Numbers = 1) -> "Iterate":
+        """Go so far along the direction, whose product with H is `image`."""
+        residual = self.residual - length * image
+        squared = dot(residual, residual / diagonal)
+        direction = residual / diagonal + divide(squared, self.squared) * self.direction
+        s = self.s + length * self.direction
+        return Iterate(s, residual, direction, squared, self.products + 1)
 
 
-def advance(it: Iterate, length: Array, Hd: Array, going: Array, tolerance: float) -> Iterate:
-    """One step of conjugate gradients."""
-    residual = it.residual - length * Hd
-    squared = dot(residual, residual)
-    direction = residual + divide(squared, dot(it.residual, it.residual)) * it.direction
-    going &= squared > tolerance**2
-    return Iterate(it.s + length * it.direction, residual, direction, it.products + 1, going)
+def conjugate_gradients(
+    product: Product, b: Numbers, going: Callable[[Iterate], Numbers], diagonal: Numbers = 1
+) -> Iterate:
+    """Iterate on Hs = b for as long as `going` says."""
+
+    def advance(it: Iterate) -> Iterate:
+        image = product(it.direction)
+        return it.advanced(it.squared / dot(it.direction, image), image, diagonal)
+
+    return loop(going, advance, Iterate.start(b, diagonal))
 
 
 def negative_curvature(
@@ -38,20 +61,20 @@ def negative_curvature(
     direction, if there is one.
     """
     b, _ = unit(jnp.where(free, pseudorandom_like(x), 0))
-    limit = min(2 * x.size, 500)
+    limit = min(2 * x.size, _MOST_SEARCHED)
+    # A direction escapes only if its part of b is below a hundredth of the usual.
+    converged = 0.01**2 / x.size
 
-    def body(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        it, found, largest = carry
+    def body(carry: tuple[Iterate, Array, Array, Array]) -> tuple[Iterate, Array, Array, Array]:
+        it, _, found, largest = carry
         d, span = unit(it.direction)
         Hd = hvp(d)
         curve, largest = dot(d, Hd), jnp.maximum(largest, norm(Hd))
         negative = curve < -(eps**0.5) * largest
-        length = divide(dot(it.residual, it.residual), curve * span**2)
-        going = (curve > 0) & (it.products + 1 < limit)
-        it = advance(it, length, Hd * span, going, 0.01 / x.size**0.5)
-        return it, jnp.where(negative, d, found), largest
+        it = it.advanced(divide(it.squared, curve * span**2), Hd * span)
+        going = (curve > 0) & (it.products < limit) & (it.squared > converged)
+        return it, going, jnp.where(negative, d, found), largest
 
-    zero = jnp.zeros_like(x)
-    start = (Iterate(zero, b, b, jnp.int32(0), enabled), zero, jnp.zeros((), x.dtype))
-    end, found, _ = while_loop(lambda carry: carry[0].going, body, start)
+    start = Iterate.start(b), enabled, jnp.zeros_like(x), jnp.zeros((), x.dtype)
+    end, _, found, _ = while_loop(lambda carry: carry[1], body, start)
     return found, end.products

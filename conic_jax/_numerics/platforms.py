@@ -9,8 +9,12 @@ from typing import TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend import core
-from jax.interpreters import batching, mlir
+
+from conic_jax._numerics.internals import (
+    ClosedJaxpr,
+    jaxpr_as_fun,
+    new_primitive,
+)
 
 from .aliases import PyTree
 from .context import callers_settings, on_mesh
@@ -30,8 +34,6 @@ class Path(enum.Enum):
 
 
 _forced: contextvars.ContextVar[Path | None] = contextvars.ContextVar("forced", default=None)
-_choice = core.Primitive("by_platform")
-_choice.multiple_results = True
 
 
 @contextlib.contextmanager
@@ -76,29 +78,29 @@ def by_platform(run: Callable[..., T], path: Path | None, *operands: PyTree) -> 
         with settings():
             return jax.tree.leaves(run(path, *jax.tree.unflatten(treedef, arrays)))
 
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), _choice.bind(*arrays, cpu=closed, other=later)
-    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), _chosen(*arrays, cpu=closed, other=later))
 
 
 def _batched(
-    arrays: list[Array], axes: list, cpu: core.ClosedJaxpr, other: Flat
+    arrays: list[Array], axes: list, cpu: ClosedJaxpr, other: Flat
 ) -> tuple[list[Array], list[int]]:
     def mapped(path: Path, *arrays: Array) -> list[Array]:
         # A kernel has its lanes already, and takes no others.
-        run = core.jaxpr_as_fun(cpu) if path is Path.CPU else functools.partial(other, Path.PLAIN)
+        run = jaxpr_as_fun(cpu) if path is Path.CPU else functools.partial(other, Path.PLAIN)
         return jax.vmap(run, tuple(axes))(*arrays)
 
     outputs = by_platform(mapped, None, *arrays)
     return outputs, [0] * len(outputs)
 
 
-def _on(path: Path, *arrays: Array, cpu: core.ClosedJaxpr, other: Flat) -> list[Array]:
-    return core.jaxpr_as_fun(cpu)(*arrays) if path is Path.CPU else other(path, *arrays)
+def _on(path: Path, *arrays: Array, cpu: ClosedJaxpr, other: Flat) -> list[Array]:
+    return jaxpr_as_fun(cpu)(*arrays) if path is Path.CPU else other(path, *arrays)
 
 
-_choice.def_impl(functools.partial(_on, Path.CPU))  # Without jit, it runs anywhere.
-_choice.def_abstract_eval(lambda *_, cpu, other: cpu.out_avals)
-batching.primitive_batchers[_choice] = _batched
-for _path, _platform in (Path.CPU, "cpu"), (Path.KERNEL, "cuda"), (Path.PLAIN, None):
-    mlir.register_lowering(_choice, mlir.lower_fun(functools.partial(_on, _path)), _platform)
+_PATHS = {"cpu": Path.CPU, "cuda": Path.KERNEL, None: Path.PLAIN}
+_chosen = new_primitive(
+    "by_platform",
+    {platform: functools.partial(_on, path) for platform, path in _PATHS.items()},
+    lambda *_, cpu, other: cpu.out_avals,
+    _batched,
+)

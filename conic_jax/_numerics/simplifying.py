@@ -11,10 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
+
+from conic_jax._numerics.internals import (
+    JaxprEqn,
+    Literal,
+    Var,
+    bind,
+)
+from conic_jax._numerics.interpreting import (
+    rewritten,
+)
 
 from .aliases import PyTree
-from .interpreting import bind, interpret, live_equations
 
 T = TypeVar("T")
 _EXPENSIVE = frozenset(
@@ -23,9 +31,9 @@ _EXPENSIVE = frozenset(
 )
 
 
-def _key(eqn: core.JaxprEqn, operands: list[Array]) -> Hashable:
-    def name(atom: core.Var | core.Literal, value: Array) -> Hashable:
-        literal = isinstance(atom, core.Literal)
+def _key(eqn: JaxprEqn, operands: list[Array]) -> Hashable:
+    def name(atom: Var | Literal, value: Array) -> Hashable:
+        literal = isinstance(atom, Literal)
         return (atom.aval, np.asarray(value).tobytes()) if literal else id(value)
 
     key = eqn.primitive, *sorted(eqn.params.items()), *map(name, eqn.invars, operands)
@@ -42,11 +50,10 @@ def simplified(function: Callable[[PyTree, PyTree], T], shared: PyTree, own: PyT
     Each operation is done once and the expensive ones are stored. A division by what the points
     share becomes a product.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(shared, own)
-    jaxpr, done = closed.jaxpr, dict[Hashable, Any]()
+    done: dict[Hashable, Any] = {}
     varying = set(map(id, jax.tree.leaves(own)))
 
-    def worked_out(eqn: core.JaxprEqn, operands: list[Array]) -> PyTree:
+    def worked_out(eqn: JaxprEqn, operands: list[Array]) -> PyTree:
         name, varies = eqn.primitive.name, [id(v) in varying for v in operands]
         if name == "div" and varies == [True, False] and operands[0].dtype.kind == "f":
             outputs = lax.mul(
@@ -60,12 +67,9 @@ def simplified(function: Callable[[PyTree, PyTree], T], shared: PyTree, own: PyT
         varying.update(map(id, jax.tree.leaves(outputs)) if any(varies) else ())
         return outputs
 
-    def once(eqn: core.JaxprEqn, operands: list[Array]) -> PyTree:
+    def once(eqn: JaxprEqn, operands: list[Array]) -> PyTree:
         if (key := _key(eqn, operands)) not in done:
             done[key] = worked_out(eqn, operands)
         return done[key]
 
-    inputs = *closed.consts, *jax.tree.leaves((shared, own))
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-    outputs = interpret(live_equations(jaxpr), values, jaxpr.outvars, once)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return rewritten(function, once, shared, own)

@@ -8,14 +8,20 @@ worse.
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 from jax.typing import DTypeLike
 
+from conic_jax._numerics.internals import (
+    FUSES_SMALL_LOOPS,
+    JaxprEqn,
+    bind,
+)
+from conic_jax._numerics.interpreting import (
+    rewritten,
+)
+
 from .context import on_mesh
-from .interpreting import bind, interpret
 
 T = TypeVar("T")
 _LANES, _SHORTEST, _LONGEST = 8, 24, 2048
@@ -43,7 +49,7 @@ def _is_short_sum(eqn: Any) -> bool:
     return _gains(eqn.invars[0].aval.shape, eqn.invars[0].aval.dtype)
 
 
-def _apply(eqn: core.JaxprEqn, inputs: list[Array]) -> Array | list[Array]:
+def _apply(eqn: JaxprEqn, inputs: list[Array]) -> Array | list[Array]:
     if _is_short_sum(eqn):
         return lax.platform_dependent(*inputs, cpu=_lane_sum, default=jnp.sum)
     return bind(eqn, inputs)
@@ -51,11 +57,7 @@ def _apply(eqn: core.JaxprEqn, inputs: list[Array]) -> Array | list[Array]:
 
 def with_lane_sums(function: Callable[[Array], T], x: Array) -> T:
     """`function(x)`, with the short sums of its outermost level in lanes."""
-    # Before 0.11 each further operation in a loop costs more than the lanes save.
-    if on_mesh(x) or jax.__version_info__ < (0, 11):
+    # Unless the loop is one kernel, each further operation costs more than the lanes save.
+    if on_mesh(x) or not FUSES_SMALL_LOOPS:
         return function(x)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    jaxpr = closed.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, x), strict=True))
-    outputs = interpret(jaxpr.eqns, values, jaxpr.outvars, _apply)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return rewritten(function, _apply, x)

@@ -1,6 +1,7 @@
 """Making pytrees, taking some leaves out of one, and putting others back in their place."""
 
 import dataclasses
+import enum
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeGuard, TypeVar, dataclass_transform
 
@@ -36,6 +37,11 @@ def is_data(leaf: object) -> bool:
     return is_array(leaf) or isinstance(leaf, (float, complex))
 
 
+def is_inexact(leaf: object) -> bool:
+    """Whether this is an array of real or complex numbers, which a solver can move."""
+    return is_array(leaf) and jax.numpy.issubdtype(leaf.dtype, np.inexact)
+
+
 def is_concrete(tree: PyTree) -> bool:
     """Whether no leaf is traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -62,3 +68,29 @@ def extract(
         return treedef.unflatten([next(given) if flag else leaf for leaf, flag in pairs])
 
     return [leaf for leaf, flag in pairs if flag], replace
+
+
+class _Mark(enum.Enum):
+    ARRAY = enum.auto()
+
+
+def without_data(tree: PyTree) -> tuple[PyTree, list[Any]]:
+    """The tree with a mark in the place of each leaf that `is_data`, and those leaves."""
+    arrays, with_arrays = extract(tree, is_data)
+    return with_arrays([_Mark.ARRAY] * len(arrays)), arrays
+
+
+def with_data(tree: PyTree, arrays: Iterable[Any]) -> PyTree:
+    """The inverse of `without_data`."""
+    return extract(tree, lambda leaf: leaf is _Mark.ARRAY)[1](arrays)
+
+
+def by_leaf(prefix: PyTree, tree: PyTree) -> list[Any]:
+    """For each leaf of the tree, the item of the prefix above it. None counts as an item."""
+    items: list[Any] = []
+
+    def spread(item: object, part: PyTree) -> None:
+        items.extend([item] * len(jax.tree.leaves(part)))
+
+    jax.tree.map(spread, prefix, tree, is_leaf=lambda item: item is None)
+    return items

@@ -11,6 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from conic_jax._numerics.flat import flatten
+from conic_jax._numerics.internals import (
+    untransformed,
+)
+from conic_jax._numerics.trees import is_inexact
+
 from .._data.units import unit_of
 from .._numerics.aliases import PyTree, Unit, UserCallable
 from .._numerics.context import NeedsFloat32, is_widened, setting
@@ -19,10 +25,10 @@ from .._numerics.trees import extract, is_concrete, is_data
 from .._numerics.warning import warn
 from .._problem.copying import is_library
 from .._problem.program import Program, traced_program
-from .._solve.staging import compiled
+from .._solve.staging import compiled_program
 from .agreement import agree, beside, has_disagreed, notes
 from .direct import Calling, Direct, Form, as_numpy_expects, as_outputs, widened
-from .function import Adapted, Example, UserFunction, moves
+from .function import Adapted, Example, UserFunction
 from .hosting import Host
 
 _DIFFERS = "Traced, it gives other values than with NumPy"
@@ -62,28 +68,21 @@ def _on_host(function: UserCallable, calling: Calling, params: PyTree, rest: PyT
         return calling(function, *jax.tree.map(widened, (params, rest)))
 
 
-def _values(program: Program, captured: list[Array], arrays: list[Array]) -> list[Array]:
-    return program(captured, *arrays)
-
-
-_runner = functools.lru_cache(256)(lambda program: functools.partial(_values, program))
-
-
 def _joined(outputs: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(v) for v in jax.tree.leaves(as_outputs(outputs))])
+    return flatten(jax.tree.leaves(as_outputs(outputs)), float)
 
 
 def _agrees(counterpart: UserFunction, example: Example) -> bool:
     """Compare with NumPy at the start and beside it, since a zero may hide a term."""
     start, rest = example.inside_box()
-    moving, rebuild = extract(start, moves)
+    moving, rebuild = extract(start, is_inexact)
     aside = example._replace(params=rebuild(beside(np.asarray(v)) for v in moving)).inside_box()[0]
     of_arrays, arrays = _flat(counterpart, (start, rest))
     program, captured = traced_program(of_arrays, *arrays)
     if not is_concrete(captured):  # It reads traced values, so NumPy cannot run it.
         return True
     assert counterpart.function is not None
-    run, ours, theirs = compiled(_runner(program), program), [], []
+    run, ours, theirs = compiled_program(program), [], []
     for params in start, aside:
         try:
             theirs.append(
@@ -91,8 +90,8 @@ def _agrees(counterpart: UserFunction, example: Example) -> bool:
             )
         except Exception:  # On the host it will raise again, if it is at fault.
             return False
-        with jax.core.eval_context():
-            ours.append(_joined(run(captured, extract((params, rest), is_data)[0])))
+        with untransformed():
+            ours.append(_joined(run(captured, *extract((params, rest), is_data)[0])))
     kinds = (v.aval.dtype for v in program.jaxpr.outvars if v.aval.dtype.kind in "fc")
     return agree(
         np.stack(ours), np.stack(theirs), max((float(jnp.finfo(v).eps) for v in kinds), default=0)
@@ -147,7 +146,7 @@ def _way(function: UserCallable, calling: Calling, example: Example, order: int)
     except Exception as error:
         return _place(error, function)
     own = extract(example.params, is_data)[0]
-    moving = tuple(i < len(own) and moves(v) for i, v in enumerate(arrays))
+    moving = tuple(i < len(own) and is_inexact(v) for i, v in enumerate(arrays))
     return _missing_derivative(program, moving, order) or True
 
 
@@ -184,14 +183,15 @@ def direct(
         raise TypeError(f"The function must return numbers, but it returned {output!r}.")
     # An output may be whole at the start by chance, as a sum over no terms is.
     if not any(v.dtype.kind in "fc" for v in form.leaves):
-        form = form._replace(leaves=tuple(v.update(dtype=np.dtype(float)) for v in form.leaves))
+        form = form._replace(leaves=tuple(v._replace(dtype=np.dtype(float)) for v in form.leaves))
     return Direct(function, calling, form)
 
 
 def _hosted(function: Direct, example: Example, is_objective: bool) -> UserFunction:
     host, form = Host(function, *example.concrete(), example.box(), is_objective), function.form
-    leaves = tuple(v.update(dtype=jax.dtypes.canonicalize_dtype(v.dtype)) for v in form.leaves)
-    return UserFunction(None, host.handle(), function.calling, False, form._replace(leaves=leaves))
+    handle = jax.device_put(host.handle())
+    leaves = tuple(v._replace(dtype=jax.dtypes.canonicalize_dtype(v.dtype)) for v in form.leaves)
+    return UserFunction(None, handle, function.calling, False, form._replace(leaves=leaves))
 
 
 def adapted(

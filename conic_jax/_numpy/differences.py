@@ -123,13 +123,13 @@ class Differences:
         sizes, (lower, upper) = np.abs(x), self._box
         steps = self._eps ** (1 / 3) * (sizes + (x == 0)) if self._steps is None else self._steps
         steps = (sizes + steps) - sizes  # So that both neighbours are exact.
-        central, moves = (x - steps >= lower) & (x + steps <= upper), np.diag(steps)
+        central = (x - steps >= lower) & (x + steps <= upper)
         sides = np.full((2, x.size, value.size), np.nan)
         for j in np.flatnonzero(central):
-            sides[0, j], sides[1, j] = (
-                function(x + moves[j]) - value,
-                function(x - moves[j]) - value,
-            )
+            for side, move in enumerate((steps[j], -steps[j])):
+                point = x.copy()
+                point[j] += move
+                sides[side, j] = function(point) - value
         if not (finite := np.isfinite(value)).all():  # Those points are gaps, or spoil the trial.
             sides[..., ~finite], value = 0, value[finite]
         rows = (sides[0] - sides[1]) / (2 * steps[:, None])

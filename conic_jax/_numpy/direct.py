@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
+
+from conic_jax._numerics.flat import Slot, unflatten
 
 from .._data.arrays import as_array
 from .._data.units import in_own_unit
@@ -25,27 +26,19 @@ class Form(NamedTuple):
     """The structure of a pytree of arrays that travels as one real vector."""
 
     treedef: PyTreeDef
-    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    leaves: tuple[Slot, ...]
 
     @classmethod
     def of(cls, tree: PyTree) -> "Form":
         leaves, treedef = jax.tree.flatten(tree)
-        return cls(treedef, tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves))
+        return cls(treedef, tuple(Slot(v.shape, v.dtype) for v in leaves))
 
     @property
-    def sizes(self) -> list[int]:
-        return [math.prod(v.shape) * (1 + (v.dtype.kind == "c")) for v in self.leaves]
+    def size(self) -> int:
+        return sum(slot.size for slot in self.leaves)
 
     def split(self, flat: EitherArray, cast: bool = True) -> PyTree:
-        leaves, first = [], 0
-        for kind, size in zip(self.leaves, self.sizes, strict=True):
-            piece, first = flat[first : first + size], first + size
-            if kind.dtype.kind == "c":
-                join = jax.lax.complex if cast else lambda re, im: re + 1j * im
-                piece = join(piece[: size // 2], piece[size // 2 :])
-            piece = piece.reshape(kind.shape)
-            leaves.append(piece.astype(kind.dtype) if cast else piece)
-        return self.treedef.unflatten(leaves)
+        return self.treedef.unflatten(unflatten(flat, self.leaves, cast))
 
 
 def widened(leaf: Any) -> Any:
@@ -105,7 +98,7 @@ class Direct:
         except Exception as error:
             if not _is_undefined(error):
                 raise
-            return self.form.split(np.full(sum(self.form.sizes), np.nan), cast=False)
+            return self.form.split(np.full(self.form.size, np.nan), cast=False)
         usual = type(output) is np.ndarray and len(kinds) == 1
         if usual and (output.shape, output.dtype) == (kinds[0].shape, kinds[0].dtype):
             return output.copy()  # The function may fill the same buffer each time.
@@ -115,7 +108,7 @@ class Direct:
         return treedef.unflatten(map(_conformed, outputs, kinds))
 
 
-def _conformed(output: np.ndarray, kind: jax.ShapeDtypeStruct) -> np.ndarray:
+def _conformed(output: np.ndarray, kind: Slot) -> np.ndarray:
     if kind.dtype.kind == "c":
         return output + 0j
     # A real output that turns complex has left its domain.

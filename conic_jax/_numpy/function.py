@@ -9,6 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from conic_jax._numerics.flat import flatten
+from conic_jax._numerics.trees import is_inexact
+
 from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.context import is_staging, setting
 from .._numerics.trees import extract, is_array, is_data, record, static
@@ -33,7 +36,7 @@ class UserFunction:
     def __call__(self, params: PyTree, rest: PyTree) -> PyTree:
         if self.function is None:
             assert self.handle is not None and self.form is not None
-            return hosting.called(self.handle[0], self.form, params, rest)
+            return hosting.called(self.handle, self.form, params, rest)
         arrays, with_arrays = extract((params, rest), is_data)
         if not all(isinstance(v, jax.core.Tracer) for v in arrays) or not is_staging():
             return self._run(params, rest)
@@ -74,11 +77,6 @@ def as_written(tree: T) -> T:
     )
 
 
-def moves(leaf: object) -> bool:
-    """Whether the solver changes this leaf of the parameters."""
-    return is_array(leaf) and leaf.dtype.kind in "fc"
-
-
 class Example(NamedTuple):
     """The inputs of one call. `box` gives the flat bounds, and is asked only for NumPy."""
 
@@ -101,8 +99,8 @@ class Example(NamedTuple):
         (params, rest), box = self.concrete(), self.box()
         if box is None:
             return params, rest
-        moving, rebuild = extract(params, moves)
-        start = np.clip(np.concatenate([np.ravel(v) for v in moving]), *box)
+        moving, rebuild = extract(params, is_inexact)
+        start = np.clip(flatten(list(map(np.asarray, moving)), float), *box)
         pairs = zip(Form.of(moving).split(start, cast=False), moving, strict=True)
         return rebuild(new.astype(old.dtype) for new, old in pairs), rest
 

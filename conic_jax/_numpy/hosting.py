@@ -1,37 +1,31 @@
-"""A function that only Python can run, called from a compiled solve in float64.
-
-The program knows it by a handle. So it holds no reference to the function, and serves any other of
-the same shapes.
-"""
+"""A function that only Python can run, called from a compiled solve in float64."""
 
 import collections
 import contextlib
 import contextvars
 import dataclasses
-import itertools
 import threading
-import weakref
 from collections.abc import Callable, Hashable, Iterator
-from types import ModuleType
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.typing import DTypeLike
+
+from conic_jax._numerics.callbacks import Receiver, call_back, from_words, receiver_of, wait_for
+from conic_jax._numerics.flat import flatten
+from conic_jax._numerics.trees import is_inexact
+from conic_jax._problem.box import as_rows
 
 from .._numerics.aliases import EitherArray, PyTree
 from .._numerics.context import is_staging
 from .._numerics.linalg import matmul
-from .._numerics.trees import extract, is_array, is_data
-from .._numerics.words import as_words, from_words
+from .._numerics.trees import extract, is_data
 from .differences import Differences, hessian
 from .direct import Direct, Form, as_numpy_expects, widened
 
-_hosts: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
-_handles = itertools.count()
 _of_this_call: contextvars.ContextVar[list["Host"]] = contextvars.ContextVar("hosts")
 # Few compiled libraries are safe to call from two threads.
 _one_at_a_time = threading.RLock()
@@ -39,16 +33,7 @@ _one_at_a_time = threading.RLock()
 _REMEMBERED = 8
 
 
-def _joined(xp: ModuleType, leaves: list[EitherArray], dtype: DTypeLike) -> Any:
-    parts = [part for v in leaves for part in ((v.real, v.imag) if v.dtype.kind == "c" else (v,))]
-    return xp.concatenate([part.ravel().astype(dtype) for part in parts])
-
-
-def _moves(leaf: Any) -> bool:
-    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
-class Host:
+class Host(Receiver):
     """The function, for inputs like these. `box` has the bounds of the flat parameters.
 
     Of an objective's outputs only the first has derivatives. The others come along.
@@ -62,35 +47,24 @@ class Host:
         box: np.ndarray | None,
         is_objective: bool,
     ) -> None:
-        scalar_first = is_objective and function.form.sizes[0] == 1
+        super().__init__()
+        scalar_first = is_objective and function.form.leaves[0].size == 1
         self._differentiated = slice(1 if scalar_first else None)
-        moving, self._with_moving = extract(params, _moves)
+        moving, self._with_moving = extract(params, is_inexact)
         self._function, self._params = function, Form.of(moving)
         self._with_others = extract((self._with_moving([False] * len(moving)), rest), is_data)[1]
-        size = sum(self._params.sizes)
-        self._box = np.tile([[-np.inf], [np.inf]], size) if box is None else box
+        self._box = as_rows(None, self._params.size) if box is None else box
         self._known: collections.OrderedDict[Hashable, np.ndarray] = collections.OrderedDict()
-        self._moving = list(map(_moves, jax.tree.leaves(params)))
-        self._number, self._raising = next(_handles) % 2**31, is_staging()
+        self._moving = list(map(is_inexact, jax.tree.leaves(params)))
+        self._raising = is_staging()
         self.error: BaseException | None = None
-        _hosts[self._number] = self
         _of_this_call.get().append(self)
-
-    def _handle(self) -> np.ndarray:
-        """A scalar would be written into a program that captures it."""
-        return np.full(1, self._number, np.int32)
-
-    def handle(self) -> Any:
-        """A program that is being recorded holds the callback, and with it this host."""
-        if is_staging():
-            return jax.pure_callback(self._handle, jax.ShapeDtypeStruct((1,), np.int32))
-        return jax.device_put(self._handle())
 
     def _values(self, x: np.ndarray, others: list[EitherArray]) -> np.ndarray:
         params, rest = self._with_others(map(widened, others))
         params = extract(params, self._moving)[1](map(widened, self._params.split(x, cast=False)))
         with as_numpy_expects():
-            return _joined(np, jax.tree.leaves(self._function(params, rest)), float)
+            return flatten(jax.tree.leaves(self._function(params, rest)), float)
 
     def _derivatives(
         self, order: int, x: np.ndarray, others: list[EitherArray], values: np.ndarray
@@ -144,7 +118,7 @@ class _Request:
 
     def __call__(self, handle: np.ndarray, words: list[EitherArray]) -> np.ndarray:
         x, *others = map(from_words, words, self.inputs)
-        host = _hosts.get(int(handle))
+        host = receiver_of(handle)
         found = np.nan if host is None else host.answer(self.order, np.asarray(x), others)
         with np.errstate(over="ignore"):
             return np.full(self.output.shape, found, self.output.dtype).view(np.uint32)
@@ -154,8 +128,7 @@ def _asked(order: int, shape: tuple, handle: Array, x: Array, others: list[Array
     inputs = tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in (x, *others))
     request = _Request(order, inputs, jax.ShapeDtypeStruct(shape, x.dtype))
     words = jax.ShapeDtypeStruct((*shape[:-1], shape[-1] * x.dtype.itemsize // 4), np.uint32)
-    operands = list(map(as_words, (x, *others)))
-    found = jax.pure_callback(request, words, handle, operands, vmap_method="sequential")
+    found = call_back(request, words, handle, (x, *others))
     return jax.lax.bitcast_convert_type(
         found.reshape(*shape, 2) if x.dtype.itemsize == 8 else found, x.dtype
     )
@@ -170,10 +143,10 @@ def _refused(*_: object) -> NoReturn:
 
 def called(handle: Array, form: Form, params: PyTree, rest: PyTree) -> PyTree:
     """The host's outputs, with a derivative in `params`."""
-    moving, with_moving = extract(params, _moves)
+    moving, with_moving = extract(params, is_inexact)
     others = list(map(jnp.asarray, extract((with_moving([False] * len(moving)), rest), is_data)[0]))
     dtype = np.result_type(np.float32, *(jnp.finfo(v.dtype).dtype for v in moving[:1]))
-    x, size = _joined(jnp, moving, dtype), sum(form.sizes)
+    x, size = flatten(list(map(jnp.asarray, moving)), dtype), form.size
 
     @jax.custom_jvp
     def slopes(handle: Array, x: Array, others: list[Array]) -> Array:
@@ -205,9 +178,7 @@ def hosting() -> Iterator[Callable[[PyTree], PyTree]]:
 
     def finished(result: PyTree) -> PyTree:
         if hosts and not is_staging():
-            # The tracers of an eager transformation pass this call on to their values.
-            for leaf in jax.tree.leaves(result):
-                getattr(leaf, "block_until_ready", lambda: None)()
+            wait_for(result)
         for host in hosts:
             if host.error is not None:
                 raise host.error

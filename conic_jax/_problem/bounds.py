@@ -1,6 +1,6 @@
 """Reading the user's `bounds`, and turning them into a `Box`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jax.tree_util import PyTreeDef
 from .._numerics.aliases import Bounds, EitherArray, Numbers, PyTree
 from .._numerics.host import library
 from .._numerics.trees import constant, is_array
-from .box import Box
+from .box import Box, has_room
 from .parameters import Layout, is_number
 
 
@@ -71,26 +71,51 @@ _PAIRS = (
 )
 
 
+def _is_scalar(item: Any) -> bool:
+    return item is None or is_number(item) or (is_array(item) and item.ndim == 0)
+
+
 def _is_pair(item: Any) -> bool:
     if is_array(item):
         return item.shape == (2,)
-    is_sequence = type(item) in (tuple, list) and len(item) == 2
-    return is_sequence and all(v is None or is_number(v) or np.shape(v) == () for v in item)
+    return type(item) in (tuple, list) and len(item) == 2 and all(map(_is_scalar, item))
 
 
-def two_sides(bounds: Any, size: int) -> tuple[PyTree, PyTree]:
+class NotTwoSides(TypeError, ValueError):
+    """The bounds are of the wrong type or length."""
+
+
+def two_sides(bounds: Any) -> tuple[PyTree, PyTree]:
+    """The lower and the upper side, of a pair or of SciPy's `Bounds`."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy stores a scalar side with shape (1,).
         return tuple(np.squeeze(v) if np.size(v) == 1 else v for v in (bounds.lb, bounds.ub))
-    if not (isinstance(bounds, tuple | list) or (is_array(bounds) and bounds.ndim > 0)):
-        raise TypeError(f"bounds must be (lower, upper), not {type(bounds).__name__}.")
-    if len(bounds) and all(map(_is_pair, bounds)):
+    listed = np.iterable(bounds) and hasattr(bounds, "__len__")
+    if not listed or isinstance(bounds, Mapping | str) or len(bounds) != 2:
+        found = (
+            f"{len(bounds)} items" if isinstance(bounds, tuple | list) else type(bounds).__name__
+        )
+        raise NotTwoSides(
+            f"bounds must be (lower, upper), not {found}. Each side is a number, one number a "
+            "parameter, or a dict by name."
+        )
+    return bounds[0], bounds[1]
+
+
+def refuse_pairs(bounds: Any, size: int) -> None:
+    """SciPy's minimiser takes (min, max) pairs, which for two variables look like two sides."""
+    listed = isinstance(bounds, tuple | list) or (is_array(bounds) and bounds.ndim > 0)
+    if listed and len(bounds) and all(map(_is_pair, bounds)):
         tuples = any(type(item) is tuple for item in bounds) and size == 2
         if len(bounds) != 2 or not isinstance(bounds, tuple) or tuples:
             raise ValueError(_PAIRS)
-    if len(bounds) != 2:
-        raise ValueError(f"bounds must be (lower, upper), but has {len(bounds)} items.")
-    return bounds[0], bounds[1]
+
+
+def as_sides(bounds: Any) -> Bounds:
+    """SciPy's fitters take (lower, upper), so for them a pair of pairs has one meaning."""
+    if type(bounds) not in (tuple, list) or len(bounds) != 2:
+        return bounds
+    return tuple(list(v) if type(v) is tuple and all(map(_is_scalar, v)) else v for v in bounds)
 
 
 def _per_leaf(side: PyTree, name: str, layout: Layout, missing: float) -> list[EitherArray]:
@@ -145,7 +170,8 @@ def read_bounds(bounds: Bounds, layout: Layout, batch: int | None = None) -> Sid
         raise TypeError(
             "bounds cannot order complex parameters. Optimise the real and imaginary parts."
         )
-    lower, upper = two_sides(bounds, layout.size)
+    refuse_pairs(bounds, layout.size)
+    lower, upper = two_sides(bounds)
     sides = Sides(
         _per_leaf(lower, "lower", layout, -np.inf), _per_leaf(upper, "upper", layout, np.inf)
     )
@@ -172,5 +198,5 @@ def _is_known(bound: EitherArray) -> bool:
 def _check_values(lower: np.ndarray, upper: np.ndarray) -> None:
     if np.isnan(lower).any() or np.isnan(upper).any():
         raise ValueError("bounds holds a NaN. Use None or an infinity for a missing bound.")
-    if (lower > upper).any() or (lower == np.inf).any() or (upper == -np.inf).any():
+    if not has_room(lower, upper).all():
         raise ValueError("bounds leaves no room: make lower <= upper, with a finite value between.")

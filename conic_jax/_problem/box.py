@@ -1,11 +1,14 @@
 """The box that the loop keeps x in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from conic_jax._numerics.aliases import Numbers
+from conic_jax._numerics.either import choose, loop
 
 from .._numerics.aliases import EitherArray
 from .._numerics.host import library
@@ -25,6 +28,11 @@ class StepBounds(NamedTuple):
     held: Array
 
 
+def has_room(lower: Numbers, upper: Numbers) -> Numbers:
+    """Where some finite value lies between the limits. A NaN leaves no room."""
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
 class Box(NamedTuple):
     """lower ≤ x ≤ upper, on the flat vector."""
 
@@ -32,8 +40,7 @@ class Box(NamedTuple):
     upper: Array
 
     def valid(self) -> Array:
-        room = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
-        return count(~room) == 0
+        return count(~has_room(*self)) == 0
 
     def project(self, x: Array) -> Array:
         return library(x, *self).clip(x, self.lower, self.upper)
@@ -68,6 +75,13 @@ def widest(sides: Sequence[EitherArray] | None) -> np.ndarray | None:
         return None
     lower, upper = (np.asarray(v, float).reshape(-1, v.shape[-1]) for v in sides)
     return np.stack([lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)])
+
+
+def as_rows(box: Sequence[EitherArray] | None, n: int) -> np.ndarray:
+    """The bounds of n variables as two rows in float64, which are infinite if there are none."""
+    return np.stack(
+        [np.full(n, side, float) for side in ((-np.inf, np.inf) if box is None else box)]
+    )
 
 
 def movable(box: Box | None, x: Array) -> Array:
@@ -115,3 +129,20 @@ def nudged(box: Box | None, point: Point, sign: Array | int) -> Array:
     step = _NUDGE * lengths * (1 + xp.sin(xp.arange(x.size, dtype=x.dtype)) / 2)
     moved = xp.where(singular(box, point), xp.where(sign > 0, x + step, x - step), x)
     return moved if box is None else box.project(moved)
+
+
+def regular_start(
+    evaluate: Callable[[Numbers], Point], box: Box | None, x: Numbers
+) -> tuple[Point, Numbers]:
+    """Evaluate x, or a point beside it if a slope is not finite there. Counts the further tries."""
+    first = evaluate(x)
+
+    def going(carry: tuple[Point, Numbers]) -> Numbers:
+        return (carry[1] < 2) & (count(singular(box, carry[0])) > 0)
+
+    def other_side(carry: tuple[Point, Numbers]) -> tuple[Point, Numbers]:
+        new = evaluate(nudged(box, first, 1 - 2 * carry[1]))
+        regular = library(new.f).isfinite(new.f) & (count(singular(box, new)) == 0)
+        return choose(regular, new, carry[0]), carry[1] + 1
+
+    return loop(going, other_side, (first, np.int32(0)))

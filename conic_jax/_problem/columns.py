@@ -9,12 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
+
+from conic_jax._numerics.internals import (
+    JaxprEqn,
+    Var,
+)
+from conic_jax._numerics.interpreting import (
+    interpret,
+)
 
 from .._numerics.indeterminate import skipping_nan_products, without_nans
-from .._numerics.interpreting import interpret
 
-Values = dict[core.Var, Array]
+Values = dict[Var, Array]
 
 
 def _picked(eqn: Any, held: np.ndarray) -> list[np.ndarray] | None:
@@ -39,16 +45,16 @@ class Columns:
         self._jaxpr, x = jaxpr, jaxpr.invars[x_at]
         self._size = x.aval.size
         held = {x: np.arange(x.aval.size)}
-        self._picking: list[core.JaxprEqn] = []
-        self._rest: list[core.JaxprEqn] = []
+        self._picking: list[JaxprEqn] = []
+        self._rest: list[JaxprEqn] = []
         for eqn in jaxpr.eqns:
             source = eqn.invars[0] if len(eqn.invars) == 1 else None
-            known = isinstance(source, core.Var) and source in held
+            known = isinstance(source, Var) and source in held
             outputs = _picked(eqn, held[source]) if known else None
             (self._rest if outputs is None else self._picking).append(eqn)
             held.update(zip(eqn.outvars, outputs or (), strict=False))
         atoms = [*(atom for eqn in self._rest for atom in eqn.invars), *jaxpr.outvars]
-        self._pieces = {v: held[v] for v in atoms if isinstance(v, core.Var) and v in held}
+        self._pieces = {v: held[v] for v in atoms if isinstance(v, Var) and v in held}
 
     def pieces(self, captured: list[Array], x: Array, inputs: list[Array]) -> Values:
         """The values from which `outputs` go on."""

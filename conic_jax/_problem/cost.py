@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 
-from jax.extend import core
+from conic_jax._numerics.internals import Jaxpr, JaxprEqn, Literal, Var, inner_jaxprs
 
 _PICKS = {"slice", "dynamic_slice"}
 _FACTORISATIONS = {"cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "triangular_solve"}
@@ -13,36 +13,36 @@ _ASSUMED_TRIPS = 10
 _SHORT_SCAN = 128
 
 
-def _size(var: core.Var | core.Literal) -> int:
+def _size(var: Var | Literal) -> int:
     return getattr(var.aval, "size", 0)
 
 
-def _touched(eqn: core.JaxprEqn) -> int:
+def _touched(eqn: JaxprEqn) -> int:
     arrays = eqn.outvars if eqn.primitive.name in _PICKS else (*eqn.invars, *eqn.outvars)
     return max(map(_size, arrays), default=0)
 
 
-def is_short_scan(eqn: core.JaxprEqn) -> bool:
+def is_short_scan(eqn: JaxprEqn) -> bool:
     if eqn.primitive.name != "scan":
         return False
     body = eqn.params["jaxpr"].jaxpr
     return 0 < eqn.params["length"] * len(body.eqns) <= _SHORT_SCAN and work(body) < math.inf
 
 
-def work(jaxpr: core.Jaxpr) -> float:
+def work(jaxpr: Jaxpr) -> float:
     """Roughly, the elements that its operations touch, or infinity if a loop hides their number."""
     total = 0.0
     for eqn in jaxpr.eqns:
         if eqn.primitive.name in ("while", "scan") and not is_short_scan(eqn):
             return math.inf
-        inner = list(core.jaxprs_in_params(eqn.params))
+        inner = inner_jaxprs(eqn)
         total += eqn.params.get("length", 1) * sum(map(work, inner)) if inner else _touched(eqn)
     return total
 
 
-def _arithmetic_of(eqn: core.JaxprEqn) -> int:
+def _arithmetic_of(eqn: JaxprEqn) -> int:
     name, params = eqn.primitive.name, eqn.params
-    if inner := list(map(arithmetic, core.jaxprs_in_params(params))):
+    if inner := list(map(arithmetic, inner_jaxprs(eqn))):
         trips = params["length"] if name == "scan" else _ASSUMED_TRIPS if name == "while" else 1
         return max(trips * max(inner), _touched(eqn))
     shapes = [getattr(var.aval, "shape", ()) for var in eqn.invars]
@@ -57,24 +57,24 @@ def _arithmetic_of(eqn: core.JaxprEqn) -> int:
     return _touched(eqn)
 
 
-def arithmetic(jaxpr: core.Jaxpr) -> int:
+def arithmetic(jaxpr: Jaxpr) -> int:
     """Roughly, its multiplications and other operations on one number, with those in loops."""
     return sum(map(_arithmetic_of, jaxpr.eqns))
 
 
-def following(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> Iterator[core.JaxprEqn]:
+def following(jaxpr: Jaxpr, sources: Iterable[Var]) -> Iterator[JaxprEqn]:
     """The equations that depend on these variables."""
     reached = set(sources)
     for eqn in jaxpr.eqns:
-        if any(isinstance(var, core.Var) and var in reached for var in eqn.invars):
+        if any(isinstance(var, Var) and var in reached for var in eqn.invars):
             reached.update(eqn.outvars)
             yield eqn
 
 
-def largest(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> int:
+def largest(jaxpr: Jaxpr, sources: Iterable[Var]) -> int:
     """The elements of the largest array that follows from these variables."""
     most = 1
     for eqn in following(jaxpr, sources):
-        inner = (largest(v, v.invars) for v in core.jaxprs_in_params(eqn.params))
+        inner = (largest(v, v.invars) for v in inner_jaxprs(eqn))
         most = max(most, *inner, *map(_size, eqn.outvars), 1)
     return most

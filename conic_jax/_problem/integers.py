@@ -6,18 +6,28 @@ converted or compared. Indices and bits stay as they are.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 from jax.typing import DTypeLike
 
+from conic_jax._numerics.internals import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    bind,
+)
+from conic_jax._numerics.interpreting import (
+    interpret_body,
+)
+
 from .._numerics.aliases import PyTree
-from .._numerics.interpreting import bind, interpret
 
 _MAY_WRAP = frozenset(
     "add sub mul neg integer_pow square reduce_sum reduce_prod cumsum cumprod dot_general".split()  # noqa: SIM905
@@ -56,12 +66,12 @@ def _real(value: Array | _Shadowed, dtype: DTypeLike = float) -> Array:
     return jnp.where(value.wrapped(), value.shadow().astype(dtype), exact)
 
 
-def _is_integer(var: core.Var | core.Literal) -> bool:
+def _is_integer(var: Var | Literal) -> bool:
     dtype = getattr(var.aval, "dtype", None)
     return isinstance(dtype, np.dtype) and dtype.kind in "iu"
 
 
-def _may_wrap(jaxpr: core.Jaxpr) -> bool:
+def _may_wrap(jaxpr: Jaxpr) -> bool:
     return any(
         _may_wrap(eqn.params["jaxpr"].jaxpr)
         if eqn.primitive.name == "jit"
@@ -70,7 +80,7 @@ def _may_wrap(jaxpr: core.Jaxpr) -> bool:
     )
 
 
-def _shadow(eqn: core.JaxprEqn, operands: list[Array | _Shadowed]) -> Array:
+def _shadow(eqn: JaxprEqn, operands: list[Array | _Shadowed]) -> Array:
     name, inputs = eqn.primitive.name, list(map(_whole, operands))
     values = _PASSING.get(name, slice(None))
     inputs[values] = map(_real, operands[values])
@@ -88,18 +98,11 @@ class _Rewriter:
     def __init__(self) -> None:
         self.changed = False
 
-    def run(
-        self, closed: core.ClosedJaxpr, inputs: Sequence[Array | _Shadowed]
-    ) -> list[Array | _Shadowed]:
-        jaxpr = closed.jaxpr
-        given = zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True)
-        return interpret(jaxpr.eqns, dict(given), jaxpr.outvars, self.apply)
-
-    def apply(self, eqn: core.JaxprEqn, operands: list[Array | _Shadowed]) -> PyTree:
+    def apply(self, eqn: JaxprEqn, operands: list[Array | _Shadowed]) -> PyTree:
         name = eqn.primitive.name
         shadowed = [v for v in operands if isinstance(v, _Shadowed)]
         if name == "jit" and (shadowed or _may_wrap(eqn.params["jaxpr"].jaxpr)):
-            return self.run(eqn.params["jaxpr"], operands)
+            return interpret_body(eqn.params["jaxpr"], operands, self.apply)
         result = bind(eqn, list(map(_whole, operands)))
         if name in _MAY_WRAP or (shadowed and name in _PASSING):
             if _is_integer(eqn.outvars[0]) and all(map(_is_integer, eqn.invars[-1:])):
@@ -114,13 +117,15 @@ class _Rewriter:
         return result
 
 
-def without_wrapping(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+def without_wrapping(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same jaxpr, unless some integer arithmetic in it leads to a real number or a test."""
     if not _may_wrap(closed.jaxpr):
         return closed
     rewriter = _Rewriter()
+
+    def run(*inputs: Array) -> list[Array]:
+        return list(map(_whole, interpret_body(closed, inputs, rewriter.apply)))
+
     with jax.numpy_dtype_promotion("standard"):
-        new = jax.make_jaxpr(lambda *v: list(map(_whole, rewriter.run(closed, v))))(
-            *closed.in_avals
-        )
+        new = jax.make_jaxpr(run)(*closed.in_avals)
     return new if rewriter.changed else closed

@@ -1,9 +1,8 @@
 """Between parameters as users hold them and the one real vector that the solver moves."""
 
 import functools
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
+from conic_jax._numerics import flat
+from conic_jax._numerics.flat import Slot
+
 from .._numerics.aliases import EitherArray, PyTree
 from .._numerics.context import setting
-from .._numerics.host import complex_from, library
+from .._numerics.host import library
 from .._numerics.linalg import replicate
 from .._numerics.trees import is_array, record, static
 
@@ -46,21 +48,6 @@ def _is_module(node: object) -> bool:
     return any(cls.__module__.startswith("equinox.") for cls in type(node).__mro__)
 
 
-class _Slot(NamedTuple):
-    """A leaf that the solver moves."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    @property
-    def is_complex(self) -> bool:
-        return self.dtype.kind == "c"
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape) * (2 if self.is_complex else 1)
-
-
 class _Fixed:
     """Marks an array leaf that the solver carries along unchanged."""
 
@@ -74,15 +61,15 @@ class Layout:
     roles: tuple[object, ...] = static()
 
     @functools.cached_property
-    def _slots(self) -> list[_Slot]:
-        return [role for role in self.roles if isinstance(role, _Slot)]
+    def _slots(self) -> list[Slot]:
+        return [role for role in self.roles if isinstance(role, Slot)]
 
     @property
-    def slots(self) -> list[_Slot]:
+    def slots(self) -> list[Slot]:
         """With x64 off, JAX narrows the arrays of a float64 result that is passed into `jit`."""
         if setting("enable_x64"):
             return self._slots
-        return [_Slot(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in self._slots]
+        return [Slot(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in self._slots]
 
     @functools.cached_property
     def size(self) -> int:
@@ -97,7 +84,7 @@ class Layout:
     @functools.cached_property
     def is_flat(self) -> bool:
         """Whether the one leaf that moves is the flat vector itself."""
-        return self.slots == [_Slot((self.size,), self.dtype)]
+        return self.slots == [Slot((self.size,), self.dtype)]
 
     @property
     def eps(self) -> float:
@@ -115,7 +102,7 @@ class Layout:
     def moving(self, leaves: Sequence[R]) -> list[R]:
         """Out of one item for each leaf, those of the leaves that the solver moves."""
         pairs = zip(leaves, self.roles, strict=True)
-        return [leaf for leaf, role in pairs if isinstance(role, _Slot)]
+        return [leaf for leaf, role in pairs if isinstance(role, Slot)]
 
     def carried(self, leaves: Sequence[R]) -> list[R]:
         """Likewise, those of the arrays that it carries along."""
@@ -123,46 +110,33 @@ class Layout:
 
     def join(self, leaves: Sequence[Array]) -> Array:
         """The flat vector of the moving leaves. A complex leaf gives real, then imaginary parts."""
-        pieces = []
-        for leaf, slot in zip(leaves, self.slots, strict=True):
-            parts = [jnp.real(leaf), jnp.imag(leaf)] if slot.is_complex else [leaf]
-            if len(leaves) > 1 or slot.is_complex or any(jax.typeof(leaf).sharding.spec[1:]):
-                parts = list(map(replicate, parts))  # No one sharding describes the flat vector.
-            pieces += [jnp.ravel(part).astype(self.dtype) for part in parts]
-        return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
+        is_whole = len(leaves) == 1 and not self.slots[0].is_complex
+        if not is_whole or any(jax.typeof(leaves[0]).sharding.spec[1:]):
+            leaves = list(map(replicate, leaves))  # No one sharding describes the flat vector.
+        return flat.flatten(self._as_slots(map(jnp.asarray, leaves)), self.dtype)
+
+    def _as_slots(self, leaves: Iterable[EitherArray]) -> list[EitherArray]:
+        """A real number in the slot of a complex one, as a gradient may be, gets both parts."""
+        pairs = zip(leaves, self.slots, strict=True)
+        return [v.astype(slot.dtype) if slot.is_complex else v for v, slot in pairs]
 
     def join_rows(self, leaves: Sequence[EitherArray]) -> EitherArray:
         """`join` in the leaves' own library. Any of them may have an axis over members in front."""
-        xp, pairs, pieces = library(*leaves), list(zip(leaves, self.slots, strict=True)), []
+        xp, pairs = library(*leaves), list(zip(leaves, self.slots, strict=True))
         lead = max((v.shape[: max(v.ndim - len(slot.shape), 0)] for v, slot in pairs), key=len)
-        for leaf, slot in pairs:
-            whole = xp.broadcast_to(leaf, lead + slot.shape).reshape(*lead, math.prod(slot.shape))
-            pieces += [whole.real, whole.imag] if slot.is_complex else [whole]
-        return xp.concatenate([v.astype(self.dtype) for v in pieces], axis=-1)
-
-    def pieces(self, x: Array) -> list[Array]:
-        """x cut into one flat piece for each moving leaf."""
-        sizes = [slot.size for slot in self.slots]
-        if len(sizes) > 1 and isinstance(x, np.ndarray):
-            return np.split(x, np.cumsum(sizes[:-1]), axis=-1)
-        return [x] if len(sizes) == 1 else list(lax.split(x, sizes, axis=x.ndim - 1))
+        whole = self._as_slots(xp.broadcast_to(v, lead + slot.shape) for v, slot in pairs)
+        return flat.flatten(whole, self.dtype, len(lead))
 
     def split(self, x: Array, cast: bool = True) -> list[Array]:
         """The inverse of `join`. Leading axes of x lead every leaf."""
-        leaves = []
-        for piece, slot in zip(self.pieces(x), self.slots, strict=True):
-            if slot.is_complex:
-                piece = complex_from(*library(piece).split(piece, 2, axis=-1))
-            piece = piece.reshape(x.shape[:-1] + slot.shape)
-            leaves.append(piece.astype(slot.dtype) if cast else piece)
-        return leaves
+        return flat.unflatten(x, self.slots, cast)
 
     def assemble(self, leaves: Sequence[object], others: bool = True) -> PyTree:
         """The pytree of these moving leaves. With `others=False` the rest become None."""
         moving, fixed = iter(leaves), iter(self.fixed)
 
         def fill(role: object) -> object:
-            if isinstance(role, _Slot):
+            if isinstance(role, Slot):
                 return next(moving)
             return None if not others else next(fixed) if role is _Fixed else role
 
@@ -176,7 +150,7 @@ class Layout:
         if self.eps == jnp.finfo(self.dtype).eps:
             return x
         formats = [jnp.finfo(slot.dtype) for slot in self.slots]
-        pairs = zip(self.pieces(x), formats, strict=True)
+        pairs = zip(flat.cut(x, [slot.size for slot in self.slots]), formats, strict=True)
         return jnp.concatenate([lax.reduce_precision(v, f.nexp, f.nmant) for v, f in pairs])
 
 
@@ -201,7 +175,7 @@ def as_arrays(x0: PyTree) -> PyTree:
 
 @functools.lru_cache(256)
 def _array_layout(shape: tuple[int, ...], dtype: np.dtype) -> Layout:
-    return Layout((), jax.tree.structure(0), (_Slot(shape, dtype),))
+    return Layout((), jax.tree.structure(0), (Slot(shape, dtype),))
 
 
 def layout_of(x0: PyTree) -> Layout:
@@ -212,7 +186,7 @@ def layout_of(x0: PyTree) -> Layout:
     roles: list[object] = []
     for leaf in leaves:
         if is_array(leaf) and (leaf.dtype in _USUAL or jnp.issubdtype(leaf.dtype, jnp.inexact)):
-            roles.append(_Slot(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)))
+            roles.append(Slot(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)))
         else:
             roles.append(_Fixed if is_array(leaf) else leaf)
     fixed = tuple(leaf for leaf, role in zip(leaves, roles, strict=True) if role is _Fixed)
@@ -224,7 +198,7 @@ def layout_of(x0: PyTree) -> Layout:
     return layout
 
 
-def flatten(x0: PyTree) -> tuple[Array, Layout]:
+def flat_with_layout(x0: PyTree) -> tuple[Array, Layout]:
     """The flat vector of x0, and the way back."""
     layout = layout_of(x0)
     return layout.join(layout.moving(jax.tree.leaves(x0))), layout

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jax.extend import core
+from conic_jax._numerics.internals import JaxprEqn
 
 # The axes of an array that run over the points: several for an image, and none if it is shared.
 Axes = tuple[int, ...]
@@ -60,7 +60,7 @@ def resized(shape: Shape, axes: Axes, points: int) -> Shape:
     return tuple(points if (i,) == axes[:1] else 1 if i in axes else k for i, k in enumerate(shape))
 
 
-def resized_params(eqn: core.JaxprEqn, axes: Axes, points: int) -> dict[str, object]:
+def resized_params(eqn: JaxprEqn, axes: Axes, points: int) -> dict[str, object]:
     """The parameters of an equation whose output has these axes, for so many points."""
     name = _LENGTHS.get(eqn.primitive.name)
     if name is None:
@@ -68,12 +68,12 @@ def resized_params(eqn: core.JaxprEqn, axes: Axes, points: int) -> dict[str, obj
     return {**eqn.params, name: resized(eqn.params[name], axes, points)}
 
 
-def _named(eqn: core.JaxprEqn, parameter: str) -> Axes:
+def _named(eqn: JaxprEqn, parameter: str) -> Axes:
     axes = eqn.params[parameter]
     return tuple(axes) if isinstance(axes, Sequence) else (axes,)
 
 
-def _product_origins(eqn: core.JaxprEqn) -> list[_Origins]:
+def _product_origins(eqn: JaxprEqn) -> list[_Origins]:
     """The axes of a `dot_general` are the batch axes, then each operand's free ones."""
     contracted, batch = eqn.params["dimension_numbers"]
     left, right = (
@@ -83,7 +83,7 @@ def _product_origins(eqn: core.JaxprEqn) -> list[_Origins]:
     return [[*batch[0], *left, *[None] * len(right)], [*batch[1], *[None] * len(left), *right]]
 
 
-def _gather_origins(eqn: core.JaxprEqn, rank: int) -> list[_Origins]:
+def _gather_origins(eqn: JaxprEqn, rank: int) -> list[_Origins]:
     """Each point may look an entry up in a table that all share."""
     numbers = eqn.params["dimension_numbers"]
     if numbers.operand_batching_dims:
@@ -93,7 +93,7 @@ def _gather_origins(eqn: core.JaxprEqn, rank: int) -> list[_Origins]:
     return [table, [picks.index(i) if i in picks else _MIXED for i in range(rank)]]
 
 
-def _origins(eqn: core.JaxprEqn) -> list[_Origins]:
+def _origins(eqn: JaxprEqn) -> list[_Origins]:
     name, params = eqn.primitive.name, eqn.params
     output, shapes = shape_of(eqn.outvars[0]), [shape_of(operand) for operand in eqn.invars]
     axes, repeated = range(len(output)), [None] * len(output)
@@ -121,7 +121,7 @@ def _origins(eqn: core.JaxprEqn) -> list[_Origins]:
     raise NotPointwise
 
 
-def _before_reshape(eqn: core.JaxprEqn, axes: Axes) -> Axes:
+def _before_reshape(eqn: JaxprEqn, axes: Axes) -> Axes:
     """The operand's axes that have as many entries before and after them as the output's."""
     old, new = shape_of(eqn.invars[0]), shape_of(eqn.outvars[0])
     before, after = math.prod(new[: axes[0]]), math.prod(new[axes[-1] + 1 :])
@@ -153,7 +153,7 @@ def _followed(origins: _Origins, shape: Shape, axes: Axes) -> Axes:
     return found
 
 
-def operand_axes(eqn: core.JaxprEqn, axes: Axes) -> list[Axes]:
+def operand_axes(eqn: JaxprEqn, axes: Axes) -> list[Axes]:
     """The axes of each operand, if those of the outputs are these."""
     if not axes:
         return [()] * len(eqn.invars)

@@ -18,9 +18,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.errors import UnexpectedTracerError
-from jax.extend import core
 
-from .._numerics.interpreting import CALLS, bind, interpret, unrolled
+from conic_jax._numerics.internals import (
+    CALLS,
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    bind,
+    body_and_constants,
+    jaxpr_as_fun,
+)
+from conic_jax._numerics.interpreting import (
+    interpret,
+    unrolled,
+)
+
 from .._numerics.trees import extract
 from .cost import is_short_scan
 from .point_axes import Axes, NotPointwise, operand_axes, resized_params
@@ -41,10 +55,10 @@ class _Passage(NamedTuple):
 class Pointwise(NamedTuple):
     """A proof. `axes` has those of each constant and input, or None for one that is not read."""
 
-    jaxpr: core.Jaxpr
+    jaxpr: Jaxpr
     axes: tuple[Axes | None, ...]
     wanted: tuple[bool, ...]
-    steps: dict[core.JaxprEqn, _Step]
+    steps: dict[JaxprEqn, _Step]
 
     def __call__(self, operands: Sequence[Any], points: int) -> list[Any]:
         """The outputs for operands that have been `resized`, with None for those not wanted."""
@@ -57,7 +71,7 @@ class Pointwise(NamedTuple):
         return [v if wanted else None for v, wanted in zip(outputs, self.wanted, strict=True)]
 
 
-def prove(jaxpr: core.Jaxpr, outputs: Sequence[Axes | None]) -> Pointwise | None:
+def prove(jaxpr: Jaxpr, outputs: Sequence[Axes | None]) -> Pointwise | None:
     """The proof that the outputs are pointwise along these axes, if there is one."""
     try:
         return None if jaxpr.effects else _walk_back(jaxpr, outputs, _CHECKED_ORDERS)
@@ -65,14 +79,14 @@ def prove(jaxpr: core.Jaxpr, outputs: Sequence[Axes | None]) -> Pointwise | None
         return None
 
 
-def _walk_back(jaxpr: core.Jaxpr, outputs: Sequence[Axes | None], orders: int) -> Pointwise:
-    known: dict[core.Var, Axes] = {}
+def _walk_back(jaxpr: Jaxpr, outputs: Sequence[Axes | None], orders: int) -> Pointwise:
+    known: dict[Var, Axes] = {}
 
-    def require(atoms: Sequence[core.Var | core.Literal], wanted: Sequence[Axes | None]) -> None:
+    def require(atoms: Sequence[Var | Literal], wanted: Sequence[Axes | None]) -> None:
         for atom, axes in zip(atoms, wanted, strict=True):
             if axes is None:
                 continue
-            if axes != (() if isinstance(atom, core.Literal) else known.setdefault(atom, axes)):
+            if axes != (() if isinstance(atom, Literal) else known.setdefault(atom, axes)):
                 raise NotPointwise
 
     require(jaxpr.outvars, outputs)
@@ -87,7 +101,7 @@ def _walk_back(jaxpr: core.Jaxpr, outputs: Sequence[Axes | None], orders: int) -
     return Pointwise(jaxpr, inputs, wanted, dict(reversed(steps.items())))
 
 
-def _through(eqn: core.JaxprEqn, results: list[Axes | None], orders: int) -> _Passage:
+def _through(eqn: JaxprEqn, results: list[Axes | None], orders: int) -> _Passage:
     name = eqn.primitive.name
     if name in CALLS:
         return _inlined(eqn.params[CALLS[name]], results, orders)
@@ -105,8 +119,8 @@ def _through(eqn: core.JaxprEqn, results: list[Axes | None], orders: int) -> _Pa
     return _Passage(operand_axes(eqn, axes), step)
 
 
-def _unrolled(scan: core.JaxprEqn) -> core.ClosedJaxpr:
-    body = core.jaxpr_as_fun(scan.params["jaxpr"])
+def _unrolled(scan: JaxprEqn) -> ClosedJaxpr:
+    body = jaxpr_as_fun(scan.params["jaxpr"])
     row = functools.partial(lax.index_in_dim, keepdims=False)
 
     def run(*inputs: Array) -> list[Array]:
@@ -116,14 +130,14 @@ def _unrolled(scan: core.JaxprEqn) -> core.ClosedJaxpr:
 
 
 def _inlined(body: Any, results: Sequence[Axes | None], orders: int) -> _Passage:
-    constants = list(getattr(body, "consts", ()))
-    inner = _walk_back(getattr(body, "jaxpr", body), results, orders)
+    jaxpr, constants = body_and_constants(body)
+    inner = _walk_back(jaxpr, results, orders)
     if any(inner.axes[: len(constants)]):  # No caller can pad these.
         raise NotPointwise
     return _Passage(inner.axes[len(constants) :], lambda v, points: inner([*constants, *v], points))
 
 
-def _with_custom_rule(eqn: core.JaxprEqn, results: list[Axes | None], orders: int) -> _Passage:
+def _with_custom_rule(eqn: JaxprEqn, results: list[Axes | None], orders: int) -> _Passage:
     """A `custom_jvp` is pointwise if its rule is too. Both are then resized."""
     axes, primal = _inlined(eqn.params["call_jaxpr"], results, orders)
     types: list[Any] = [operand.aval for operand in eqn.invars]

@@ -1,17 +1,28 @@
 """A traced function that compares by what it computes, so that JAX's caches can find it again."""
 
 import functools
-import os
 import types
 from collections.abc import Callable, Hashable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.errors import UnexpectedTracerError
-from jax.extend import core
+
+from conic_jax._numerics.internals import (
+    CALLBACK_WRAPPER,
+    CALLS_WITH_RULES,
+    ClosedJaxpr,
+    Jaxpr,
+    Literal,
+    Var,
+    body_and_constants,
+    evaluate,
+    is_from_jax,
+    with_constants_as_inputs,
+)
 
 from .._numerics.aliases import PyTree, UserCallable
 from .._numerics.context import NeedsFloat32, is_widened
@@ -19,8 +30,6 @@ from .._numerics.trees import extract
 from . import cost
 from .copying import is_library
 from .integers import without_wrapping
-
-_RULES = {"custom_jvp_call", "custom_vjp_call"}
 
 
 class _Same:
@@ -34,10 +43,6 @@ class _Same:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Same) and other.item is self.item
-
-
-def _source(closed: core.ClosedJaxpr) -> str:
-    return closed.jaxpr.debug_info.func_src_info.replace(os.sep, "/")
 
 
 def _changes_with_x64(eqn: Any) -> bool:
@@ -54,17 +59,15 @@ class _Reader:
         self.names: set[str] = set()
         self.users_rules = False
 
-    def jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
-        names: dict[core.Var, int] = {}
+    def jaxpr(self, jaxpr: Jaxpr) -> Hashable:
+        names: dict[Var, int] = {}
 
-        def define(var: core.Var) -> Hashable:
+        def define(var: Var) -> Hashable:
             names[var] = len(names)
             return var.aval
 
-        def use(atom: core.Var | core.Literal) -> Hashable:
-            return (
-                (atom.aval, self.value(atom.val)) if isinstance(atom, core.Literal) else names[atom]
-            )
+        def use(atom: Var | Literal) -> Hashable:
+            return (atom.aval, self.value(atom.val)) if isinstance(atom, Literal) else names[atom]
 
         lines: list[Hashable] = [tuple(map(define, (*jaxpr.constvars, *jaxpr.invars)))]
         for eqn in jaxpr.eqns:
@@ -72,11 +75,11 @@ class _Reader:
             self.names.add(eqn.primitive.name)
             if _changes_with_x64(eqn) and is_widened():
                 raise NeedsFloat32
-            if eqn.primitive.name in _RULES:
+            if eqn.primitive.name in CALLS_WITH_RULES:
                 # Its rules are closures, made anew at each trace.
                 params = {name: params[name] for name in ("call_jaxpr", "num_consts")}
             inputs = tuple(map(use, eqn.invars))
-            if eqn.primitive.name in _RULES and "/jax/" not in _source(params["call_jaxpr"]):
+            if eqn.primitive.name in CALLS_WITH_RULES and not is_from_jax(params["call_jaxpr"]):
                 self.users_rules = True
             how = eqn.primitive, eqn.ctx, self.value(params)
             lines.append((how, inputs, *map(define, eqn.outvars)))
@@ -86,7 +89,7 @@ class _Reader:
         """Each trace makes its callbacks anew, so they compare by their code and variables."""
         cells, code = function.__closure__ or (), function.__code__
         if is_library(code.co_filename):
-            wraps = code.co_name == "_flat_callback"
+            wraps = code.co_name == CALLBACK_WRAPPER
             return (code, self.value([v.cell_contents for v in cells])) if wraps else function
         defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
         return code, *map(_Same, (function.__globals__, *cells, *defaults))
@@ -94,9 +97,9 @@ class _Reader:
     def value(self, item: Any) -> Hashable:
         if isinstance(item, types.FunctionType):
             return self.callback(item)
-        if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-            consts = tuple(map(self.value, getattr(item, "consts", ())))
-            return self.jaxpr(cast(core.Jaxpr, getattr(item, "jaxpr", item))), consts
+        if isinstance(item, Jaxpr | ClosedJaxpr):
+            jaxpr, constants = body_and_constants(item)
+            return self.jaxpr(jaxpr), self.value(constants)
         if isinstance(item, dict):
             return tuple((name, self.value(item[name])) for name in sorted(item))
         if type(item) in (tuple, list):
@@ -141,6 +144,7 @@ def _pushed(
     return derivative
 
 
+@jax.tree_util.register_static
 class Program:
     """A jaxpr without its constants. Its first output is f.
 
@@ -157,7 +161,7 @@ class Program:
         self.iterates, self.calls_host = "while" in reader.names, "pure_callback" in reader.names
         # Whether its derivatives may be other than those of its values.
         self.has_custom_derivatives = reader.users_rules or "stop_gradient" in reader.names
-        if reader.names & _RULES:
+        if not reader.names.isdisjoint(CALLS_WITH_RULES):
             self._key = self._key, self._derivative_key(reader)
         self._hash, self.work = hash(self._key), cost.work(jaxpr)
 
@@ -221,8 +225,7 @@ class Program:
         return key(real) or tuple(key((place,)) for place in real)
 
     def __call__(self, captured: list[Array], *inputs: Array) -> list[Array]:
-        constants = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, captured[:constants], *captured[constants:], *inputs)
+        return evaluate(self.jaxpr, (*captured, *inputs))
 
     def __hash__(self) -> int:
         return self._hash
@@ -233,12 +236,9 @@ class Program:
         return isinstance(other, Program) and self._hash == other._hash and self._key == other._key
 
 
-def program_of(closed: core.ClosedJaxpr) -> Program:
-    """Since JAX 0.12 a jaxpr holds its constants, and the caches must not keep them alive."""
-    inner = closed.jaxpr
-    inputs, info = [*inner.constvars, *inner.invars], inner.debug_info.with_unknown_names()
-    opened = core.Jaxpr([], inputs, inner.outvars, inner.eqns, inner.effects, info)
-    return Program(opened, len(inner.constvars))
+def program_of(closed: ClosedJaxpr) -> Program:
+    """The program of a trace. It captures the trace's constants, and does not hold them."""
+    return Program(with_constants_as_inputs(closed), len(closed.jaxpr.constvars))
 
 
 def traced_program(function: UserCallable, *inputs: PyTree) -> tuple[Program, list[Array]]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.context import NeedsFloat32, vary, varying
+from .._numerics.context import NeedsFloat32, vary
+from .._numerics.internals import varying
 from .._numerics.trees import extract
 from .integers import without_wrapping
 from .objective import Jac, Objective, SumOfSquares

@@ -1,21 +1,20 @@
 """One solve from call to result: pose the problem, run the loop, attach the derivatives."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from .._iteration import constrained_stop, loop
 from .._iteration.saddles import hessian_by_differences
 from .._iteration.state import State, StepInfo
 from .._iteration.trial import Context
-from .._numerics.control import cond, select, while_loop
+from .._numerics.control import cond, while_loop
 from .._numerics.either import only_where
-from .._numerics.linalg import count
-from .._problem.box import Box, nudged, singular
+from .._problem.box import regular_start
 from .._problem.objective import Objective, Point
 from . import history, kkt, listener, passes, posing
 from .history import History
@@ -38,25 +37,10 @@ def pose(settings: Settings, objective: Objective, data: Data) -> Problem:
     return posing.pose(objective, data, whole_x)
 
 
-def _regular_start(objective: Objective, box: Box | None, x: Array) -> tuple[Point, Array]:
-    """x, or a point beside it if a slope is not finite there, and the further evaluations."""
-    first = passes.evaluate(objective, x)
-
-    def going(carry: tuple[Point, Array]) -> Array:
-        return (carry[1] < 2) & (count(singular(box, carry[0])) > 0)
-
-    def other_side(carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        new = passes.evaluate(objective, nudged(box, first, 1 - 2 * carry[1]))
-        regular = jnp.isfinite(new.f) & (count(singular(box, new)) == 0)
-        return select(regular, new, carry[0]), carry[1] + 1
-
-    return while_loop(going, other_side, (first, jnp.int32(0)))
-
-
 def begin(settings: Settings, problem: Problem) -> Run:
     objective, x, layout, box, warm = problem
     limits, has_aux = lax.stop_gradient(settings.limits), settings.has_aux
-    point, evaluations = _regular_start(objective, box, x)
+    point, evaluations = regular_start(functools.partial(passes.evaluate, objective), box, x)
     if warm is None:
         context = Context(objective, box, objective.eps)
         state = loop.start(context, point, layout, settings.method, limits, has_aux)

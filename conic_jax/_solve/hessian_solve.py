@@ -5,11 +5,12 @@ minimum-norm solution. An inconsistent or unsolved one gets NaN, unless its righ
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+
+from conic_jax._numerics.krylov import Iterate, Product, conjugate_gradients
 
 from .._numerics.control import cond, member_by_member, where_needed, while_loop
 from .._numerics.host import library
@@ -29,8 +30,6 @@ from .._problem.objective import Objective
 LARGEST_DIRECT = 512
 # Of a Hessian with unit diagonal: below this an eigenvalue may be a zero in disguise.
 _SMALL_EIGENVALUE = 1e-3
-
-Product = Callable[[Array], Array]
 
 
 def solve_hessian(
@@ -114,31 +113,15 @@ def _spectral(
     return u - matmul(projector, u), consistent | (count(null) == 0)
 
 
-class _Iterate(NamedTuple):
-    u: Array
-    residual: Array
-    direction: Array
-    squared: Array
-    steps: Array
-
-
-def _conjugate_gradients(hvp: Product, b: Array, eps: float) -> tuple[Array, Array]:
+def _solved_by_products(hvp: Product, b: Array, eps: float) -> tuple[Array, Array]:
     """Solve Hu = b, and say whether the true residual is small."""
     b, size = unit(b)
     limit, tolerance = min(10 * b.size, 100_000), max(eps**0.85, 4 * eps)
 
-    def going(it: _Iterate) -> Array:
-        return (it.squared > tolerance**2) & (it.squared < 1 / eps) & (it.steps < limit)
+    def going(it: Iterate) -> Array:
+        return (it.squared > tolerance**2) & (it.squared < 1 / eps) & (it.products < limit)
 
-    def body(it: _Iterate) -> _Iterate:
-        Hd = hvp(it.direction)
-        length = it.squared / dot(it.direction, Hd)
-        residual = it.residual - length * Hd
-        squared = dot(residual, residual)
-        direction = residual + squared / it.squared * it.direction
-        return _Iterate(it.u + length * it.direction, residual, direction, squared, it.steps + 1)
-
-    u = while_loop(going, body, _Iterate(jnp.zeros_like(b), b, b, dot(b, b), jnp.int32(0))).u
+    u = conjugate_gradients(hvp, b, going).s
     return size * u, norm(hvp(u) - b) <= eps**0.5
 
 
@@ -166,18 +149,18 @@ def _iterative(
 
     # What a solve cannot give back of a generic vector lies in the null space.
     sample = jnp.where(free, pseudorandom_like(generic, 99), 0)
-    lost = sample - _conjugate_gradients(balanced, balanced(sample), eps)[0]
+    lost = sample - _solved_by_products(balanced, balanced(sample), eps)[0]
     singular = norm(lost) > eps**0.25 * norm(sample)
 
     def preconditioned() -> tuple[Array, Array]:
-        u, solved = _conjugate_gradients(balanced, d * b, eps)
+        u, solved = _solved_by_products(balanced, d * b, eps)
         return d * u, solved
 
     def minimum_norm() -> tuple[Array, Array]:
         # Without a preconditioner the iterates stay in the range of H.
-        in_range, projected = _conjugate_gradients(hvp, hvp(b), eps)
-        u, solved = _conjugate_gradients(hvp, in_range, eps)
-        _, consistent = _conjugate_gradients(balanced, d * generic, eps)
+        in_range, projected = _solved_by_products(hvp, hvp(b), eps)
+        u, solved = _solved_by_products(hvp, in_range, eps)
+        _, consistent = _solved_by_products(balanced, d * generic, eps)
         return u, projected & solved & consistent
 
     return cond(singular, minimum_norm, preconditioned)

@@ -1,12 +1,6 @@
-"""Showing each trial to the host: the callback and the progress bar.
-
-The compiled solver knows its listener only by a handle. So it holds no reference to the callback,
-and a new callback compiles nothing.
-"""
+"""Showing each trial to the host: the callback and the progress bar."""
 
 import contextlib
-import itertools
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -15,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from conic_jax._numerics.callbacks import Receiver, call_back, from_words, receiver_of, wait_for
+
 from .._iteration.state import Callback, State, StepInfo
 from .._iteration.status import Status
 from .._numerics.aliases import PyTree
 from .._numerics.context import callers_settings, is_staging
 from .._numerics.optional import require
-from .._numerics.words import as_words, from_words
 from .._problem.parameters import Layout
 
 Finished = TypeVar("Finished")
-_listeners: "weakref.WeakValueDictionary[int, Listener]" = weakref.WeakValueDictionary()
-_handles = itertools.count()
 
 
 def progress_bar(**options: object) -> Any:
@@ -42,15 +35,13 @@ def counting(wanted: bool, total: int) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
-class Listener:
+class Listener(Receiver):
+    """Holds the user's callback and the bar, so that a new callback compiles nothing."""
+
     def __init__(self, callback: Callback | None, progress: bool) -> None:
+        super().__init__()
         self._callback, self._progress, self._bar = callback, progress, None
         self._settings, self._cancelled = callers_settings(), False
-        self._number = next(_handles) % 2**31
-        _listeners[self._number] = self
-
-    def handle(self) -> np.int32:
-        return np.int32(self._number)
 
     def cancel(self) -> None:
         """End the solve at its next trial, without showing it."""
@@ -90,8 +81,7 @@ def listening(callback: Callback | None, progress: bool) -> Iterator[tuple[Any, 
         return
     listener = Listener(callback, progress)
     if is_staging():
-        # The program that is being recorded holds this function, and with it the listener.
-        yield jax.pure_callback(listener.handle, jax.ShapeDtypeStruct((), jnp.int32)), listener
+        yield listener.handle(), listener
         return
     try:
         yield listener.handle(), listener
@@ -104,13 +94,11 @@ def wait(listener: Listener | None, result: Finished) -> Finished:
     """JAX returns before the work is done, which would put the caller ahead of its callbacks."""
     if listener is None:
         return result
-    # The tracers of an eager transformation pass this call on to their values.
-    first = jax.tree.leaves(result)[0]
     try:
-        getattr(first, "block_until_ready", lambda: None)()
+        wait_for(result)
     except KeyboardInterrupt:
         listener.cancel()
-        jax.block_until_ready(first)
+        wait_for(result)
         raise
     jax.effects_barrier()
     return result
@@ -121,30 +109,25 @@ def asks_to_stop(
 ) -> Array:
     """Show a trial to the host, and give the callback's answer."""
 
-    def shown(handle: np.ndarray, live: np.ndarray, done: np.ndarray, trial: PyTree) -> np.bool_:
-        listener = _listeners.get(int(handle))
+    def shown(handle: np.ndarray, trial: PyTree) -> np.bool_:
+        live, done, info, leaves, layout = trial
+        listener = receiver_of(handle)
         # Under vmap the members that have ended are stepped along too.
         if listener is None or not live:
             return np.bool_(listener is None)
-        info, leaves, layout = trial
         info = jax.tree.map(lambda v: v[()], info)
         return np.bool_(listener.show_trial(layout.assemble(leaves), info, bool(done)))
 
-    trial = info, layout.split(x), layout
+    trial = live, done, info, layout.split(x), layout
     if isinstance(x, np.ndarray):
-        return shown(handle, live, done, trial)
+        return shown(handle, trial)
     arrays, treedef = jax.tree.flatten(trial)
     types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in arrays]
 
-    def on_host(
-        handle: np.ndarray, live: np.ndarray, done: np.ndarray, words: list[np.ndarray]
-    ) -> np.bool_:
-        return shown(handle, live, done, jax.tree.unflatten(treedef, map(from_words, words, types)))
+    def on_host(handle: np.ndarray, words: list[np.ndarray]) -> np.bool_:
+        return shown(handle, jax.tree.unflatten(treedef, map(from_words, words, types)))
 
-    operands = handle, live, done, list(map(as_words, arrays))
-    flag = jax.ShapeDtypeStruct((), bool)
-    # Unlike io_callback this may sit in a vmapped loop, and using its answer keeps it there.
-    return jax.pure_callback(on_host, flag, *operands, vmap_method="sequential")
+    return call_back(on_host, jax.ShapeDtypeStruct((), bool), handle, arrays)
 
 
 def notify(handle: Array | None, live: Array, state: State, info: StepInfo) -> State:

@@ -1,11 +1,12 @@
 """From a call's arrays and the user's functions to a problem in the solver's terms."""
 
-import enum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from conic_jax._numerics.trees import with_data, without_data
 
 from .._data.arrays import is_foreign
 from .._data.trees import as_jax_arrays
@@ -13,20 +14,11 @@ from .._iteration.state import State
 from .._numerics.aliases import UserCallable
 from .._numerics.context import on_present_mesh, vary
 from .._numerics.linalg import replicate
-from .._numerics.trees import extract, is_data
 from .._problem.box import Box
 from .._problem.objective import Jac, Objective
 from .._problem.parameters import Layout
 from .._problem.tracing import Untraceable, trace
 from .settings import Data
-
-
-class _Place(enum.Enum):
-    ARRAY = enum.auto()
-
-
-def _marked(leaf: object) -> object:
-    return _Place.ARRAY if is_data(leaf) else leaf
 
 
 class Functions(NamedTuple):
@@ -42,11 +34,11 @@ class Functions(NamedTuple):
     def of(
         cls, fun: UserCallable, jac: Jac, has_aux: bool, args: tuple, whole_x: bool
     ) -> "Functions":
-        return cls(fun, jac, has_aux, args and jax.tree.map(_marked, args), whole_x)
+        return cls(fun, jac, has_aux, without_data(args)[0], whole_x)
 
     def trace(self, data: Data) -> Objective:
         x, _ = _flat_start(data, self.whole_x)
-        args = extract(self.args, lambda leaf: leaf is _Place.ARRAY)[1](data.args)
+        args = with_data(self.args, data.args)
         try:
             return trace(self.fun, x, data.layout, args, self.jac, self.has_aux)
         except (TypeError, ValueError, Untraceable):

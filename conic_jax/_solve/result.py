@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, cast
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from conic_jax._iteration.stop import parts
+
 from .._curvature.inverse import InverseHessian
-from .._curvature.kinds import Definite
 from .._data.precision import keeps_its_precision
 from .._iteration.methods import Chosen, has_exact_curvature
 from .._iteration.state import State
@@ -19,7 +20,6 @@ from .._numerics.aliases import Numbers, PyTree, X
 from .._numerics.host import on_host
 from .._numerics.packing import Packed
 from .._numerics.trees import constant, is_concrete
-from .._problem.box import Box
 from .._problem.parameters import Layout
 from .history import History
 
@@ -38,7 +38,8 @@ def message(status: Numbers, cause: Array | None) -> str | np.ndarray:
 
 def _sides(result: "Result") -> Array:
     state = result._whole(result._rest.unpack())
-    return cast(Box, state._box).side(state.x, state.g)
+    assert state._box is not None
+    return state._box.side(state.x, state.g)
 
 
 @keeps_its_precision(lambda result: result.fun)
@@ -85,9 +86,20 @@ class Result(Generic[X]):
         multipliers = violation = None
         if (at := state._constraints) is not None:
             multipliers, violation = at.multipliers, jnp.max(jnp.abs(at.rows.excess()))
-        fields = state.aux, state.status, state.nit, history, multipliers, violation, layout
         shown = ("f", "aux", "status", "nit", *(("x", "g") if layout.is_flat else ()))
-        return cls(x, state.f, jac, *fields, Packed.of(state._replace(**dict.fromkeys(shown))))
+        return cls(
+            _x=x,
+            fun=state.f,
+            _jac=jac,
+            aux=state.aux,
+            status=state.status,
+            nit=state.nit,
+            history=history,
+            multipliers=multipliers,
+            violation=violation,
+            _layout=layout,
+            _rest=Packed.of(state._replace(**dict.fromkeys(shown))),
+        )
 
     def _whole(self, rest: State) -> State:
         """The state, from `_rest` in any of its unpacked forms."""
@@ -165,7 +177,7 @@ class Result(Generic[X]):
         if not isinstance(state._method, Chosen):
             return state.B.inverse()
         # Its type follows n alone, so a caller's code does not depend on what the objective costs.
-        operator = InverseHessian(cast(Definite, state.B), state.scale)
+        operator = InverseHessian(parts(state)[0].metric, state.scale)
         return operator if self.curvature == "dense" else operator.todense()
 
     @property

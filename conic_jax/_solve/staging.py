@@ -6,8 +6,8 @@ computes, so a new trace of the same thing compiles nothing.
 """
 
 import functools
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 
@@ -45,14 +45,27 @@ def is_tiny(work: float) -> bool:
 
 
 @functools.lru_cache(_CAPACITY)
+def kept(function: Callable, program: Program) -> dict[Hashable, Any]:
+    """What has been compiled of this function for this program. It is the one cache of programs.
+
+    The oldest entries go, with their executables.
+    """
+    return {}
+
+
 def compiled(function: Callable[..., T], program: Program, tiny: bool = False) -> Callable[..., T]:
-    """`jax.jit(function)`, for calls on one program. The oldest go, with their executables.
+    """`jax.jit(function)`, for calls on one program.
 
     `tiny` leaves the machine code unoptimised. Only an eager call may ask for that.
     """
+    versions = kept(function, program)
+    if tiny not in versions:
+        # JAX keeps its traces by function, so this new one takes them along when it goes.
+        own = functools.wraps(function)(lambda *arguments: function(*arguments))
+        versions[tiny] = jax.jit(own, compiler_options=_UNOPTIMISED if tiny else None)
+    return versions[tiny]
 
-    @functools.wraps(function)
-    def own(*arguments: object) -> T:
-        return function(*arguments)
 
-    return jax.jit(own, compiler_options=_UNOPTIMISED if tiny else None)
+def compiled_program(program: Program) -> Callable[..., list[jax.Array]]:
+    """The program itself, compiled."""
+    return functools.partial(compiled(Program.__call__, program), program)

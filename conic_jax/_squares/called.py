@@ -96,7 +96,7 @@ class Compiled:
     def doubts_slopes(self) -> bool:
         return self.traced.doubts_slopes
 
-    def _run(self, x: np.ndarray, with_rows: bool = False) -> tuple[Array, Array, PyTree]:
+    def _run(self, x: np.ndarray, with_rows: bool = False) -> tuple[Array, Array | None, PyTree]:
         """A small J is worked out with the values, rather than compile them again without it."""
         program = self.traced.program
         x, *inputs = (

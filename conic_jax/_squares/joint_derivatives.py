@@ -76,14 +76,19 @@ class JointCost:
         return self.each(Cost.gradient, x)
 
 
+def _eliminated(H: Array, own: Array, places: np.ndarray, eps: float) -> tuple[Array, Array]:
+    """The inverse of a row's `own` block of H, and the Schur complement at the shared `places`."""
+    inverse, border = _pseudoinverse(H, own, jnp.diag(H), eps), H[:, places]
+    return inverse, border[places] - matmul(border.T, matmul(inverse, border))
+
+
 def _solve_arrow(cost: JointCost, x: Array, free: Array, b: Array, _: object) -> Array:
     """H⁺b for the true Hessian, by eliminating each row's own block."""
     places, eps, H = np.array(cost.shared), cost.eps, cost.each(Cost.hessian, x)
 
     def eliminated(H: Array, own: Array, b: Array) -> tuple[Array, ...]:
-        inverse, border = _pseudoinverse(H, own, jnp.diag(H), eps), H[:, places]
+        (inverse, schur), border = _eliminated(H, own, places, eps), H[:, places]
         explained, step = matmul(inverse, border), matmul(inverse, b)
-        schur = border[places] - matmul(border.T, explained)
         return explained, step, schur, b[places] - matmul(border.T, step)
 
     explained, steps, schur, right = jax.vmap(eliminated)(H, free & ~cost.is_shared(x.shape[1]), b)
@@ -97,8 +102,7 @@ def _roots_following(cost: JointCost, x: Array, roots: Array, seen: Array) -> Ar
     places = np.array(cost.shared)
 
     def schur(G: Array, own: Array) -> Array:
-        inverse = _pseudoinverse(G, own, jnp.diag(G), cost.eps)
-        return G[places][:, places] - matmul(G[places], matmul(inverse, G[:, places]))
+        return _eliminated(G, own, places, cost.eps)[1]
 
     grams = cost.each(Cost.curvature, x, jax.vmap(jnp.diag)(seen.astype(x.dtype)))
     each = jax.vmap(schur)(grams, seen & ~cost.is_shared(x.shape[1]))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from .._batch import blocks, chunks, sharding
 from .._batch.members import Members
@@ -256,18 +257,14 @@ def _for_chunk(function: Callable[..., T], shared: PyTree, both: Members, _: Arr
     return jax.vmap(lambda columns: function(shared, *both.with_columns(columns)))(both.columns())
 
 
-@functools.cache
-def _chunk_function(function: Callable[..., T]) -> Callable[..., T]:
-    return functools.partial(_for_chunk, function)
-
-
 def for_each(
     function: Callable[..., T], problem: Problem, shared: PyTree, members: Members, x: Numbers
 ) -> T:
     """`function((problem, shared), data, x)` for each member and its row of x."""
-    both, program, run = _with_rows(members, x), problem.function.program, _chunk_function(function)
+    both, program = _with_rows(members, x), problem.function.program
+    common = Partial(function), (problem, shared)
     if not is_eager((problem, shared, both)) or members.size == 0:
-        return compiled(run, program)((problem, shared), both, np.int32(0))
+        return compiled(_for_chunk, program)(*common, both, np.int32(0))
     each = (
         members.own_bytes + members.data.observed.y.shape[-1] * (x.shape[-1] + 1) * x.dtype.itemsize
     )
@@ -276,7 +273,7 @@ def for_each(
         chunks.Shape(capacity, capacity, capacity),
         committed_device((problem, shared, both)),
     )
-    return chunks.Job.of(run, program, ((problem, shared),), both, shape, device).run(both)
+    return chunks.Job.of(_for_chunk, program, common, both, shape, device).run(both)
 
 
 def evaluated(shared: tuple[Problem, Wanted], data: Data, x: Array) -> tuple:

@@ -17,7 +17,7 @@ from .._numerics.either import choose, first_of
 from .._numerics.host import library, on_device, on_host
 from .._numerics.lanes import some, total
 from .._numerics.trees import record
-from .._problem.box import Box
+from .._problem.box import Box, has_room
 from .._solve.history import History, close_history
 from .._solve.result import message
 
@@ -107,7 +107,7 @@ def found_by(
     """With any lanes still last."""
     task, end, (x, _, sums) = inquiry.task, inquiry.end, inquiry.end.best
     xp, free, lost = library(x), task.lower < task.upper, inquiry.lost
-    room = (task.lower <= task.upper) & (task.lower < np.inf) & (task.upper > -np.inf)
+    room = has_room(task.lower, task.upper)
     unreachable = inquiry.status == Status.GTOL_UNREACHABLE.value
     status = first_of(
         inquiry.status,

@@ -1,23 +1,26 @@
 """A sum of squares as its caller states it, and from there to what the engine takes."""
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from conic_jax._numerics.trees import with_data
+from conic_jax._problem.box import as_rows, has_room
+
 from .._batch.members import Members
 from .._batch.sharding import Placement, shard_by_shard
 from .._lm.kinds import Descent, Rules
 from .._lm.rounding import least_cost
 from .._numerics.aliases import Numbers, PyTree
-from .._numerics.context import on_present_mesh, vary, varying
+from .._numerics.context import on_present_mesh, vary
 from .._numerics.host import library
+from .._numerics.internals import varying
 from .._numerics.lanes import some
 from .._numerics.linalg import is_double, replicate
-from .._numerics.trees import constant, extract, is_data, record, static
+from .._numerics.trees import constant, record, static
 from .._numpy.direct import Direct
 from .._numpy.function import Adapted
 from .._solve.staging import traced
@@ -32,10 +35,6 @@ _FEW, _LARGEST_JACOBIAN = 16, 2**25
 # A step must promise this fraction of the cost, which leaves NIST's fits seven digits or more. In
 # float32 it must promise the second fraction of one point's share, or 0.003 standard errors.
 _TOLERANCE_IN_FLOAT64, _TOLERANCE = 1e-14, 1e-5
-
-
-class _Place(enum.Enum):
-    ARRAY = enum.auto()
 
 
 @record
@@ -59,13 +58,7 @@ class Functions:
     is_fit: bool = static()
 
     def filled(self, inputs: list[Any]) -> PyTree:
-        return extract(self.rest, lambda leaf: leaf is _Place.ARRAY)[1](inputs)
-
-
-def parted(rest: PyTree) -> tuple[PyTree, list[Any]]:
-    """For `Functions`, and for `Data`."""
-    arrays, with_arrays = extract(rest, is_data)
-    return with_arrays([_Place.ARRAY] * len(arrays)), arrays
+        return with_data(self.rest, inputs)
 
 
 class Limits(NamedTuple):
@@ -98,8 +91,17 @@ class _Loss(NamedTuple):
 
 
 def _problem(functions: Functions, function: Any, rho: Any) -> Problem:
-    settings = functions.loss, functions.curve, functions.gaps
-    return Problem(function, rho, None, None, *settings, order=None, differentiable=False)
+    return Problem(
+        function,
+        rho,
+        observed=None,
+        count=None,
+        loss=functions.loss,
+        curve=functions.curve,
+        gaps=functions.gaps,
+        order=None,
+        differentiable=False,
+    )
 
 
 def trace_one(functions: Functions, data: Data) -> Problem:
@@ -141,8 +143,7 @@ def traced_problem(
 
 def called_problem(functions: Functions, data: Data) -> Problem:
     """For a function that is called as it is, with its data."""
-    far = np.full(data.x0.shape, np.inf)
-    box = np.array(data.box or (-far, far), float)
+    box = as_rows(data.box, data.x0.size)
     function = Called.of(
         functions.residuals, functions.filled(data.inputs), box, functions.supplied
     )
@@ -213,7 +214,7 @@ def task_of(
 
     x, lower, upper = map(vector, (data.x0, *(data.box or (-np.inf, np.inf))))
     points, height = map(scalar, _points_and_height(problem, data))
-    empty = some(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
+    empty = some(~has_room(lower, upper))
     x = xp.where(empty, x, xp.clip(x, lower, upper))
     # A start of zero says nothing of its parameter's size. That may go with the data's, or not.
     unit = scalar(data.observed.unit)
@@ -224,5 +225,14 @@ def task_of(
     tolerance = scalar(fall if limits.gtol is None else limits.gtol)
     last = scalar(xp.where(empty | (points == 0), 0, limits.maxiter))
     return Descent(
-        x, lower, upper, size, points, height, tolerance, scalar(-1), last, scalar(np.inf)
+        x=x,
+        lower=lower,
+        upper=upper,
+        size=size,
+        points=points,
+        height=height,
+        tolerance=tolerance,
+        nit=scalar(-1),
+        last=last,
+        target=scalar(np.inf),
     )

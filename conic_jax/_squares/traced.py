@@ -12,8 +12,9 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from .._numerics.aliases import Numbers, PyTree
-from .._numerics.context import vary, varying
+from .._numerics.context import vary
 from .._numerics.indeterminate import skipping_nan_products, without_nans
+from .._numerics.internals import varying
 from .._numerics.simplifying import simplified
 from .._numerics.trees import extract, record, static
 from .._numpy.direct import Direct
@@ -191,5 +192,13 @@ def trace(function: Residuals, x: Array, rest: PyTree, eps: float) -> Traced:
         return trace(function, vary(x, more), rest, eps)
     closed = without_wrapping(closed)
     program = program_of(closed)
-    settings = program, jax.tree.structure(shapes), max(*precision, program.eps), varying(x)
-    return Traced(list(map(on_device, closed.consts)), [], *settings, None, None)
+    return Traced(
+        captured=list(map(on_device, closed.consts)),
+        inputs=[],
+        program=program,
+        outputs=jax.tree.structure(shapes),
+        eps=max(*precision, program.eps),
+        varying=varying(x),
+        axes=None,
+        point=None,
+    )

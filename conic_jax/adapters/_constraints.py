@@ -6,7 +6,7 @@ import numpy as np
 
 from .._api.constraints import Read
 from .._numpy.differences import Differences
-from .._problem.box import Box
+from .._problem.box import Box, as_rows
 from .._problem.constraints import Linearised, Rows
 from .._problem.statements import check_limits, not_real
 
@@ -42,7 +42,7 @@ def _linearised(index: int, item: Read, args: tuple, box: np.ndarray, x: np.ndar
 
 
 def linearised(items: list[Read], args: tuple, box: Box | None, x: np.ndarray) -> Linearised:
-    sides = np.stack([np.broadcast_to(v, x.shape) for v in box or (-np.inf, np.inf)])
+    sides = as_rows(box, x.size)
     each = (_linearised(i, item, args, sides, x) for i, item in enumerate(items))
     *rows, jacobian = map(np.concatenate, zip(*each, strict=True))
     return Linearised._make([Rows._make(rows), jacobian, np.zeros(len(jacobian))])

@@ -15,10 +15,10 @@ from .._iteration.methods import Method
 from .._iteration.saddles import hessian_by_differences
 from .._iteration.state import State
 from .._iteration.trial import Context, Proposal
-from .._problem.box import Box, nudged, singular
+from .._problem.box import Box, regular_start
 from .._problem.constraints import Linearised
 from .._problem.objective import Point
-from .._problem.parameters import flatten
+from .._problem.parameters import flat_with_layout
 from .._solve import passes
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -28,7 +28,7 @@ Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 def _start(
     method: Method, eps: float, point: Point, box: Box | None, limits: Limits
 ) -> tuple[State, Proposal, Array]:
-    context, layout = Context(None, box, eps), flatten(point.x)[1]
+    context, layout = Context(None, box, eps), flat_with_layout(point.x)[1]
     return passes.ask(context, loop.start(context, point, layout, method, limits, False))
 
 
@@ -65,11 +65,7 @@ def host_states(
         at = point(x)
         return at.g - multipliers @ at.constraints.jacobian
 
-    first = start = point(x0)
-    for sign in 1, -1:
-        if singular(box, start).any():
-            new = point(nudged(box, first, sign))
-            start = new if np.isfinite(new.f) and not singular(box, new).any() else first
+    start, _ = regular_start(point, box, x0)
     state, step, x = _start(method, eps, start, box, limits)
     yield state
     while int(state.status) < 0:

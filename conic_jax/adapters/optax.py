@@ -19,7 +19,7 @@ from .._numerics.control import cond, while_loop
 from .._numerics.linalg import norm
 from .._numerics.optional import require
 from .._problem.objective import Objective
-from .._problem.parameters import flatten
+from .._problem.parameters import flat_with_layout
 from .._problem.program import Program
 from .._problem.tracing import Untraceable
 from .._solve import driver, passes
@@ -51,7 +51,7 @@ class ConicState(NamedTuple):
 
 
 def _placeholder(params: PyTree) -> Array:
-    return jnp.sum(flatten(params)[0] * 0)
+    return jnp.sum(flat_with_layout(params)[0] * 0)
 
 
 def conic(method: str | Method = "conic") -> "optax.GradientTransformationExtraArgs":

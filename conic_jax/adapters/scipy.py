@@ -21,11 +21,11 @@ from .._iteration.state import State
 from .._iteration.status import Status
 from .._numerics.aliases import ArrayInput, Bounds, EitherArray, UserCallable
 from .._numerics.optional import require
-from .._problem.box import Box
+from .._problem.box import Box, as_rows
 from .._problem.parameters import layout_of
 from .._solve.result import message as describe
 from ._constraints import linearised, slsqp_multipliers
-from ._gradients import Autodiff, Differences, keeps_nothing
+from ._gradients import Autodiff, Differenced, keeps_nothing
 from ._host import host_states
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def _box(bounds: Any, x0: np.ndarray, method: Method) -> Box | None:
             for side, missing in zip(zip(*pairs, strict=True), (-np.inf, np.inf), strict=True)
         )
     sides = call.read_sides(bounds, layout_of(x0), method) or ()
-    return Box(*(np.broadcast_to(side[0], x0.shape) for side in sides))  # type: ignore[arg-type]
+    return Box._make(np.broadcast_to(side[0], x0.shape) for side in sides)
 
 
 def _whole(maxiter: ArrayLike | None) -> ArrayLike | None:
@@ -67,7 +67,8 @@ class _Source:
 
     def __init__(self, fun: UserCallable, jac: Any, args: tuple, constraints: list[Read]) -> None:
         self.fun, self.jac, self.args, self.constraints = fun, jac, args, constraints
-        self.calls, self.compiled, self._as_input = 0, False, np.array
+        self.calls, self.compiled = 0, False
+        self._as_input: Callable[[np.ndarray], EitherArray] = np.array
 
     def _raw(self, x: EitherArray) -> ArrayLike:
         self.calls += 1
@@ -91,7 +92,7 @@ class _Source:
         except AttributeError as error:
             if not isinstance(error.obj, np.ndarray | np.generic):
                 raise
-        self._as_input = jnp.array  # type: ignore[assignment]
+        self._as_input = jnp.array
         return self._raw(self._as_input(x))  # It needs a JAX array, for x.at or the like.
 
     def _exact_states(self, x0: np.ndarray, **options: Any) -> Iterator[State]:
@@ -134,10 +135,11 @@ class _Source:
             value = self._first_value(x0)
             if getattr(value, "dtype", None) == np.float32:
                 eps = float(np.finfo(np.float32).eps)
-            source: Autodiff | Differences = Differences(self._value, x0, box, eps)
+            differences = Differenced(self._value, as_rows(box, x0.size), eps)
+            source: Autodiff | Differenced = differences
             worth_trying = isinstance(value, jax.Array) or x0.size > _LARGEST_UNTRIED
             if worth_trying and keeps_nothing(self._raw, x0):
-                source = Autodiff.attempt(self._raw, x0, Differences(self._value, x0, box, eps))
+                source = Autodiff.attempt(self._raw, x0, differences)
             gradient = source.gradient
 
         def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:

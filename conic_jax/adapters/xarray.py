@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from conic_jax._problem.bounds import two_sides
+
 from .._data.precision import needs_double
 from .._data.units import unit_of
 from .._fitting.curve_fit import curve_fit_batch
-from .._fitting.reading.parameters import read_p0, two_sides
+from .._fitting.reading.parameters import read_p0
 from .._fitting.reading.ready import ReadyModel, completed
 from .._fitting.results.fit import Fit
 from .._numerics.aliases import PyTree, UserCallable

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.control import select, while_loop
+from conic_jax._numerics.either import choose
+
+from .._numerics.control import while_loop
 from .._numerics.linalg import count, divide, dot, norm, unit
 from ._dogleg import ray_length
 from ._exact import ConicHessian, exact_step
@@ -85,7 +87,7 @@ def box_step(g: Array, B: ConicHessian, a: Array, delta: Array, lower: Array, up
         projected = p.project(target, kind)
         truncated = p.project(jnp.where(reach <= fraction, wall, best.s + fraction * move))
         rival = better(projected, truncated)
-        best = select(rival.pred >= best.pred, rival, best)
+        best = choose(rival.pred >= best.pred, rival, best)
         newly_held = p.pressed(best.s, move) & ~held
         faces = jnp.where(blocked & (count(newly_held) > 0), faces + 1, _MAX_FACES)
         return best, held | newly_held, faces, products + inner.products + 3 * B.hessian.cost

@@ -4,9 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.control import while_loop
-from .._numerics.krylov import Iterate, Product, advance
+from .._numerics.krylov import Iterate, Product
 from .._numerics.linalg import divide, dot, matmul, norm, unit
 from ._dogleg import distance_to_boundary
+
+# Conjugate gradients shrink the residual by this factor. It is free of units, and gains three
+# digits a step.
+_FORCING = 1e-3
 
 
 def eigen_step(g: Array, hessian: Array, delta: Array) -> Array:
@@ -45,16 +49,17 @@ def krylov_step(g: Array, hvp: Product, delta: Array, escape: Array) -> tuple[Ar
     escaping = dot(escape, escape) > 0
     limit = min(2 * g.size, 2000)
 
-    def body(it: Iterate) -> Iterate:
+    def body(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        it = carry[0]
         Hd = hvp(it.direction) / steepness
         d, span = unit(it.direction)
         to_boundary = divide(distance_to_boundary(it.s, d, delta), span)
-        to_minimum = divide(dot(it.residual, it.residual), dot(it.direction, Hd), jnp.inf)
-        going = (to_minimum < to_boundary) & (it.products + 1 < limit)
-        # A fixed forcing term is free of units, and gains three digits a step.
-        return advance(it, jnp.minimum(to_minimum, to_boundary), Hd, going, 1e-3)
+        to_minimum = divide(it.squared, dot(it.direction, Hd), jnp.inf)
+        it = it.advanced(jnp.minimum(to_minimum, to_boundary), Hd)
+        inside = to_minimum < to_boundary
+        return it, inside & (it.products < limit) & (it.squared > _FORCING**2)
 
-    start = Iterate(jnp.zeros_like(g), down, down, jnp.int32(0), (steepness > 0) & ~escaping)
-    end = while_loop(lambda it: it.going, body, start)
+    start = Iterate.start(down), (steepness > 0) & ~escaping
+    end, _ = while_loop(lambda carry: carry[1], body, start)
     way_out = jnp.where(dot(g, escape) > 0, -delta, delta) * unit(escape)[0]
     return jnp.where(escaping, way_out, end.s), end.products

@@ -13,7 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.control import cond, select
+from conic_jax._numerics.either import choose
+
+from .._numerics.control import cond
 from ._model import HORIZON_MARGIN, StepKind
 
 
@@ -62,6 +64,6 @@ def metric_step(gg: Array, ga: Array, aa: Array, delta: Array) -> Mix:
     def contest() -> Mix:
         ray, rival = _ray(gg, ga, delta), _alternating(gg, ga, aa, delta)
         # If â is zero or along ĝ the rival is NaN or the ray itself, and must not win by rounding.
-        return select(rival.pred > 1.001 * ray.pred, rival, ray)
+        return choose(rival.pred > 1.001 * ray.pred, rival, ray)
 
     return cond(inside, minimiser, contest)

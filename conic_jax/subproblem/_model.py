@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from conic_jax._numerics.either import choose
+
 from .._curvature.kinds import Quadratic
-from .._numerics.control import select
 from .._numerics.linalg import dot
 
 # The default keeps 1 − aᵀs above this: near its horizon the model says nothing about f.
@@ -52,7 +53,7 @@ def make_step(s: Array, pred: Array, kind: StepKind | Array, products: Array | i
 
 def better(best: Step, rival: Step) -> Step:
     """The step with the lower model value. A rival with a NaN loses."""
-    return select(rival.pred > best.pred, rival, best)
+    return choose(rival.pred > best.pred, rival, best)
 
 
 def predicted_reduction(g: Array, B: Quadratic, a: Array, s: Array) -> Array:

@@ -2,14 +2,13 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
-from ..._batch.members import Members
 from ..._numerics.aliases import Numbers
 from ..._numerics.context import is_staging, leniently
 from ..._numerics.host import library
@@ -20,12 +19,12 @@ from ..._solve.staging import compiled
 from ..._squares import posing, solving
 from ..._squares.batches import Engine
 from ..._squares.outcome import in_precision
-from ..._squares.posing import Functions, Limits, in_float64
+from ..._squares.posing import Limits, in_float64
 from ..._squares.problem import Data, padded
 from ..._squares.sharing import Shared
 from ..._squares.solving import Options, Wanted, at_hand
 from ..._squares.traced import Traced
-from ..posing.squares import posed
+from ..posing.squares import posed, posed_rows
 from ..reading.model import FitOptions, Model, Points
 from ..reading.saved import SavedModel
 from . import quantiles
@@ -55,7 +54,7 @@ def sigmas(fit: Estimate, options: FitOptions, level: float) -> Numbers:
 
 def _posed(model: Model, p: Numbers, box: Box | None, points: Points) -> tuple[Engine, Data, bool]:
     """If the host may lead, as the last says, the engine's problem has its data."""
-    functions, data = cast(tuple[Functions, Data], posed(model, points, None, p, box))
+    functions, data = posed(model, points, p, box)
     problem, by_host = solving.led(functions, data)
     if by_host and isinstance(problem.function, Traced):
         problem = solving.on_host(problem, data)
@@ -119,11 +118,6 @@ def _in_program(job: Job[T], engine: Engine, data: Data, *fit: Any) -> T:
     return job(_likelihood(landscape, *fit), fit[-1])
 
 
-@functools.cache
-def _program_for(job: Job[T]) -> functools.partial[T]:
-    return functools.partial(_in_program, job)
-
-
 def _widened(fit: Estimate) -> Estimate:
     return jax.tree.map(lambda v: np.asarray(v, float if v.dtype.kind == "f" else None)[()], fit)
 
@@ -132,8 +126,8 @@ def on_profiles(job: Job[T], request: Request, model: Model, fit: Estimate, poin
     """`job(likelihood, request)` for one fit."""
     engine, data, by_host = _posed(model, fit.result.x, fit.result.box, points)
     if not by_host:
-        run = compiled(_program_for(job), engine.problem.function.program)
-        return run(engine, data, fit, points.unit, model.options, request)
+        run = compiled(_in_program, engine.problem.function.program)
+        return run(Partial(job), engine, data, fit, points.unit, model.options, request)
     dtype = data.x0.dtype
     task = posing.task_of(
         engine.problem, data, None, _OPTIONS.limits, engine.rules.eps, np.dtype(float)
@@ -155,7 +149,7 @@ def on_joint_profiles(
     for places, points, model in groups:
         x, box = jax.tree.map(lambda v, places=places: v[places], (fit.result.x, fit.result.box))
         axes = jax.tree.map(lambda v: 0 if np.ndim(v) else None, points)
-        parts.append(cast(tuple[Functions, Members], posed(model, points, axes, x, box)))
+        parts.append(posed_rows(model, points, axes, x, box))
     order = np.concatenate([places for places, *_ in groups])
     fit, shared = jax.tree.map(lambda v: v[order], fit), Shared.of(parts, options.shared, _OPTIONS)
     if is_concrete(fit):

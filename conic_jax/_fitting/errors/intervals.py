@@ -1,13 +1,13 @@
 """Profile intervals: their public function, and what it returns."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar, overload
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from ..._api.entry import public
 from ..._api.keywords import Which
@@ -117,14 +117,9 @@ def _of_likelihood(
     return job(profile.Likelihood.of(landscape, x, box, errors, f, one, sigmas), request)
 
 
-@functools.cache
-def _for_likelihood(job: Job[T]) -> Callable[..., T]:
-    return functools.partial(_of_likelihood, job)
-
-
 def on_profiles(job: Job[T], request: Request, objective: Objective, data: Data) -> T:
     """`job(likelihood, request)` for a negative log likelihood."""
-    return uncertainty.run(_for_likelihood(job), objective, data, request)
+    return uncertainty.run(Partial(_of_likelihood, Partial(job)), objective, data, request)
 
 
 @overload

@@ -7,6 +7,8 @@ M − MAᵀ(AMAᵀ)⁺AM. The term AᵀA makes M exist where only a tie determin
 import jax.numpy as jnp
 from jax import Array, lax
 
+from conic_jax._numerics.trees import without_data
+
 from ..._lm import errors
 from ..._lm.scales import ABOVE_ROUNDING, PROBED
 from ..._numerics.aliases import Numbers
@@ -17,7 +19,6 @@ from ..._problem.statements import Statements
 from ..._solve.staging import traced
 from ..._squares.derivatives import Cost, root_following
 from ..._squares.outcome import Inverse, inverse_of
-from ..._squares.posing import parted
 from ..._squares.problem import Data, Problem
 from ..._squares.traced import Traced, trace
 
@@ -44,7 +45,7 @@ def _trace(statements: Statements, x: Array) -> Traced:
 
 def equalities(statements: Statements, x: Numbers) -> Traced:
     function = traced(_trace, statements, x)
-    return function.with_arrays([*function.captured, *parted(statements)[1]])
+    return function.with_arrays([*function.captured, *without_data(statements)[1]])
 
 
 def _of_unit_length(rows: Array) -> Array:

@@ -1,13 +1,13 @@
 """Standard errors of a maximum-likelihood estimate, from the exact Hessian."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Generic, TypeVar, cast, overload
+from typing import Generic, TypeVar, overload
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from ..._api import call, memory
 from ..._api.entry import public
@@ -114,17 +114,13 @@ def _in_program(job: Callable[..., T], objective: Objective, data: Data, *rest: 
     return job(objective.in_any_mode(x), x, box, *rest)
 
 
-@functools.cache
-def _program_for(job: Callable[..., T]) -> Callable[..., T]:
-    return functools.partial(_in_program, job)
-
-
 @leniently
-def run(job: Callable[..., T], objective: Objective, data: Data, *rest: PyTree) -> T:
+def run(job: Partial, objective: Objective, data: Data, *rest: PyTree) -> PyTree:
     """`job(objective, x, box, *rest)`, which the host leads if the call is eager."""
     if not is_eager(inputs := (objective, data)):
-        return compiled(_program_for(job), objective.program)(objective, data, *rest)
-    layout, (leaves, sides) = data.layout, at_hand((cast(Start, data.x0).leaves, data.sides))
+        return compiled(_in_program, objective.program)(job, objective, data, *rest)
+    assert isinstance(data.x0, Start)
+    layout, (leaves, sides) = data.layout, at_hand((data.x0.leaves, data.sides))
     x, box = in_float64((layout.join_rows(leaves), sides and sides.box(layout, by_row=True)))
     given = objective.given(*jax.device_put((data.args, layout), committed_device(inputs)))
     return on_device(
@@ -173,7 +169,7 @@ def uncertainty(
     3.0
     """
     objective, data = read(nll, x, args, bounds)
-    found = run(_uncertainty, objective, data)
+    found = run(Partial(_uncertainty), objective, data)
     if not isinstance(found.is_minimum, jax.core.Tracer) and not found.is_minimum:
         warn(
             "x is not a minimiser of nll, so these errors mean little. Pass the x of a successful "

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from conic_jax._numerics.trees import by_leaf
+
 from ..._data.arrays import known
 from ..._numerics.aliases import EitherArray, Numbers, XData
 from ..._numerics.context import is_eager, leniently
@@ -106,13 +108,9 @@ def guesses(task: Task) -> EitherArray | None:
     box = xp.stack([xp.broadcast_to(v, widest) for v in sides], axis=-2)
     inputs = constant(_Inputs(task.points.x, task.points.y, task.points.sigma, start, box))
     axes = (None,) * 3 if task.axes is None else (task.axes.x, task.axes.y, task.axes.sigma)
-    by_row = jax.tree.map(
-        lambda axis, part: jax.tree.map(lambda _: axis == 0, part),
-        _Inputs._make([*axes, 0 if start.ndim == 2 else None, 0 if box.ndim == 3 else None]),
-        inputs,
-        is_leaf=lambda axis: axis is None,
-    )
-    settings = task.ready, task.model.options, tuple(jax.tree.leaves(by_row))
+    of_inputs = _Inputs._make([*axes, 0 if start.ndim == 2 else None, 0 if box.ndim == 3 else None])
+    by_row = tuple(axis == 0 for axis in by_leaf(of_inputs, inputs))
+    settings = task.ready, task.model.options, by_row
     is_small = is_eager(inputs) and inputs.y.size <= _MOST_ON_HOST
     if task.model.direct is None and not is_small:
         return _compiled(*settings, inputs)

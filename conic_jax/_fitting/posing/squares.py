@@ -1,10 +1,13 @@
 """A model and its data as a sum of squares."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
+
+from conic_jax._fitting.reading.parameters import Sides
+from conic_jax._numerics.trees import without_data
+from conic_jax._problem.box import Box
 
 from ..._batch.members import Members
 from ..._numerics.aliases import Numbers, XData
@@ -14,7 +17,6 @@ from ..._numerics.trees import is_concrete, is_data, record, static
 from ..._numpy.direct import Direct
 from ..._problem.bounds import rounded_box
 from ..._problem.parameters import layout_of
-from ..._squares import posing
 from ..._squares.posing import Functions
 from ..._squares.problem import Data, Observed
 from ..reading.call import Task
@@ -51,10 +53,20 @@ def functions_of(
     model: Model, x: XData, curve: tuple[int, ...], gaps: bool
 ) -> tuple[Functions, list]:
     """For one curve of this shape, with the arrays of x."""
-    (rest, inputs), options = posing.parted(x), model.options
+    (rest, inputs), options = without_data(x), model.options
     residuals = _Curve(model._replace(rho=None), curve)
-    settings = options.loss, curve, gaps, options.scaled, model.jac is not None
-    return Functions(residuals, rest, model.rho, *settings, is_fit=True), inputs
+    functions = Functions(
+        residuals,
+        rest,
+        model.rho,
+        loss=options.loss,
+        curve=curve,
+        gaps=gaps,
+        scaled=options.scaled,
+        supplied=model.jac is not None,
+        is_fit=True,
+    )
+    return functions, inputs
 
 
 def _flat(values: Numbers, lead: int, curve: tuple[int, ...], is_complex: bool) -> Numbers:
@@ -105,24 +117,47 @@ def _observed(points: Points, axes: Points, model: Model, lead: int) -> tuple[Ob
     return Observed(y, weights, whitener, scale, unit, of_x), own
 
 
-@leniently
-def posed(
-    model: Model, points: Points, axes: Points | None, start: Numbers, bounds: Any
-) -> tuple[Functions, Data | Members]:
-    """A batch has the `axes` of its points. Its start and bounds may have a row for each fit."""
-    batch, dtype, n = axes is not None, start.dtype, start.shape[-1]
+def _posed(
+    model: Model, points: Points, axes: Points | None, start: Numbers, bounds: Sides | Box | None
+) -> tuple[Functions, Data, Observed]:
+    """Also gives the batch axes of the observed data."""
+    batch, dtype = axes is not None, start.dtype
     observed, own = _observed(points, axes or Points(None, None, None, None), model, batch)
     functions, inputs = functions_of(model, points.x, points.y.shape[batch:], model.options.omit)
-    box = bounds and rounded_box(bounds[0], bounds[1], dtype)
-    data = Data(start, box, inputs, observed, layout_of(np.zeros(n, dtype)))
-    if axes is None:
-        return functions, data
+    box = None if bounds is None else rounded_box(bounds[0], bounds[1], dtype)
+    layout = layout_of(np.zeros(start.shape[-1], dtype))
+    return functions, Data(start, box, inputs, observed, layout), own
+
+
+@leniently
+def posed(
+    model: Model, points: Points, start: Numbers, bounds: Sides | Box | None
+) -> tuple[Functions, Data]:
+    """The sum of squares of one fit."""
+    return _posed(model, points, None, start, bounds)[:2]
+
+
+@leniently
+def posed_rows(
+    model: Model, points: Points, axes: Points, start: Numbers, bounds: Sides | Box | None
+) -> tuple[Functions, Members]:
+    """The sums of squares of a batch. Its start and bounds may have a row for each fit."""
+    functions, data, own = _posed(model, points, axes, start, bounds)
     pairs = zip(Members.of(points.x, axes.x, 0).mapped, jax.tree.leaves(points.x), strict=True)
     of_x = [0 if flag else None for flag, v in pairs if is_data(v)]
-    of_start, of_box = jax.tree.map(lambda v: 0 if v.ndim == 2 else None, (start, box))
+    of_start, of_box = jax.tree.map(lambda v: 0 if v.ndim == 2 else None, (start, data.box))
     members = Members.of(data, Data(of_start, of_box, of_x, own, None), len(points.y))
     return functions, members.varying_alike()
 
 
+def of_rows(task: Task) -> tuple[Functions, Members]:
+    """The sums of squares of a task that is a batch."""
+    assert task.axes is not None
+    return posed_rows(task.model, task.points, task.axes, task.start, task.bounds)
+
+
 def of_task(task: Task) -> tuple[Functions, Data | Members]:
-    return posed(task.model, task.points, task.axes, task.start, task.bounds)
+    """The sum of squares of a task, or of each of its rows."""
+    if task.axes is None:
+        return posed(task.model, task.points, task.start, task.bounds)
+    return of_rows(task)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from conic_jax._problem.bounds import two_sides
+
 from ..._api import call, constraints, memory
 from ..._api.keywords import Which
 from ..._api.members import first_member
@@ -19,8 +21,9 @@ from ..._data.tables import on_pandas
 from ..._data.trees import Units, as_inputs, has_integers
 from ..._data.units import in_own_unit, in_units
 from ..._numerics.aliases import ArrayInput, Bounds, EitherArray, PyTree, Unit, UserCallable, XData
-from ..._numerics.context import is_eager, is_transformed
+from ..._numerics.context import is_eager
 from ..._numerics.host import library
+from ..._numerics.internals import is_transformed
 from ..._numpy.adapting import Lead, adapted
 from ..._numpy.agreement import has_disagreed
 from ..._numpy.direct import Form
@@ -38,28 +41,46 @@ from .unknowns import Unknowns
 from .x_errors import with_x_errors
 
 
+class GivenData(NamedTuple):
+    """The arguments of a fit that describe its data. Only a batch has an `axis`."""
+
+    x: XData
+    y: ArrayInput
+    sigma: ArrayInput | None
+    sigma_x: PyTree
+    nan_policy: str | None
+    axis: int | Sequence[int] | None = None
+
+
+class GivenParameters(NamedTuple):
+    """The arguments of a fit that describe its parameters. Only a batch has `shared` ones."""
+
+    p0: P0
+    bounds: Bounds
+    constraints: list[constraints.Read]
+    shared: Which = None
+
+
+class GivenLoss(NamedTuple):
+    """The arguments of a fit that say how a misfit counts."""
+
+    loss: str | UserCallable
+    f_scale: ArrayLike
+    absolute_sigma: bool
+
+
 class Call(NamedTuple):
-    """The user's arguments that make up a task. Only a batch has the last two.
+    """The user's arguments that make up a task.
 
     It is `eager` unless one of the arguments that only steer the solver is traced.
     """
 
     model: UserCallable
-    xdata: XData
-    ydata: ArrayInput
-    p0: P0
-    sigma: ArrayInput | None
-    absolute_sigma: bool
-    bounds: Bounds
-    loss: str | UserCallable
-    f_scale: ArrayLike
-    nan_policy: str | None
     jac: str | UserCallable | None
-    sigma_x: PyTree
-    constraints: list[constraints.Read]
+    data: GivenData
+    parameters: GivenParameters
+    measure: GivenLoss
     eager: bool
-    shared: Which = None
-    axis: int | Sequence[int] | None = None
 
     @property
     def function(self) -> UserCallable:
@@ -117,11 +138,11 @@ def _check_count(task: Task) -> None:
 def check_options(given: Call) -> None:
     if not callable(given.model):
         raise TypeError(f"model must be callable, not {type(given.model).__name__}.")
-    if given.nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"nan_policy must be 'raise' or 'omit', not {given.nan_policy!r}.")
-    if given.loss == "poisson" and given.sigma is not None:
+    if given.data.nan_policy not in (None, "raise", "omit"):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', not {given.data.nan_policy!r}.")
+    if given.measure.loss == "poisson" and given.data.sigma is not None:
         raise ValueError("loss='poisson' takes its errors from the counts. Drop sigma.")
-    call.read_flag(given.absolute_sigma, "absolute_sigma")
+    call.read_flag(given.measure.absolute_sigma, "absolute_sigma")
 
 
 def _check_combination(given: Call, options: FitOptions) -> None:
@@ -139,7 +160,7 @@ def _check_combination(given: Call, options: FitOptions) -> None:
             "shared cannot be combined with constraints. Write the tie into the model."
         )
     conflicts |= {"complex ydata": options.is_complex, "jac": callable(given.jac)}
-    if given.sigma_x is not None and (found := [k for k, v in conflicts.items() if v]):
+    if given.data.sigma_x is not None and (found := [k for k, v in conflicts.items() if v]):
         raise ValueError(f"sigma_x cannot be combined with {found[0]}. Drop one of them.")
 
 
@@ -152,23 +173,25 @@ def read_unknowns(
         value = in_units(value, name, units)
         return value if cube is None else cube.by_parameter(value, name)
 
-    model, p0 = given.model, plain(given.p0, "p0")
+    model, p0 = given.model, plain(given.parameters.p0, "p0")
     p0 = ready.completed(p0, model) if isinstance(model, ReadyModel) else p0
     (names, start), bounds = parameters.read_p0(given.function, p0, rows), None
-    if given.bounds is not None:
-        lower, upper = parameters.two_sides(given.bounds)
+    if given.parameters.bounds is not None:
+        lower, upper = two_sides(given.parameters.bounds)
         bounds = parameters.read_bounds(
             (plain(lower, "bounds"), plain(upper, "bounds")), names, rows
         )
     start = parameters.with_defaults(start, names, p0, bounds)
     single = of_y in (np.float32, np.complex64) and start.dtype == np.float32
-    single = single and (is_transformed() or not float32_would_change(given.xdata))
+    single = single and (is_transformed() or not float32_would_change(given.data.x))
     dtype = np.dtype(np.float32 if single else jnp.result_type(float))
     check_range(start, "p0", dtype)
     memory.check_covariance("p0", names.size, dtype.itemsize, rows or 1)
     start = in_dtype(start, dtype)
     shared = (
-        () if given.shared is None else parameters.places_of(given.shared, names.labels, "shared")
+        ()
+        if given.parameters.shared is None
+        else parameters.places_of(given.parameters.shared, names.labels, "shared")
     )
     if isinstance(model, ReadyModel):
         start, bounds = ready.restricted(model, start, bounds, shared)
@@ -178,15 +201,15 @@ def read_unknowns(
 def quiet_model(given: Call, unknowns: Unknowns, x: XData) -> Model:
     """The model for one curve's x, to ask what it does. It warns of nothing."""
     example = Example(unknowns.example(), x, unknowns.box)
-    options = FitOptions(unknowns.names, "linear", False, False, False, is_complex=True)
+    options = FitOptions(unknowns.names, is_complex=True)
     function = adapted(given.function, unknowns.names, example, None, compared=False)
     return Model(function, None, None, options)
 
 
 def _lead(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool) -> Lead:
     """It follows the call and its sizes, so that the same call always gives the same digits."""
-    inputs, y = (arrays[:4], unknowns.start, unknowns.bounds, given.f_scale), arrays.y
-    if given.constraints or not (given.eager and is_eager(inputs)) or y.size == 0:
+    inputs, y = (arrays[:4], unknowns.start, unknowns.bounds, given.measure.f_scale), arrays.y
+    if given.parameters.constraints or not (given.eager and is_eager(inputs)) or y.size == 0:
         return Lead.JAX
     few = not batch or (unknowns.shared and (arrays.rows or len(y)) <= MOST_ROWS_ON_HOST)
     return Lead.HOST if few and y.size * unknowns.names.size < LARGE else Lead.EITHER
@@ -197,8 +220,10 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
     (x, y), names, dtype = arrays[:2], unknowns.names, unknowns.start.dtype
     points.check_y(y, batch)
     function, jac = given.function, read_jacobian(given.jac)
-    f_scale = in_units(given.f_scale, "f_scale", [arrays.y_unit] if given.sigma is None else [])
-    f_scale, first = read_loss(given.loss, f_scale, "poisson"), unknowns.example()
+    f_scale = in_units(
+        given.measure.f_scale, "f_scale", [arrays.y_unit] if given.data.sigma is None else []
+    )
+    f_scale, first = read_loss(given.measure.loss, f_scale, "poisson"), unknowns.example()
     rows = len(y) if batch else None
 
     def shape_for(x: XData) -> tuple[int, ...]:
@@ -233,20 +258,21 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
         return task
 
     sigma = points.read_sigma(arrays.sigma, y, rows, is_complex or arrays.x_axes is not None)
-    kind = "robust" if callable(given.loss) else given.loss
-    scaled, omit = not given.absolute_sigma and kind != "poisson", given.nan_policy == "omit"
+    kind = "robust" if callable(given.measure.loss) else given.measure.loss
     options = FitOptions(
-        names,
-        kind,
-        omit,
-        sigma.correlated,
-        scaled,
-        is_complex,
-        unknowns.shared,
-        bool(given.constraints),
+        parameters=names,
+        loss=kind,
+        omit=given.data.nan_policy == "omit",
+        correlated=sigma.correlated,
+        scaled=not given.measure.absolute_sigma and kind != "poisson",
+        is_complex=is_complex,
+        shared=unknowns.shared,
+        constrained=bool(given.parameters.constraints),
     )
     _check_combination(given, options)
-    rho = adapted_loss(given.loss, traceable, curve.size * (1 + is_complex), dtype, loss_name)
+    rho = adapted_loss(
+        given.measure.loss, traceable, curve.size * (1 + is_complex), dtype, loss_name
+    )
     model = Model(
         traceable, jac and adapted_like(traceable, jac, names, example, jac_name), rho, options
     )
@@ -257,15 +283,23 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
         one = unknowns.generic(), first_x
         data, axes = with_x_errors(arrays.sigma_x, model, one, data, axes, rows)
 
-    others = (Version.of(v) if callable(v) else None for v in (jac, given.loss))
-    versions = Version.of(function), next(others), next(others)
-    units = arrays.x_units, arrays.stacked, arrays.y_unit
-    saved = SavedModel(*versions, options, *units, distrusted=has_disagreed())
+    saved = SavedModel(
+        model=Version.of(function),
+        jac=Version.of(jac) if jac else None,
+        loss=Version.of(given.measure.loss) if callable(given.measure.loss) else None,
+        options=options,
+        units=arrays.x_units,
+        stacked=arrays.stacked,
+        y_unit=arrays.y_unit,
+        distrusted=has_disagreed(),
+    )
     guesses = given.model if isinstance(given.model, ReadyModel) else None
     start, bounds, stated = unknowns.start, unknowns.bounds, None
-    if given.constraints:  # They get the parameters, and neither the points nor the model.
+    if (
+        given.parameters.constraints
+    ):  # They get the parameters, and neither the points nor the model.
         stated = constraints.statements(
-            given.constraints,
+            given.parameters.constraints,
             Example(first, (), unknowns.box),
             2,
             lambda function: parameters.WithoutX.of(function, names, "A constraint"),
@@ -275,11 +309,13 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
 
 def _with_other_xdata(given: Call, arrays: Arrays, batch: bool) -> Task | None:
     """For a model that failed on plain floats: the task with xdata nearer to its first form."""
-    if arrays.stacked and has_integers(as_inputs(given.xdata, "xdata", {}, batch, False), arrays.x):
+    if arrays.stacked and has_integers(
+        as_inputs(given.data.x, "xdata", {}, batch, False), arrays.x
+    ):
         return read(given, batch, stacked=False)[0]  # The model may index with them.
-    if hasattr(given.xdata, "iloc") and not hasattr(given.model, "_takes_arrays"):
-        jac = on_pandas(given.jac, given.xdata) if callable(given.jac) else given.jac
-        given = given._replace(model=on_pandas(given.model, given.xdata), jac=jac)
+    if hasattr(given.data.x, "iloc") and not hasattr(given.model, "_takes_arrays"):
+        jac = on_pandas(given.jac, given.data.x) if callable(given.jac) else given.jac
+        given = given._replace(model=on_pandas(given.model, given.data.x), jac=jac)
         return read(given, batch, arrays.stacked)[0]
     return None
 
@@ -287,12 +323,12 @@ def _with_other_xdata(given: Call, arrays: Arrays, batch: bool) -> Task | None:
 def read(given: Call, batch: bool, stacked: bool = True) -> tuple[Task, Cube | None]:
     """Check a call whose ydata is one array. Unless `stacked`, a sequence in xdata stays one."""
     check_options(given)
-    (ydata, y_unit), x_units = in_own_unit(given.ydata, "ydata"), Units()
-    x = as_inputs(given.xdata, "xdata", x_units, batch, stacked)
+    (ydata, y_unit), x_units = in_own_unit(given.data.y, "ydata"), Units()
+    x = as_inputs(given.data.x, "xdata", x_units, batch, stacked)
     y = as_numbers(ydata, "ydata", complex_too=True)
-    cube = None if given.axis is None else Cube.of(y.shape, given.axis)
-    sigma = points.plain_sigma(given.sigma, y_unit, cube.curve if cube else y.shape[batch:])
-    sigma_x = in_units(given.sigma_x, "sigma_x", list(x_units.values()))
+    cube = None if given.data.axis is None else Cube.of(y.shape, given.data.axis)
+    sigma = points.plain_sigma(given.data.sigma, y_unit, cube.curve if cube else y.shape[batch:])
+    sigma_x = in_units(given.data.sigma_x, "sigma_x", list(x_units.values()))
     if cube is not None:
         x, y = cube.xdata(x), cube.rows(y)
         sigma, sigma_x = cube.errors(sigma, "sigma"), cube.errors(sigma_x, "sigma_x")

@@ -20,7 +20,7 @@ from ..._numpy.direct import as_numpy_expects, widened
 from ..._problem.point_axes import resized
 from ..._problem.pointwise import prove
 from ..._problem.program import Program, traced_program
-from ..._solve.staging import compiled
+from ..._solve.staging import compiled_program
 from .model import Model
 
 # Of an array with more flawed columns than this, the model is taken to read all.
@@ -33,10 +33,6 @@ _ROUNDINGS = 64
 def _largest(values: Numbers) -> Array:
     sizes = jnp.where(jnp.isfinite(values), abs(values), 0)
     return sizes.max(axis=-1, keepdims=True) if values.ndim else sizes
-
-
-def _run(program: Program, captured: list[Array], inputs: list[Array]) -> Array:
-    return program(captured, *inputs)[0]
 
 
 class ModelValues:
@@ -71,7 +67,7 @@ class ModelValues:
         if self._direct:
             return lambda arrays: self._function(*arrays)
         program, captured = traced_program(self._function, *(self.leaves[i] for i in self._places))
-        return functools.partial(compiled(_runner(program), program), captured)
+        return lambda arrays: compiled_program(program)(captured, *arrays)[0]
 
     def __call__(self, leaves: list[PyTree]) -> EitherArray:
         values = self._compiled(
@@ -102,11 +98,6 @@ class ModelValues:
             with np.errstate(all="ignore"):
                 found = found | ((values != base) & ~(abs(values - base) <= slack) & shows)
         return found
-
-
-@functools.lru_cache(256)
-def _runner(program: Program) -> Callable[..., Array]:
-    return functools.partial(_run, program)
 
 
 class _Array(NamedTuple):

@@ -24,10 +24,10 @@ class FitOptions:
     """
 
     parameters: Parameters
-    loss: str
-    omit: bool
-    correlated: bool
-    scaled: bool
+    loss: str = "linear"
+    omit: bool = False
+    correlated: bool = False
+    scaled: bool = False
     is_complex: bool = False
     shared: tuple[int, ...] = ()
     constrained: bool = False

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -12,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from conic_jax._numerics.flat import Slot, unflatten
 
 from ..._data.arrays import as_numbers, is_foreign
 from ..._data.tables import with_text
@@ -45,9 +46,7 @@ class Parameters:
     def pieces(self, flat: Array) -> list[Array]:
         if isinstance(flat, jax.core.Tracer) and not any(self.shapes):  # This traces faster.
             return list(jnp.unstack(flat, axis=-1))
-        ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-        pairs = zip(ends, self.shapes, strict=True)
-        return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in pairs]
+        return unflatten(flat, [Slot(shape, flat.dtype) for shape in self.shapes], cast=False)
 
     def __call__(self, function: UserCallable, flat: Any, x: XData) -> PyTree:
         """`function` of x and the parameters, in the user's form."""
@@ -228,17 +227,6 @@ def _side(side: PyTree, missing: float, parameters: Parameters, rows: int | None
             "(lower, upper), each a number or one number a parameter."
         )
     return flat if flat.ndim == 2 else library(flat).broadcast_to(flat, (n,))
-
-
-def two_sides(bounds: Any) -> tuple[PyTree, PyTree]:
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = bounds.lb, bounds.ub
-    if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(
-            "bounds must be (lower, upper). Each side is a number, one number a parameter, or a "
-            "dict by name."
-        )
-    return bounds[0], bounds[1]
 
 
 def read_bounds(sides: tuple[PyTree, PyTree], parameters: Parameters, rows: int | None) -> Sides:

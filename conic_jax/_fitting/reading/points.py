@@ -4,12 +4,14 @@ import contextlib
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+from conic_jax._numerics.trees import by_leaf
 
 from ..._api import memory
 from ..._data.arrays import as_numbers, copied, known
@@ -161,7 +163,7 @@ def _usable_x(
     if not flawed:
         return copied(x, dtype), y
 
-    own = [axis == 0 for axis in cast(Any, treedef).flatten_up_to(axes)]
+    own = [axis == 0 for axis in by_leaf(axes, x)]
     model_values = ModelValues(model, p(), copied(x, dtype), own)
     for leading in False, True:
         flaws = Flaws.of(model_values, flawed, y.shape[batch:], leading)

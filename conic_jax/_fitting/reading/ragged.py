@@ -6,7 +6,7 @@ needs a pointwise model. For any other, each length is a group.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -52,8 +52,8 @@ def is_ragged(ydata: Any) -> bool:
         return False
 
 
-def _each(value: Any, name: str, rows: int) -> list[Any]:
-    if not _is_sequence(value) or len(value) != rows:
+def _each(value: Any, name: str, rows: int | None = None) -> list[Any]:
+    if not _is_sequence(value) or rows not in (None, len(value)):
         raise ValueError(
             f"The {rows} rows of ydata differ in length, so {name} must be a list with an entry "
             "for each row."
@@ -144,21 +144,21 @@ def _masked(task: Task, lengths: np.ndarray) -> Task:
 
 def read(given: Call) -> tuple[list[Task], Grouping]:
     call.check_options(given)
-    if given.axis is not None:
+    if given.data.axis is not None:
         raise ValueError("axis has no meaning for rows of unequal length. Drop it.")
-    ydata, y_unit = in_own_unit(list(cast(Sequence, given.ydata)), "ydata")
+    ydata, y_unit = in_own_unit(_each(given.data.y, "ydata"), "ydata")
     ys = [as_numbers(v, "ydata", complex_too=True) for v in ydata]
     if any(y.ndim != 1 for y in ys):
         raise ValueError("Rows of ydata that differ in length must be flat. Ravel them and xdata.")
     lengths, units = np.array(list(map(len, ys))), Units()
-    xs = [as_inputs(v, "xdata", units) for v in _each(given.xdata, "xdata", len(ys))]
+    xs = [as_inputs(v, "xdata", units) for v in _each(given.data.x, "xdata", len(ys))]
     treedef, *others = set(map(jax.tree.structure, xs))
     if others:
         raise ValueError("The entries of xdata differ in their structure. Give each the same.")
     columns = list(zip(*map(jax.tree.leaves, xs), strict=True))
     x_axes = [_point_axis(column, lengths, "xdata") for column in columns]
-    sigma = in_units(given.sigma, "sigma", [y_unit])
-    sigma_x = in_units(given.sigma_x, "sigma_x", list(units.values()))
+    sigma = in_units(given.data.sigma, "sigma", [y_unit])
+    sigma_x = in_units(given.data.sigma_x, "sigma_x", list(units.values()))
     errors = [
         (v, _errors(v, name, lengths)) for v, name in ((sigma, "sigma"), (sigma_x, "sigma_x"))
     ]

@@ -1,11 +1,13 @@
 """Reading `sigma_x`: one array of errors for each array of xdata that has any."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from conic_jax._numerics.trees import by_leaf
 
 from ..._data.arrays import as_numbers, copied, known
 from ..._numerics.aliases import EitherArray, PyTree, XData
@@ -115,8 +117,8 @@ def with_x_errors(
             "can trace."
         )
     (y, _, x, *_), batch = points, rows is not None
-    curve, (leaves, treedef) = y.shape[batch:], jax.tree.flatten(x)
-    own = [axis == 0 for axis in cast(Any, treedef).flatten_up_to(axes.x)]
+    curve, leaves = y.shape[batch:], jax.tree.leaves(x)
+    own = [axis == 0 for axis in by_leaf(axes.x, x)]
     usable = [_has_points(leaf, flag, curve) for leaf, flag in zip(leaves, own, strict=True)]
     errors, by_row = {}, {}
     for i, given in enumerate(_by_leaf(sigma_x, x, usable)):

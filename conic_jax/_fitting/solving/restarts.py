@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from jax import lax
 
@@ -19,7 +19,6 @@ from ..._squares.solving import Options
 from ..errors.estimate import Estimate
 from ..posing.guesses import guesses
 from ..reading.call import Task
-from ..reading.model import Points
 from .run import solve
 
 # A further start gets so many steps a parameter to show its worth. The best one then goes on.
@@ -87,8 +86,8 @@ def _end_if_plain(fit: Estimate, start: Numbers) -> Numbers:
 
 def _from_ordinary_fit(task: Task, run: Options) -> tuple[Task, Numbers]:
     """Distances have more local minima than residuals do: even a line has two."""
-    points, axes = (v and v._replace(sigma_x=None) for v in (task.points, task.axes))
-    ordinary = constant(task._replace(points=cast(Points, points), axes=axes))
+    axes = None if task.axes is None else task.axes._replace(sigma_x=None)
+    ordinary = constant(task._replace(points=task.points._replace(sigma_x=None), axes=axes))
     fit = solve(ordinary, run._replace(history=False, callback=None, progress=False))
     return task._replace(start=_end_if_plain(fit, ordinary.start)), fit.result.nfev
 

@@ -1,19 +1,16 @@
 """Rows that share parameters."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
-from ..._batch.members import Members
 from ..._numerics.aliases import Numbers, PyTree
 from ..._numerics.host import library, unless_placed
 from ..._numerics.trees import constant, is_concrete
 from ..._squares import sharing
-from ..._squares.posing import Functions
 from ..._squares.solving import Options
 from ..errors.estimate import Estimate, joint_estimate_of
-from ..posing.squares import of_task
+from ..posing.squares import of_rows
 from ..reading.call import Task
 
 
@@ -49,7 +46,7 @@ def solve_shared(tasks: Sequence[Task], options: Options) -> Estimate:
     """The joint fit, with the rows of one task after those of another. They have one unit."""
     if options.history is not False:
         raise ValueError("history cannot be combined with shared. Watch the fit with a callback.")
-    parts = cast(list[tuple[Functions, Members]], list(map(of_task, _agreed(tasks))))
+    parts = list(map(of_rows, _agreed(tasks)))
     of_fit = tasks[0].model.options
     found = sharing.solve(sharing.Shared.of(parts, of_fit.shared, options), options)
     return joint_estimate_of(found, parts[0][1].data.observed.unit, of_fit)

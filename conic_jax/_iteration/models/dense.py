@@ -5,8 +5,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from conic_jax._numerics.either import choose
+
 from ..._curvature.dense import Dense, Direction, Pair
-from ..._numerics.control import materialised, select
+from ..._numerics.control import materialised
 from ..._numerics.linalg import count, divide, dot, norm
 from ..._numerics.trees import record, static
 from ..._problem.box import Box, face_gradients, free_gradient
@@ -76,7 +78,7 @@ class DenseModel:
         )
         # An old B may be far too flat for a new objective, so go no further than a new one would.
         kept = replace(kept, radius=divide(new.delta(g), kept._stretch()))
-        return select(keep & (kept.radius > 0), kept, new)
+        return choose(keep & (kept.radius > 0), kept, new)
 
     def _about(self, box: Box | None, point: Point) -> "DenseModel":
         """Part the variables that bounds hold at this point, and lift its gradient."""
@@ -85,7 +87,7 @@ class DenseModel:
         held = box.binding(point.x, point.g)
         B, ah = self.B.decoupled(held & ~self.held, self.ah)
         gh = B.lift(jnp.where(held, 0, point.g))
-        last = select(count(held != self.held) > 0, Direction.none(gh), self.last)
+        last = choose(count(held != self.held) > 0, Direction.none(gh), self.last)
         return replace(self, B=B, gh=gh, ah=ah, last=last, held=held)
 
     def propose(self, context: Context, point: Point) -> Proposal:
@@ -137,11 +139,11 @@ class DenseModel:
             ah=horizon * gh,
             radius=verdict.radius * jnp.where(useful, jnp.minimum(rise, _MOST_WIDENING), 1),
             updates=self.updates + useful.astype(jnp.int32),
-            last=select(useful, pair.direction, self.last),
+            last=choose(useful, pair.direction, self.last),
             gamma=gamma,
         )
         if context.box is not None:
-            model = model._about(context.box, select(verdict.accepted, trial, point))
+            model = model._about(context.box, choose(verdict.accepted, trial, point))
         return model, verdict
 
     @property
@@ -170,7 +172,7 @@ class DenseModel:
         # that would show in f is, up to the unit of 1 that a zero gets.
         shows = jnp.minimum(divide(context.eps * jnp.abs(point.f), jnp.abs(point.g)), 1)
         units = jnp.where(point.x == 0, 1, jnp.maximum(jnp.abs(point.x), shows))
-        B = select(sound, self.B, Dense.diagonal(units))
+        B = choose(sound, self.B, Dense.diagonal(units))
         zeros, updates = jnp.zeros_like(self.ah), jnp.maximum(self.updates, _EARLY_UPDATES)
         return replace(self, B=B, ah=zeros, last=Direction.none(zeros), updates=updates)
 

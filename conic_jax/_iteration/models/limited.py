@@ -10,9 +10,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from conic_jax._numerics.either import choose
+
 from ..._curvature.kinds import Move
 from ..._curvature.limited import Image, Limited
-from ..._numerics.control import select
 from ..._numerics.linalg import combine, count, divide, dot, norm
 from ..._numerics.trees import record, static
 from ..._problem.box import Box, face_gradients, free_gradient
@@ -152,7 +153,7 @@ class LimitedModel:
             radius=verdict.radius * jnp.where(stored, jnp.sqrt(sz) / step.size, 1),
         )
         if box is not None:
-            return model._about(box, select(accepted, trial, point)), verdict
+            return model._about(box, choose(accepted, trial, point)), verdict
 
         projection = jnp.where(accepted, projection, self.projection)
         newest = jnp.where(accepted, scalars.end_slope, scalars.slope)

@@ -6,9 +6,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from conic_jax._numerics.either import choose
+
 from ..._curvature.factored import Factored
 from ..._curvature.kinds import Move
-from ..._numerics.control import select
 from ..._numerics.linalg import divide, dot, length
 from ..._numerics.trees import record, static
 from ..._problem.objective import Point
@@ -50,7 +51,7 @@ class PaperModel:
 
     def restarted(self, context: Context, point: Point, keep: Array) -> "PaperModel":
         fresh = self.start(point, self.rules)
-        return replace(fresh, B=select(keep, self.B, fresh.B))
+        return replace(fresh, B=choose(keep, self.B, fresh.B))
 
     def propose(self, context: Context, point: Point) -> Proposal:
         s, pred, kind, products = self.rules.step(point.g, self.B, self.a, self.radius)

@@ -10,9 +10,11 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from conic_jax._numerics.either import choose
+
 from ..._curvature.dense import Dense
 from ..._curvature.kinds import Move
-from ..._numerics.control import cond, materialised, select
+from ..._numerics.control import cond, materialised
 from ..._numerics.linalg import (
     combine,
     count,
@@ -189,7 +191,7 @@ class SQPModel:
         B = Dense.diagonal(units * lax.rsqrt(_steepness(at, units, context.eps) / _FIRST_STEP))
         radius = jnp.full_like(at.f, jnp.inf)
         if point.factor is not None:
-            B = select(self.is_restoring, B, gauss_newton(point, units))
+            B = choose(self.is_restoring, B, gauss_newton(point, units))
             radius = jnp.full_like(at.f, at.x.size**0.5)
         merit = self.merit._replace(weights=jnp.zeros_like(self.restoring))
         return replace(
@@ -299,7 +301,7 @@ class SQPModel:
         )
         anew = Yardsticks.start(model.view(point), self.yardsticks.units)
         switched = begins | ends
-        return replace(model, yardsticks=select(switched, anew, self.yardsticks)), switched
+        return replace(model, yardsticks=choose(switched, anew, self.yardsticks)), switched
 
     def learn(
         self, context: Context, point: Point, step: Proposal, trial: Point
@@ -312,9 +314,9 @@ class SQPModel:
         forced = self.nudging | escaping
         verdict = judge(self.merit, self.subproblem, at, step, new, noise, self.radius, forced)
         escaped = Verdict(verdict.ratio, verdict.accepted & (fall > noise), self.radius)
-        verdict = materialised(select(escaping, escaped, verdict))
+        verdict = materialised(choose(escaping, escaped, verdict))
         y = new.g - at.g - combine(self.subproblem.multipliers, new.jacobian - at.jacobian)
-        best = select(verdict.accepted, trial, point)
+        best = choose(verdict.accepted, trial, point)
         B, apart, learns = self.B, self.apart, verdict.accepted & ~forced
         if context.box is not None:
             apart = jnp.where(learns, (self.subproblem.on_bounds != 0) & (step.move.s == 0), apart)
@@ -324,7 +326,7 @@ class SQPModel:
             falling = (
                 verdict.accepted & ~self.is_restoring & (jnp.abs(new.f - at.f) > _FALLING * at.f)
             )
-            B, apart = select(falling, gauss_newton(best, self.scale), B), apart & ~falling
+            B, apart = choose(falling, gauss_newton(best, self.scale), B), apart & ~falling
         yardsticks = self.yardsticks.after(at.x, new.x - at.x, y, verdict.accepted)
         escape = self.escape.after(local(point), local(trial), fall, verdict.accepted)
         model = replace(
@@ -336,9 +338,9 @@ class SQPModel:
             new = replace(new, restarts=jnp.where(escaping, 0, new.restarts))
             rescaled = replace(self._in_scales_of(context, best), escape=escape)
             outgrown = new.is_restoring & self._has_outgrown(rescaled, local(best))
-            new = select(outgrown, rescaled, new)
+            new = choose(outgrown, rescaled, new)
             anew = switched | outgrown | self.stalled | forced
-            return select(anew, new._afresh(context, best), new)
+            return choose(anew, new._afresh(context, best), new)
 
         unusual = self.subproblem.elastic | self.stalled | self.is_restoring
         model = replace(model, stalled=self.stalled & ~escaping)

@@ -5,6 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from conic_jax._numerics.either import choose
+
 from ..._curvature.dense import Dense
 from ..._curvature.kinds import Move
 from ..._iteration import loop
@@ -15,7 +17,7 @@ from ..._iteration.status import Cause, Status, first_code
 from ..._iteration.stop import parts
 from ..._iteration.stop_state import AuditState, Phase
 from ..._iteration.trial import Context, Outcome, Proposal
-from ..._numerics.control import materialised, select
+from ..._numerics.control import materialised
 from ..._numerics.linalg import column_lengths, count, divide, dot, pseudorandom_like
 from ..._problem.box import face_gradients
 from ..._problem.objective import Point
@@ -191,8 +193,16 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     z, sy = model.metric.lift(y), dot(y, s)
     as_meant = jnp.abs(dot(step.move.w, z) - sy) < sy / 4
     size = jnp.abs(state.f) + _VANISHED_F * jnp.minimum(jnp.abs(stop.start_f), 1)
-    values = size, trial.f - state.f, dot(g, s), sy, noise_at(state, trial.x)
-    probe = Probe(*values, step.size, as_meant, jnp.abs(step.size) > 2 * step.pred)
+    probe = Probe(
+        size_of_f=size,
+        rise=trial.f - state.f,
+        slope=dot(g, s),
+        sy=sy,
+        noise=noise_at(state, trial.x),
+        length=step.size,
+        is_as_meant=as_meant,
+        can_shrink=jnp.abs(step.size) > 2 * step.pred,
+    )
     probing = stop.phase != Phase.NEWTON.value
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
     model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
@@ -203,7 +213,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         whole = jnp.where(context.free(state._point), whole, 0)
         probed = probed._replace(newton_step=jnp.where(borne_out, whole, probed.newton_step))
     phase = first_code(Phase.PROBE, (~probing, Phase.CLOSE), (over, Phase.NEWTON))
-    accepted, audit = ~probing & _improves(state, probe), select(probing, probed, audit)
+    accepted, audit = ~probing & _improves(state, probe), choose(probing, probed, audit)
     state = loop.after_trial(state, trial, accepted)
     state = state._replace(_model=model, _stop_state=stop._replace(phase=phase), _audit_state=audit)
     return loop.within_budget(state), Outcome(jnp.full_like(sy, jnp.nan), accepted, step.kind)
