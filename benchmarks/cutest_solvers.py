@@ -12,7 +12,7 @@ import numpy as np
 import scipy.optimize
 
 import conic_jax as cj
-from conic_jax._api.call import read_limits
+from conic_jax._calls.arguments import read_limits
 from conic_jax.adapters._host import host_states
 from conic_jax.adapters.scipy import conic
 

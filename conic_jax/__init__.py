@@ -5,24 +5,26 @@
 3.0
 """
 
+from conic_jax._api.curve_fit import curve_fit, curve_fit_batch
+from conic_jax._api.errors import profile_intervals, uncertainty
+from conic_jax._api.least_squares import least_squares, least_squares_batch
+from conic_jax._api.minimize import init, minimize, step
+from conic_jax._api.minimize_batch import minimize_batch
+from conic_jax._api.multistart import multistart
+from conic_jax._calls.constraints import Constraint
+from conic_jax._core.status import Status
+from conic_jax._results.fit import Fit
+from conic_jax._run.history import History
+from conic_jax._run.minimiser.minima import Minima, MultistartResult
+from conic_jax._run.minimiser.result import Result
+from conic_jax._run.squares.result import LeastSquaresResult
+from conic_jax._solver.methods import ADCTR, DCTR, Conic
+from conic_jax._solver.state import State, StepInfo
+from conic_jax._stats.intervals import Intervals
+from conic_jax._stats.likelihood import Uncertainty
+from conic_jax.subproblem._model import StepKind
+
 from . import subproblem
-from ._api.batch import minimize_batch
-from ._api.constraints import Constraint
-from ._api.least_squares import least_squares, least_squares_batch
-from ._api.minimize import init, minimize, step
-from ._api.multistart import multistart
-from ._batch.minima import Minima, MultistartResult
-from ._fitting.curve_fit import curve_fit, curve_fit_batch
-from ._fitting.errors.intervals import Intervals, profile_intervals
-from ._fitting.errors.uncertainty import Uncertainty, uncertainty
-from ._fitting.results.fit import Fit
-from ._iteration.methods import ADCTR, DCTR, Conic
-from ._iteration.state import State, StepInfo
-from ._iteration.status import Status
-from ._solve.history import History
-from ._solve.result import Result
-from ._squares.result import LeastSquaresResult
-from .subproblem._model import StepKind
 
 __version__ = "0.1.0"
 

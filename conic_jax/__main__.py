@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from conic_jax._benchmark.printing import report
+from conic_jax._benchmark.races import BATCHES
+from conic_jax._solver.methods import BY_NAME, Method
+from conic_jax.problems import _misra1a as misra1a
+
 from . import ADCTR, DCTR, Conic, curve_fit, curve_fit_batch, minimize, problems
-from ._benchmark.races import BATCHES
-from ._benchmark.report import report
-from ._iteration.methods import BY_NAME, Method
-from .problems import _misra1a as misra1a
 
 _METHODS: dict[str, Method] = {
     **BY_NAME,

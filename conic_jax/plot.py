@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ._api.call import read_args
-from ._api.entry import public
-from ._api.objectives import with_args
-from ._fitting.results import drawing
-from ._fitting.results.fit import Fit
-from ._iteration.state import State
-from ._numerics.aliases import Bounds, PyTree, UserCallable
-from ._numerics.optional import require
-from ._numpy.adapting import adapted
-from ._numpy.function import Example
-from ._solve.history import History
-from ._solve.result import Result
-from .subproblem._model import StepKind
+from conic_jax._calls.arguments import read_args
+from conic_jax._calls.entry import public
+from conic_jax._calls.objectives import with_args
+from conic_jax._core.aliases import Bounds, PyTree, UserCallable
+from conic_jax._core.messages import require
+from conic_jax._numpy.adapting import adapted
+from conic_jax._numpy.function import Example
+from conic_jax._results import drawing
+from conic_jax._results.fit import Fit
+from conic_jax._run.history import History
+from conic_jax._run.minimiser.result import Result
+from conic_jax._solver.state import State
+from conic_jax.subproblem._model import StepKind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ import os
 import jax
 import pytest
 
-from conic_jax._numerics.platforms import forcing
+from conic_jax._core.platforms import forcing
 
 jax.config.update("jax_num_cpu_devices", 4)
 # Nearly all of the suite's time is compilation. The notebooks and benchmarks run optimised code.

@@ -1,1 +1,1 @@
-"""The public functions, which check a call and hand it down."""
+"""The public functions. Each checks its arguments, and then hands the work on."""

@@ -1,54 +1,28 @@
 """Solving one problem: `minimize`, and `init` and `step` for a loop of one's own."""
 
-import functools
 from typing import Unpack, overload
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._iteration.methods import Method
-from .._iteration.state import Callback, State, StepInfo
-from .._iteration.status import Status
-from .._numerics.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
-from .._numerics.context import callers_checks, is_eager
-from .._numerics.trees import extract, is_data
-from .._numpy.function import Example
-from .._problem.box import widest
-from .._problem.objective import Jac, Objective
-from .._solve import driver, single
-from .._solve.listener import listening, wait
-from .._solve.posing import Functions
-from .._solve.result import Result
-from .._solve.settings import Data, Settings
-from .._solve.staging import compiled, traced
-from . import call, curvature, objectives
-from . import constraints as limits
-from .constraints import ConstraintsInput
-from .entry import public
-from .keywords import InitKeywords, MinimizeKeywords
-
-
-def read_problem(
-    settings: Settings,
-    fun: UserCallable,
-    x0: PyTree,
-    args: PyTree,
-    jac: Jac,
-    bounds: Bounds,
-    order: int | None = None,
-) -> tuple[Objective, Data, UserCallable]:
-    """Also gives `fun` as it was traced. `order` counts the derivatives, if not the method's."""
-    jac, args = call.read_jac(fun, jac), call.read_args(args)
-    data = call.read_data(settings, x0, args, bounds)
-
-    def trace(fun: UserCallable, jac: Jac) -> Objective:
-        functions = call.read_functions(fun, jac, args, settings, data.layout)
-        return traced(Functions.trace, functions, data)
-
-    example = functools.partial(objectives.example_of, x0, args, bounds)
-    objective, fun = objectives.traceable(trace, fun, jac, example, order or call.order(settings))
-    limits.check_room(objective, data.layout)
-    return objective, data, fun
+from conic_jax._calls import arguments, minimising, objectives
+from conic_jax._calls import constraints as limits
+from conic_jax._calls.constraints import ConstraintsInput
+from conic_jax._calls.entry import public
+from conic_jax._calls.keywords import InitKeywords, MinimizeKeywords
+from conic_jax._calls.minimising import read_problem, solve_one
+from conic_jax._core.aliases import ArrayStart, Bounds, PyTree, UserCallable, X
+from conic_jax._core.trees import extract, is_data
+from conic_jax._numpy.function import Example
+from conic_jax._problem.box import widest
+from conic_jax._problem.objective import Jac, Objective
+from conic_jax._run.minimiser import driver
+from conic_jax._run.minimiser.posing import Functions
+from conic_jax._run.minimiser.result import Result
+from conic_jax._run.minimiser.settings import Data
+from conic_jax._solver.methods import Method
+from conic_jax._solver.state import Callback, State, StepInfo
+from conic_jax._trace.cache import compiled, traced
 
 
 @overload
@@ -116,40 +90,14 @@ def minimize(
     (True, [1.0, 1.0])
     """
     x0 = limits.start_for(constraints, x0)
-    settings = call.read_settings(x0, method, gtol, maxiter, has_aux, history)
+    settings = arguments.read_settings(x0, method, gtol, maxiter, has_aux, history)
     if constraints is not None:
-        args = call.read_args(args)
+        args = arguments.read_args(args)
         settings, stated = limits.posed(
             constraints, settings, objectives.example_of(x0, args, bounds)
         )
         args = *args, *stated
     return solve_one(settings, fun, x0, args, jac, bounds, callback, progress)
-
-
-def solve_one(
-    settings: Settings,
-    fun: UserCallable,
-    x0: PyTree,
-    args: PyTree,
-    jac: Jac = None,
-    bounds: Bounds = None,
-    callback: Callback | None = None,
-    progress: bool = False,
-) -> Result:
-    call.check_observers(callback, progress)
-    objective, data, fun = read_problem(settings, fun, x0, args, jac, bounds)
-    settings = curvature.chosen(settings, objective, data)
-    with listening(callback, progress) as (handle, listener):
-        result = wait(listener, single.solve(settings.with_listener(handle), objective, data))
-    if (
-        (checks := callers_checks())
-        and is_eager(result)
-        and result.status == Status.NONFINITE_START
-    ):
-        problem = driver.pose(settings, objective, data)
-        with checks():  # JAX now names the operation of fun that is to blame.
-            problem.objective(problem.x)
-    return objectives.confirmed(result, fun, call.read_args(args))
 
 
 @overload
@@ -184,9 +132,9 @@ def init(
     >>> float(state.f), int(state.nit)
     (4.0, 0)
     """
-    settings = call.read_settings(x0, method, gtol, maxiter, has_aux)
+    settings = arguments.read_settings(x0, method, gtol, maxiter, has_aux)
     objective, data, _ = read_problem(settings, fun, x0, args, jac, bounds)
-    settings = curvature.chosen(settings, objective, data)
+    settings = minimising.with_chosen_curvature(settings, objective, data)
     return compiled(driver.first_state, objective.program)(settings, objective, data)
 
 
@@ -211,7 +159,7 @@ def step(
         raise TypeError(f"state must be a State, from init or result.state, not {type(state)}.")
     if state._constraints is not None:
         raise ValueError("step takes no constraints. To go on from this state, call minimize.")
-    args = call.read_args(args)
+    args = arguments.read_args(args)
     data = Data(state, extract(args, is_data)[0], None)
 
     def trace(fun: UserCallable, jac: Jac) -> Objective:
@@ -220,5 +168,5 @@ def step(
     def example() -> Example:
         return Example(state.params, args, lambda: widest(state._box))
 
-    objective, _ = objectives.traceable(trace, fun, call.read_jac(fun, jac), example)
+    objective, _ = objectives.traceable(trace, fun, arguments.read_jac(fun, jac), example)
     return compiled(driver.next_state, objective.program)(objective, data)

@@ -7,21 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._batch import minima
-from .._batch.minima import MultistartResult
-from .._iteration.methods import Method
-from .._numerics.aliases import Bounds, EitherArray, Key, PyTree, UserCallable
-from .._numerics.trees import extract, is_array
-from .._problem.bounds import read_bounds, refuse_pairs, two_sides
-from .._problem.objective import Jac
-from .._problem.parameters import as_arrays, layout_of, list_to_array
-from .._solve.staging import compiled
-from . import call
-from . import starts as filling
-from .batch import solve_many, with_statements
-from .constraints import ConstraintsInput
-from .entry import public
-from .minimize import read_problem
+from conic_jax._calls import arguments
+from conic_jax._calls import starts as filling
+from conic_jax._calls.constraints import ConstraintsInput
+from conic_jax._calls.entry import public
+from conic_jax._calls.minimising import read_problem, solve_many, with_statements
+from conic_jax._core.aliases import Bounds, EitherArray, Key, PyTree, UserCallable
+from conic_jax._core.trees import extract, is_array
+from conic_jax._inputs.layout import as_arrays, layout_of, list_to_array
+from conic_jax._problem.bounds import read_bounds, refuse_pairs, two_sides
+from conic_jax._problem.objective import Jac
+from conic_jax._run.minimiser import minima
+from conic_jax._run.minimiser.minima import MultistartResult
+from conic_jax._solver.methods import Method
+from conic_jax._trace.cache import compiled
 
 
 def _template(lower: PyTree, upper: PyTree) -> PyTree:
@@ -108,10 +107,11 @@ def multistart(
     >>> [round(float(minimum.x), 2) for minimum in best.minima]
     [-1.06, 0.93]
     """
-    bounds, starts = call.read_tree(bounds, "bounds"), call.read_tree(starts, "starts")
+    bounds = arguments.read_tree(bounds, "bounds")
+    starts = arguments.read_tree(starts, "starts")
     x0 = _drawn(bounds, starts, key) if filling.is_count(starts, key) else _given(starts)
-    args = call.read_args(args)
-    settings = call.read_settings(x0, method, gtol, maxiter, has_aux)
+    args = arguments.read_args(args)
+    settings = arguments.read_settings(x0, method, gtol, maxiter, has_aux)
     axes = (0, *(None,) * len(args))
     if constraints is not None:
         settings, args, axes = with_statements(constraints, settings, x0, args, axes, bounds)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.aliases import EitherArray
+from conic_jax._core.aliases import EitherArray
+
 from .minimisations import dose_response
 
 # model, x, y and p0, in float64.

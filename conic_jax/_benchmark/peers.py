@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.optional import require
+from conic_jax._core.aliases import PyTree, UserCallable
+from conic_jax._core.messages import require
 
 Function = Callable[..., Array]
 

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.batch import minimize_batch
-from .._fitting.curve_fit import curve_fit_batch
-from .._numerics.aliases import PyTree
-from .._numerics.platforms import Path, forcing
+from conic_jax._api.curve_fit import curve_fit_batch
+from conic_jax._api.minimize_batch import minimize_batch
+from conic_jax._core.aliases import PyTree
+from conic_jax._core.platforms import Path, forcing
+
 from . import fits, minimisations, peers
 
 OURS, PLAIN, CAP = "conic_jax", "conic_jax, no kernel", 1000
@@ -40,7 +41,7 @@ def _installed(peers: dict[str, Callable]) -> dict[str, Callable]:
     return {name: v for name, v in peers.items() if importlib.util.find_spec(name.lower())}
 
 
-class _Compiled:
+class _CompiledCall:
     """Our call under `jit`, on this path or on the device's own. Its first run compiles it."""
 
     def __init__(self, ours: Callable, inputs: tuple[Array, ...], path: Path | None) -> None:
@@ -61,7 +62,7 @@ class _Compiled:
 
 def path_of(solver: str, run: Run) -> str:
     """The path that our batch took. A peer has none."""
-    return run.taken if isinstance(run, _Compiled) else "CPU" * (solver == OURS)
+    return run.taken if isinstance(run, _CompiledCall) else "CPU" * (solver == OURS)
 
 
 def _field(
@@ -72,8 +73,8 @@ def _field(
     field: dict[str, list[Run]] = {OURS: [functools.partial(ours, *inputs)]}
     if not on_cpu:
         field = {
-            OURS: [_Compiled(ours, inputs, None)],
-            PLAIN: [_Compiled(ours, inputs, Path.PLAIN)],
+            OURS: [_CompiledCall(ours, inputs, None)],
+            PLAIN: [_CompiledCall(ours, inputs, Path.PLAIN)],
         }
     for name, solve in _installed(rivals).items():
         blocks = _CPU_BLOCKS if on_cpu else _ACCELERATOR_BLOCKS

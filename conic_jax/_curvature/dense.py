@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .._numerics.control import cond, materialised, while_loop
-from .._numerics.linalg import combine, count, divide, dot, matmul, outer, times, unit
-from .._numerics.trees import record
-from .._problem.box import StepBounds
-from .kinds import Move
+from conic_jax._core.control import cond, materialised, while_loop
+from conic_jax._core.trees import record
+from conic_jax._linalg.vectors import combine, count, divide, dot, matmul, outer, times, unit
+from conic_jax._problem.box import StepBounds
+
+from .metric import Move
 
 # Two pairs fit one quadratic if s₋ᵀz and sᵀz₋ agree to this fraction of their largest size. At
 # least the second fraction of sᵀz must be new, or the difference of the pairs would be noise.
@@ -88,7 +89,7 @@ def _hold(Z: Array, at: Array, w: Array) -> tuple[Array, Array]:
     return Z - outer(q, jnp.where(at, 0, combine(q, Z))), w - dot(q, w) * q
 
 
-class _Path(NamedTuple):
+class _BentPath(NamedTuple):
     Z: Array
     done: Move
     rest: Move
@@ -173,11 +174,11 @@ class Dense:
     def confine(self, move: Move, room: StepBounds) -> Move:
         """Follow the move to the first bound, hold that variable, and go on along the face."""
 
-        def crossing(path: _Path) -> Array:
+        def crossing(path: _BentPath) -> Array:
             end = path.done.s + path.rest.s
             return ~path.stopped & ((end < room.down) | (end > room.up))
 
-        def to_next_bound(path: _Path) -> _Path:
+        def to_next_bound(path: _BentPath) -> _BentPath:
             Z, done, rest, stopped = path
             wall, out = jnp.where(rest.s > 0, room.up, room.down), crossing(path)
             reach = jnp.where(out, jnp.fmin(jnp.abs((wall - done.s) / rest.s), 1), 2)
@@ -185,11 +186,13 @@ class Dense:
             at = _first(reach <= t)
             done = Move(jnp.where(at, wall, done.s + t * rest.s), done.w + t * rest.w)
             Z, w = _hold(Z, at, (1 - t) * rest.w)
-            return _Path(Z, done, Move(jnp.where(stopped | at, 0, combine(w, Z)), w), stopped | at)
+            return _BentPath(
+                Z, done, Move(jnp.where(stopped | at, 0, combine(w, Z)), w), stopped | at
+            )
 
         zero = jnp.zeros_like(move.s)
         whole = Move(jnp.where(room.held, 0, move.s), move.w)
-        start = _Path(self.Z, Move(zero, jnp.zeros_like(move.w)), whole, room.held)
+        start = _BentPath(self.Z, Move(zero, jnp.zeros_like(move.w)), whole, room.held)
         _, done, rest, _ = while_loop(lambda path: count(crossing(path)) > 0, to_next_bound, start)
         return Move(done.s + rest.s, done.w + rest.w)
 

@@ -6,15 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.control import cond
-from .._numerics.krylov import Product, negative_curvature
-from .._numerics.linalg import all_finite, divide, dot, matmul, outer
-from .._numerics.trees import record
-from .._problem.objective import Objective
+from conic_jax._core.control import cond
+from conic_jax._core.trees import record
+from conic_jax._linalg.krylov import Product, negative_curvature
+from conic_jax._linalg.vectors import all_finite, divide, dot, matmul, outer
+from conic_jax._problem.objective import Objective
+
 from .dense import Dense
 from .inverse import InverseHessian
-from .kinds import Move
 from .limited import Limited
+from .metric import Move
 
 
 class ScaledHessian(NamedTuple):

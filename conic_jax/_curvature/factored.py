@@ -11,9 +11,9 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-from .._numerics.control import cond
-from .._numerics.linalg import dot, length, matmul, outer
-from .._numerics.trees import record
+from conic_jax._core.control import cond
+from conic_jax._core.trees import record
+from conic_jax._linalg.vectors import dot, length, matmul, outer
 
 
 @record
@@ -24,10 +24,8 @@ class Factored:
     @classmethod
     def identity(cls, x: Array, size: Array) -> "Factored":
         limits = jnp.finfo(x.dtype)
-        eye, root = (
-            jnp.eye(x.size, dtype=x.dtype),
-            jnp.sqrt(jnp.clip(size, limits.tiny, limits.max)),
-        )
+        eye = jnp.eye(x.size, dtype=x.dtype)
+        root = jnp.sqrt(jnp.clip(size, limits.tiny, limits.max))
         return cls(eye * root, eye * (1 / root))
 
     @classmethod

@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._data.precision import keeps_its_precision
-from .._numerics.trees import record
-from .kinds import Definite
+from conic_jax._core.trees import record
+from conic_jax._inputs.precision import keeps_its_precision
+
+from .metric import Definite
 
 
 @keeps_its_precision(lambda inverse: inverse._scale)

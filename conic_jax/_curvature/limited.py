@@ -16,11 +16,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.linalg import all_finite, combine, dot, matmul, times
-from .._numerics.trees import record
-from .._problem.box import StepBounds
+from conic_jax._core.trees import record
+from conic_jax._linalg.vectors import all_finite, combine, dot, matmul, times
+from conic_jax._problem.box import StepBounds
+
 from .inverse import InverseHessian
-from .kinds import Move
+from .metric import Move
 
 
 class Image(NamedTuple):
@@ -53,7 +54,8 @@ class Limited:
     def restarted(self, scale: Array, enabled: Array) -> "Limited":
         """If `enabled`, `diagonal(scale)`, without a pass over the pairs."""
         R_inverse, D = (jnp.where(enabled, 0, v) for v in (self.R_inverse, self.D))
-        theta, scale = jnp.where(enabled, 1, self.theta), jnp.where(enabled, scale, self.scale)
+        theta = jnp.where(enabled, 1, self.theta)
+        scale = jnp.where(enabled, scale, self.scale)
         return replace(self, R_inverse=R_inverse, D=D, theta=theta, scale=scale)
 
     def stretched(self, factors: Array) -> "Limited":

@@ -5,20 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._iteration.status import Status
-from .._numerics.aliases import Numbers
-from .._numerics.either import only_where
-from .._numerics.host import library
-from .._numerics.lanes import identity, inner, some, squared_rows, total
-from .dense import inverse_root
-from .kinds import End, Point, Sums
+from conic_jax._core.aliases import Numbers
+from conic_jax._core.either import only_where
+from conic_jax._core.libraries import library
+from conic_jax._core.status import Status
+from conic_jax._linalg.lanes import identity, inner, some, squared_rows, total
+
+from .cholesky import inverse_root
+from .records import End, SummedPoint, Sums
 from .rounding import holding_damping, least_damping
 
 # A parameter is undetermined if flat directions bring this fraction of its variance.
 LOOSE = 0.1
 
 
-class Inverse(NamedTuple):
+class ScaledInverse(NamedTuple):
     """ZZᵀ is the inverse, in the variables x / size. `rank` counts the directions that J sees."""
 
     Z: Numbers
@@ -31,7 +32,7 @@ def _loose(Z: Numbers, damped: Numbers) -> Numbers:
     return total(shares**2) > LOOSE * squared_rows(Z)
 
 
-def inverse(point: Point, free: Numbers, lost: Numbers, eps: float) -> Inverse:
+def inverse(point: SummedPoint, free: Numbers, lost: Numbers, eps: float) -> ScaledInverse:
     """On the parameters that are `free`, and not `lost` on a plateau.
 
     It is damped at the level of rounding. A variance that rests on the damping is no variance.
@@ -50,21 +51,21 @@ def inverse(point: Point, free: Numbers, lost: Numbers, eps: float) -> Inverse:
     floor = float(xp.finfo(Z.dtype).tiny) ** 0.25
     Z = Z + identity(lengths) * xp.where(free & lost, 1 / xp.maximum(lengths, floor), 0)[None]
     rank = total(seen.astype(Z.dtype)) - xp.where(flat < np.inf, xp.round(flat), 0)
-    return Inverse(Z, free & (lost | loose), rank)
+    return ScaledInverse(Z, free & (lost | loose), rank)
 
 
-def inverse_at(end: End, free: Numbers, lost: Numbers, eps: float) -> Inverse:
+def inverse_at(end: End, free: Numbers, lost: Numbers, eps: float) -> ScaledInverse:
     """In lanes, most fits end on a step with next to no damping, whose basis is the answer."""
     if end.nit.ndim == 0 or end.best.sums.error_gram is not None:
         return inverse(end.best, free, lost, eps)
     known = (end.damped < eps**0.5) & (end.status == Status.SUCCESS.value)
-    plain = Inverse(end.Z, free & False, 0 * end.nit + len(free))
+    plain = ScaledInverse(end.Z, free & False, 0 * end.nit + len(free))
     return only_where(
         ~known | some(lost), functools.partial(inverse, eps=eps), (end.best, free, lost), plain
     )
 
 
-def point_of(x: Numbers, J: Numbers, eps: float) -> Point:
+def point_of(x: Numbers, J: Numbers, eps: float) -> SummedPoint:
     """The curvature of a Jacobian that is held whole, with its digits."""
     xp, columns = library(J), total(J * J)
     Z, lengths = identity(x) + 0 * x[None], xp.sqrt(xp.where(columns > 0, columns, 1))
@@ -73,4 +74,4 @@ def point_of(x: Numbers, J: Numbers, eps: float) -> Point:
         JZ = inner(J.swapaxes(0, 1), Z)
         Z = inverse_root(inner(JZ, JZ), Z, eps**power * lengths)[0]
     JZ = inner(J.swapaxes(0, 1), Z)
-    return Point(x, Z, Sums(columns[0], columns, columns, inner(JZ, JZ)))
+    return SummedPoint(x, Z, Sums(columns[0], columns, columns, inner(JZ, JZ)))

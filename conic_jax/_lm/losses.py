@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._numerics.aliases import Numbers, UserCallable
-from .._numerics.host import library
-from .._numerics.trees import constant
+from conic_jax._core.aliases import Numbers, UserCallable
+from conic_jax._core.libraries import library
+from conic_jax._core.trees import constant
 
 # Each gives ρ(z), ρ′(z) and ρ′ + 2zρ″, the curvature of ρ(r²)/2 in r.
 Rho = Callable[[Numbers], tuple[Numbers, Numbers, Numbers]]
@@ -72,7 +72,8 @@ def squares(residuals: Numbers, loss: str | UserCallable, f_scale: Numbers) -> T
     """Σ f_scale² ρ(r² / f_scale²)."""
     if loss == "linear":
         return Terms(residuals**2, residuals)
-    xp, function = library(residuals), ROBUST[loss] if isinstance(loss, str) else _given(loss)
+    xp = library(residuals)
+    function = ROBUST[loss] if isinstance(loss, str) else _given(loss)
     rho, slope, curvature = function((residuals / f_scale) ** 2)
     # An outlier has little curvature or none. Some of its slope's keeps the steps sound.
     weights = xp.sqrt(xp.maximum(curvature, slope / 5))

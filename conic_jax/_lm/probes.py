@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._iteration.status import Status
-from .._numerics.aliases import Numbers
-from .._numerics.either import choose, first_of
-from .._numerics.host import library
-from .._numerics.lanes import some, times, total, upright
-from .kinds import Descent, End, Rules
+from conic_jax._core.aliases import Numbers
+from conic_jax._core.either import choose, first_of
+from conic_jax._core.libraries import library
+from conic_jax._core.status import Status
+from conic_jax._linalg.lanes import some, times, total, upright
+
+from .records import Descent, End, Rules
 from .rounding import LEVEL
 from .scales import Scales
 from .step import uneven

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from conic_jax._numerics.krylov import Iterate, conjugate_gradients
+from conic_jax._core.aliases import Numbers
+from conic_jax._core.libraries import library
+from conic_jax._linalg.krylov import Iterate, conjugate_gradients
+from conic_jax._linalg.lanes import total
 
-from .._numerics.aliases import Numbers
-from .._numerics.host import library
-from .._numerics.lanes import total
-from .kinds import Point, Push, Solution
+from .records import Push, Solution, SummedPoint
 
 # The iteration ends once its residual has shrunk by this factor, or after so many products.
 _SHRUNK, _MOST_PRODUCTS = 1e-3, 500
@@ -18,7 +18,7 @@ _IDLE = 1e-10
 
 def solve(
     product: Callable[[Numbers, Numbers], Numbers],
-    point: Point,
+    point: SummedPoint,
     damping: Numbers,
     errors: Numbers,
     push: Push,

@@ -4,10 +4,11 @@ import functools
 
 import numpy as np
 
-from .._numerics.aliases import Numbers
-from .._numerics.host import library
-from .._numerics.lanes import total
-from .kinds import Descent, End, Sums
+from conic_jax._core.aliases import Numbers
+from conic_jax._core.libraries import library
+from conic_jax._linalg.lanes import total
+
+from .records import Descent, End, Sums
 
 # A fall by this fraction of the cost counts as progress.
 LEVEL = 1e-6

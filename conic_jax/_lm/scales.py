@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.aliases import Numbers
-from .._numerics.either import choose
-from .._numerics.host import library
-from .._numerics.lanes import some, squared_rows
+from conic_jax._core.aliases import Numbers
+from conic_jax._core.either import choose
+from conic_jax._core.libraries import library
+from conic_jax._linalg.lanes import some, squared_rows
+
 from .errors import LOOSE
-from .kinds import Descent, End, Rules
+from .records import Descent, End, Rules
 from .rounding import least_damping, noise, rounding
 
 # A change in the residuals shows from this fraction of their error, or so many roundings.
@@ -60,7 +61,8 @@ class Scales(NamedTuple):
 
         effects = xp.sqrt(sums.columns) * sizes
         variances = 0 * sizes if end.Z is None else squared_rows(end.Z)
-        inflation, least = variances * sums.columns, choose(stationary, shows / _IN_DOUBT, scatter)
+        inflation = variances * sums.columns
+        least = choose(stationary, shows / _IN_DOUBT, scatter)
         hidden = free & ~exact & ((variances * least**2 > sizes**2) | (inflation * rules.eps > 1))
         dependent = (inflation * least_damping(sums, rules.eps) ** 2 > LOOSE) & (effects > shows)
         faint = free & (_IN_DOUBT * effects < shows)

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._iteration.status import Status
-from .._numerics.aliases import Numbers
-from .._numerics.either import choose, first_of, stored
-from .._numerics.host import library
-from .._numerics.lanes import identity, slack, some, total, upright
-from .kinds import Descent, End, Point, Rules, Solution, Solve, Sums
+from conic_jax._core.aliases import Numbers
+from conic_jax._core.either import choose, first_of, stored
+from conic_jax._core.libraries import library
+from conic_jax._core.status import Status
+from conic_jax._linalg.lanes import identity, slack, some, total, upright
+
+from .records import Descent, End, Rules, Solution, Solve, SummedPoint, Sums
 from .rounding import LEVEL, holding_damping, least_damping, noise, rounding
 
 # The first mu, and that of a descent which starts near its end.
@@ -57,7 +58,7 @@ class Plan(NamedTuple):
     stretch: Numbers
 
 
-class State(NamedTuple):
+class DescentState(NamedTuple):
     """`quiet` counts the passes since the cost fell to its `mark`. `ratio` is the last trial's."""
 
     end: End
@@ -90,14 +91,14 @@ def uneven(like: Numbers) -> np.ndarray:
     return upright(_signs(len(like), like.dtype), like)
 
 
-def start(descent: Descent, blank: Sums) -> State:
+def start(descent: Descent, blank: Sums) -> DescentState:
     """The state whose first trial is the start. `blank` has only the form of the sums."""
     x = descent.x
     zeros = library(x).zeros_like(x)
     zero, dense = zeros[0], blank.gram is not None
     Z = identity(x) + zeros[None] if dense else None
     end = End(
-        best=Point(x, Z, blank),
+        best=SummedPoint(x, Z, blank),
         following=x,
         Z=Z,
         decrement=zero,
@@ -110,12 +111,13 @@ def start(descent: Descent, blank: Sums) -> State:
         accepted_steps=zero,
         products=None if dense else zero,
     )
-    return State(end, Plan(zero, zero, zero), zero, zero, zero, zero, zero)
+    return DescentState(end, Plan(zero, zero, zero), zero, zero, zero, zero, zero)
 
 
-def restarted(state: State, fresh: Numbers, descent: Descent) -> State:
+def restarted(state: DescentState, fresh: Numbers, descent: Descent) -> DescentState:
     """With the `fresh` lanes at the start of their descent. A first pass reads nothing else."""
-    new, names = start(descent, state.end.best.sums).end, ("following", "Z", "status", "nit")
+    new = start(descent, state.end.best.sums).end
+    names = ("following", "Z", "status", "nit")
     changes = {name: choose(fresh, getattr(new, name), getattr(state.end, name)) for name in names}
     return state._replace(end=state.end._replace(**changes))
 
@@ -126,7 +128,7 @@ def _caution(x: Numbers, cost: Numbers, promise: Numbers, descent: Descent) -> N
     return (cost + _CAUTION * xp.minimum(promise, cost)) / xp.maximum((x / descent.size) ** 2, 1)
 
 
-def _judged(state: State, sums: Sums, descent: Descent, rules: Rules) -> _Judgement:
+def _judged(state: DescentState, sums: Sums, descent: Descent, rules: Rules) -> _Judgement:
     end, old, promise = state.end, state.end.best.sums, state.plan.promise
     blur = stored(rounding(end, descent, rules.eps))
     leeway = stored(noise(old.cost, blur, descent, rules.eps))
@@ -146,7 +148,7 @@ def _judged(state: State, sums: Sums, descent: Descent, rules: Rules) -> _Judgem
     return _Judgement(first, usable, accepted, correcting, ratio, blur, leeway)
 
 
-def _next_mu(state: State, trial: _Judgement, descent: Descent, eps: float) -> Numbers:
+def _next_mu(state: DescentState, trial: _Judgement, descent: Descent, eps: float) -> Numbers:
     xp, (promise, share, _) = library(state.mu), state.plan
     tighten = xp.fmin(xp.fmax(_FELT / share, _TIGHTEN), 1e6)
     relax = first_of(_RELAX, (state.corrections > 0, _RELAX_CORRECTED), (share < 0.1, _RELAX_IDLE))
@@ -166,7 +168,12 @@ def _next_mu(state: State, trial: _Judgement, descent: Descent, eps: float) -> N
 
 
 def _damping(
-    base: Point, best: Point, mu: Numbers, promise: Numbers, descent: Descent, rules: Rules
+    base: SummedPoint,
+    best: SummedPoint,
+    mu: Numbers,
+    promise: Numbers,
+    descent: Descent,
+    rules: Rules,
 ) -> Numbers:
     """Its root, for a parameter that no bound holds."""
     xp, (x, _, sums) = library(mu, base.x), best
@@ -182,14 +189,14 @@ def _damping(
     return xp.sqrt(xp.where(sums.columns > 0, squared, 1))
 
 
-def held_by_bounds(point: Point, descent: Descent, all_on_one: Numbers = False) -> Numbers:
+def held_by_bounds(point: SummedPoint, descent: Descent, all_on_one: Numbers = False) -> Numbers:
     """The parameters on a bound that steepest descent would not take off it."""
     x, gradient = point.x, point.sums.gradient
     below = (x <= descent.lower) & ((gradient >= 0) | all_on_one)
     return below | ((x >= descent.upper) & ((gradient <= 0) | all_on_one))
 
 
-def _stretch(state: State, trial: _Judgement, cost: Numbers) -> Numbers:
+def _stretch(state: DescentState, trial: _Judgement, cost: Numbers) -> Numbers:
     """Large residuals bend the cost more or less than JᵀJ says. The last step measured how much.
 
     The next is stretched to suit, as in the method of Barzilai and Borwein.
@@ -221,10 +228,13 @@ def _status(
     return first_of(end.status, *((condition, int(status)) for condition, status in cases))
 
 
-def step(state: State, sums: Sums, descent: Descent, rules: Rules, solve: Solve) -> State:
+def step(
+    state: DescentState, sums: Sums, descent: Descent, rules: Rules, solve: Solve
+) -> DescentState:
     """The next state, given the sums at `state.end.following`. An ended lane keeps its end."""
     xp, old, eps = library(state.mu), state.end, rules.eps
-    trial, point = _judged(state, sums, descent, rules), Point(old.following, old.Z, sums)
+    trial = _judged(state, sums, descent, rules)
+    point = SummedPoint(old.following, old.Z, sums)
     first, correcting, running = trial.first, trial.correcting, old.status < 0
     best = stored(choose(trial.accepted, point, old.best))
     base, cost = choose(correcting, point, best), best.sums.cost
@@ -308,4 +318,6 @@ def step(state: State, sums: Sums, descent: Descent, rules: Rules, solve: Solve)
         status=status, **{k: choose(running, getattr(end, k), getattr(old, k)) for k in kept}
     )
     corrections = choose(correcting, state.corrections + 1, 0.0)
-    return State(end, plan, mu, corrections, choose(gained, cost, state.mark), quiet, trial.ratio)
+    return DescentState(
+        end, plan, mu, corrections, choose(gained, cost, state.mark), quiet, trial.ratio
+    )

@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._iteration.status import Cause, Status
-from .._numerics.aliases import Numbers
-from .._numerics.either import choose, first_of, in_lanes, only_where
-from .._numerics.host import library
-from .._numerics.lanes import some, upright
+from conic_jax._core.aliases import Numbers
+from conic_jax._core.either import choose, first_of, in_lanes, only_where
+from conic_jax._core.libraries import library
+from conic_jax._core.status import Cause, Status
+from conic_jax._linalg.lanes import some, upright
+
 from . import probes
-from .kinds import Descent, End, Rules
 from .probes import DUE, FELL, PASS, RISE, RUNGS, WRONG, Findings
+from .records import Descent, End, Rules
 from .scales import STATIONARY, Scales
 from .step import held_by_bounds
 
@@ -201,10 +202,8 @@ def probed_at_once(
 
     `descend` is told the lane that each probe belongs to.
     """
-    scales, (index, lanes) = (
-        Scales.of(inquiry.end, inquiry.task, rules),
-        np.nonzero(inquiry.marks == DUE),
-    )
+    scales = Scales.of(inquiry.end, inquiry.task, rules)
+    index, lanes = np.nonzero(inquiry.marks == DUE)
     own = in_lanes((inquiry.end, inquiry.task, scales), lanes)
     ends = descend(probes.descent(index, *own), lanes)
     marks, x = inquiry.marks.copy(), inquiry.task.x.copy()

@@ -11,21 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from conic_jax._numerics.flat import flatten
-from conic_jax._numerics.internals import (
-    untransformed,
-)
-from conic_jax._numerics.trees import is_inexact
+from conic_jax._core.aliases import PyTree, Unit, UserCallable
+from conic_jax._core.context import NeedsFloat32, is_widened, setting
+from conic_jax._core.flat import flatten
+from conic_jax._core.internals import untransformed
+from conic_jax._core.libraries import library
+from conic_jax._core.messages import warn
+from conic_jax._core.trees import extract, is_concrete, is_data, is_inexact
+from conic_jax._inputs.units import unit_of
+from conic_jax._trace.cache import compiled_program
+from conic_jax._trace.copying import is_library
+from conic_jax._trace.program import Program, traced_program
 
-from .._data.units import unit_of
-from .._numerics.aliases import PyTree, Unit, UserCallable
-from .._numerics.context import NeedsFloat32, is_widened, setting
-from .._numerics.host import library
-from .._numerics.trees import extract, is_concrete, is_data
-from .._numerics.warning import warn
-from .._problem.copying import is_library
-from .._problem.program import Program, traced_program
-from .._solve.staging import compiled_program
 from .agreement import agree, beside, has_disagreed, notes
 from .direct import Calling, Direct, Form, as_numpy_expects, as_outputs, widened
 from .function import Adapted, Example, UserFunction
@@ -188,7 +185,8 @@ def direct(
 
 
 def _hosted(function: Direct, example: Example, is_objective: bool) -> UserFunction:
-    host, form = Host(function, *example.concrete(), example.box(), is_objective), function.form
+    host = Host(function, *example.concrete(), example.box(), is_objective)
+    form = function.form
     handle = jax.device_put(host.handle())
     leaves = tuple(v._replace(dtype=jax.dtypes.canonicalize_dtype(v.dtype)) for v in form.leaves)
     return UserFunction(None, handle, function.calling, False, form._replace(leaves=leaves))

@@ -25,7 +25,7 @@ _LEAST_BEND, _MOST_BEND, _LEAST_VALUE, _QUADRATIC = 1e-8, 1e-6, 1.0, 1e-3
 Function = Callable[[np.ndarray], np.ndarray]
 
 
-class _Estimate(NamedTuple):
+class _Slope(NamedTuple):
     slope: np.ndarray
     doubt: float
     step: float
@@ -39,7 +39,7 @@ def _curving(bend: np.ndarray, value: np.ndarray, eps: float) -> np.ndarray | fl
     return np.clip(2 * (bend - _ABOVE_ROUNDING * eps * size), 0, _SHALLOW * size) / _STRAIGHT
 
 
-class _Axis(NamedTuple):
+class _Line(NamedTuple):
     """The function along one variable, which may move by `down` to `up`."""
 
     function: Callable[[float], tuple[float, np.ndarray]]
@@ -48,7 +48,7 @@ class _Axis(NamedTuple):
     up: float
     eps: float
 
-    def estimate(self, step: float) -> _Estimate:
+    def estimate(self, step: float) -> _Slope:
         """From a parabola through three points. At a bound or an edge they lie to one side."""
         step = min(step, max(self.up, -self.down) / 2)
         for moves in (-step, step), (step, 2 * step), (-step, -2 * step):
@@ -61,13 +61,13 @@ class _Axis(NamedTuple):
                 rounding = self.eps * _size(self.centre) / step
                 bend = _size(near - far)
                 measure = _size(slope) + _curving(bend * step, self.centre, self.eps) / step
-                return _Estimate(slope, np.fmin((bend + rounding) / measure, np.inf), step)
-        return _Estimate(np.full_like(self.centre, np.nan), np.nan, step)
+                return _Slope(slope, np.fmin((bend + rounding) / measure, np.inf), step)
+        return _Slope(np.full_like(self.centre, np.nan), np.nan, step)
 
-    def search(self, step: float) -> _Estimate:
+    def search(self, step: float) -> _Slope:
         """Try shorter steps while they help, and otherwise longer ones."""
         if self.up == self.down:
-            return _Estimate(np.zeros_like(self.centre), 0.0, step)
+            return _Slope(np.zeros_like(self.centre), 0.0, step)
         best = first = self.estimate(step)
         for factor in 1 / _FACTOR, _FACTOR:
             for tries in range(1, _MOST_TRIES + 1):
@@ -104,7 +104,7 @@ class Differences:
     def __init__(self, box: np.ndarray, eps: float) -> None:
         self._box, self._eps, self._steps = box, eps, None
 
-    def _searched(self, function: Function, x: np.ndarray, value: np.ndarray, j: int) -> _Estimate:
+    def _searched(self, function: Function, x: np.ndarray, value: np.ndarray, j: int) -> _Slope:
         lower, upper = self._box[:, j]
 
         def moved(move: float) -> tuple[float, np.ndarray]:
@@ -112,7 +112,7 @@ class Differences:
             point[j] = np.clip(x[j] + move, lower, upper)
             return point[j] - x[j], function(point)
 
-        axis = _Axis(moved, value, min(lower - x[j], 0), max(upper - x[j], 0), self._eps)
+        axis = _Line(moved, value, min(lower - x[j], 0), max(upper - x[j], 0), self._eps)
         return axis.search(self._eps ** (1 / 3) * (abs(x[j]) or 1.0))
 
     @np.errstate(all="ignore")

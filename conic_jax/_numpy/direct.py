@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from conic_jax._numerics.flat import Slot, unflatten
-
-from .._data.arrays import as_array
-from .._data.units import in_own_unit
-from .._numerics.aliases import EitherArray, PyTree, UserCallable
-from .._numerics.trees import is_data
+from conic_jax._core.aliases import EitherArray, PyTree, UserCallable
+from conic_jax._core.flat import Slot, unflatten
+from conic_jax._core.trees import is_data
+from conic_jax._inputs.arrays import as_array
+from conic_jax._inputs.units import in_own_unit
 
 # `(function, params, rest)` to the function's output. It must compare by value.
 Calling = Callable[[UserCallable, PyTree, PyTree], PyTree]

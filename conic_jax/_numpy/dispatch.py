@@ -19,11 +19,11 @@ from jax.scipy import special
 from jax.typing import DTypeLike
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from .._data.arrays import as_array, is_foreign
-from .._data.tables import Table
-from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.trees import is_data
-from .._problem.copying import Copier
+from conic_jax._core.aliases import PyTree, UserCallable
+from conic_jax._core.trees import is_data
+from conic_jax._inputs.arrays import as_array, is_foreign
+from conic_jax._inputs.tables import Table
+from conic_jax._trace.copying import Copier
 
 # A Python loop over the points would be unrolled, and compile for longer than the host takes.
 _MOST_CALLS, _LONGEST_LOOP = 2000, 64

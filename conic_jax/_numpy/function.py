@@ -9,12 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from conic_jax._numerics.flat import flatten
-from conic_jax._numerics.trees import is_inexact
+from conic_jax._core.aliases import PyTree, UserCallable
+from conic_jax._core.context import is_staging, setting
+from conic_jax._core.flat import flatten
+from conic_jax._core.trees import extract, is_array, is_data, is_inexact, record, static
 
-from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.context import is_staging, setting
-from .._numerics.trees import extract, is_array, is_data, record, static
 from . import hosting
 from .agreement import notes
 from .direct import Calling, Direct, Form

@@ -14,15 +14,14 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from conic_jax._numerics.callbacks import Receiver, call_back, from_words, receiver_of, wait_for
-from conic_jax._numerics.flat import flatten
-from conic_jax._numerics.trees import is_inexact
+from conic_jax._core.aliases import EitherArray, PyTree
+from conic_jax._core.callbacks import Receiver, call_back, from_words, receiver_of, wait_for
+from conic_jax._core.context import is_staging
+from conic_jax._core.flat import flatten
+from conic_jax._core.trees import extract, is_data, is_inexact
+from conic_jax._linalg.vectors import matmul
 from conic_jax._problem.box import as_rows
 
-from .._numerics.aliases import EitherArray, PyTree
-from .._numerics.context import is_staging
-from .._numerics.linalg import matmul
-from .._numerics.trees import extract, is_data
 from .differences import Differences, hessian
 from .direct import Direct, Form, as_numpy_expects, widened
 
@@ -109,7 +108,7 @@ class Host(Receiver):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Request:
+class _Callback:
     """The callback. It compares by value, so that equal programs are found again."""
 
     order: int
@@ -126,7 +125,7 @@ class _Request:
 
 def _asked(order: int, shape: tuple, handle: Array, x: Array, others: list[Array]) -> Array:
     inputs = tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in (x, *others))
-    request = _Request(order, inputs, jax.ShapeDtypeStruct(shape, x.dtype))
+    request = _Callback(order, inputs, jax.ShapeDtypeStruct(shape, x.dtype))
     words = jax.ShapeDtypeStruct((*shape[:-1], shape[-1] * x.dtype.itemsize // 4), np.uint32)
     found = call_back(request, words, handle, (x, *others))
     return jax.lax.bitcast_convert_type(

@@ -1,1 +1,1 @@
-"""The user's function and parameters as one flat f(x), and the box."""
+"""What a solver is given: an objective, its constraints and a box."""

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
-from .._numerics.aliases import Bounds, EitherArray, Numbers, PyTree
-from .._numerics.host import library
-from .._numerics.trees import constant, is_array
+from conic_jax._core.aliases import Bounds, EitherArray, Numbers, PyTree
+from conic_jax._core.libraries import library
+from conic_jax._core.trees import constant, is_array
+from conic_jax._inputs.layout import Layout, is_number
+
 from .box import Box, has_room
-from .parameters import Layout, is_number
 
 
 class Sides(NamedTuple):

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from conic_jax._numerics.aliases import Numbers
-from conic_jax._numerics.either import choose, loop
+from conic_jax._core.aliases import EitherArray, Numbers
+from conic_jax._core.either import choose, loop
+from conic_jax._core.libraries import library
+from conic_jax._core.trees import is_concrete
+from conic_jax._linalg.vectors import count
 
-from .._numerics.aliases import EitherArray
-from .._numerics.host import library
-from .._numerics.linalg import count
-from .._numerics.trees import is_concrete
 from .objective import Point
 
 # A start at which only a slope is not finite is moved by about this fraction.

@@ -8,11 +8,12 @@ import jax
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.trees import extract, record, static
-from .constraints import Constraints, Linearised, Rows
-from .parameters import Layout
-from .program import Program
+from conic_jax._core.aliases import PyTree, UserCallable
+from conic_jax._core.trees import extract, record, static
+from conic_jax._inputs.layout import Layout
+from conic_jax._trace.program import Program
+
+from .constraint_rows import Constraints, LinearisedRows, Rows
 
 T = TypeVar("T")
 Jac = None | bool | str | UserCallable
@@ -22,7 +23,7 @@ class Point(NamedTuple):
     """One evaluation of the objective.
 
     For a sum of squares, `factor`ᵀ`factor` is JᵀJ. If there are `constraints`, they are
-    `Linearised`.
+    `LinearisedRows`.
     """
 
     x: Array
@@ -80,7 +81,7 @@ class Objective:
         assert self.constraints is not None
         return self.constraints.rows(x, self.inputs)
 
-    def linearised(self, x: Array) -> Linearised:
+    def linearised(self, x: Array) -> LinearisedRows:
         assert self.constraints is not None
         return self.constraints.linearised(x, self.inputs)
 

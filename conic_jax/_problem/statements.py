@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.aliases import EitherArray, PyTree
-from .._numerics.trees import extract, record, static
-from .constraints import Constraints, Rows
-from .integers import without_wrapping
-from .parameters import Layout
-from .program import program_of
+from conic_jax._core.aliases import EitherArray, PyTree
+from conic_jax._core.trees import extract, record, static
+from conic_jax._inputs.layout import Layout
+from conic_jax._trace.integers import without_wrapping
+from conic_jax._trace.program import program_of
+
+from .constraint_rows import Constraints, Rows
 
 
 class Statement(NamedTuple):

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.context import NeedsFloat32, vary
-from .._numerics.internals import varying
-from .._numerics.trees import extract
-from .integers import without_wrapping
+from conic_jax._core.aliases import PyTree, UserCallable
+from conic_jax._core.context import NeedsFloat32, vary
+from conic_jax._core.internals import varying
+from conic_jax._core.trees import extract
+from conic_jax._inputs.layout import Layout, list_to_array
+from conic_jax._trace.integers import without_wrapping
+from conic_jax._trace.program import program_of
+
 from .objective import Jac, Objective, SumOfSquares
-from .parameters import Layout, list_to_array
-from .program import program_of
 from .statements import has_constraints, trace_constraints
 
 
@@ -63,7 +64,8 @@ def _flat_gradient(gradient: PyTree, layout: Layout) -> Array:
         leaves = layout.moving(leaves)
     elif len(layout.slots) == 1 and isinstance(gradient, list | tuple):
         leaves = [jnp.asarray(list_to_array(gradient))]
-    found, wanted = [jnp.shape(leaf) for leaf in leaves], [slot.shape for slot in layout.slots]
+    found = [jnp.shape(leaf) for leaf in leaves]
+    wanted = [slot.shape for slot in layout.slots]
     if found != wanted:
         raise ValueError(f"jac must give a gradient shaped like x0, {wanted}, but gave {found}.")
     # JAX's gradient at a complex point is the conjugate of the direction of steepest ascent.
@@ -111,13 +113,13 @@ def trace(
         # Under shard_map, each shard has its own problem and so needs its own x.
         return trace(fun, vary(x, of_value), layout, args, jac, has_aux)
     mode = "supplied" if shapes[1][1] is not None else jac if isinstance(jac, str) else "reverse"
-    captured, outputs = list(map(on_device, closed.consts)), jax.tree.structure(shapes)
+    captured, outputs = list(map(placed_once, closed.consts)), jax.tree.structure(shapes)
     program = program_of(closed)
     objective = Objective(captured, [], program, outputs, mode, max(*precision, program.eps), of_x)
-    return replace(objective, constraints=jax.tree.map(on_device, rows))
+    return replace(objective, constraints=jax.tree.map(placed_once, rows))
 
 
-def on_device(constant: Any) -> Any:
+def placed_once(constant: Any) -> Any:
     """A NumPy constant moves to the device once, and not at each call."""
     if isinstance(constant, Array) or not jax.sharding.get_abstract_mesh().empty:
         return constant

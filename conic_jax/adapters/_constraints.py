@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._api.constraints import Read
-from .._numpy.differences import Differences
-from .._problem.box import Box, as_rows
-from .._problem.constraints import Linearised, Rows
-from .._problem.statements import check_limits, not_real
+from conic_jax._calls.constraints import Read
+from conic_jax._numpy.differences import Differences
+from conic_jax._problem.box import Box, as_rows
+from conic_jax._problem.constraint_rows import LinearisedRows, Rows
+from conic_jax._problem.statements import check_limits, not_real
 
 
 def _values(index: int, item: Read, own: tuple, x: np.ndarray) -> np.ndarray:
@@ -41,14 +41,16 @@ def _linearised(index: int, item: Read, args: tuple, box: np.ndarray, x: np.ndar
     return [values, *limits, matrix.reshape(values.size, x.size)]
 
 
-def linearised(items: list[Read], args: tuple, box: Box | None, x: np.ndarray) -> Linearised:
+def linearised(items: list[Read], args: tuple, box: Box | None, x: np.ndarray) -> LinearisedRows:
     sides = as_rows(box, x.size)
     each = (_linearised(i, item, args, sides, x) for i, item in enumerate(items))
     *rows, jacobian = map(np.concatenate, zip(*each, strict=True))
-    return Linearised._make([Rows._make(rows), jacobian, np.zeros(len(jacobian))])
+    return LinearisedRows._make([Rows._make(rows), jacobian, np.zeros(len(jacobian))])
 
 
-def slsqp_multipliers(items: list[Read], args: tuple, x: np.ndarray, at: Linearised) -> np.ndarray:
+def slsqp_multipliers(
+    items: list[Read], args: tuple, x: np.ndarray, at: LinearisedRows
+) -> np.ndarray:
     """In the order and with the signs of SciPy's SLSQP, which has a row for each finite limit.
 
     The equalities come first. The inequalities of a constraint that has both kinds come last.

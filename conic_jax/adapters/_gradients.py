@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from conic_jax._core.aliases import UserCallable
+from conic_jax._inputs.layout import layout_of
 from conic_jax._lm.step import uneven
 from conic_jax._numpy.differences import Differences
-
-from .._numerics.aliases import UserCallable
-from .._problem.objective import Objective
-from .._problem.parameters import layout_of
-from .._problem.tracing import trace
-from .._solve.staging import compiled, traced
+from conic_jax._problem.objective import Objective
+from conic_jax._problem.tracing import trace
+from conic_jax._trace.cache import compiled, traced
 
 Value = Callable[[np.ndarray], float]
 

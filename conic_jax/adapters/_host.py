@@ -8,18 +8,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._iteration import loop
-from .._iteration.constrained_stop import awaits_curvature, with_curvature
-from .._iteration.loop import Limits
-from .._iteration.methods import Method
-from .._iteration.saddles import hessian_by_differences
-from .._iteration.state import State
-from .._iteration.trial import Context, Proposal
-from .._problem.box import Box, regular_start
-from .._problem.constraints import Linearised
-from .._problem.objective import Point
-from .._problem.parameters import flat_with_layout
-from .._solve import passes
+from conic_jax._inputs.layout import flat_with_layout
+from conic_jax._problem.box import Box, regular_start
+from conic_jax._problem.constraint_rows import LinearisedRows
+from conic_jax._problem.objective import Point
+from conic_jax._run.minimiser import passes
+from conic_jax._solver import loop
+from conic_jax._solver.constrained.kkt_stop import awaits_curvature, with_curvature
+from conic_jax._solver.constrained.saddles import hessian_by_differences
+from conic_jax._solver.loop import Limits
+from conic_jax._solver.methods import Method
+from conic_jax._solver.state import State
+from conic_jax._solver.trial import Context, Proposal
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -46,7 +46,7 @@ def _tell_curvature(state: State, hessian: Array) -> tuple[State, Proposal, Arra
 
 def host_states(
     evaluate: Evaluate,
-    linearise: Callable[[np.ndarray], Linearised] | None,
+    linearise: Callable[[np.ndarray], LinearisedRows] | None,
     x0: np.ndarray,
     method: Method,
     box: Box | None,

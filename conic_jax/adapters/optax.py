@@ -10,22 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._api import call, minimize
-from .._iteration.methods import Method
-from .._iteration.state import State
-from .._iteration.status import Status
-from .._numerics.aliases import PyTree
-from .._numerics.control import cond, while_loop
-from .._numerics.linalg import norm
-from .._numerics.optional import require
-from .._problem.objective import Objective
-from .._problem.parameters import flat_with_layout
-from .._problem.program import Program
-from .._problem.tracing import Untraceable
-from .._solve import driver, passes
-from .._solve.posing import Functions
-from .._solve.settings import Data, Settings
-from .._solve.staging import compiled, traced
+from conic_jax._api import minimize
+from conic_jax._calls import arguments
+from conic_jax._core.aliases import PyTree
+from conic_jax._core.control import cond, while_loop
+from conic_jax._core.messages import require
+from conic_jax._core.status import Status
+from conic_jax._inputs.layout import flat_with_layout
+from conic_jax._linalg.vectors import norm
+from conic_jax._problem.objective import Objective
+from conic_jax._problem.tracing import Untraceable
+from conic_jax._run.minimiser import driver, passes
+from conic_jax._run.minimiser.posing import Functions
+from conic_jax._run.minimiser.settings import Data, Settings
+from conic_jax._solver.methods import Method
+from conic_jax._solver.state import State
+from conic_jax._trace.cache import compiled, traced
+from conic_jax._trace.program import Program
 
 if TYPE_CHECKING:
     import optax
@@ -77,11 +78,11 @@ def conic(method: str | Method = "conic") -> "optax.GradientTransformationExtraA
     >>> bool(jnp.allclose(params, 3))
     True
     """
-    settings = call.read_settings(None, method, None, _NO_LIMIT, False)
+    settings = arguments.read_settings(None, method, None, _NO_LIMIT, False)
 
     def init(params: PyTree) -> ConicState:
         # Optax's own updates follow JAX's rules for precision.
-        params = jax.tree.map(jnp.asarray, call.read_x0(params))
+        params = jax.tree.map(jnp.asarray, arguments.read_x0(params))
         blank = minimize.init(_placeholder, params, method=method, maxiter=_NO_LIMIT)
         blank = blank._replace(status=jnp.full_like(blank.status, Status.RUNNING.value))
         return _wrap(jnp.int32(0), jnp.full_like(blank.f, jnp.inf), blank, jnp.uint32(0))
@@ -103,8 +104,8 @@ def conic(method: str | Method = "conic") -> "optax.GradientTransformationExtraA
             # The state was made before any objective was known, so its precision is that of params.
             return value_fn(params, **extra).astype(state.solver.f.dtype)
 
-        data = call.read_data(settings, params, (extra,), None)
-        functions = call.read_functions(fun, None, (extra,), settings, data.layout)
+        data = arguments.read_data(settings, params, (extra,), None)
+        functions = arguments.read_functions(fun, None, (extra,), settings, data.layout)
         try:
             objective = traced(Functions.trace, functions, data)
         except Untraceable as error:

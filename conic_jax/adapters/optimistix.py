@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.minimize import init, step
-from .._iteration.methods import Conic, Method
-from .._iteration.state import State
-from .._iteration.status import Status
-from .._iteration.stop import parts
-from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.control import cond, while_loop
-from .._numerics.optional import require
-from .._problem.tracing import trace
-from .._solve import passes
-from .._solve.implicit import differentiable
-from ..subproblem._model import StepKind
+from conic_jax._api.minimize import init, step
+from conic_jax._core.aliases import PyTree, UserCallable
+from conic_jax._core.control import cond, while_loop
+from conic_jax._core.messages import require
+from conic_jax._core.status import Status
+from conic_jax._problem.tracing import trace
+from conic_jax._run.derivatives.implicit import differentiable
+from conic_jax._run.minimiser import passes
+from conic_jax._solver.methods import Conic, Method
+from conic_jax._solver.state import State
+from conic_jax._solver.stop import parts
+from conic_jax.subproblem._model import StepKind
 
 if TYPE_CHECKING:
     import optimistix as optx

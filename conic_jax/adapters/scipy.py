@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._api import call, memory
-from .._api.constraints import Read, constrained, read
-from .._api.minimize import init, step
-from .._iteration.methods import Method, has_exact_curvature, read_method
-from .._iteration.state import State
-from .._iteration.status import Status
-from .._numerics.aliases import ArrayInput, Bounds, EitherArray, UserCallable
-from .._numerics.optional import require
-from .._problem.box import Box, as_rows
-from .._problem.parameters import layout_of
-from .._solve.result import message as describe
+from conic_jax._api.minimize import init, step
+from conic_jax._calls import arguments, memory
+from conic_jax._calls.constraints import Read, constrained, read
+from conic_jax._core.aliases import ArrayInput, Bounds, EitherArray, UserCallable
+from conic_jax._core.messages import require
+from conic_jax._core.status import Status
+from conic_jax._inputs.layout import layout_of
+from conic_jax._problem.box import Box, as_rows
+from conic_jax._run.describing import message as describe
+from conic_jax._solver.methods import Method, has_exact_curvature, read_method
+from conic_jax._solver.state import State
+
 from ._constraints import linearised, slsqp_multipliers
 from ._gradients import Autodiff, Differenced, keeps_nothing
 from ._host import host_states
@@ -51,7 +52,7 @@ def _box(bounds: Any, x0: np.ndarray, method: Method) -> Box | None:
             np.array([missing if v is None else np.asarray(v).item() for v in side], float)
             for side, missing in zip(zip(*pairs, strict=True), (-np.inf, np.inf), strict=True)
         )
-    sides = call.read_sides(bounds, layout_of(x0), method) or ()
+    sides = arguments.read_sides(bounds, layout_of(x0), method) or ()
     return Box._make(np.broadcast_to(side[0], x0.shape) for side in sides)
 
 
@@ -129,7 +130,8 @@ class _Source:
             bounds = None if box is None else tuple(box)
             return self._exact_states(x0, method=method, gtol=gtol, maxiter=maxiter, bounds=bounds)
         memory.check_curvature(method, layout_of(x0))
-        limits, eps = call.read_limits(gtol, maxiter, method), float(np.finfo(float).eps)
+        limits = arguments.read_limits(gtol, maxiter, method)
+        eps = float(np.finfo(float).eps)
         gradient = self._given
         if not callable(self.jac):
             value = self._first_value(x0)

@@ -12,18 +12,17 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from conic_jax._api.curve_fit import curve_fit_batch
+from conic_jax._core.aliases import PyTree, UserCallable
+from conic_jax._core.context import setting
+from conic_jax._core.messages import require
+from conic_jax._fit.reading.parameters import read_p0
+from conic_jax._fit.reading.ready import ReadyModel, completed
+from conic_jax._inputs.precision import needs_double
+from conic_jax._inputs.units import unit_of
 from conic_jax._problem.bounds import two_sides
-
-from .._data.precision import needs_double
-from .._data.units import unit_of
-from .._fitting.curve_fit import curve_fit_batch
-from .._fitting.reading.parameters import read_p0
-from .._fitting.reading.ready import ReadyModel, completed
-from .._fitting.results.fit import Fit
-from .._numerics.aliases import PyTree, UserCallable
-from .._numerics.context import setting
-from .._numerics.optional import require
-from .._problem.copying import Copier
+from conic_jax._results.fit import Fit
+from conic_jax._trace.copying import Copier
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -46,7 +45,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
-class _Slot:
+class _Labelled:
     """Stands for a labelled array among the arguments, by its place among those."""
 
     index: int
@@ -64,7 +63,7 @@ def _mapped(function: Callable[[Any], object], value: PyTree) -> PyTree:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Job:
+class _ChunkFit:
     """Fits one chunk. All are padded to `rows`, if that is given, so that one program serves."""
 
     model: UserCallable
@@ -79,7 +78,7 @@ class _Job:
         rows = self.rows or size
 
         def filled(slot: object) -> object:
-            if not isinstance(slot, _Slot):
+            if not isinstance(slot, _Labelled):
                 return slot
             own = curve if slot.over_points else ()
             whole = np.broadcast_to(arrays[slot.index], shape + own)
@@ -92,12 +91,13 @@ class _Job:
         if isinstance(p0 := arguments["p0"], dict):
             # An array parameter must not be taken for one number a row.
             for name, given in self.arguments["p0"].items():
-                if not isinstance(given, _Slot) and np.ndim(given):
+                if not isinstance(given, _Labelled) and np.ndim(given):
                     p0[name] = np.broadcast_to(given, (rows, *np.shape(given)))
         return curve_fit_batch(self.model, **arguments)
 
     def __call__(self, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-        shape, real = arrays[0].shape[: -self.point_axes], np.float64 if self.x64 else np.float32
+        shape = arrays[0].shape[: -self.point_axes]
+        real = np.float64 if self.x64 else np.float32
         outputs: list[np.ndarray] = [
             np.empty(shape + (self.parameters,) * len(own), kind or real)
             for own, kind in _OUTPUTS.values()
@@ -179,7 +179,7 @@ def _laid_out(name: str, value: Any, data: DataArray, dims: list[Hashable]) -> A
 def _labelled(
     data: DataArray, dims: list[Hashable], arguments: dict[str, PyTree]
 ) -> tuple[list[DataArray], dict[str, PyTree]]:
-    """The labelled arrays, `data` first, and the arguments with a `_Slot` for each."""
+    """The labelled arrays, `data` first, and the arguments with a `_Labelled` for each."""
     xarray, arrays = require("xarray", "xarray"), [data]
 
     def slot(name: str, value: Any) -> object:
@@ -194,13 +194,13 @@ def _labelled(
         if over_points:
             value = value.expand_dims({k: data.sizes[k] for k in dims if k not in value.dims})
         arrays.append(value.reset_coords(drop=True))
-        return _Slot(len(arrays) - 1, over_points, varies)
+        return _Labelled(len(arrays) - 1, over_points, varies)
 
     slots = {
         name: _mapped(functools.partial(slot, name), _laid_out(name, value, data, dims))
         for name, value in arguments.items()
     }
-    return arrays, slots | {"ydata": _Slot(0, True, True)}
+    return arrays, slots | {"ydata": _Labelled(0, True, True)}
 
 
 def _chunked(arrays: list[DataArray], dims: list[Hashable]) -> tuple[list[DataArray], int]:
@@ -215,7 +215,7 @@ def _chunked(arrays: list[DataArray], dims: list[Hashable]) -> tuple[list[DataAr
 
 
 def _labels(model: UserCallable, p0: PyTree) -> list[str]:
-    example = _mapped(lambda v: 1.0 if isinstance(v, _Slot) else v, p0)
+    example = _mapped(lambda v: 1.0 if isinstance(v, _Labelled) else v, p0)
     if isinstance(model, ReadyModel):
         model, example = model._function, completed(example, model)
     return read_p0(model, example, None)[0].labels
@@ -277,7 +277,7 @@ def curve_fit(
     x64 = bool(setting("enable_x64")) or needs_double((data, xdata), (p0, sigma))
     real = np.dtype(np.float64 if x64 else np.float32)
     found = xarray.apply_ufunc(
-        _Job(model, arguments, len(dims), rows, len(labels), x64),
+        _ChunkFit(model, arguments, len(dims), rows, len(labels), x64),
         *arrays,
         input_core_dims=cores,
         output_core_dims=[list(own) for own, _ in _OUTPUTS.values()],

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.host import library
+from conic_jax._core.libraries import library
 
 # Peaks and steps are tried at widths of 1/2, 1/4, ... of the points, each a width apart.
 _LEVELS, _LEVELS_IN_A_PLANE = 6, 3
@@ -51,7 +51,8 @@ class Axis:
     def bumps(self, fractions: Array, widths: Array) -> tuple[Array, Array]:
         """The centres and widths in x. None is so narrow as to cover one point alone."""
         widths = self.xp.maximum(widths, 0.7 / self.intervals)
-        low, high = self.xp.maximum(fractions - widths, 0), self.xp.minimum(fractions + widths, 1)
+        low = self.xp.maximum(fractions - widths, 0)
+        high = self.xp.minimum(fractions + widths, 1)
         return self.at(fractions), (self.at(high) - self.at(low)) * widths / (high - low)
 
 

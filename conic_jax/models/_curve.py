@@ -7,9 +7,10 @@ from types import ModuleType
 
 from jax import Array
 
-from .._api.entry import public
-from .._fitting.reading.ready import Factor, ReadyModel, Sample
-from .._numerics.aliases import UserCallable, XData
+from conic_jax._calls.entry import public
+from conic_jax._core.aliases import UserCallable, XData
+from conic_jax._fit.reading.ready import Factor, ReadyModel, Sample
+
 from . import _expressions as expressions
 from ._expressions import Expression, Operation
 from ._guess import guess

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from .._numerics.aliases import XData
-from .._numerics.host import library
+from conic_jax._core.aliases import XData
+from conic_jax._core.libraries import library
+
 from ._shapes import Role, Shape
 
 
@@ -132,10 +133,8 @@ def for_jax(expression: Expression, x: XData) -> XData:
 
 
 def evaluate(expression: Expression, x: XData, parameters: tuple[Array, ...]) -> Array:
-    variables, pairs = (
-        variables_of(expression, x, library(*jax.tree.leaves((x, parameters)))),
-        zip(shapes(expression), slices(expression), strict=True),
-    )
+    variables = variables_of(expression, x, library(*jax.tree.leaves((x, parameters))))
+    pairs = zip(shapes(expression), slices(expression), strict=True)
     values = [shape.function(own_x(shape, variables), *parameters[own]) for shape, own in pairs]
     found = combined(expression, dict(enumerate(values)))
     assert found is not None

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._fitting.reading.ready import Sample
-from .._numerics.host import library
+from conic_jax._core.libraries import library
+from conic_jax._fit.reading.ready import Sample
+
 from . import _expressions as expressions
 from ._expressions import Expression
-from ._search import Projection, Target, best, normalised
+from ._search import ColumnSpace, Target, best, normalised
 from ._shapes import Role, Shape
 
 # Two peaks that share one bump start so far to either side, and so wide, in its widths.
@@ -35,8 +36,12 @@ class _Placed(NamedTuple):
 
 class _Guesser:
     def __init__(self, expression: Expression, sample: Sample, given: Array, box: Array) -> None:
-        self.expression, self.given, self.box, self.xp = expression, given, box, library(given)
-        self.shapes, self.slices = expressions.shapes(expression), expressions.slices(expression)
+        self.expression = expression
+        self.given = given
+        self.box = box
+        self.xp = library(given)
+        self.shapes = expressions.shapes(expression)
+        self.slices = expressions.slices(expression)
         self.variables = sample.variables
         self.weights = normalised(sample.weights)[0]
         self.y, self.per_unit = normalised(self.weights * sample.y)
@@ -73,7 +78,7 @@ class _Guesser:
         if (shape := self.shapes[index]).candidates is not None:
             weights = self._weighted(placed, index)
             others = [i for i in weights if i != index and i in placed.nonlinear]
-            projection = Projection.on(self._columns(placed, weights, others))
+            projection = ColumnSpace.on(self._columns(placed, weights, others))
             target = Target(projection.residuals(self.y), weights[index], projection.basis)
             basis, allowed = (functools.partial(f, index) for f in (self.basis, self.allowed))
             found = best(shape, self.variables, basis, target, allowed, placed.nonlinear.get(index))
@@ -84,7 +89,7 @@ class _Guesser:
         """With new coefficients for this shape and all that are linear together with it."""
         weights = self._weighted(placed, index)
         chosen = [i for i in weights if i in placed.nonlinear]
-        found = Projection.on(self._columns(placed, weights, chosen)).coefficients(self.y)
+        found = ColumnSpace.on(self._columns(placed, weights, chosen)).coefficients(self.y)
         found = self.xp.where(self.per_unit > 0, found / self.per_unit[None], 0)
         ends = np.cumsum([len(self.shapes[i].linear) for i in chosen])
         new = dict(zip(chosen, self.xp.split(found, ends[:-1]), strict=True))

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._numerics.either import each, scan
-from .._numerics.factoring import sweep
-from .._numerics.host import library
-from .._numerics.linalg import divide, matmul
+from conic_jax._core.either import each, scan
+from conic_jax._core.libraries import library
+from conic_jax._linalg.factoring import sweep
+from conic_jax._linalg.vectors import divide, matmul
+
 from ._candidates import Axis
 from ._shapes import Role, Shape
 
@@ -37,14 +38,14 @@ def normalised(rows: Array) -> tuple[Array, Array]:
     return xp.where(factors > 0, rows * factors, 0), factors[..., 0]
 
 
-class Projection(NamedTuple):
+class ColumnSpace(NamedTuple):
     """`basis` has orthonormal rows that span some columns. It is `mixing` times those."""
 
     basis: Array
     mixing: Array
 
     @classmethod
-    def on(cls, columns: Array) -> "Projection":
+    def on(cls, columns: Array) -> "ColumnSpace":
         (count, curves, points), xp = columns.shape, library(columns)
         if not count:
             return cls(columns, columns[..., :0])

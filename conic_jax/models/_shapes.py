@@ -11,8 +11,9 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._numerics.aliases import EitherArray, XData
-from .._numerics.host import complex_from, library
+from conic_jax._core.aliases import EitherArray, XData
+from conic_jax._core.libraries import complex_from, library
+
 from . import _candidates as candidates
 from ._candidates import Candidates
 

@@ -7,9 +7,10 @@ and no power of ‖a‖ can overflow.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._curvature.kinds import Definite
-from .._numerics.control import typed_like
-from .._numerics.linalg import divide, dot, length, unit
+from conic_jax._core.control import typed_like
+from conic_jax._curvature.metric import Definite
+from conic_jax._linalg.vectors import divide, dot, length, unit
+
 from ._dogleg import bent_path, ray_reduction
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._numerics.either import choose
+from conic_jax._core.control import while_loop
+from conic_jax._core.either import choose
+from conic_jax._linalg.vectors import count, divide, dot, norm, unit
 
-from .._numerics.control import while_loop
-from .._numerics.linalg import count, divide, dot, norm, unit
 from ._dogleg import ray_length
 from ._exact import ConicHessian, exact_step
 from ._model import HORIZON_MARGIN, Step, StepKind, better, make_step, predicted_reduction
@@ -21,7 +21,7 @@ _MAX_HALVINGS = 30
 _MAX_FACES = 6
 
 
-class _Problem(NamedTuple):
+class _BoxProblem(NamedTuple):
     """Minimise φ(s) over ‖s‖ ≤ delta and lower ≤ s ≤ upper."""
 
     g: Array
@@ -43,7 +43,7 @@ class _Problem(NamedTuple):
         return out | (self.lower == self.upper)
 
 
-def _cauchy_point(p: _Problem) -> tuple[Step, Array]:
+def _cauchy_point(p: _BoxProblem) -> tuple[Step, Array]:
     """Backtrack along the projected gradient path until the model has fallen enough."""
     down, steepness = unit(jnp.where(p.pressed(jnp.zeros_like(p.g), -p.g), 0, -p.g))
     length = ray_length(-steepness, p.B.along(down), dot(p.a, down), p.delta, HORIZON_MARGIN)
@@ -63,7 +63,7 @@ def _cauchy_point(p: _Problem) -> tuple[Step, Array]:
 
 def box_step(g: Array, B: ConicHessian, a: Array, delta: Array, lower: Array, upper: Array) -> Step:
     """Improve on the Cauchy point face by face, fixing the variables that reach a bound."""
-    p = _Problem(g, B, a, delta, lower, upper)
+    p = _BoxProblem(g, B, a, delta, lower, upper)
     cauchy, products = _cauchy_point(p)
 
     def next_face(carry: tuple[Step, Array, Array, Array]) -> tuple[Step, Array, Array, Array]:

@@ -7,8 +7,8 @@ straight. So one path serves both: a = 0 gives Algorithm 1.1.
 import jax.numpy as jnp
 from jax import Array
 
-from .._curvature.kinds import Definite
-from .._numerics.linalg import divide, dot, length, unit
+from conic_jax._curvature.metric import Definite
+from conic_jax._linalg.vectors import divide, dot, length, unit
 
 
 def ray_length(slope: Array, curve: Array, ad: Array, delta: Array, eps0: float) -> Array:

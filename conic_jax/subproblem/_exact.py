@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._curvature.exact import ScaledHessian
-from .._numerics.linalg import dot, outer, unit
+from conic_jax._curvature.exact import ScaledHessian
+from conic_jax._linalg.vectors import dot, outer, unit
+
 from ._dogleg import ray_length, ray_reduction
 from ._indefinite import eigen_step, krylov_step
 from ._model import HORIZON_MARGIN, Step, StepKind, make_step

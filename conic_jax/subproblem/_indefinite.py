@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.control import while_loop
-from .._numerics.krylov import Iterate, Product
-from .._numerics.linalg import divide, dot, matmul, norm, unit
+from conic_jax._core.control import while_loop
+from conic_jax._linalg.krylov import Iterate, Product
+from conic_jax._linalg.vectors import divide, dot, matmul, norm, unit
+
 from ._dogleg import distance_to_boundary
 
 # Conjugate gradients shrink the residual by this factor. It is free of units, and gains three

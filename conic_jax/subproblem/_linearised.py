@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._curvature.dense import Dense
-from .._curvature.kinds import Move
-from .._numerics.control import materialised
-from .._numerics.linalg import column_lengths, count, is_double, times
-from .._problem.box import Box
-from .._problem.constraints import Local
+from conic_jax._core.control import materialised
+from conic_jax._curvature.dense import Dense
+from conic_jax._curvature.metric import Move
+from conic_jax._linalg.vectors import column_lengths, count, is_double, times
+from conic_jax._problem.box import Box
+from conic_jax._problem.constraint_rows import Local
+
 from ._projection import Polyhedron, project
 
 # So many roundings of its terms make the noise in a function.
@@ -60,10 +61,8 @@ def solve_subproblem(
         parts.append((columns, box.lower - at.x, box.upper - at.x, never, jnp.zeros_like(at.x)))
     normals, low, high, caps, slack = (jnp.concatenate(v) for v in zip(*parts, strict=True))
     lengths = row_lengths(normals)
-    per_length, caps = (
-        materialised(1 / positive(lengths)),
-        jnp.where(lengths > 0, caps * lengths, 0),
-    )
+    per_length = materialised(1 / positive(lengths))
+    caps = jnp.where(lengths > 0, caps * lengths, 0)
     normals = normals * per_length[:, None]
     low, high, slack = (v * per_length for v in (low, high, slack))
     rows = Polyhedron(normals, normals.T, low, high, caps, slack)

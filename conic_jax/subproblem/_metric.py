@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conic_jax._numerics.either import choose
+from conic_jax._core.control import cond
+from conic_jax._core.either import choose
 
-from .._numerics.control import cond
 from ._model import HORIZON_MARGIN, StepKind
 
 
@@ -44,7 +44,9 @@ def _ray(gg: Array, ga: Array, delta: Array) -> Mix:
 def _alternating(gg: Array, ga: Array, aa: Array, delta: Array) -> Mix:
     """Algorithm 2.1 on the near side of the horizon: τ along â, then steepest descent across it."""
     per_aa = 1 / aa
-    reach, wall, shadow = delta * jnp.sqrt(per_aa), (1 - HORIZON_MARGIN) * per_aa, ga * per_aa
+    reach = delta * jnp.sqrt(per_aa)
+    wall = (1 - HORIZON_MARGIN) * per_aa
+    shadow = ga * per_aa
     tau = lax.clamp(-reach, jnp.where(ga < 1, shadow / (ga - 1), -reach), lax.min(reach, wall))
     across, along = jnp.abs(gg - ga * shadow), tau * tau * aa
     t = lax.min(1 - tau * aa, jnp.sqrt(jnp.abs(delta * delta - along) / across))

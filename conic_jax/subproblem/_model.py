@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._numerics.either import choose
-
-from .._curvature.kinds import Quadratic
-from .._numerics.linalg import dot
+from conic_jax._core.either import choose
+from conic_jax._curvature.metric import Quadratic
+from conic_jax._linalg.vectors import dot
 
 # The default keeps 1 − aᵀs above this: near its horizon the model says nothing about f.
 HORIZON_MARGIN = 0.1

@@ -6,8 +6,9 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from .._curvature.kinds import Definite
-from .._numerics.linalg import dot
+from conic_jax._curvature.metric import Definite
+from conic_jax._linalg.vectors import dot
+
 from ._alternating import alternating_direction
 from ._dogleg import conic_dogleg
 from ._model import Step, StepKind, make_step, predicted_reduction

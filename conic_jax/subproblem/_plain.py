@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._curvature.factored import Factored
-from .._curvature.kinds import Definite
+from conic_jax._curvature.factored import Factored
+from conic_jax._curvature.metric import Definite
+
 from . import _alternating, _dogleg, _model
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.control import cond, while_loop
-from .._numerics.linalg import combine, dot, outer, times
+from conic_jax._core.control import cond, while_loop
+from conic_jax._linalg.vectors import combine, dot, outer, times
 
 # A normal depends on the held ones if what they leave of it is shorter than this power of eps.
 _DEPENDENT = 0.64
@@ -40,7 +40,7 @@ class Projection(NamedTuple):
     held: Array
 
 
-class _Search(NamedTuple):
+class _ActiveSet(NamedTuple):
     """`side` is +1 for a row that is held at `low`. The `new` row is to close its signed `gap`."""
 
     at: Projection
@@ -75,7 +75,7 @@ def _most_violated(rows: Polyhedron, at: Projection, pending: Array) -> tuple[Ar
     return new, _entry(new & (excess > 0), jnp.where(up > down, up, -down))
 
 
-def _pivot(rows: Polyhedron, search: _Search) -> _Search:
+def _pivot(rows: Polyhedron, search: _ActiveSet) -> _ActiveSet:
     """Move until the new row is met, or some multiplier reaches zero or its cap."""
     (w, multipliers, inverse, held), side, new, gap, pivots = search
     eps, sign, normals = float(jnp.finfo(w.dtype).eps), jnp.sign(gap), rows.normals
@@ -115,7 +115,7 @@ def _pivot(rows: Polyhedron, search: _Search) -> _Search:
     at = Projection(
         w + t * sign * z, multipliers, jnp.where(held[None, :], inverse - change, 0), held
     )
-    return _Search(at, side, *_most_violated(rows, at, new & drops), pivots + 1)
+    return _ActiveSet(at, side, *_most_violated(rows, at, new & drops), pivots + 1)
 
 
 def _warm_start(w: Array, rows: Polyhedron, guess: Array, orthogonal: Array) -> Projection:
@@ -141,9 +141,9 @@ def project(w: Array, rows: Polyhedron, guess: Array, orthogonal: Array) -> Proj
     rows = rows._replace(slack=rows.slack + _GAP_ROUNDING * eps * jnp.sqrt(dot(w, w)))
     at = _warm_start(w, rows, guess, orthogonal)
     first = _most_violated(rows, at, jnp.zeros_like(at.held))
-    start = _Search(at, jnp.sign(at.multipliers), *first, jnp.int32(0))
+    start = _ActiveSet(at, jnp.sign(at.multipliers), *first, jnp.int32(0))
 
-    def going(search: _Search) -> Array:
+    def going(search: _ActiveSet) -> Array:
         return (jnp.abs(search.gap) > 0) & (search.pivots < 4 * guess.size + 10)
 
     at, side, *_ = while_loop(going, lambda search: _pivot(rows, search), start)

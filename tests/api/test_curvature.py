@@ -8,8 +8,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import conic_jax as cj
-from conic_jax._api import curvature
-from conic_jax._problem.program import traced_program
+from conic_jax._calls import minimising
+from conic_jax._trace.program import traced_program
 
 N = 520
 A = np.random.default_rng(0).normal(size=(N, N)) / N
@@ -69,7 +69,7 @@ def test_a_batch_weighs_its_memory(members, used):
 
 
 def test_a_batch_without_room_still_gives_matrices(monkeypatch):
-    monkeypatch.setattr(curvature, "_BATCH_BYTES", 0)
+    monkeypatch.setattr(minimising, "_BATCH_BYTES", 0)
     results = cj.minimize_batch(cheap, np.zeros((2, 64)), gtol=1e-8)
     assert results.curvature == "limited" and results.success.all()
     assert_allclose(results.hess_inv, np.tile(np.eye(64) / 2, (2, 1, 1)), atol=0.1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import conic_jax as cj
-from conic_jax._api import starts
+from conic_jax._calls import starts
 
 BOX = np.full(2, -5.0), np.full(2, 5.0)
 MINIMA = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]

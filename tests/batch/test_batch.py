@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import conic_jax as cj
-from conic_jax._numerics.platforms import Path
+from conic_jax._core.platforms import Path
 
 from ..support.helpers import log_loss, rosenbrock
 

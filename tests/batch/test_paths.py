@@ -10,10 +10,11 @@ import scipy.special
 
 import conic_jax as cj
 from conic_jax import models
-from conic_jax._batch import blocks
 from conic_jax._benchmark import fits
-from conic_jax._kernel import forms, replay
-from conic_jax._numerics.platforms import Path, forcing
+from conic_jax._core.platforms import Path, forcing
+from conic_jax._run.batches import blocks
+from conic_jax._run.kernel import forms, replay
+from conic_jax._run.kernel.moves import filled
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -276,7 +277,7 @@ def test_a_replay_gives_the_values_of_its_jaxpr():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(5, 3, 3)), rng.normal(size=(5, 3)), rng.integers(3, size=5)
     closed = jax.make_jaxpr(function)(*(v[0] for v in inputs))
-    boxes = [replay.filled(v.shape[1:], map(jnp.asarray, v.reshape(5, -1).T)) for v in inputs]
+    boxes = [filled(v.shape[1:], map(jnp.asarray, v.reshape(5, -1).T)) for v in inputs]
     player = replay.Replay(lambda number: jnp.full(5, number))
     found = jnp.stack(player.packed(player.run(closed, boxes)), axis=1)
     np.testing.assert_allclose(found, jax.vmap(function)(*inputs), rtol=1e-12)

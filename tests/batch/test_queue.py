@@ -2,7 +2,7 @@
 
 import pytest
 
-from conic_jax._batch.chunks import Queue
+from conic_jax._run.batches.chunks import Queue
 
 SECONDS_A_CHUNK = 0.25
 

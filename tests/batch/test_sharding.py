@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import conic_jax as cj
-from conic_jax._numerics.platforms import Path
+from conic_jax._core.platforms import Path
 
 from ..support.helpers import log_loss
 

@@ -9,8 +9,8 @@ import pytest
 
 from conic_jax._curvature.dense import Dense
 from conic_jax._curvature.factored import Factored
-from conic_jax._curvature.kinds import Move
 from conic_jax._curvature.limited import Limited
+from conic_jax._curvature.metric import Move
 from conic_jax._problem.box import StepBounds
 
 from ..support.helpers import random_spd

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from conic_jax._curvature.dense import Dense, Pair
-from conic_jax._curvature.kinds import Move
+from conic_jax._curvature.metric import Move
 
 from ..support.helpers import random_spd
 

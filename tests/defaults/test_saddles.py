@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import conic_jax as cj
-from conic_jax._numerics.platforms import Path
+from conic_jax._core.platforms import Path
 from conic_jax.adapters.scipy import conic
 
 ROWS, N = 48, 4

@@ -5,8 +5,8 @@ import pytest
 import scipy.stats
 
 import conic_jax as cj
-from conic_jax._fitting.reading import points
-from conic_jax._numerics.platforms import Path
+from conic_jax._core.platforms import Path
+from conic_jax._fit.reading import points
 
 from .curves import P0, TRUTH, X, assert_as_scipy, decay, line, noisy
 

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 import conic_jax as cj
 from conic_jax import plot
-from conic_jax._fitting.errors import quantiles
-from conic_jax._fitting.results.report import with_error
+from conic_jax._results.report import with_error
+from conic_jax._stats import quantiles
 from conic_jax.problems import _misra1a as misra1a
 
 from ..support.helpers import compilations

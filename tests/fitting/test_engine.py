@@ -10,8 +10,8 @@ import pytest
 import scipy.linalg
 
 import conic_jax as cj
-from conic_jax._numerics.context import leniently
-from conic_jax._numerics.lanes import whitened
+from conic_jax._core.context import leniently
+from conic_jax._linalg.lanes import whitened
 
 from ..support.helpers import compilations, random_spd
 from ..support.reference import row

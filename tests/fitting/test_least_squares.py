@@ -5,9 +5,9 @@ import pytest
 import scipy.optimize
 
 import conic_jax as cj
+from conic_jax._linalg.factoring import inverse_factor, square_factor
 from conic_jax._lm import losses
-from conic_jax._numerics.factoring import inverse_factor, square_factor
-from conic_jax._problem.columns import Columns
+from conic_jax._trace.columns import Columns
 
 from .curves import P0, X, Y, decay, noisy
 

@@ -9,9 +9,9 @@ import pytest
 import scipy.stats
 
 import conic_jax as cj
-from conic_jax._problem.point_axes import resized
-from conic_jax._problem.pointwise import prove
-from conic_jax._squares import padding
+from conic_jax._run.squares import padding
+from conic_jax._trace.point_axes import resized
+from conic_jax._trace.pointwise import prove
 
 from ..support.helpers import compilations
 from .curves import P0, assert_as_scipy, decay, line

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import conic_jax as cj
-from conic_jax._iteration.scaling import diagonal_update
+from conic_jax._solver.scaling import diagonal_update
 
 from ..support.helpers import random_spd
 

@@ -14,7 +14,8 @@ from numpy import exp
 from scipy.special import erf
 
 import conic_jax as cj
-from conic_jax._numpy.adapting import Example, adapted
+from conic_jax._numpy.adapting import adapted
+from conic_jax._numpy.function import Example
 
 from ..support.helpers import compilations
 from ..support.reference import assert_agrees, noisy, row, scipys

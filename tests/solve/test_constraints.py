@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import conic_jax as cj
 from conic_jax import Constraint, Status
-from conic_jax._numerics.platforms import Path
+from conic_jax._core.platforms import Path
 
 TARGET = np.array([3.0, 4.0])
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import conic_jax as cj
-from conic_jax._numerics.packing import Packed
+from conic_jax._core.packing import Packed
 
 from ..support.helpers import log_loss
 

@@ -7,12 +7,12 @@ import pytest
 
 import conic_jax as cj
 from conic_jax import Status
-from conic_jax._iteration.status import Cause
-from conic_jax._iteration.stop_state import LineSearch
-from conic_jax._iteration.trial import Context
-from conic_jax._solve.audit import line_search, probing
-from conic_jax._solve.audit.line_search import Action, Probe
-from conic_jax._solve.audit.verdict import verdict
+from conic_jax._core.status import Cause
+from conic_jax._solver.audit import line_search, probing
+from conic_jax._solver.audit.line_search import Action, Probe
+from conic_jax._solver.audit.verdict import verdict
+from conic_jax._solver.stop_state import LineSearch
+from conic_jax._solver.trial import Context
 
 YES, NO, NAN = np.True_, np.False_, np.nan
 FIRST = LineSearch(0.0, np.int32(0), line_search.GROWTH, NO, NO, NO, 0.0, 0.0)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from conic_jax._numerics.krylov import negative_curvature
+from conic_jax._linalg.krylov import negative_curvature
 from conic_jax.subproblem._indefinite import eigen_step, krylov_step
 
 

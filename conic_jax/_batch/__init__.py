@@ -1,1 +1,0 @@
-"""Many solves: members, lanes, threads and sharding."""

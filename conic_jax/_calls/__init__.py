@@ -1,0 +1,1 @@
+"""What the public functions share: reading their arguments, and calling the minimiser."""

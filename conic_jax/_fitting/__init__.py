@@ -1,1 +1,0 @@
-"""Curve fits. Data move one way: `reading`, `posing`, `solving` with `errors`, then `results`."""

@@ -1,1 +1,0 @@
-"""Running the solver on a task, from one start or from several."""

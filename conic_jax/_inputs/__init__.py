@@ -1,0 +1,1 @@
+"""From the user's containers, units and masks to plain arrays."""

@@ -1,1 +1,0 @@
-"""Algorithm 3.1: the state, the loop, and the methods as choices of its parts."""

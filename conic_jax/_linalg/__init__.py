@@ -1,0 +1,1 @@
+"""Small linear algebra that keeps its precision on every platform."""

@@ -1,1 +1,0 @@
-"""Products, norms and typed control flow."""

@@ -1,0 +1,1 @@
+"""The derivatives of an answer, by the implicit function theorem."""

@@ -1,0 +1,1 @@
+"""Replaying one member's search inside a GPU kernel. It knows no solver."""

@@ -1,0 +1,1 @@
+"""The drivers of the conic minimiser, and its result."""

@@ -1,0 +1,1 @@
+"""The drivers of the least-squares engine, and the sums that they take for it."""

@@ -1,1 +1,0 @@
-"""One solve, from its settings to its result."""

@@ -1,0 +1,164 @@
+"""The probes along one direction: lengthen them until f responds, and go on while it falls."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conic_jax._core.status import Cause, first_code
+from conic_jax._solver.stop_state import LineSearch
+
+from .noise import SIGNIFICANT
+
+# 8²⁴ spans any two units that a float64 problem can mix.
+GROWTH, MOST_RESIZES = 8.0, 24
+# As multiples of the noise, the curvature sᵀy that a probe must show, that it aims at, and above
+# which it measures f too far from x.
+_LEAST_CURVATURE, AIMED_CURVATURE, _MOST_CURVATURE = 16.0, 400.0, 4e5
+# As fractions of sᵀy, how far f rises above its tangent. That is 1/2 for a quadratic, less against
+# a wall, and 1 just across a kink. The second and third are tolerances on those values.
+_MOST_ABOVE_TANGENT, _QUADRATIC, _KINKED = 0.75, 0.05, 0.02
+# A misfit is in proportion to its probe if it grew by GROWTH, to within this fraction.
+_PROPORTIONAL = 0.1
+# As fractions of f: the error that an adaptive ODE solver may leave between f and its gradient,
+# and the error at which longer probes are no use.
+_TOLERATED_MISFIT, _GROSS_MISFIT = 1e-4, 0.01
+# Five bisections find a dip that is a fifteenth as wide as it is far away.
+_FINEST_BRACKET = 1.05
+
+
+class Probe(NamedTuple):
+    """An evaluation at x + s, with y the change in g."""
+
+    size_of_f: Array
+    rise: Array
+    slope: Array  # gᵀs
+    sy: Array
+    noise: Array  # At x + s.
+    length: Array  # As a multiple of the direction.
+    is_as_meant: Array  # Whether rounding and bounds left s nearly as it was proposed.
+    can_shrink: Array
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.rise + self.sy)
+
+    @property
+    def above_tangent(self) -> Array:
+        return self.rise - self.slope
+
+    @property
+    def misfit(self) -> Array:
+        """How far f is from the trapezoid rule on its slopes."""
+        return jnp.abs(self.above_tangent - self.sy / 2)
+
+
+class Action(enum.IntEnum):
+    """What follows a probe. The last three end its direction."""
+
+    MIRROR = 0
+    GROW = 1
+    SHRINK = 2
+    BISECT = 3
+    EXTRAPOLATE = 4
+    MEASURED = 5  # The probe gives a secant pair for B.
+    DESCENDED = 6  # The probe before this one was the lowest.
+    FLAT = 7
+
+
+def _is_convex(probe: Probe) -> Array:
+    shows = probe.is_as_meant & (probe.sy > _LEAST_CURVATURE * probe.noise)
+    smooth = (probe.above_tangent > 0) & (probe.above_tangent < _MOST_ABOVE_TANGENT * probe.sy)
+    return probe.is_finite & shows & smooth
+
+
+def _is_far(probe: Probe) -> Array:
+    return ~probe.is_finite | (jnp.abs(probe.sy) > _MOST_CURVATURE * probe.noise)
+
+
+def _descends(search: LineSearch, probe: Probe) -> Array:
+    """The slopes must account for a part of the fall, or noise would pass for one."""
+    fell = -probe.rise > jnp.maximum(SIGNIFICANT * probe.noise, search.fall)
+    return probe.is_finite & fell & (probe.slope + probe.sy / 2 < probe.rise / 4)
+
+
+def _is_too_long(search: LineSearch, probe: Probe) -> Array:
+    """Where f is not finite to one side, the other side is tried first."""
+    other_side_failed = search.mirrored & search.other_side_failed & ~_is_convex(probe)
+    long = (_is_far(probe) & (probe.is_finite | search.mirrored)) | other_side_failed
+    return long & probe.can_shrink & ~search.grown & ~_descends(search, probe)
+
+
+def _may_have_passed_a_dip(search: LineSearch, probe: Probe) -> Array:
+    """One probe showed nothing, and the next met a wall."""
+    quiet_before = search.grown & (search.last_misfit < _LEAST_CURVATURE * probe.noise)
+    bracketed = (_is_far(probe) & quiet_before) | ((search.bracket < GROWTH) & ~_is_convex(probe))
+    return bracketed & (search.bracket > _FINEST_BRACKET)
+
+
+def _has_proportional_misfit(search: LineSearch, probe: Probe) -> Array:
+    """Noise stays the same as a probe grows. The error of a wrong gradient grows with it."""
+    difference = jnp.abs(probe.misfit - GROWTH * search.last_misfit)
+    return (difference < _PROPORTIONAL * probe.misfit) & (probe.rise != 0)
+
+
+def is_inconsistent(search: LineSearch, probe: Probe, allowed: float = _TOLERATED_MISFIT) -> Array:
+    large = probe.misfit > allowed * probe.size_of_f + probe.noise
+    return _has_proportional_misfit(search, probe) & large
+
+
+def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:
+    can_resize, convex = search.resizes < MOST_RESIZES, _is_convex(probe)
+    return first_code(
+        Action.MIRROR,
+        (_is_too_long(search, probe) & can_resize, Action.SHRINK),
+        (convex & (probe.misfit < _QUADRATIC * probe.sy), Action.MEASURED),
+        (_descends(search, probe) & can_resize, Action.EXTRAPOLATE),
+        (search.fall > 0, Action.DESCENDED),
+        (_may_have_passed_a_dip(search, probe) & ~give_up, Action.BISECT),
+        # A side that is not quadratic says nothing about the other, as at an inflection.
+        (convex & search.mirrored, Action.MEASURED),
+        (is_inconsistent(search, probe, _GROSS_MISFIT) | ~can_resize | give_up, Action.FLAT),
+        (search.mirrored, Action.GROW),
+    )
+
+
+def advanced(search: LineSearch, probe: Probe, action: Array) -> LineSearch:
+    """The search after a probe. A direction that has ended leaves a blank one, but for `fall`."""
+    mirror, grow, shrink, bisect, extrapolate = (action == k for k in range(Action.MEASURED))
+    going, half = action < Action.MEASURED.value, jnp.sqrt(search.bracket)
+    factor = jnp.where(mirror, -1, jnp.where(grow, -GROWTH, jnp.where(extrapolate, GROWTH, 0)))
+    factor = jnp.where(shrink, GROWTH**-2, factor)
+    factor = jnp.where(bisect, jnp.where(_is_far(probe), 1 / half, half), factor)
+    last_misfit = jnp.where(mirror | bisect, search.last_misfit, 0)
+    best_fall = jnp.where(action == Action.DESCENDED.value, search.fall, 0)
+    return LineSearch(
+        length=factor * probe.length,
+        resizes=jnp.where(going, search.resizes + (~mirror & ~bisect).astype(jnp.int32), 0),
+        bracket=jnp.where(bisect, half, jnp.where(going & (search.bracket < GROWTH), 1, GROWTH)),
+        mirrored=mirror | (bisect & search.mirrored),
+        grown=going & (search.grown | grow | extrapolate),
+        other_side_failed=jnp.where(bisect, search.other_side_failed, jnp.isnan(probe.misfit)),
+        last_misfit=jnp.where(grow, probe.misfit, last_misfit),
+        fall=jnp.where(extrapolate, -probe.rise, best_fall),
+    )
+
+
+def noise_seen(search: LineSearch, probe: Probe, action: Array) -> Array:
+    """The misfit, if it did not grow with the probe, or if it is a gradient's tolerated error."""
+    misfit, measured = probe.misfit, action == Action.MEASURED.value
+    settled = (measured & (misfit < _QUADRATIC * probe.sy)) | (action == Action.GROW.value)
+    steady = settled & (misfit < GROWTH / 2 * search.last_misfit)
+    tolerated = _has_proportional_misfit(search, probe) & ~is_inconsistent(search, probe)
+    return jnp.where(steady | (measured & tolerated), jnp.maximum(misfit, search.last_misfit), 0)
+
+
+def likely_cause(search: LineSearch, probe: Probe) -> Array:
+    """The `Cause` to which this probe points, should the solve stall."""
+    # On a plateau, f does not fall towards the NaNs that a long probe meets.
+    at_edge = ~jnp.isfinite(probe.above_tangent) & (probe.slope < -probe.noise)
+    kinked = jnp.abs(probe.above_tangent - probe.sy) < _KINKED * probe.sy
+    kinked &= (probe.sy > _LEAST_CURVATURE * probe.noise) & ~search.grown
+    wrong = _has_proportional_misfit(search, probe) & (probe.misfit > SIGNIFICANT * probe.noise)
+    return first_code(Cause.VALLEY, (kinked, Cause.KINK), (wrong, Cause.JAC), (at_edge, Cause.EDGE))

@@ -1,0 +1,228 @@
+"""What an audit's measurements mean: one predicate for each rule of `docs/audit.md`."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from conic_jax._core.status import Cause, Status, first_status
+from conic_jax._curvature.dense import Dense
+from conic_jax._linalg.vectors import dot, is_double
+from conic_jax._solver.models.dense_model import LARGEST_MEASURED
+from conic_jax._solver.state import State
+from conic_jax._solver.stop import LONG_SOLVE, RUNAWAY, is_steep, looks_unbounded, meets_gtol, parts
+from conic_jax._solver.stop_state import AuditState
+
+from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, rounding_at
+
+# The most directions, by the kind of B. As rounding spoils conjugacy, 2n and a few more may be due.
+_MOST_DENSE, _MOST_LIMITED, _SPARE = 220, 50, 10
+# A solve stalls after so many audits in a row without progress.
+_MOST_IDLE = 2
+# Gradients see below the noise in f, so noise excuses a fall of at most this fraction of f.
+_MOST_EXCUSED = 3e-4
+# An f below this passes for small in any units.
+_SMALL = 0.01
+# Rounding of this fraction of f could hide a fall of about 1%.
+_BLURRED = 1e-3
+# An f that is computed in float32 rounds x by this fraction, and keeps the second of its start.
+_COARSE_X, _COARSE_F = 3e-6, 1e-6
+# Newton's step leaves at most this fraction of a fall that it has borne out, and a solve that has
+# stopped making progress may leave this fraction of what counts as progress.
+_LEFT_OVER = 0.01
+# The fractions of f from which rounding, and a predicted fall, point to a curved valley.
+_VALLEY_IN_FLOAT64, _VALLEY_IN_FLOAT32 = (3e-11, 5e-11), (1e-5, 3e-7)
+# In float32 a predicted fall of so many times the noise points to one as well.
+_MARGINAL = 2.0
+# In the valley of NIST's Bennett5, one float32 audit in fifty predicts under this fraction of f.
+# So many in a row remove all doubt, and twice as many where rounding blurs f.
+_QUIET, _LEAST_QUIET = 6e-6, 4
+# Noise of this fraction of f leaves it under four digits. Cancellation explains up to the second
+# times ρ²/eps. Gradients that predict under the third of it have kept their own digits.
+_FEW_DIGITS, _CANCELLATION, _ACCURATE_GRADIENT = 1e-4, 100, 1e-3
+
+
+def most_directions(state: State) -> int:
+    dense = isinstance(parts(state)[0].metric, Dense)
+    return min(2 * state.x.size + _SPARE, _MOST_DENSE if dense else _MOST_LIMITED)
+
+
+def has_room_for_all(state: State) -> bool:
+    return most_directions(state) == 2 * state.x.size + _SPARE
+
+
+def _zero(state: State) -> Array:
+    """The value below which rounding makes f the same as zero."""
+    return 4 * rounding_at(state, state.x) ** 2 + SIGNIFICANT * parts(state)[1].floor
+
+
+def _is_zero(state: State, audit: AuditState) -> Array:
+    """A vast x makes any f look like rounding, so f must also be small, or able to vanish."""
+    size = abs(state.f)
+    can_vanish = (size < 4 * audit.predicted_fall) & ~audit.exhausted
+    return (size + audit.noise / SIGNIFICANT <= _zero(state)) & ((size < _SMALL) | can_vanish)
+
+
+def _is_within_noise(state: State, audit: AuditState) -> Array:
+    size, is_zero = abs(state.f), _is_zero(state, audit)
+    cap = jnp.where(is_zero, 4 * _zero(state), _MOST_EXCUSED * size)
+    # Where directions were left out or forgotten, the prediction may be far too low.
+    forgets = not (has_room_for_all(state) and isinstance(parts(state)[0].metric, Dense))
+    all_noise = audit.noise > size
+    unsure = (audit.exhausted | all_noise) if forgets else (audit.exhausted & all_noise)
+    rounding = state._eps * size + rounding_at(state, state.x) ** 2 / 2
+    cap = jnp.where(unsure & ~is_zero, jnp.minimum(cap, rounding), cap)
+    return audit.predicted_fall <= jnp.minimum(SIGNIFICANT * noise_at(state, state.x), cap)
+
+
+def _took_the_last_digits(state: State, audit: AuditState) -> Array:
+    """The loop leaves those to the first audit, whose Newton step must then deliver them."""
+    delivered = audit.opening_f - state.f > audit.predicted_fall / 4
+    small = _LEFT_OVER * audit.predicted_fall <= parts(state)[0].fall_tolerance * abs(state.f)
+    return (audit.closing_f == jnp.inf) & delivered & small
+
+
+def _has_levelled_off(state: State, audit: AuditState) -> Array:
+    """An infimum at infinity always has a little more to give."""
+    small = audit.predicted_fall <= _LEFT_OVER * NEGLIGIBLE * abs(state.f)
+    # A way down also gives little if a jump in f blocks it, but f is then still steep.
+    blocked = (audit.search.fall > 0) & is_steep(state)
+    return (audit.idle_audits >= _MOST_IDLE) & small & ~blocked
+
+
+def _may_be_in_a_curved_valley(state: State, audit: AuditState) -> Array:
+    """Conjugate gradients do not end in a valley that bends within the length of a probe.
+
+    At a minimum they take n directions, and up to a quarter more through rounding.
+    """
+    size, n, double = abs(state.f), state.x.size, is_double(state._eps)
+    least_noise, least_fall = _VALLEY_IN_FLOAT64 if double else _VALLEY_IN_FLOAT32
+    slow = audit.exhausted | (audit.directions > n + n // 4) | audit.last_was_slow
+    noisy = noise_at(state, state.x) - (audit.noise if double else 0) > least_noise * size
+    at_stake = audit.predicted_fall + rounding_at(state, state.x) ** 2
+    # Such a valley can have far more noise than rounding x explains, which spoils the probes.
+    marginal = (audit.predicted_fall > _MARGINAL * noise_at(state, state.x)) & (not double)
+    return has_room_for_all(state) & slow & (noisy | marginal) & (at_stake > least_fall * size)
+
+
+def _quiet_audits(state: State, audit: AuditState) -> Array:
+    """How many audits in a row, with this one, have predicted next to nothing.
+
+    In float32 conjugate gradients are slow at a badly conditioned minimum too, as in a valley. But
+    a valley keeps a slope, and only by chance does an audit miss it.
+    """
+    quiet = (audit.predicted_fall <= _QUIET * abs(state.f)) & ~audit.flat
+    quiet &= jnp.isfinite(jnp.sum(audit.residual)) & (not is_double(state._eps))
+    return jnp.where(quiet, audit.quiet_audits + 1, 0)
+
+
+def _is_blurred(state: State) -> Array:
+    size = abs(state.f)
+    return rounding_at(state, state.x) * jnp.sqrt(size) / 4 > _BLURRED * size
+
+
+def _is_long_quiet(state: State, audit: AuditState) -> Array:
+    return audit.quiet_audits >= jnp.where(_is_blurred(state), 2, 1) * _LEAST_QUIET
+
+
+def has_run_away(state: State, audit: AuditState) -> Array:
+    """Variables that each matter have grown vast, and f is level along their joint growth.
+
+    They then make up for one another, and the valley that led there may hide a far lower f. One
+    that no longer matters, such as the logarithm of a variance of zero, has reached an infimum.
+    """
+    (model, stop, _), size = parts(state), abs(state.f)
+    vast = abs(state.x) > RUNAWAY * stop.start_size
+    vast &= (audit.root_curvature * state.x) ** 2 > size
+    growth = model.metric.lift(jnp.where(vast, 1 / state.x, 0))
+    unsettled = audit.flat | audit.exhausted | (audit.idle_audits >= _MOST_IDLE)
+    return unsettled & (dot(growth, growth) * size > 1)
+
+
+def _has_lost_its_digits(state: State, audit: AuditState) -> Array | bool:
+    """Terms of size ρ²/eps² cancel to an f that is not zero, and the gradients cannot decide."""
+    cancels = audit.noise < _CANCELLATION * rounding_at(state, state.x) ** 2 / state._eps
+    coarse = (audit.noise > _FEW_DIGITS * abs(state.f)) & (SIGNIFICANT * audit.noise < abs(state.f))
+    complete = has_room_for_all(state) & ~audit.flat & ~audit.exhausted
+    decided = complete & (audit.predicted_fall < _ACCURATE_GRADIENT * audit.noise)
+    return is_double(state._eps) and cancels & coarse & ~decided
+
+
+def _is_hidden_by_noise(state: State, audit: AuditState) -> Array:
+    """Only values of f show that a direction is flat, and noise may hide a slope in them."""
+    size = abs(state.f)
+    # Long probes measure the noise of distant points, so that counts only if it hides all of f.
+    return audit.flat & (size > _SMALL) & (_is_blurred(state) | (SIGNIFICANT * audit.noise > size))
+
+
+def _is_against_a_jump(state: State, audit: AuditState) -> Array:
+    """f is steep, yet the probes along its gradient found neither a fall nor a curvature."""
+    return audit.flat & (audit.directions == 0) & is_steep(state)
+
+
+def _is_unconfirmed(state: State, audit: AuditState) -> Array:
+    """Conjugate gradients went wrong in a way that only a second audit can excuse."""
+    n = state.x.size
+    early = audit.flat & ((audit.directions < n - 1) | (audit.directions > n))
+    # In a few variables it is the audit that supplies the last digits, and a slow one does not.
+    slow = (audit.directions > 2 * n + 1) & (n <= LARGEST_MEASURED)
+    return (early | slow) & (audit.idle_audits == 0)
+
+
+def has_diverged(state: State, audit: AuditState) -> Array:
+    """By overflow, or in float32 by a residual that grew. In float64 true minima do that too."""
+    square = dot(audit.residual, audit.residual)
+    grew = audit.exhausted & (square > 1) & has_room_for_all(state)
+    return ~jnp.isfinite(square) | (grew & (not is_double(state._eps)))
+
+
+def _fits_exactly(state: State, audit: AuditState) -> Array:
+    """f is nearly zero, and falls no further or only creeps. Small data alone also make f small."""
+    start_f = parts(state)[1].start_f
+    tiny = abs(state.f) < state._eps**1.5 * jnp.minimum(start_f, 1)
+    single = (rounding_at(state, state.x) * _COARSE_X / state._eps) ** 2
+    single = jnp.minimum(single, jnp.minimum(_COARSE_F * start_f, _SMALL))
+    coarse = is_double(state._eps) & ~audit.flat & (audit.idle_audits >= _MOST_IDLE)
+    coarse &= (state.f >= 0) & (state.f + audit.predicted_fall <= single)
+    return (tiny & ((audit.idle_audits > 0) | (state.nit >= LONG_SOLVE))) | coarse
+
+
+def is_on_a_plateau(state: State) -> Array:
+    """f is where it started, and no probe has seen it change, as where it has underflowed."""
+    _, stop, audit = parts(state)
+    return audit.flat & (state.f >= stop.start_f) & (jnp.sum(audit.root_curvature) == 0)
+
+
+def _is_minimum(state: State, audit: AuditState) -> Array:
+    smooth = ~audit.inconsistent & (audit.cause != Cause.EDGE.value)
+    small = _is_within_noise(state, audit) | _took_the_last_digits(state, audit)
+    nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, audit)
+    in_doubt = _may_be_in_a_curved_valley(state, audit) | _is_unconfirmed(state, audit)
+    in_doubt |= has_diverged(state, audit) | _is_against_a_jump(state, audit)
+    in_doubt |= _has_lost_its_digits(state, audit) | _is_hidden_by_noise(state, audit)
+    trusted = ~in_doubt | (_is_zero(state, audit) & ~audit.exhausted)
+    trusted = (trusted | _is_long_quiet(state, audit)) & ~has_run_away(state, audit)
+    return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, audit)
+
+
+def verdict(state: State) -> tuple[Array, AuditState]:
+    """The status after Newton's step, and the audit with its counts of those before it."""
+    _, stop, audit = parts(state)
+    progressed = audit.closing_f - state.f > least_progress(state)
+    idle_audits = jnp.where(progressed, 0, audit.idle_audits + 1)
+    audit = audit._replace(idle_audits=idle_audits, quiet_audits=_quiet_audits(state, audit))
+    minimum = _is_minimum(state, audit)
+    if state._gtol is not None:  # Steps on the measured curvature may still reach it.
+        minimum &= idle_audits > 0
+    unbounded = looks_unbounded(state, stop, -RUNAWAY * abs(stop.start_f))
+    # Rounding may end a fall without end before it is deep enough to be called unbounded.
+    minimum &= unbounded | ~(looks_unbounded(state, stop, -_SMALL) & (audit.flat | audit.exhausted))
+    hopeful = (audit.quiet_audits > 0) & ~_is_long_quiet(state, audit)
+    ended = minimum | ((idle_audits >= _MOST_IDLE) & ~hopeful)
+    minimum &= ~is_on_a_plateau(state)
+    status = first_status(
+        (meets_gtol(state), Status.SUCCESS),
+        (ended & unbounded, Status.UNBOUNDED),
+        (minimum, Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE),
+        (ended, Status.STALLED),
+        (state.done, state.status),
+    )
+    return status, audit

@@ -1,0 +1,132 @@
+"""The stop of a constrained solve."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from conic_jax._core.control import cond
+from conic_jax._core.status import Status, first_status
+from conic_jax._linalg.vectors import all_finite, count, dot, is_double, norm
+from conic_jax._problem.box import Box, free_gradient
+from conic_jax._problem.constraint_rows import LinearisedRows
+from conic_jax._problem.objective import Point
+from conic_jax._solver.loop import within_budget
+from conic_jax._solver.state import State
+from conic_jax._solver.trial import Context
+
+from . import optimality, saddles
+from .optimality import Tolerances
+from .sqp import SQPModel, local
+
+# A solve has stalled once B has been begun again so often, or so many restorations have.
+_MOST_RESTARTS, _MOST_RESTORATIONS = 3, 5
+# x is infeasible only if the slope of the violation could not remove it within so many units. If
+# the rows are convex, that proves that no feasible point is so near.
+_LEAST_GAP = 10
+# f has no lower bound if it still falls so many units from the start.
+_FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = 1e18, 1e9
+
+
+def _model_of(state: State) -> SQPModel:
+    return state._model
+
+
+def _constraints_of(state: State) -> LinearisedRows:
+    assert state._constraints is not None
+    return state._constraints
+
+
+def _meets_kkt(context: Context, state: State, stalled: Array) -> tuple[Array, Array]:
+    """Whether x is a KKT point of the problem that the steps solve, and whether it meets gtol."""
+    model, tolerances = _model_of(state), Tolerances.of(context.eps, stalled)
+    at, yardsticks = model.view(state._point), model.yardsticks
+    feasible = optimality.is_feasible(at, yardsticks, tolerances.feasible)
+
+    def is_stationary() -> tuple[Array, Array]:
+        multipliers = optimality.binding_multipliers(
+            at, model.subproblem.multipliers, yardsticks, tolerances.feasible
+        )
+        stationary = optimality.is_stationary(
+            at, context.box, multipliers, yardsticks, context.eps, tolerances
+        )
+        if state._gtol is None:
+            return stationary, stationary
+        return stationary, norm(optimality.residual(at, context.box, multipliers)) <= state._gtol
+
+    return cond(feasible, is_stationary, lambda: (feasible, feasible))
+
+
+@dataclasses.dataclass(frozen=True)
+class KKTStop:
+    """A KKT point of the violation, at which that is not zero, is where a solve ends infeasible.
+
+    A success holds only once `with_curvature` has passed it.
+    """
+
+    def start(self, point: Point) -> tuple[None, None]:
+        return None, None
+
+    def check(self, context: Context, state: State, move: Array | None, fall: Array) -> State:
+        model, at = _model_of(state), local(state._point)
+        stationary, enough = _meets_kkt(context, state, model.stalled)
+        restoring = model.is_restoring
+        spent = model.stalled & (model.restarts >= _MOST_RESTARTS)
+        escape, own = model.escape, model.view(state._point)
+        apart = (
+            _LEAST_GAP * dot(jnp.abs(free_gradient(context.box, at.x, own.g)), model.scale) <= own.f
+        )
+        far = _FAR_IN_FLOAT64 if is_double(context.eps) else _FAR_IN_FLOAT32
+        gone = (count(jnp.abs(at.x) > far * model.yardsticks.units) > 0) & (
+            at.f < -jnp.abs(model.yardsticks.start_f)
+        )
+        status = first_status(
+            (False if move is not None else ~Box(*at.rows[1:]).valid(), Status.INVALID_BOUNDS),
+            (False if move is not None else ~all_finite(at.rows.values), Status.NONFINITE_START),
+            (escape.failed & ~escape.sloped, Status.STALLED),
+            (escape.failed, escape.verdict),
+            (escape.is_under_way, Status.RUNNING),
+            # A driver looks at the curvature only after a pass.
+            ((stationary | enough) & escape.due & (move is None), Status.RUNNING),
+            (enough & ~restoring, Status.SUCCESS),
+            (restoring & ~model.nudging & (stationary | spent) & apart, Status.INFEASIBLE),
+            (gone, Status.UNBOUNDED),
+            (stationary & model.stalled & ~restoring, Status.GTOL_UNREACHABLE),
+            (spent | (model.restorations > _MOST_RESTORATIONS), Status.STALLED),
+        )
+        multipliers = jnp.nan_to_num(model.subproblem.multipliers, nan=0, posinf=0, neginf=0)
+        constraints = _constraints_of(state)._replace(multipliers=multipliers)
+        return state._replace(status=status, _constraints=constraints)
+
+
+def awaits_curvature(state: State) -> Array:
+    ended = Status.SUCCESS.value, Status.GTOL_UNREACHABLE.value
+    at_kkt = (state.status == ended[0]) | (state.status == ended[1])
+    return at_kkt & _model_of(state).escape.due
+
+
+def with_curvature(state: State, hessian: Array) -> State:
+    """The state at a KKT point, which runs again if this Hessian of the Lagrangian leaves doubt."""
+    model, at = _model_of(state), local(state._point)
+    multipliers, escape = _constraints_of(state).multipliers, model.escape
+    moves, most = saddles.ways_down(
+        hessian,
+        at,
+        state._box,
+        multipliers,
+        model.scale,
+        state._projected_g,
+        model.yardsticks.terms,
+        state._eps,
+    )
+    escape = escape._replace(
+        moves=moves,
+        tried=jnp.where(at.f < escape.level, 0, escape.tried),
+        most=most,
+        verdict=state.status,
+        due=jnp.zeros_like(escape.due),
+        hessians=escape.hessians + 1,
+    )
+    status = jnp.where(escape.is_under_way, Status.RUNNING.value, state.status)
+    model = dataclasses.replace(model, escape=escape)
+    return within_budget(state._replace(status=status, _model=model))

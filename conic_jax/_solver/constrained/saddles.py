@@ -1,0 +1,258 @@
+"""The second-order test of a constrained solve, and the way down from a saddle.
+
+A KKT point is a minimum only if the Lagrangian does not curve down along any direction that the
+active rows leave free. Where it does, or where it is flat, trials along that direction decide.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from conic_jax._core.aliases import Numbers
+from conic_jax._core.control import while_loop
+from conic_jax._core.either import only_where, scan
+from conic_jax._core.libraries import library
+from conic_jax._linalg.lanes import inner, whitened
+from conic_jax._linalg.vectors import (
+    all_finite,
+    combine,
+    count,
+    divide,
+    dot,
+    norm,
+    outer,
+    pseudorandom_like,
+    times,
+    unit,
+)
+from conic_jax._problem.box import Box
+from conic_jax._problem.constraint_rows import Local
+from conic_jax.subproblem._linearised import positive, row_lengths
+
+# A curvature or a multiplier counts as zero below this power of eps of the largest.
+_NEGLIGIBLE = 0.4
+# So many more squarings than would tell that curvature from zero.
+_SPARE_SQUARINGS = 3
+# Rows are dependent to within this power of eps.
+_DEPENDENT = 0.35
+# A row holds once x is within this fraction of a unit of its limit.
+_TOUCHING = 1e-3
+# The first two trials move x by this fraction of a unit. Each further two shrink by the second.
+_FIRST_MOVE, _SHORTER = 0.1, 0.03
+# The trials along a direction of little curvature, of none, and of negative curvature.
+_IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 6
+
+
+class Escape(NamedTuple):
+    """The trials that lead away from a KKT point.
+
+    Attributes:
+        moves: The two longest, which take turns.
+        tried, most: How many have been made from about this point, and how many may be.
+        level: Below this f, a KKT point is a new one. Above it, the steps have come back.
+        verdict: The status to end with if no trial gets lower.
+        due: Whether the next KKT point has yet to be tested.
+        failed: Whether all the trials from this one are spent.
+        sloped: Whether f has ever been seen to change.
+        hessians: How many the tests have taken.
+    """
+
+    moves: Array
+    tried: Array
+    most: Array
+    level: Array
+    verdict: Array
+    due: Array
+    failed: Array
+    sloped: Array
+    hessians: Array
+
+    @classmethod
+    def start(cls, at: Local, due: Array | bool, sloped: Array) -> "Escape":
+        none, no = jnp.int32(0), jnp.zeros((), bool)
+        moves, never = jnp.zeros_like(jnp.stack([at.x, at.x])), jnp.full_like(at.f, jnp.inf)
+        return cls(moves, none, none, never, none, no | due, no, sloped, none)
+
+    @property
+    def is_under_way(self) -> Array:
+        return self.tried < self.most
+
+    @property
+    def move(self) -> Array:
+        shorter = jnp.where(self.tried < 2, 1, jnp.where(self.tried < 4, _SHORTER, _SHORTER**2))
+        own = jnp.where(self.tried & 1 == 0, self.moves[0], self.moves[1])
+        return shorter.astype(own.dtype) * own
+
+    def after(self, at: Local, new: Local, fall: Array, accepted: Array) -> "Escape":
+        """After any trial of the solve, which may be one of these."""
+        own, tried = self.is_under_way, self.tried + self.is_under_way.astype(jnp.int32)
+        return self._replace(
+            tried=tried,
+            most=jnp.where(accepted, 0, self.most),
+            level=jnp.where(own & accepted, at.f - fall / 100, self.level),
+            due=self.due | (own & accepted),
+            failed=own & ~accepted & (tried == self.most),
+            sloped=self.sloped | (jnp.abs(new.f - at.f) > 0),
+        )
+
+
+def fall_of_lagrangian(at: Local, new: Local, multipliers: Array) -> Array:
+    """What curvature alone gives. It is the fall in f once the rows are met again."""
+    s, bend = new.x - at.x, new.rows.values - at.rows.values
+    slope = dot(at.g - combine(multipliers, at.jacobian), s)
+    return at.f - new.f + dot(multipliers, bend) + jnp.minimum(slope, 0) - jnp.abs(slope)
+
+
+def hessian_by_differences(
+    gradient: Callable[[Numbers], Numbers], x: Numbers, scale: Numbers, box: Box | None, eps: float
+) -> Numbers:
+    """For a gradient that JAX cannot differentiate. It is evaluated only inside the box."""
+    xp, steps = library(x), eps ** (1 / 3) * scale
+    if box is not None:
+        below, above = x - box.lower, box.upper - x
+        steps = xp.where(above >= below, xp.minimum(steps, above), -xp.minimum(steps, below))
+    moves = xp.concatenate([xp.zeros_like(x)[None], xp.diag(steps)])
+    found = scan(lambda _, move: (None, gradient(x + move)), None, moves)[1]
+    return (found[1:] - found[:1]) / xp.where(steps == 0, 1, steps)[:, None]
+
+
+class _Cone(NamedTuple):
+    """The rows and bounds, with unit normals in the variables x / scale.
+
+    `fixed` marks those that a multiplier holds. For one that is at its limit without one, `inward`
+    is the sign of the moves that it allows. `below` and `above` are the room to each limit.
+    """
+
+    normals: Array
+    fixed: Array
+    inward: Array
+    below: Array
+    above: Array
+
+    @classmethod
+    def of(
+        cls, at: Local, box: Box | None, multipliers: Array, scale: Array, least_force: Array
+    ) -> "_Cone":
+        parts = [(at.jacobian, *at.rows, multipliers)]
+        if box is not None:
+            forces = at.g - combine(multipliers, at.jacobian)
+            parts.append((jnp.eye(at.x.size, dtype=at.x.dtype), at.x, *box, forces))
+        normals, values, lower, upper, forces = map(jnp.concatenate, zip(*parts, strict=True))
+        lengths = positive(row_lengths(normals := normals * scale[None, :]))
+        below, above = (values - lower) / lengths, (upper - values) / lengths
+        at_lower, at_upper = below <= _TOUCHING, above <= _TOUCHING
+        held = (at_lower & (forces * lengths > least_force)) | (
+            at_upper & (forces * lengths < -least_force)
+        )
+        inward = at_lower.astype(scale.dtype) - at_upper.astype(scale.dtype)
+        return cls(normals / lengths[:, None], held | (at_lower & at_upper), inward, below, above)
+
+    def crossings(self, direction: Array) -> Array:
+        """How steeply it leaves the feasible side of each row that is at its limit."""
+        return jnp.where(self.fixed, 0, -self.inward * times(self.normals, direction))
+
+    def reach(self, direction: Array) -> Array:
+        """How far the rows that are not at a limit let x go."""
+        slopes = times(self.normals, direction)
+        room = divide(jnp.where(slopes > 0, self.above, self.below), jnp.abs(slopes), jnp.inf)
+        return jnp.min(jnp.where(self.fixed | (self.inward != 0), jnp.inf, room))
+
+
+def _without(P: Array, normal: Array, eps: float) -> Array:
+    """The projector P, less the direction of this normal. A dependent one changes nothing."""
+    v = times(P, times(P, normal))
+    return P - outer(v, v) * jnp.where(dot(v, v) > eps ** (2 * _DEPENDENT), 1 / dot(v, v), 0)
+
+
+def _reduced(H: Array, P: Array) -> Array:
+    """H on the directions that P keeps. Its norm is at most 1, so a 2 puts the others last."""
+    return inner(P, inner(H, P)) + 2 * (jnp.eye(len(P), dtype=P.dtype) - P)
+
+
+def _least_curved(H: Array, P: Array, guide: Array, eps: float) -> tuple[Array, Array]:
+    """Of the least curved directions that P keeps, the nearest to the guide, with its curvature.
+
+    A high power of 2 − H projects on those. A library's eigenvectors would break the loop apart.
+    """
+
+    def squared(_: Array, M: Array) -> Array:
+        return inner(M := M / positive(norm(M.ravel())), M)
+
+    squarings = math.ceil(-_NEGLIGIBLE * math.log2(eps)) + _SPARE_SQUARINGS
+    power = lax.fori_loop(
+        0, squarings, squared, 2 * jnp.eye(len(P), dtype=P.dtype) - _reduced(H, P)
+    )
+    direction = unit(times(P, times(power, guide)))[0]
+    return jnp.where(jnp.trace(P) > 0.5, dot(direction, times(H, direction)), 2), direction
+
+
+def _way_down(
+    H: Array, P: Array, cone: _Cone, weak: Array, eps: float, sign: Array
+) -> tuple[Array, Array]:
+    """The curvature and direction that a greedy search of the cone finds.
+
+    It fixes one row after another that the least curved direction would cross. An exact search is
+    NP-hard. With a negative `sign` it sets out the opposite way.
+    """
+    guide = combine(cone.inward, cone.normals) + pseudorandom_like(H[0]) / 2
+
+    def going(search: tuple[Array, ...]) -> Array:
+        _, curvature, direction, first = search
+        return first | ((curvature < weak) & (count(cone.crossings(direction) > _TOUCHING) > 0))
+
+    def advance(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        P, _, direction, first = search
+        crossed = cone.normals[jnp.argmax(cone.crossings(direction))]
+        P = _without(P, jnp.where(first, 0, crossed), eps)
+        curvature, direction = _least_curved(H, P, guide, eps)
+        return P, curvature, jnp.where(first, sign, 1) * direction, jnp.zeros_like(first)
+
+    start: tuple[Array, ...] = P, weak, jnp.zeros_like(guide), jnp.ones_like(weak, bool)
+    _, curvature, direction, _ = while_loop(going, advance, start)
+    return curvature, direction
+
+
+def ways_down(
+    hessian: Array,
+    at: Local,
+    box: Box | None,
+    multipliers: Array,
+    scale: Array,
+    left: Array,
+    steepest: Array,
+    eps: float,
+) -> tuple[Array, Array]:
+    """The two moves to try from a KKT point, and how many trials they deserve.
+
+    `left` is what remains of the Lagrangian's gradient, and `steepest` the most that it has been.
+    """
+    H = hessian * scale[:, None] * scale[None, :]
+    H = jnp.where(jnp.isfinite(H), H / 2, 0)
+    size, negligible = norm((H := H + H.T).ravel()), eps**_NEGLIGIBLE
+    cone = _Cone.of(at, box, multipliers, scale, negligible * (size + norm(scale * at.g)))
+    # Short of an inflection, the curvature is only as large as the root of the slope.
+    near_inflection = 4 * jnp.sqrt(norm(scale * left)) * jnp.sqrt(size + norm(scale * steepest))
+    weak = jnp.minimum(negligible + near_inflection / positive(size), 1.5)
+    H, eye = H / positive(size), jnp.eye(len(H), dtype=H.dtype) + 0 * H
+    held = jnp.where(cone.fixed[:, None], cone.normals, 0)
+    P = lax.scan(lambda P, normal: (_without(P, normal, eps), None), eye, held)[0]
+
+    def searched() -> tuple[Array, Array]:
+        search = functools.partial(_way_down, H, P, cone, weak, eps)
+        curvatures, directions = jax.vmap(search)(jnp.array([1, -1], H.dtype))
+        directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])
+        lengths = jnp.minimum(jax.vmap(cone.reach)(directions), _FIRST_MOVE)
+        lowest = curvatures.min()
+        kinds = [lowest < -negligible, lowest <= negligible, lowest < weak]
+        trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK]).astype(jnp.int32)
+        return lengths[:, None] * directions * scale[None, :], trials
+
+    # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
+    curved = all_finite(whitened(_reduced(H, P) - weak * eye, eye))
+    none = jnp.zeros_like(H, shape=(2, len(H))), jnp.zeros_like(size, jnp.int32)
+    return only_where(~curved, searched, (), none)

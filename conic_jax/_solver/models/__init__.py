@@ -1,0 +1,1 @@
+"""The models of f. Each holds B, a and Δ in the form that makes its step cheapest."""

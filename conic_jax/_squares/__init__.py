@@ -1,1 +1,0 @@
-"""Sums of squares: evaluating them, and driving the engine on the host or in a program."""

@@ -1,0 +1,1 @@
+"""What follows from a minimum: errors, bands, profiles and statistics."""
