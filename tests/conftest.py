@@ -1,7 +1,6 @@
-"""Every test runs in float64 unless it says otherwise, with strict promotion and four devices."""
+"""Tests run with JAX's default settings, as users do, unless they are marked `float64`."""
 
 import gc
-import os
 
 import jax
 import pytest
@@ -9,40 +8,30 @@ import pytest
 from conic_jax._core.platforms import forcing
 
 jax.config.update("jax_num_cpu_devices", 4)
-# Nearly all of the suite's time is compilation. The notebooks and benchmarks run optimised code.
-jax.config.update("jax_disable_most_optimizations", True)
-FLAGS = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
-if jax.__version_info__ < (0, 11):  # A test of memory needs its simplify-while-loops.
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-    FLAGS.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion")
-else:
-    FLAGS.append("--xla_backend_extra_options=xla_cpu_disable_tiled_emitter=true")
-    FLAGS.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops")
-os.environ["XLA_FLAGS"] = " ".join(FLAGS)
-# Tracing makes millions of objects, and each operation would carry its whole stack.
+# Tracing makes millions of objects.
 gc.set_threshold(200_000, 50, 100)
-jax.config.update("jax_traceback_in_locations_limit", 0)
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_dtype_promotion", "strict")
-jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-@pytest.fixture
-def lenient():
-    """JAX's default promotion, for code that is not ours or that mixes dtypes on purpose."""
-    jax.config.update("jax_numpy_dtype_promotion", "standard")
-    jax.config.update("jax_numpy_rank_promotion", "allow")
+def pytest_configure(config):
+    """Nearly all of the suite's time is compilation, so workers and later runs share a cache."""
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str(config.rootpath / "build" / "jax_cache"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _configure(x64, strict):
+    jax.config.update("jax_enable_x64", x64)
+    jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
+    jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")
+
+
+@pytest.fixture(autouse=True)
+def _settings(request):
+    """A `float64` test has x64 on, and strict promotion too unless it is marked `lenient`."""
+    x64, lenient = map(request.node.get_closest_marker, ("float64", "lenient"))
+    _configure(bool(x64), bool(x64 and not lenient))
     yield
-    jax.config.update("jax_numpy_dtype_promotion", "strict")
-    jax.config.update("jax_numpy_rank_promotion", "raise")
-
-
-@pytest.fixture
-def float32():
-    """JAX's default precision."""
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
+    _configure(False, False)
 
 
 @pytest.fixture(autouse=True, scope="module")

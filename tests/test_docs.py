@@ -16,25 +16,26 @@ MODULES = ["conic_jax", *(m.name for m in pkgutil.walk_packages(conic_jax.__path
 CODE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 
 
-@pytest.fixture
-def defaults(lenient, float32):
-    """JAX's settings as a user has them."""
-
-
 def has_examples(name):
     return ">>>" in Path(importlib.util.find_spec(name).origin).read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("name", [m for m in MODULES if has_examples(m)])
-def test_docstrings(name, defaults):
+def test_docstrings(name):
     failed, attempted = doctest.testmod(importlib.import_module(name))
     assert attempted and not failed
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if CODE.search(p.read_text(encoding="utf-8"))], ids=lambda p: p.name
-)
-def test_manual(page, defaults):
+def with_examples():
+    """The pages that a newcomer runs first are quick tests, and the others slow ones."""
+    for page in PAGES:
+        if CODE.search(page.read_text(encoding="utf-8")):
+            first = page.stem in ("README", "tutorial")
+            yield pytest.param(page, id=page.stem, marks=[] if first else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", list(with_examples()))
+def test_manual(page):
     namespace = {}
     for block in CODE.findall(page.read_text(encoding="utf-8")):
         exec(compile(block, page.name, "exec"), namespace)

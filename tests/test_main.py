@@ -5,6 +5,7 @@ from conic_jax.__main__ import main
 from conic_jax._benchmark import races
 
 
+@pytest.mark.slow
 def test_demo(capsys):
     assert main(["demo"]) == 0
     out = capsys.readouterr().out
@@ -21,6 +22,7 @@ def test_solve(capsys):
     assert "multiple of 2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_tables(capsys, monkeypatch):
     from conic_jax import problems
 
@@ -31,6 +33,7 @@ def test_tables(capsys, monkeypatch):
     assert out.count("= 18") == 2 and "Table 2" in out and "Table 3" in out
 
 
+@pytest.mark.slow
 def test_benchmark(capsys, monkeypatch):
     monkeypatch.setattr(races, "_CPU_BLOCKS", (None,))
     assert main(["benchmark", "sigmoids", "multistart", "--scale", "0.004"]) == 0

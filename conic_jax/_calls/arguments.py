@@ -28,7 +28,7 @@ DEFAULT_MAXITER = 5000
 
 
 def read_args(args: PyTree) -> tuple:
-    """A lone argument need not be wrapped. A named tuple is a lone argument."""
+    """The further arguments as a tuple. A lone one, or a named tuple, need not be wrapped."""
     return with_plain_arrays(args if type(args) is tuple else (args,), "args", foreign=False)
 
 
@@ -66,12 +66,13 @@ def _read_limit(value: Any, name: str, kinds: str, wanted: str) -> Any:
 
 @functools.lru_cache(16)
 def _on_device(count: int) -> jax.Array:
-    """Moving even one number to the device is a tenth of a small solve's time."""
+    """A count on the device, kept because to move even one number there takes time."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.int32(count))
 
 
 def read_limits(gtol: Any, maxiter: Any, method: Method) -> Limits:
+    """Check `gtol` and `maxiter`, and fill in the method's defaults."""
     gtol = method._default_gtol if gtol is None else _read_limit(gtol, "gtol", "fiu", "a number")
     if maxiter is None:
         maxiter = DEFAULT_MAXITER
@@ -95,6 +96,7 @@ def read_settings(
     has_aux: bool,
     history: bool | str = False,
 ) -> Settings:
+    """Check the arguments that the members of a batch share."""
     method = read_method(method)
     if not (isinstance(history, bool) or (isinstance(history, str) and history == "x")):
         raise ValueError(f"history must be False, True or 'x', not {history!r}.")

@@ -151,7 +151,7 @@ def read(constraints: ConstraintsInput) -> list[Read]:
 
 
 def start_for(constraints: ConstraintsInput, x0: PyTree) -> PyTree:
-    """A constrained solve takes only the point from a state."""
+    """The start of a solve. With constraints, only the point of a state is kept."""
     return x0.params if isinstance(x0, State) and read(constraints) else x0
 
 
@@ -161,7 +161,7 @@ def statements(
     hidden: int = 0,
     calling: Callable[[UserCallable], Calling] = lambda function: with_args,
 ) -> Statements:
-    """`calling` gives the way to call the function of one of our own constraints."""
+    """Adapt the constraints for tracing. `calling` says how to call one of our own."""
 
     def statement(item: Read) -> Statement:
         way = calling(item.fun) if item.own is None else with_args
@@ -194,7 +194,7 @@ def posed(
 
 
 def check_room(objective: Objective, layout: Layout, members: int = 1) -> None:
-    """A member keeps J and its pseudoinverse, and a step needs some more with the bounds' rows."""
+    """Refuse constraints whose Jacobian and its pseudoinverse would not fit in memory."""
     if objective.constraints is not None:
         m, n = objective.constraints.size, layout.size
         needed = ((2 * m + n) * members + 6 * (m + n)) * n * layout.dtype.itemsize

@@ -18,7 +18,7 @@ _MIXED_DTYPES = re.compile(r"(?s)(?=.*(float|f|int|i)32)(?=.*(float|f|int|i)64)"
 
 
 def _in_precision(call: Callable[[], T], double: bool) -> T:
-    """A function that runs only in float32, such as a `scan` with such a carry, gets that."""
+    """Make the call in float64 if asked, unless the user's function runs only in float32."""
     if double:
         try:
             with widened():

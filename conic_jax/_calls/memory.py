@@ -30,7 +30,7 @@ def _host_bytes() -> float:
 
 
 def require(needed: float, what: str, cure: str) -> None:
-    """`what` names the argument that asks for so many bytes."""
+    """Raise unless the device has so many bytes. `what` names the argument that asks for them."""
     if needed <= _ALWAYS_FITS:
         return
     room = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or _host_bytes()
@@ -55,14 +55,14 @@ def check_curvature(method: Method, layout: Layout, members: int = 1) -> None:
 
 
 def check_covariance(name: str, n: int, itemsize: int, members: int = 1) -> None:
-    """The matrix of each member, and six more while one is decomposed."""
+    """Refuse a covariance too large to hold, with six more matrices to decompose it."""
     what = f"The covariance of the {n:,} parameters of {name}"
     what += f" in a batch of {members}" if members > 1 else ""
     require((members + 6) * n * n * itemsize, what, "Ask for fewer, and pass the others as data.")
 
 
 def check_results(members: Members, entries: int, history: bool | str) -> None:
-    """For a batch of sums of squares, each of whose results has about so many entries."""
+    """Refuse a batch of sums of squares whose results, of so many entries each, are too large."""
     x0 = members.data.x0
     entries += HISTORY_ROWS * (6 + x0.shape[-1] * (history == "x")) * bool(history)
     if not sharding.placement(members):

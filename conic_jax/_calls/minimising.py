@@ -81,6 +81,7 @@ def solve_many(
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Result:
+    """Minimise a batch whose settings have been read."""
     arguments.check_observers(callback, progress)
     jac = arguments.read_jac(fun, jac)
     args = with_rows(x0, arguments.read_args(args), in_axes)
@@ -120,7 +121,10 @@ def read_problem(
     bounds: Bounds,
     order: int | None = None,
 ) -> tuple[Objective, Data, UserCallable]:
-    """Also gives `fun` as it was traced. `order` counts the derivatives, if not the method's."""
+    """Check and trace one problem, and give its objective, its data and `fun` as it was traced.
+
+    `order` counts the derivatives that will be taken, if it is not the method that decides.
+    """
     jac, args = arguments.read_jac(fun, jac), arguments.read_args(args)
     data = arguments.read_data(settings, x0, args, bounds)
 
@@ -146,6 +150,7 @@ def solve_one(
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Result:
+    """Minimise one problem whose settings have been read."""
     arguments.check_observers(callback, progress)
     objective, data, fun = read_problem(settings, fun, x0, args, jac, bounds)
     settings = with_chosen_curvature(settings, objective, data)

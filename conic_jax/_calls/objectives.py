@@ -92,7 +92,7 @@ def traceable(
 
 
 def _values(fun: UserCallable, x: PyTree, args: tuple) -> list[np.ndarray | None]:
-    """By NumPy: f and the constraints, or None for one that is no traced NumPy function."""
+    """Evaluate f and the constraints by NumPy. One that is no traced NumPy function gives None."""
     x, args = jax.tree.map(widened, (x, args))
     own, stated = (args[:-1], args[-1]) if has_constraints(args) else (args, None)
     found: list[np.ndarray | None] = [None, None]
@@ -106,7 +106,7 @@ def _values(fun: UserCallable, x: PyTree, args: tuple) -> list[np.ndarray | None
 
 
 def _agree_at(fun: UserCallable, state: Any, args: tuple) -> bool:
-    """The result holds the traced values at its answer."""
+    """Whether NumPy gives the values that the traced functions gave at this answer."""
     layout, rows = state._layout, state._constraints and state._constraints.rows.values
     try:
         at_x, nearby = (

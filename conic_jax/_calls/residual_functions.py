@@ -155,7 +155,7 @@ def functions_of(
 
 
 def read_start(residuals: UserCallable, x0: PyTree) -> PyTree:
-    """A tuple of numbers is an array, as in SciPy."""
+    """Check the function and the start. A tuple of numbers is an array, as in SciPy."""
     if not callable(residuals):
         raise TypeError(
             f"residuals must be callable, not {type(residuals).__name__}. The order is "
@@ -180,7 +180,7 @@ def flat_start_and_box(
 
 
 def by_member(layout: Layout, axes: Layout, size: int) -> Layout:
-    """With an axis over the members on each array that it carries."""
+    """The layout, with an axis over the members on each array that it carries along."""
     pairs = zip(layout.fixed, axes.fixed, strict=True)
     fixed = (v if axis == 0 else library(v).broadcast_to(v, (size, *v.shape)) for v, axis in pairs)
     return dataclasses.replace(layout, fixed=tuple(fixed))

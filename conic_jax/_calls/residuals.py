@@ -27,7 +27,7 @@ from .scipy_options import read_callback
 
 
 def read_loss(loss: object, f_scale: Any, *others: str) -> Array | float:
-    """Check both, and give `f_scale` as data."""
+    """Check the loss and `f_scale`, and give the latter as data."""
     names = ("linear", *losses.ROBUST, *others)
     if not callable(loss) and (not isinstance(loss, str) or loss not in names):
         raise ValueError(
@@ -60,7 +60,7 @@ def _rho(function: UserCallable, z: Array, _: None) -> ArrayLike:
 def adapted_like(
     model: Adapted, function: UserCallable, calling: Calling, example: Example, name: str | None
 ) -> Adapted:
-    """A function that goes with a model, and so is called as it is if the model is."""
+    """Adapt a function that goes with a model. It is called as it is if the model is."""
     if isinstance(model, Direct):
         return direct(function, calling, example)
     return adapted(function, calling, example, name)
@@ -69,7 +69,7 @@ def adapted_like(
 def adapted_loss(
     loss: str | UserCallable, model: Adapted, size: int, dtype: DTypeLike, name: str | None = "loss"
 ) -> Adapted | None:
-    """A loss that is a function gives ρ, ρ′ and ρ″ for so many values of z, as in SciPy."""
+    """Adapt a loss that is a function, which gives ρ, ρ′ and ρ″ for so many values of z."""
     if not callable(loss):
         return None
     return adapted_like(

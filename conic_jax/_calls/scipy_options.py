@@ -76,7 +76,7 @@ def _is_sized(args: Any) -> bool:
 
 
 def as_scipy_unpacks(args: Any, function: UserCallable, kwargs: Any = None) -> PyTree:
-    """SciPy unpacks any sequence. Here a list or an array is one argument, if that can be."""
+    """Unpack a list or an array as SciPy does, if the function cannot take it as one argument."""
     if type(args) is tuple or isinstance(args, Mapping) or not _is_sized(args):
         return args
     try:
@@ -95,13 +95,13 @@ def as_scipy_unpacks(args: Any, function: UserCallable, kwargs: Any = None) -> P
 
 
 class UnknownOption(TypeError, ValueError):
-    """SciPy raises either, by the option."""
+    """An option that we do not take. SciPy raises either error, depending on the option."""
 
 
 def read_callback(
     callback: Any, residuals: Callable[[PyTree], np.ndarray] | None = None
 ) -> Callback | None:
-    """SciPy's callbacks take one argument, whose name says what it is."""
+    """Wrap a callback of SciPy's, whose one argument says by its name what it wants."""
     try:
         signature = inspect.signature(callback)
     except (TypeError, ValueError):
@@ -134,7 +134,7 @@ def _with_result(
 
 
 def covariance_warning() -> type[Warning]:
-    """SciPy's own, so that a script's filters still apply."""
+    """The class of SciPy's own warning, so that a script's filters still apply."""
     from scipy.optimize import OptimizeWarning
 
     return OptimizeWarning

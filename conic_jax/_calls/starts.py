@@ -34,7 +34,7 @@ def is_count(starts: object, key: Key) -> bool:
 
 
 def check_room(count: int, n: int, results: bool) -> None:
-    """Drawing sorts a few copies of the starts. A result has about n² + 10n + 32 numbers."""
+    """Refuse more starts than there is memory to draw, or to hold the results of."""
     each = 6 * n + results * (min(n, 50) * n + 10 * n + 32)
     memory.require(8 * int(count) * each, f"starts={count:,}", "Ask for fewer.")
 

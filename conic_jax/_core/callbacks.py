@@ -29,11 +29,11 @@ class Receiver:
         _receivers[self._number] = self
 
     def _handle(self) -> np.ndarray:
-        """It is an array, since a scalar would be written into a program that captures it."""
+        """The handle as an array. A scalar would be written into a program that captures it."""
         return np.full(1, self._number, np.int32)
 
     def handle(self) -> Any:
-        """A program that is being recorded holds this callback, which keeps the object alive."""
+        """The handle for a program. One that is being recorded keeps this object alive."""
         if is_staging():
             return jax.pure_callback(self._handle, jax.ShapeDtypeStruct((1,), np.int32))
         return self._handle()

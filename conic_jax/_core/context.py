@@ -45,7 +45,7 @@ def setting(name: str) -> object:
 
 @contextlib.contextmanager
 def widened() -> Iterator[None]:
-    """With x64 on, for a caller who has it off."""
+    """Turn x64 on for the length of a call, for a caller who has it off."""
     token = _widened.set(True)
     try:
         with jax.enable_x64(True):
@@ -74,7 +74,7 @@ def callers_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
 
 @contextlib.contextmanager
 def without_checks() -> Iterator[None]:
-    """Without `debug_nans` and `debug_infs`. A solver's own state holds both, as marks."""
+    """Turn `debug_nans` and `debug_infs` off, since a solver's own state holds both as marks."""
     checks = _checks.get() or setting("debug_nans") or setting("debug_infs")
     if not checks:
         yield

@@ -20,7 +20,7 @@ NUMPY = np.ndarray, np.generic
 
 
 def library(*arrays: object) -> ModuleType:
-    """NumPy, which compiles nothing, unless one of the arrays is JAX's."""
+    """The module to compute with: NumPy, which compiles nothing, unless an array is JAX's."""
     for v in arrays:  # The first test is the quicker.
         if not isinstance(v, NUMPY) and isinstance(v, Array):
             return jnp
@@ -37,7 +37,7 @@ def complex_from(real: Numbers, imaginary: Numbers) -> Numbers:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """JAX takes over an array aligned to 64 bytes without copying it."""
+    """An empty array that is aligned to 64 bytes, so that JAX takes it over without a copy."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
     offset = -raw.__array_interface__["data"][0] % 64
@@ -81,7 +81,7 @@ def through_numpy(function: Callable[..., T], *trees: PyTree) -> T:
 
 
 def on_device(tree: T, like: PyTree = None) -> T:
-    """With JAX's arrays in the place of NumPy's, on any device that `like` is committed to."""
+    """Turn NumPy's arrays into JAX's, on any device that `like` is committed to."""
     if is_widened():  # Its caller gets NumPy's.
         return tree
     arrays, rebuild = extract(tree, lambda v: isinstance(v, NUMPY) and is_array(v))
@@ -94,7 +94,7 @@ def on_device(tree: T, like: PyTree = None) -> T:
 
 
 def beside(tree: T, inputs: PyTree) -> T:
-    """On the device that the inputs are committed to. Without one, NumPy's arrays stay so."""
+    """Move a result to the device that the inputs are committed to, if there is one."""
     return tree if committed_device(inputs) is None else on_device(tree, inputs)
 
 
@@ -113,7 +113,7 @@ def in_float64(tree: PyTree) -> PyTree:
 
 
 def in_precision(tree: T, dtype: np.dtype) -> T:
-    """What the host worked out in float64, in the dtype of the fit."""
+    """Cast what the host worked out in float64 to the dtype of the fit."""
 
     def cast(v: Any) -> Any:
         v = np.asarray(v) if isinstance(v, float | np.generic) else v
@@ -126,5 +126,5 @@ def in_precision(tree: T, dtype: np.dtype) -> T:
 
 
 def at_hand(tree: PyTree) -> PyTree:
-    """With NumPy's arrays in the place of JAX's."""
+    """Turn JAX's arrays into NumPy's."""
     return jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, tree)

@@ -20,7 +20,7 @@ Flat = Callable[..., list[Array]]
 
 @jax.tree_util.register_static
 class Path(enum.Enum):
-    """A kernel that cannot be made gives way to the plain path."""
+    """The ways to run a batch. A kernel that cannot be made gives way to the plain path."""
 
     CPU = enum.auto()
     PLAIN = enum.auto()
@@ -46,7 +46,7 @@ def forced() -> Path | None:
 
 
 def path_on(device: jax.Device | None) -> Path:
-    """That of an eager batch."""
+    """The path that an eager batch takes on this device."""
     device = device or jax.devices()[0]
     other = Path.KERNEL if "cuda" in device.client.platform_version.lower() else Path.PLAIN
     return forced() or (Path.CPU if device.platform == "cpu" else other)

@@ -1,7 +1,6 @@
 """Making pytrees, taking some leaves out of one, and putting others back in their place."""
 
 import dataclasses
-import enum
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeGuard, TypeVar, dataclass_transform
 
@@ -70,19 +69,27 @@ def extract(
     return [leaf for leaf, flag in pairs if flag], replace
 
 
-class _Mark(enum.Enum):
-    ARRAY = enum.auto()
+@dataclasses.dataclass(frozen=True)
+class _Mark:
+    """Stands for an array. A tree may hold the marks of an earlier call, at a lower `level`."""
+
+    level: int
+
+
+def _top_level(tree: PyTree) -> int:
+    return max((v.level for v in jax.tree.leaves(tree) if isinstance(v, _Mark)), default=0)
 
 
 def without_data(tree: PyTree) -> tuple[PyTree, list[Any]]:
     """The tree with a mark in the place of each leaf that `is_data`, and those leaves."""
     arrays, with_arrays = extract(tree, is_data)
-    return with_arrays([_Mark.ARRAY] * len(arrays)), arrays
+    return with_arrays([_Mark(_top_level(tree) + 1)] * len(arrays)), arrays
 
 
-def with_data(tree: PyTree, arrays: Iterable[Any]) -> PyTree:
+def with_data(tree: PyTree, arrays: Sequence[Any]) -> PyTree:
     """The inverse of `without_data`."""
-    return extract(tree, lambda leaf: leaf is _Mark.ARRAY)[1](arrays)
+    level = _top_level(tree) if arrays else None
+    return extract(tree, lambda v: isinstance(v, _Mark) and v.level == level)[1](arrays)
 
 
 def by_leaf(prefix: PyTree, tree: PyTree) -> list[Any]:

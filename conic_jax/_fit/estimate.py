@@ -19,7 +19,7 @@ from .covariance import Errors, stderr
 
 
 class Pooled(NamedTuple):
-    """Of all the rows of a shared fit together. `fitted` counts the free parameters."""
+    """The totals over all the rows of a shared fit. `fitted` counts the free parameters."""
 
     cost: Array
     points: Array
@@ -28,7 +28,10 @@ class Pooled(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Its cost is in the solver's unit. A fit that is not `sound` has no scale for its errors."""
+    """The answer of a fit, with its errors.
+
+    Its cost is in the solver's unit. A fit that is not `sound` has no scale for its errors.
+    """
 
     result: FitOutcome
     errors: Errors
@@ -43,7 +46,7 @@ class Estimate(NamedTuple):
 
 
 def variance(options: FitOptions, cost: Numbers, dof: Numbers) -> Numbers:
-    """That of one whitened point."""
+    """The variance of one whitened point: 1 if the errors are absolute, and otherwise χ²/dof."""
     xp = library(cost, dof)
     if not options.scaled:
         return xp.ones_like(cost)
@@ -53,7 +56,7 @@ def variance(options: FitOptions, cost: Numbers, dof: Numbers) -> Numbers:
 def _errors(
     found: Found, scale: Numbers, sound: Numbers, unit: Numbers, options: FitOptions
 ) -> Errors:
-    """Where the errors are absolute, the solver took one `unit` for what the user gave as 1."""
+    """Scale the inverse of JᵀJ to a covariance, by the scatter or else by the solver's `unit`."""
     xp, outcome = library(found.outcome.x, unit), found.outcome
     assert found.inverse is not None
     size = xp.sqrt(xp.where(sound, scale, 1)) if options.scaled else 1 / unit
@@ -63,7 +66,7 @@ def _errors(
 
 @in_either
 def estimate_of(found: Found, unit: Numbers, options: FitOptions) -> Estimate:
-    """Of one fit, or of rows that share nothing."""
+    """The estimate of one fit, or of rows that share nothing."""
     xp, outcome = library(found.outcome.x), found.outcome
     assert found.inverse is not None
     dof = found.points - found.inverse.rank
@@ -81,7 +84,7 @@ def estimate_of(found: Found, unit: Numbers, options: FitOptions) -> Estimate:
 
 @in_either
 def joint_estimate_of(found: JointFound, unit: Numbers, options: FitOptions) -> Estimate:
-    """The errors are scaled by the scatter of all the rows."""
+    """The estimate of a shared fit, whose errors are scaled by the scatter of all the rows."""
     xp, (rows, used, shared_rank, fitted) = library(found.used), found
     assert rows.inverse is not None
     own_dof = rows.points - rows.inverse.rank

@@ -21,7 +21,7 @@ def estimated(
     run: Options,
     order: np.ndarray | None,
 ) -> Estimate:
-    """The rows of all the tasks, taken in this `order`."""
+    """Fit the tasks, and join their rows in this `order`."""
 
     def joined(parts: list[PyTree]) -> PyTree:
         return parts[0] if order is None else concatenated(parts, order)

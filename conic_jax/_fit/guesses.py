@@ -57,7 +57,7 @@ def _in_rows(function: Callable[..., T], tree: tuple, own: tuple) -> T:
 def _guessed(
     model: ReadyModel, options: FitOptions, flags: tuple[bool, ...], inputs: _Inputs
 ) -> Array:
-    """Starts, by rows and then parameters. `flags` marks the arrays with an axis over the rows."""
+    """Guess one or more starts for each row. `flags` marks the arrays that have rows."""
     own, xp = jax.tree.unflatten(jax.tree.structure(inputs), flags), library(inputs.y)
     columns, with_columns = extract(inputs, flags)
 
@@ -95,7 +95,7 @@ _compiled = jax.jit(_guessed, static_argnums=(0, 1, 2))
 
 
 def guesses(task: Task) -> EitherArray | None:
-    """Along its first axis one or more starts, if the task leaves any parameter to its model."""
+    """The starts that a ready model guesses, along the first axis, or None if all are given."""
     start, n = task.start, task.start.shape[-1]
     if task.ready is None or (is_concrete(start) and not known(library(start).isnan(start))):
         return None

@@ -17,12 +17,12 @@ from conic_jax._inputs.arrays import known
 
 
 def _ordinary(dtype: np.dtype) -> int:
-    """Data within 2 to ± this keep their rounding above the solver's floor, which is eps⁴ in f."""
+    """The power of two within which data keep their rounding above the solver's floor."""
     return jnp.finfo(dtype).nmant * 7 // 8
 
 
 def _is_surely_ordinary(y: EitherArray, sigma: Any, batch: bool) -> bool:
-    """A test that costs a large batch one pass over its data."""
+    """Whether all the units are 1, by a test that takes one pass over the data."""
     if type(y) is not np.ndarray or library(sigma) is not np or y.size == 0:
         return False
     rows, most = y.reshape(len(y) if batch else 1, -1), 2.0 ** _ordinary(y.dtype)
@@ -35,7 +35,7 @@ def _is_surely_ordinary(y: EitherArray, sigma: Any, batch: bool) -> bool:
 
 
 def _units(y: EitherArray, weights: EitherArray, axes: tuple[int, ...]) -> EitherArray:
-    """NaN where the rounding of y is too small for its dtype."""
+    """The unit of each fit, or NaN where the rounding of y is too small for its dtype."""
     xp, limits, ordinary = library(y, weights), jnp.finfo(y.dtype), _ordinary(y.dtype)
 
     def largest(values: EitherArray) -> EitherArray:
@@ -82,7 +82,7 @@ def _with_units(task: Task) -> Task:
 
 
 def with_units(tasks: list[Task]) -> list[Task]:
-    """Rows that share parameters add their costs up, and so all get the largest unit."""
+    """Give each task its units. Rows that share parameters add their costs, so get the same."""
     tasks = list(map(_with_units, tasks))
     units = [task.points.unit for task in tasks]
     if not tasks[0].model.options.shared or all(v is None for v in units) or not tasks[0].rows:

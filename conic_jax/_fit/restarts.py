@@ -86,7 +86,7 @@ def _end_if_plain(fit: Estimate, start: Numbers) -> Numbers:
 
 
 def _from_ordinary_fit(task: Task, run: Options) -> tuple[Task, Numbers]:
-    """Distances have more local minima than residuals do: even a line has two."""
+    """Start from the fit without `sigma_x`, since distances have more local minima."""
     axes = None if task.axes is None else task.axes._replace(sigma_x=None)
     ordinary = constant(task._replace(points=task.points._replace(sigma_x=None), axes=axes))
     fit = solve(ordinary, run._replace(history=False, callback=None, progress=False))

@@ -26,7 +26,7 @@ from .sum_of_squares import of_rows, of_task
 
 
 def _agreed(tasks: Sequence[Task]) -> list[Task]:
-    """A shared parameter starts at the median of the rows', and keeps within the bounds of all."""
+    """Start each shared parameter at the rows' median, within the bounds of all of them."""
     n, options = tasks[0].start.shape[-1], tasks[0].model.options
 
     def whole(parts: PyTree) -> Numbers:
@@ -86,6 +86,7 @@ def _constrained(
 
 
 def solve(task: Task, options: Options) -> Estimate:
+    """Run the solver once, from the task's start."""
     functions, data = of_task(task)
     if isinstance(data, Members):
         memory.check_results(
@@ -102,7 +103,7 @@ def solve(task: Task, options: Options) -> Estimate:
 
 
 def confirm_all(tasks: list[Task], parts: list[Estimate]) -> None:
-    """`parts` has the estimate of each task, or one of all their rows."""
+    """Compare a traced NumPy model with itself at the answers, which `parts` hold in order."""
     if not has_numpy_trace(tasks[0].model.function) or not is_eager(parts):
         return
     ends, first = [(v.result.x, v.status) for v in parts], 0

@@ -50,7 +50,7 @@ class _CurveResiduals:
 def functions_of(
     model: FitModel, x: XData, curve: tuple[int, ...], gaps: bool
 ) -> tuple[FitFunctions, list]:
-    """For one curve of this shape, with the arrays of x."""
+    """The functions for one curve of this shape, and the arrays of x that they take."""
     (rest, inputs), options = without_data(x), model.options
     residuals = _CurveResiduals(model._replace(rho=None), curve)
     functions = FitFunctions(
@@ -68,7 +68,7 @@ def functions_of(
 
 
 def _flat(values: Numbers, lead: int, curve: tuple[int, ...], is_complex: bool) -> Numbers:
-    """With one axis over the points. In a complex fit the imaginary parts follow the real ones."""
+    """Give values one axis over the points. Imaginary parts follow the real ones."""
     xp, rows = library(values), values.shape[:lead]
     flat = values.reshape(*rows, math.prod(values.shape[lead:]))
     if not is_complex or (flat.shape[-1] < math.prod(curve) and flat.dtype.kind != "c"):
@@ -120,7 +120,7 @@ def _observed(
 def _posed(
     model: FitModel, points: Points, axes: Points | None, start: Numbers, bounds: Sides | Box | None
 ) -> tuple[FitFunctions, FitData, Observed]:
-    """Also gives the batch axes of the observed data."""
+    """The functions and data of a fit or a batch, and the batch axes of what was observed."""
     batch, dtype = axes is not None, start.dtype
     observed, own = _observed(points, axes or Points(None, None, None, None), model, batch)
     functions, inputs = functions_of(model, points.x, points.y.shape[batch:], model.options.omit)

@@ -61,7 +61,7 @@ def _augmented(J: Array, ties: Array, eps: float) -> tuple[Array, Array]:
 
 
 def _tangential(root: Array, ties: Array, eps: float) -> Array:
-    """From a root of M to one of the covariance."""
+    """Project a root of M onto the tangent space, which gives a root of the covariance."""
     normals = _of_unit_length(matmul(ties, root.T))
     projected = root - matmul(
         jnp.linalg.pinv(normals, rtol=eps**_INDEPENDENT), matmul(normals, root)
@@ -73,7 +73,7 @@ def _tangential(root: Array, ties: Array, eps: float) -> Array:
 
 @leniently
 def inverse(shared: tuple[FitProblem, Traced], data: FitData, x: Array) -> tuple[Inverse, Array]:
-    """At the answer x, with the number of points and independent ties together."""
+    """The inverse at the answer x, and the number of points and independent ties together."""
     problem, free = shared[0].given(data), movable(data.box, x)
     eps, ties = problem.function.eps, jnp.where(free, shared[1].linearised(x)[1].T, 0)
     _, terms, rows, _ = lax.stop_gradient(problem).linearised(still := lax.stop_gradient(x))

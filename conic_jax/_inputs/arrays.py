@@ -35,7 +35,7 @@ def _is_missing(item: object) -> bool:
 
 
 def _from_objects(array: np.ndarray) -> np.ndarray:
-    """Numbers if they are all numbers, such as decimals or very long integers."""
+    """Turn an array of objects into floats if all are numbers, such as decimals."""
     items = [np.nan if _is_missing(v) else v for v in array.flat]
     if all(hasattr(v, "__float__") and np.ndim(v) == 0 and not np.iscomplexobj(v) for v in items):
         return np.array(list(map(float, items))).reshape(array.shape)

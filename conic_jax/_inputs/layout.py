@@ -65,7 +65,7 @@ class Layout:
 
     @property
     def slots(self) -> list[Slot]:
-        """With x64 off, JAX narrows the arrays of a float64 result that is passed into `jit`."""
+        """The slots, narrowed as JAX narrows a float64 result that enters `jit` with x64 off."""
         if setting("enable_x64"):
             return self._slots
         return [Slot(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in self._slots]
@@ -76,7 +76,7 @@ class Layout:
 
     @property
     def dtype(self) -> np.dtype:
-        """The solver's own: the widest among the leaves, and at least float32."""
+        """The solver's dtype: the widest among the leaves, and at least float32."""
         wide = any(slot.dtype in (np.float64, np.complex128) for slot in self.slots)
         return np.dtype(np.float64 if wide else np.float32)
 

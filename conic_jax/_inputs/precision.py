@@ -99,9 +99,13 @@ def for_caller(result: T) -> T:
 
 
 def _owned(value: Any) -> Any:
-    """With arrays that the caller may write to, and that no result shares."""
+    """Copy the arrays, so that the caller may write to them and no result shares them."""
     if isinstance(value, Iterator):
         return iter(_owned(tuple(value)))
+    if type(value) is dict:  # JAX would sort the parameters, and the covariance has their order.
+        return {name: _owned(v) for name, v in value.items()}
+    if type(value) is tuple:
+        return tuple(map(_owned, value))
     return jax.tree.map(functools.partial(_in_numpy, copy=True), value)
 
 

@@ -63,7 +63,7 @@ class Table(dict):
 
 
 def column_names(value: Any) -> list[Hashable] | None:
-    """Those of a table of pandas, polars, Arrow, Astropy, xarray or NumPy. Else None."""
+    """The columns of a table of pandas, polars, Arrow, Astropy, xarray or NumPy, or else None."""
     if isinstance(value, np.ndarray):
         return list(value.dtype.names) if value.dtype.names else None
     if isinstance(value, Mapping):
@@ -82,7 +82,7 @@ def as_table(value: Any, name: str, column: Callable[[object, str], object]) -> 
 
 
 def on_pandas(function: UserCallable, like: Any) -> UserCallable:
-    """A function that needs the methods of a Series or a data frame, for the arrays of one."""
+    """Wrap a function that needs a Series or a data frame, so that it takes their arrays."""
     kind, index = type(like), like.index
 
     @functools.wraps(function)

@@ -11,7 +11,7 @@ _NUMBERS = frozenset({int, float, np.float64})
 
 
 def _quantity(value: Any) -> Any:
-    """xarray and pandas may hold a quantity inside."""
+    """The quantity that xarray or pandas may hold inside this value."""
     if hasattr(type(value), "dims"):
         return getattr(value, "data", value)
     if hasattr(type(value), "array") and hasattr(getattr(value, "dtype", None), "units"):
@@ -40,7 +40,7 @@ def _magnitude(quantity: Any) -> Any:
 
 
 def _factor(unit: Any, target: Unit) -> float | None:
-    """None unless one is a multiple of the other. With an offset, errors would convert wrongly."""
+    """The ratio of two units, or None. With an offset, errors would convert wrongly."""
     try:
         zero, one = _magnitude((np.array([0.0, 1.0]) * unit).to(target))
     except Exception:  # Each library has errors of its own.

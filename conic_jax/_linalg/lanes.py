@@ -29,7 +29,7 @@ _eye = functools.lru_cache(8)(lambda n, dtype: np.eye(n, dtype=dtype))
 
 
 def identity(like: Numbers) -> np.ndarray:
-    """The matrix for vectors like this one."""
+    """The identity matrix for vectors like this one."""
     return upright(_eye(len(like), like.dtype), like)
 
 
@@ -56,7 +56,7 @@ def diagonal(A: Numbers) -> Numbers:
 
 
 def squared_rows(A: Numbers) -> Numbers:
-    """Their squared lengths."""
+    """The squared length of each row."""
     return (
         np.einsum("ij...,ij...->i...", A, A)
         if isinstance(A, np.ndarray)

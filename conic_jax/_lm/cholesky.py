@@ -25,6 +25,7 @@ def inverse_root(gram: Numbers, Z: Numbers, damping: Numbers) -> tuple[Numbers, 
 
 
 def solve(point: SummedPoint, damping: Numbers, errors: Numbers, push: Push) -> Solution:
+    """Find a step from the Cholesky factor of the damped sums."""
     Z, rounded = inverse_root(point.sums.gram, stored(point.Z), damping)
     shares = stored(total((damping[:, None] * Z) ** 2) + rounded)
     slopes = total(point.sums.gradient[:, None] * Z)

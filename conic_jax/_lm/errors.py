@@ -33,7 +33,7 @@ def _loose(Z: Numbers, damped: Numbers) -> Numbers:
 
 
 def inverse(point: SummedPoint, free: Numbers, lost: Numbers, eps: float) -> ScaledInverse:
-    """On the parameters that are `free`, and not `lost` on a plateau.
+    """Invert JᵀJ on the parameters that are `free`, and not `lost` on a plateau.
 
     It is damped at the level of rounding. A variance that rests on the damping is no variance.
     """
@@ -55,7 +55,7 @@ def inverse(point: SummedPoint, free: Numbers, lost: Numbers, eps: float) -> Sca
 
 
 def inverse_at(end: End, free: Numbers, lost: Numbers, eps: float) -> ScaledInverse:
-    """In lanes, most fits end on a step with next to no damping, whose basis is the answer."""
+    """The inverse at the end of a descent. In lanes, the last basis mostly is one already."""
     if end.nit.ndim == 0 or end.best.sums.error_gram is not None:
         return inverse(end.best, free, lost, eps)
     known = (end.damped < eps**0.5) & (end.status == Status.SUCCESS.value)

@@ -82,7 +82,7 @@ def _held(index: Numbers, x: Numbers) -> Numbers:
 
 
 def _target(end: End, task: Descent, scales: Scales) -> Numbers:
-    """Along the valley of a runaway the cost always falls a little, which is no news."""
+    """The cost that a probe must get below. Along a runaway it always falls a little."""
     worth = library(task.points).clip(_FALL / task.points, LEVEL, RISE)
     fall = choose(scales.stationary | some(scales.faint), LEVEL, worth)
     return (1 - fall) * end.best.sums.cost - 4 * scales.noise
@@ -118,7 +118,7 @@ def descent(index: Numbers, end: End, task: Descent, scales: Scales) -> Descent:
 
 
 def _slopes_disagree(probe: End, end: End, task: Descent, scales: Scales) -> Numbers:
-    """The trapezoid rule on the gradients at both ends is exact for a quadratic cost."""
+    """Whether a given J fails the trapezoid rule, which is exact for a quadratic cost."""
     here, there = end.best, probe.best
     expected = total((here.sums.gradient + there.sums.gradient) * (there.x - here.x) / task.size)
     rise = there.sums.cost - here.sums.cost
@@ -127,6 +127,7 @@ def _slopes_disagree(probe: End, end: End, task: Descent, scales: Scales) -> Num
 
 
 def mark(index: Numbers, probe: End, end: End, task: Descent, scales: Scales) -> Numbers:
+    """What one probe has shown, as flags and a count of passes."""
     xp, at, here, there = library(end.status), _held(index, task.x), end.best, probe.best
     finite = probe.status != Status.NONFINITE_START.value
     ceiling = (1 + RISE) * here.sums.cost + 100 * scales.noise
@@ -146,14 +147,14 @@ def mark(index: Numbers, probe: End, end: End, task: Descent, scales: Scales) ->
 
 
 def _up_to_first(marks: Numbers, flags: np.int16) -> Numbers:
-    """Along the second axis."""
+    """Clear the marks that follow the first with one of these flags, along the second axis."""
     xp, size = library(marks), marks.shape[1]
     places = np.arange(size, dtype=np.int32).reshape(1, size, *[1] * (marks.ndim - 2))
     return xp.where(places <= xp.where(marks & flags, places, size).min(1, keepdims=True), marks, 0)
 
 
 def pruned(marks: Numbers) -> Numbers:
-    """Without the probes that others have made needless."""
+    """Clear the probes that others have made needless."""
     by_ladder = _up_to_first(marks.reshape(-1, RUNGS // 2, *marks.shape[1:]), ROSE | WALL)
     return _up_to_first(_flat(by_ladder)[None], FELL | WRONG)[0]
 

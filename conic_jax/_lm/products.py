@@ -23,7 +23,10 @@ def solve(
     errors: Numbers,
     push: Push,
 ) -> Solution:
-    """`product(x, v)` is JᵀJv at x. The columns, which may be estimates, are the preconditioner."""
+    """Find a step by conjugate gradients.
+
+    `product(x, v)` is JᵀJv at x. The columns, which may be estimates, are the preconditioner.
+    """
     xp, (x, _, sums) = library(damping), point
     diagonal = sums.columns + damping**2
     first = total(sums.gradient**2 / diagonal)

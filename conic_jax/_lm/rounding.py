@@ -18,7 +18,7 @@ _DEPENDENT, _TIMES_ITS_ERROR = 0.75, 100
 
 @functools.cache
 def least_cost(dtype: Numbers) -> float:
-    """A cost below this has lost terms to underflow."""
+    """The least cost that has not lost terms to underflow."""
     return 1e3 * float(np.finfo(dtype).tiny)
 
 
@@ -33,18 +33,21 @@ def rounding(end: End, descent: Descent, eps: float) -> Numbers:
 
 
 def noise(cost: Numbers, rounding: Numbers, descent: Descent, eps: float) -> Numbers:
-    """That of the cost: of its sum, and of the residuals' rounding at random against them."""
+    """The noise in the cost, from its sum and from the rounding of the residuals."""
     sqrt = library(cost).sqrt
     return 16 * eps * cost + 4 * rounding + 8 * sqrt(rounding) * sqrt(cost / descent.points)
 
 
 def holding_damping(eps: float) -> float:
-    """As a multiple of the length of a column. More would round the others' digits away."""
+    """The damping that holds a parameter, as a multiple of the length of its column.
+
+    More would round the other parameters' digits away.
+    """
     return eps**-0.25
 
 
 def least_damping(sums: Sums, eps: float) -> Numbers:
-    """As a fraction of the length of each column."""
+    """The least damping that is sound, as a fraction of the length of each column."""
     if sums.precision is None:
         return eps**_DEPENDENT
     return library(sums.cost).maximum(_TIMES_ITS_ERROR * sums.precision, eps**_DEPENDENT)

@@ -24,15 +24,17 @@ _EXCUSED = 0.3
 
 
 class Scales(NamedTuple):
-    """Attributes:
-    sizes: Of the parameters, in units of their typical size.
-    effects: How much the residuals change if each moves by that much.
-    shows: The least change in the residuals that would show.
-    exact: Whether the cost is only rounding, so that nothing can be lower.
-    stationary: Whether J promises no more than the noise in the cost.
-    faint: The free parameters that hardly change the residuals.
-    hidden: Those that the others can nearly make up for.
-    dependent: Those that matter, but not apart from the others to within the rounding of J.
+    """The measures of one end of a descent.
+
+    Attributes:
+        sizes: Of the parameters, in units of their typical size.
+        effects: How much the residuals change if each moves by that much.
+        shows: The least change in the residuals that would show.
+        exact: Whether the cost is only rounding, so that nothing can be lower.
+        stationary: Whether J promises no more than the noise in the cost.
+        faint: The free parameters that hardly change the residuals.
+        hidden: Those that the others can nearly make up for.
+        dependent: Those that matter, but that the rounding of J cannot tell from the others.
     """
 
     sizes: Numbers

@@ -59,7 +59,10 @@ class Plan(NamedTuple):
 
 
 class DescentState(NamedTuple):
-    """`quiet` counts the passes since the cost fell to its `mark`. `ratio` is the last trial's."""
+    """What a descent carries from one pass to the next.
+
+    `quiet` counts the passes since the cost fell to its `mark`. `ratio` is the last trial's.
+    """
 
     end: End
     plan: Plan
@@ -115,7 +118,7 @@ def start(descent: Descent, blank: Sums) -> DescentState:
 
 
 def restarted(state: DescentState, fresh: Numbers, descent: Descent) -> DescentState:
-    """With the `fresh` lanes at the start of their descent. A first pass reads nothing else."""
+    """Put the `fresh` lanes at the start of their descent. A first pass reads nothing else."""
     new = start(descent, state.end.best.sums).end
     names = ("following", "Z", "status", "nit")
     changes = {name: choose(fresh, getattr(new, name), getattr(state.end, name)) for name in names}
@@ -129,6 +132,7 @@ def _caution(x: Numbers, cost: Numbers, promise: Numbers, descent: Descent) -> N
 
 
 def _judged(state: DescentState, sums: Sums, descent: Descent, rules: Rules) -> _Judgement:
+    """Decide whether to accept the trial, to correct it, or to refuse it."""
     end, old, promise = state.end, state.end.best.sums, state.plan.promise
     blur = stored(rounding(end, descent, rules.eps))
     leeway = stored(noise(old.cost, blur, descent, rules.eps))
@@ -149,6 +153,7 @@ def _judged(state: DescentState, sums: Sums, descent: Descent, rules: Rules) -> 
 
 
 def _next_mu(state: DescentState, trial: _Judgement, descent: Descent, eps: float) -> Numbers:
+    """Relax the damping after a step that kept its promise, and tighten it after a refusal."""
     xp, (promise, share, _) = library(state.mu), state.plan
     tighten = xp.fmin(xp.fmax(_FELT / share, _TIGHTEN), 1e6)
     relax = first_of(_RELAX, (state.corrections > 0, _RELAX_CORRECTED), (share < 0.1, _RELAX_IDLE))
@@ -175,7 +180,7 @@ def _damping(
     descent: Descent,
     rules: Rules,
 ) -> Numbers:
-    """Its root, for a parameter that no bound holds."""
+    """The root of the damping of each parameter, before bounds hold any."""
     xp, (x, _, sums) = library(mu, base.x), best
     scale = xp.maximum(sums.columns, _caution(x, sums.cost, promise, descent))
     if rules.wide:  # Many steps meet the model. The weakest parameters must not move furthest.
@@ -209,6 +214,7 @@ def _stretch(state: DescentState, trial: _Judgement, cost: Numbers) -> Numbers:
 
 
 def _moved(x: Numbers, move: Numbers, descent: Descent) -> Numbers:
+    """x + move, which lands exactly on a bound, or on zero, that it all but reaches."""
     where, reach = library(x).where, move / (1 - _LANDING)
     vanishes = abs(x + move) < max(2 * slack(len(x), x.dtype), _REMNANT) * abs(x)
     above = where(reach > descent.upper - x, descent.upper, where(vanishes, 0, x + move))
@@ -218,7 +224,7 @@ def _moved(x: Numbers, move: Numbers, descent: Descent) -> Numbers:
 def _status(
     end: End, held: Numbers, spent: Numbers, levelled: Numbers, descent: Descent, rules: Rules
 ) -> Numbers:
-    """`spent` says that a further step would not matter."""
+    """The status after this pass. `spent` says that a further step would not matter."""
     cases = [(spent, Status.SUCCESS)]
     if rules.has_gtol:
         slopes = end.best.sums.gradient / descent.size / descent.tolerance

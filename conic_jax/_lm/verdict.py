@@ -61,47 +61,87 @@ def begin(task: Descent, blank: End) -> Inquiry:
     )
 
 
+def _sees_nothing(task: Descent, scales: Scales) -> Numbers:
+    """Whether no free parameter changes residuals that are not zero already."""
+    free = task.lower < task.upper
+    return some(free) & ~some(free & ~scales.faint) & ~scales.exact
+
+
+def _is_coarse(end: End, scales: Scales) -> Numbers:
+    """Whether the noise in the cost is as large as the rise by which a probe is judged."""
+    return scales.noise > RISE * end.best.sums.cost
+
+
+def _cancelling(end: End, task: Descent, scales: Scales) -> Numbers:
+    """The parameters whose terms are far larger than the data, and cancel to a coarse cost."""
+    height = library(end.status).maximum(task.height, end.opening)
+    suspect = some(scales.dependent) & _is_coarse(end, scales)
+    suspect &= ~scales.exact | (task.height > 0)
+    return (scales.effects > _CANCELLING * height**0.5) & suspect
+
+
+def _has_run_away(end: End, task: Descent, scales: Scales, found: Findings) -> Numbers:
+    """Whether a parameter grows without limit while the cost levels off.
+
+    Its steps then promise next to nothing, and would pass for convergence.
+    """
+    xp, x = library(end.status), end.best.x
+    unbounded = xp.where(x > 0, task.upper == np.inf, task.lower == -np.inf)
+    able = unbounded & ~scales.faint & ~scales.exact
+    grew_for_nothing = abs(x) > _GROWN * xp.maximum(abs(end.anchor), task.size)
+    falls_on = found.level & ~scales.stationary
+    far_out = found.rose_inward & (found.open | scales.dependent) & some(scales.sizes > _FAR)
+    # It may have gone so far that J sees nothing, and only the way back rises.
+    out_of_sight = _sees_nothing(task, scales) & found.open & found.rose_inward
+    grew_to_cancel = _cancelling(end, task, scales) & (scales.sizes > _GROWN)
+    return some((able & (grew_for_nothing | falls_on | far_out)) | out_of_sight | grew_to_cancel)
+
+
+def _is_in_a_valley(end: End, task: Descent, scales: Scales, found: Findings) -> Numbers:
+    """Whether parameters that J cannot tell apart are not truly redundant.
+
+    Rounding then hides the slope along their valley, and any point of it would succeed. Redundant
+    parameters make up for a short move, and if their terms cancel, for a long one too.
+    """
+    large = (scales.effects > _CANCELLING * task.height**0.5) & (task.height > 0)
+    hemmed_in = large & found.rose & _is_coarse(end, scales) & ~scales.exact
+    cancelling = _cancelling(end, task, scales) & ~scales.exact
+    return some((scales.dependent & (found.steep | hemmed_in)) | cancelling)
+
+
+def _is_on_a_plateau(end: End, task: Descent, scales: Scales, found: Findings) -> Numbers:
+    """Whether the model hardly depends on its parameters, and no probe changed the cost.
+
+    The far tail of a peak still changes it a little, but determines no parameter.
+    """
+    determined = (task.lower < task.upper) & ~scales.faint & ~scales.hidden
+    in_a_tail = some(scales.faint & (end.best.sums.columns > 0)) & ~some(determined)
+    return (_sees_nothing(task, scales) | (in_a_tail & ~scales.exact)) & ~some(found.rose)
+
+
+def _slopes_down(end: End, task: Descent, scales: Scales) -> Numbers:
+    """Whether some parameter by itself promises a fall, which no step could follow."""
+    sums = end.best.sums
+    lengths = library(end.status).maximum(scales.effects, sums.cost**0.5) / scales.sizes
+    sloping = (sums.gradient / lengths) ** 2 > STATIONARY * sums.cost + scales.noise
+    return some(sloping & ~held_by_bounds(end.best, task))
+
+
 def _cause(end: End, task: Descent, scales: Scales, marks: Numbers, found: Findings) -> Numbers:
     """Why an end from which no probe got lower is no minimum, if it is none."""
-    xp, (x, _, sums), free = library(end.status), end.best, task.lower < task.upper
-    blind = some(free) & ~some(free & ~scales.faint) & ~scales.exact
-
-    # A runaway matters by itself, and has no bound to stop it. It grew while the cost stayed level,
-    # or J promises a fall along a level ladder. Or it is so far out that only the way back rises.
-    able = xp.where(x > 0, task.upper == np.inf, task.lower == -np.inf) & ~scales.exact
-    able &= ~scales.faint
-    away = abs(x) > _GROWN * xp.maximum(abs(end.anchor), task.size)
-    away |= found.level & ~scales.stationary
-    away |= found.rose_inward & (found.open | scales.dependent) & some(scales.sizes > _FAR)
-    away = some((able & away) | (blind & found.open & found.rose_inward))
-
-    # Probes cannot tell a minimum from a valley in a cost that is this coarse.
-    coarse = scales.noise > RISE * sums.cost
-    cancelling = scales.effects > _CANCELLING * xp.sqrt(xp.maximum(task.height, end.opening))
-    cancelling &= some(scales.dependent) & coarse & (~scales.exact | (task.height > 0))
-
-    # Redundant terms that cancel can grow as far as they like. Those of a valley cannot.
-    large = scales.effects > _CANCELLING * xp.sqrt(task.height)
-    hemmed_in = scales.dependent & large & found.rose & coarse & (task.height > 0) & ~scales.exact
-    # The far tail of a peak hardly changes the model, and determines no parameter.
-    remnant = some(scales.faint & (sums.columns > 0)) & ~some(free & ~scales.faint & ~scales.hidden)
-    lengths = xp.maximum(scales.effects, xp.sqrt(sums.cost)) / scales.sizes
-    sloping = (sums.gradient / lengths) ** 2 > STATIONARY * sums.cost + scales.noise
-    sloping = some(sloping & ~held_by_bounds(end.best, task))
+    sloping = _slopes_down(end, task, scales)
+    # The cost has levelled off though J promises more. Only sound probes can overrule that.
+    unexplained = _is_coarse(end, scales) | ~scales.any_in_doubt | ~(end.decrement < np.inf)
     return first_of(
-        0 * sums.cost + NO_CAUSE,
+        0 * end.best.sums.cost + NO_CAUSE,
         (marks[0] & WRONG > 0, Cause.JAC.value),
-        (away | some(cancelling & (scales.sizes > _GROWN)), Cause.RUNAWAY.value),
-        # Parameters that are truly redundant can make up for a short move.
-        (
-            some((scales.dependent & found.steep) | hemmed_in) | (some(cancelling) & ~scales.exact),
-            Cause.VALLEY.value,
-        ),
-        ((blind | (remnant & ~scales.exact)) & ~some(found.rose), Cause.PLATEAU.value),
+        (_has_run_away(end, task, scales, found), Cause.RUNAWAY.value),
+        (_is_in_a_valley(end, task, scales, found), Cause.VALLEY.value),
+        (_is_on_a_plateau(end, task, scales, found), Cause.PLATEAU.value),
         ((end.status == Status.SUCCESS.value) | scales.stationary, NO_CAUSE),
         (sloping & ~(end.jitter < np.inf), Cause.EDGE.value),
         (sloping, Cause.KINK.value),
-        (coarse | ~scales.any_in_doubt | ~(end.decrement < np.inf), Cause.VALLEY.value),
+        (unexplained, Cause.VALLEY.value),
     )
 
 
@@ -110,7 +150,7 @@ def _next_probe(marks: Numbers) -> Numbers:
 
 
 def _advanced(inquiry: Inquiry, x: Numbers, scales: Scales, rules: Rules) -> Inquiry:
-    """To the next probe, to a new descent from x if a probe fell there, or else to the status."""
+    """Go on to the next probe, to a new descent if a probe fell, or else to the status."""
 
     def probing(inquiry: Inquiry, scales: Scales) -> Inquiry:
         index = _next_probe(inquiry.marks)
@@ -143,7 +183,7 @@ def _advanced(inquiry: Inquiry, x: Numbers, scales: Scales, rules: Rules) -> Inq
 
 
 def _with_probes(inquiry: Inquiry, end: End, scales: Scales, rules: Rules) -> Inquiry:
-    """`end` is of a probe, or of a descent that has left doubts."""
+    """Record a probe's end, or plan the probes of a descent that has left doubts."""
     xp, marks = library(end.status), inquiry.marks
 
     def marked(inquiry: Inquiry, probe: End, scales: Scales) -> Numbers:
@@ -198,7 +238,7 @@ def examined(inquiry: Inquiry, end: End, rules: Rules) -> Inquiry:
 def probed_at_once(
     inquiry: Inquiry, descend: Callable[[Descent, np.ndarray], End], rules: Rules
 ) -> Inquiry:
-    """After all the probes that are due in any of the host's lanes. It ends as it would in turn.
+    """Take all the probes that are due in the host's lanes at once, as if in turn.
 
     `descend` is told the lane that each probe belongs to.
     """

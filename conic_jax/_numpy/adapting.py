@@ -70,7 +70,9 @@ def _joined(outputs: PyTree) -> np.ndarray:
 
 
 def _agrees(counterpart: UserFunction, example: Example) -> bool:
-    """Compare with NumPy at the start and beside it, since a zero may hide a term."""
+    """Whether the trace gives NumPy's values at the start, and beside it where no zero hides a
+    term.
+    """
     start, rest = example.inside_box()
     moving, rebuild = extract(start, is_inexact)
     aside = example._replace(params=rebuild(beside(np.asarray(v)) for v in moving)).inside_box()[0]
@@ -169,7 +171,7 @@ def direct(
     form: Form | None = None,
     unit: Unit = ...,
 ) -> Direct:
-    """The function as it is. `form` and `unit` are as in `adapted`."""
+    """Wrap the function to be called as it is. `form` and `unit` are as in `adapted`."""
     if form is None or is_concrete(example[:2]):  # Stand-ins might make it raise.
         output = _on_host(function, calling, *example.inside_box())
         plain = type(output) is np.ndarray and output.dtype.kind in "fc"

@@ -31,7 +31,7 @@ def notes() -> dict[Any, Any]:
 
 
 def distrust() -> None:
-    """No NumPy function is to be traced in the rest of this call."""
+    """Trace no NumPy function in the rest of this call."""
     notes()[Disagreement] = True
 
 
@@ -40,7 +40,7 @@ def has_disagreed() -> bool:
 
 
 def on_the_host_if_need_be(call: Callable[[], T]) -> T:
-    """After a disagreement the call is made again, with no NumPy function traced."""
+    """Make the call, and after a disagreement make it again with no NumPy function traced."""
     token = _notes.set({})
     try:
         try:
@@ -74,7 +74,7 @@ def agree(ours: np.ndarray, theirs: np.ndarray, eps: float, nearby: Sequence[Any
 
 
 def members_to_compare(x: np.ndarray, failed: np.ndarray) -> list[int]:
-    """A trace goes wrong in some range of the parameters, so these have the extreme answers."""
+    """The members with the most extreme answers, where a trace is likeliest to go wrong."""
     extremes = np.unique(np.concatenate([x.argmin(axis=0), x.argmax(axis=0)]))
     chosen = extremes[:: -(-len(extremes) // _MOST_COMPARED)]
     return list(dict.fromkeys([*chosen.tolist(), int(failed.argmax())]))

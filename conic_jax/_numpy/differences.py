@@ -49,7 +49,7 @@ class _Line(NamedTuple):
     eps: float
 
     def estimate(self, step: float) -> _Slope:
-        """From a parabola through three points. At a bound or an edge they lie to one side."""
+        """The slope of a parabola through three points, which at a bound lie to one side."""
         step = min(step, max(self.up, -self.down) / 2)
         for moves in (-step, step), (step, 2 * step), (-step, -2 * step):
             if min(moves) < self.down or max(moves) > self.up:
@@ -154,7 +154,7 @@ class Differences:
 def hessian(
     function: Callable[[np.ndarray], float], x: np.ndarray, box: np.ndarray, eps: float
 ) -> np.ndarray:
-    """That of a scalar function, at the nearest point that leaves room for the differences."""
+    """The Hessian of a scalar function, at the nearest point with room for the differences."""
     (lower, upper), size = box, max(abs(function(x)), _LEAST_VALUE)
     steps = np.minimum(eps**0.25 * (abs(x) + (x == 0)), (upper - lower) / 2)
     least = size * max(_LEAST_BEND, eps**0.5)

@@ -73,7 +73,7 @@ def _is_undefined(error: Exception) -> bool:
 
 @contextlib.contextmanager
 def as_numpy_expects() -> Iterator[None]:
-    """With float64 in any calls of JAX too. A trial may overflow, and is then simply refused."""
+    """Turn x64 on and NumPy's warnings off. A trial may overflow, and is then refused."""
     with np.errstate(all="ignore"), jax.enable_x64(True):
         yield
 

@@ -68,7 +68,7 @@ def has_numpy_trace(tree: PyTree) -> bool:
 
 
 def as_written(tree: T) -> T:
-    """With each such function as it is, to be called on NumPy's arrays."""
+    """The tree with each traced NumPy function as the user wrote it, to be run by NumPy."""
     return jax.tree.map(
         lambda v: dataclasses.replace(v, is_numpy=False) if _is_function(v) else v,
         tree,
@@ -84,7 +84,7 @@ class Example(NamedTuple):
     box: Callable[[], np.ndarray | None] = lambda: None
 
     def concrete(self) -> tuple[PyTree, PyTree]:
-        """With stand-ins for what is traced."""
+        """The inputs, with stand-ins for what is traced."""
 
         def value(leaf: object) -> object:
             if isinstance(leaf, jax.core.Tracer):

@@ -24,7 +24,7 @@ class Sides(NamedTuple):
     upper: list[EitherArray]
 
     def box(self, layout: Layout, by_row: bool = False) -> Box:
-        """If it is `by_row`, a side may have an axis over members, and NumPy's arrays stay so."""
+        """The flat box. If it is `by_row`, a side may have an axis over members in front."""
         pairs = zip(self.lower, self.upper, layout.slots, strict=True)
         boxes = [rounded_box(low, high, slot.dtype) for low, high, slot in pairs]
 
@@ -36,7 +36,7 @@ class Sides(NamedTuple):
 
 
 def rounded_box(lower: EitherArray, upper: EitherArray, dtype: np.dtype) -> Box:
-    """In this dtype, and no wider. A fixed value that it cannot hold goes to the nearest."""
+    """Round a box inward to this dtype. A fixed value that it cannot hold goes to the nearest."""
     xp = library(lower, upper)
     with np.errstate(over="ignore"):
         lower, upper = (
@@ -104,7 +104,7 @@ def two_sides(bounds: Any) -> tuple[PyTree, PyTree]:
 
 
 def refuse_pairs(bounds: Any, size: int) -> None:
-    """SciPy's minimiser takes (min, max) pairs, which for two variables look like two sides."""
+    """Refuse SciPy's (min, max) pairs, which for two variables look like two sides."""
     listed = isinstance(bounds, tuple | list) or (is_array(bounds) and bounds.ndim > 0)
     if listed and len(bounds) and all(map(_is_pair, bounds)):
         tuples = any(type(item) is tuple for item in bounds) and size == 2
@@ -113,7 +113,7 @@ def refuse_pairs(bounds: Any, size: int) -> None:
 
 
 def as_sides(bounds: Any) -> Bounds:
-    """SciPy's fitters take (lower, upper), so for them a pair of pairs has one meaning."""
+    """Read a pair of pairs as (lower, upper), which is its one meaning for SciPy's fitters."""
     if type(bounds) not in (tuple, list) or len(bounds) != 2:
         return bounds
     return tuple(list(v) if type(v) is tuple and all(map(_is_scalar, v)) else v for v in bounds)

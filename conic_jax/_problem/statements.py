@@ -89,7 +89,7 @@ def has_constraints(args: tuple) -> bool:
 
 
 def trace_constraints(x: Array, layout: Layout, args: tuple) -> Constraints:
-    """They take the inputs that the objective does."""
+    """Trace the constraints, on the same inputs as the objective."""
     inputs, with_inputs = extract((args, layout))
 
     def rows(x: Array, *arrays: Array) -> Rows:

@@ -120,7 +120,7 @@ def trace(
 
 
 def placed_once(constant: Any) -> Any:
-    """A NumPy constant moves to the device once, and not at each call."""
+    """Move a NumPy constant to the device now, so that no later call has to."""
     if isinstance(constant, Array) or not jax.sharding.get_abstract_mesh().empty:
         return constant
     with jax.ensure_compile_time_eval():  # On a CPU it could share the user's memory.

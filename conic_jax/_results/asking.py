@@ -52,7 +52,7 @@ def _is_own_x(at: XData, points: Points, lead: int) -> bool:
 
 
 def _check_one_sigma(points: Points, correlated: bool, lead: int) -> None:
-    """A new point has the fit's sigma only if all of its points have the same."""
+    """Refuse to guess a new point's sigma, unless all the fit's points have the same."""
     sigma = points.sigma
     if sigma is None or np.prod(sigma.shape[lead:]) == 1:
         return

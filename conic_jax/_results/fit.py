@@ -95,7 +95,7 @@ class Fit(Generic[X]):
 
     @property
     def _points(self) -> Points:
-        """Those of one fit, or of a batch whose rows are equally long."""
+        """The points of one fit, or of a batch whose rows are equally long."""
         return self._data.single() if isinstance(self._data, RaggedPoints) else self._data
 
     @property
@@ -104,11 +104,11 @@ class Fit(Generic[X]):
 
     @property
     def _status(self) -> Array:
-        """The host's results stay in NumPy's arrays until the user asks for them."""
+        """The status as it is stored, which may be one of NumPy's arrays."""
         return self._estimate.status
 
     def _if_fitted(self, tree: R, spared: tuple[int, ...] = ()) -> R:
-        """With NaN for each row that was never fitted, but in the `spared` columns."""
+        """Put NaN in each row that was never fitted, except in the `spared` columns."""
         xp = library(status := unless_placed(self._status))
         never = functools.reduce(xp.logical_or, (status == v.value for v in _NEVER_FITTED))
         if is_concrete(never) and not never.any():
@@ -127,7 +127,7 @@ class Fit(Generic[X]):
 
     @property
     def _values_and_errors(self) -> tuple[Array, Array]:
-        """Of the flat parameters. Every row has those that are shared."""
+        """The flat parameters and their errors. Every row has those that are shared."""
         return self._if_fitted((self._result.x, self._estimate.stderr), self._saved.options.shared)
 
     def _shown(self, flat: Array) -> X:
@@ -190,7 +190,7 @@ class Fit(Generic[X]):
         return None if sides is None else self._shown(sides)
 
     def _lead(self, x: XData = None) -> Lead:
-        """The host leads what follows one fit, unless a transformation is watching."""
+        """The host runs the work that follows one eager fit. JAX runs it for any other."""
         return Lead.HOST if self._status.ndim == 0 and is_eager((self, x)) else Lead.JAX
 
     def _model(self, x: XData = None, lead: Lead | None = None) -> FitModel:
@@ -366,7 +366,7 @@ class Fit(Generic[X]):
 
     @leniently
     def _jointly(self, job: Job[R], request: Request) -> R:
-        """`inference.on_profiles`, for all the rows of a shared fit."""
+        """Run a job on the profiles of all the rows of a shared fit."""
         if self._status.ndim == 0:
             raise ValueError(fit_profiles.NEEDS_ALL_ROWS)
         fit = self._reshaped((self._status.size,), self._status.ndim)

@@ -18,7 +18,7 @@ _STRONG, _MOST_PAIRS = 0.9, 10
 
 
 class _Facts(NamedTuple):
-    """Each has one row a fit and one column a parameter."""
+    """What a report says of the parameters, with a row for each fit and a column for each."""
 
     values: np.ndarray
     stderr: np.ndarray
@@ -124,7 +124,7 @@ def _many(fit: Estimate, chisqr: Array, unit: Array, options: FitOptions) -> lis
 def describe(
     fit: Estimate, chisqr: Array, unit: Any, points: Points | None, options: FitOptions
 ) -> str:
-    """A batch needs no `points`."""
+    """The report of one fit, or the summary of a batch, which needs no `points`."""
     lines = (
         _many(fit, chisqr, unit, options) if points is None else _one(fit, chisqr, points, options)
     )

@@ -42,7 +42,7 @@ def over_rows(function: Callable[[Estimate, Points], R], fits: Estimate, points:
 def joined(
     found: list[PyTree], groups: Sequence[tuple[np.ndarray, Points, np.ndarray]], by_point: bool
 ) -> PyTree:
-    """From what was found for each of `by_group`, the same for all rows in their order."""
+    """Put what was found for each group of `by_group` back in the order of the rows."""
     places, _, lengths = zip(*groups, strict=True)
     order = np.argsort(np.concatenate(places))
 
@@ -80,7 +80,7 @@ def picked(tree: PyTree, index: np.ndarray | int) -> PyTree:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Setting:
-    """It compares by identity. It holds the `groups` unless they are leaves."""
+    """The static part of `RaggedPoints`, which holds the `groups` unless they are leaves."""
 
     grouping: Grouping
     groups: Sequence[Points] | None
@@ -134,7 +134,7 @@ class RaggedPoints:
                 yield places, picked(points, np.searchsorted(own, chosen)), grouping.lengths[chosen]
 
     def single(self) -> Points:
-        """Those of one row, without their padding."""
+        """The points of one row, without their padding."""
         ((_, points, (length,)),) = self.by_group()
         points, x_axes = picked(points, 0), self.setting.grouping.x_axes
 

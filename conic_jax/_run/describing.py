@@ -27,7 +27,10 @@ def message(status: Numbers, cause: Array | None) -> str | np.ndarray:
 def describe_one(
     result: Any, layout: Layout, leaves: list[Array], values: dict[str, Array], counts: tuple
 ) -> str:
-    """`values` names the least value and the free gradient. `counts` are nit, steps and nfev."""
+    """The text of one solve.
+
+    `values` names the least value and the free gradient. `counts` are nit, steps and nfev.
+    """
     with np.printoptions(threshold=10, edgeitems=3):
         x = str(layout.assemble([_Shown(np.asarray(v)) for v in leaves], others=False))
     (f_name, f), (g_name, g) = values.items()

@@ -47,7 +47,7 @@ class Listener(Receiver):
         self._cancelled = True
 
     def show_trial(self, x: PyTree, info: StepInfo, done: bool) -> bool:
-        """Whether to stop."""
+        """Call the callback and move the bar, and say whether to stop."""
         stop = self._cancelled
         if self._callback is not None and not stop:
             try:
@@ -90,7 +90,7 @@ def listening(callback: Callback | None, progress: bool) -> Iterator[tuple[Any, 
 
 
 def wait(listener: Listener | None, result: Finished) -> Finished:
-    """JAX returns before the work is done, which would put the caller ahead of its callbacks."""
+    """Wait for a watched solve, since JAX would return before its callbacks have run."""
     if listener is None:
         return result
     try:

@@ -45,7 +45,7 @@ def meets_gtol(state: State) -> Array | bool:
 
 
 def least_floor(dtype: DTypeLike) -> float:
-    """An f below this has lost terms to underflow."""
+    """The least f that has not lost terms to underflow."""
     return 1e3 * float(jnp.finfo(dtype).tiny)
 
 

@@ -55,7 +55,7 @@ def sigmas(fit: Estimate, options: FitOptions, level: float) -> Numbers:
 def _posed(
     model: FitModel, p: Numbers, box: Box | None, points: Points
 ) -> tuple[Engine, FitData, bool]:
-    """If the host may lead, as the last says, the engine's problem has its data."""
+    """The engine and data of a fit, and whether the host may lead. If so, they are joined."""
     functions, data = posed(model, points, p, box)
     problem, by_host = single.led(functions, data)
     if by_host and isinstance(problem.function, Traced):
@@ -67,7 +67,7 @@ def _posed(
 def check_unchanged(
     saved: Snapshot, p: Numbers, box: Box | None, cost: Numbers, points: Points
 ) -> None:
-    """A copy of a model cannot hold all that it may read, such as a file or a library's state."""
+    """Raise if the model no longer gives its χ², as after a file that it reads has changed."""
     with jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext():
         model = saved.adapted(p, points.x, np.size(points.y), Lead.HOST, box)
         engine, data, by_host = _posed(model, p, box, points)
@@ -98,7 +98,7 @@ def linearised(model: FitModel, fit: Estimate, points: Points) -> tuple[np.ndarr
 def _likelihood(
     landscape: Landscape, fit: Estimate, unit: Numbers, options: FitOptions, request: Request
 ) -> Likelihood:
-    """The rows of a shared fit all have the same pooled numbers."""
+    """The likelihood of a fit. The rows of a shared one all have the same pooled numbers."""
     xp, (x, box) = library(fit.dof), (fit.result.x, fit.result.box)
     cost, dof = (
         (fit.result.fun, fit.dof) if fit.pooled is None else (fit.pooled.cost, fit.pooled.dof)
@@ -147,7 +147,7 @@ def on_joint_profiles(
     groups: Sequence[tuple[np.ndarray, Points, FitModel]],
     fit: Estimate,
 ) -> T:
-    """For a shared fit. Each group of equally long rows comes with its places among all."""
+    """Run a job on the profiles of a shared fit. Each group of rows comes with its places."""
     assert fit.pooled is not None
     fit = at_hand(fit) if is_concrete(fit) else fit
     options, dtype, parts = groups[0][2].options, fit.result.x.dtype, []

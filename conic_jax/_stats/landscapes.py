@@ -33,7 +33,7 @@ _POINTS = 100.0
 
 
 def _is_solved(inquiry: Inquiry) -> Numbers:
-    """A profile needs only the least value, which a parameter that runs away still approaches."""
+    """Whether the least value was found, which a parameter that runs away still approaches."""
     levelled = (inquiry.cause == Cause.RUNAWAY.value) | (inquiry.cause == Cause.PLATEAU.value)
     return (inquiry.status == Status.SUCCESS.value) | (
         (inquiry.status == Status.STALLED.value) & levelled
@@ -47,7 +47,7 @@ def _held(inquiry: Inquiry, f: Numbers) -> Held:
 
 @record
 class OfFit:
-    """The engine's problem has its data."""
+    """The landscape of one fit, whose engine's problem has its data."""
 
     engine: Engine
     task: Descent
@@ -65,7 +65,7 @@ class OfFit:
 
 @record
 class OfSharedFit:
-    """Its x has a row for each fit. Only those that are `used` count."""
+    """The landscape of a shared fit. Its x has rows, of which only the `used` ones count."""
 
     rows: Shared
     used: Numbers
@@ -92,7 +92,10 @@ class OfSharedFit:
 
 @record
 class OfLikelihood:
-    """Twice its rise above `least` stands in for the rise in χ², and its Hessian for JᵀJ."""
+    """The landscape of a negative log likelihood.
+
+    For the engine, twice its rise above `least` is a rise in χ², and its Hessian is JᵀJ.
+    """
 
     objective: Any
     least: Numbers
@@ -106,7 +109,7 @@ class OfLikelihood:
         return self.objective.value(x)
 
     def _sums(self, descent: Descent, state: DescentState) -> Sums:
-        """Where the Hessian has negative eigenvalues their signs are flipped."""
+        """The engine's sums, with the signs of any negative curvatures flipped."""
         x, Z, size = state.end.following, state.end.Z, descent.size
         xp, (_, f, g, *_) = library(x), self.objective(x)
         g = xp.where(xp.isnan(g) & (descent.lower == descent.upper), 0, g)

@@ -20,6 +20,9 @@ _MOST_SOLVES = 150
 _NEAR = 1e-3
 # Steps grow slowly up to so many first guesses out, lest they pass over a lower minimum.
 _SLOWLY, _NEARBY, _QUICKLY = 1.4, 8.0, 4.0
+# A side is open if its profile is flat for so many first guesses, or if it rises so slowly that
+# its end lies e to the second power times as far.
+_FLAT_FOR, _LEVEL = 50, 30
 # A fall in the negative log likelihood that counts as a lower minimum.
 _LOWER = 1e-3
 
@@ -122,7 +125,15 @@ class IntervalEnd(NamedTuple):
 
 
 class _Bracket(NamedTuple):
-    """The end lies beyond `inner` and before `outer`. A step is at most `reach` long."""
+    """The search for one end. Distances are from the minimum, along the held parameter.
+
+    Attributes:
+        t: The distance to try next.
+        inner, outer: The farthest point known to be inside, and the least distance outside.
+        path: How the other parameters move with the held one.
+        reach: The longest step beyond `inner`. It shrinks where solves fail.
+        rechecked: Whether `outer` has been solved for a second time.
+    """
 
     t: Numbers
     inner: ProfilePoint
@@ -135,88 +146,152 @@ class _Bracket(NamedTuple):
     end: IntervalEnd
 
 
-def _end(likelihood: Likelihood, label: Numbers, sign: Numbers) -> IntervalEnd:
-    """Newton's method on √(2·rise), which is straight for a normal likelihood, in a bracket."""
-    xp, (landscape, x, box, errors, f, unit, z) = library(sign), likelihood
-    at, eps, target = likelihood.labels == label, landscape.eps, z * z / 2
-    own = functools.partial(_own, at)
-    centre, bound = own(x), xp.where(sign > 0, own(box.upper), own(box.lower))
-    room, guess, noise = abs(bound - centre), z * own(stderr(errors)), eps * abs(f) / unit
-    guess = xp.where(guess < np.inf, guess, xp.maximum(abs(centre), 1))
+class _Side(NamedTuple):
+    """One side of one parameter's profile.
 
-    def place(t: Numbers) -> Numbers:
-        return xp.where(t >= room, bound, centre + sign * t)
+    Attributes:
+        at: Marks the parameter in x.
+        bound: Its bound on this side.
+        guess: The distance at which its standard error puts the end.
+        noise: The rounding of the rise.
+    """
 
-    def advance(search: _Bracket) -> _Bracket:
-        t, inner, outer, path, reach = search[:5]
-        state = likelihood.held(
-            at, xp.where(at, place(t), box.project(inner.x + (t - inner.t) * path))
-        )
-        solved, slope = state.solved, sign * own(state.g) / unit
-        point = ProfilePoint(t, state.x, (state.f - f) / unit, solved)
-        # A solve that failed can show a point to be inside, but not to be outside.
-        inside = point.rise < target
-        known, root = solved | inside, xp.sqrt(2 * xp.maximum(point.rise, 0))
-        newton = t + (z - root) * root * divide(1.0, slope, np.nan)
-        crossed = solved & (abs(root - z) <= xp.maximum(_NEAR * z, 4 * noise / z))
-        crossed &= abs(newton - t) <= xp.maximum(10 * _NEAR, 8 * noise) * t
-        # Level: at this rate the end lies more than e³⁰ times as far.
-        level = 30 * (point.rise - inner.rise) < (target - point.rise) * xp.log(t / inner.t)
-        flat = solved & (abs(point.rise) <= _NEAR**2 + 100 * noise)
-        endless = inside & xp.where(flat, t > 50 * guess, level & (t > eps**-0.4 * guess))
+    likelihood: Likelihood
+    at: Numbers
+    sign: Numbers
+    centre: Numbers
+    bound: Numbers
+    guess: Numbers
+    noise: Numbers
 
-        path = xp.where(known & (t > inner.t), (point.x - inner.x) / (t - inner.t), path)
-        # The path may have led another parameter out of its domain, so try once more without it.
-        left_domain = ~xp.isfinite(state.f) & ((search.path != 0) & ~at).any()
-        path = xp.where(left_domain, 0, path)
-        reach = xp.where(known, 2 * reach, xp.where(left_domain, reach, (t - inner.t) / 4))
-        inner, outer = choose(inside, point, inner), xp.where(solved & ~inside, t, outer)
-        farthest = xp.where(t < _NEARBY * guess, _SLOWLY, _QUICKLY) * t
+    @classmethod
+    def of(cls, likelihood: Likelihood, label: Numbers, sign: Numbers) -> "_Side":
+        xp, at = library(sign), likelihood.labels == label
+        centre = _own(at, likelihood.x)
+        bound = _own(at, xp.where(sign > 0, likelihood.box.upper, likelihood.box.lower))
+        guess = likelihood.sigmas * _own(at, stderr(likelihood.errors))
+        guess = xp.where(guess < np.inf, guess, xp.maximum(abs(centre), 1))
+        noise = likelihood.landscape.eps * abs(likelihood.f) / likelihood.unit
+        return cls(likelihood, at, sign, centre, bound, guess, noise)
+
+    @property
+    def room(self) -> Numbers:
+        return abs(self.bound - self.centre)
+
+    def value_at(self, t: Numbers) -> Numbers:
+        return library(self.sign).where(t >= self.room, self.bound, self.centre + self.sign * t)
+
+    def has_crossed(self, t: Numbers, root: Numbers, newton: Numbers) -> Numbers:
+        """Whether Newton's next step can be taken unchecked.
+
+        The step must be short too, or a profile that is nearly level would end anywhere.
+        """
+        xp, z = library(t), self.likelihood.sigmas
+        near = abs(root - z) <= xp.maximum(_NEAR * z, 4 * self.noise / z)
+        return near & (abs(newton - t) <= xp.maximum(10 * _NEAR, 8 * self.noise) * t)
+
+    def is_endless(self, inner: ProfilePoint, point: ProfilePoint) -> Numbers:
+        """Whether the side is open. Without this rule the search would go on until overflow."""
+        xp, t, target = library(point.t), point.t, self.likelihood.sigmas**2 / 2
+        flat = point.solved & (abs(point.rise) <= _NEAR**2 + 100 * self.noise)
+        level = _LEVEL * (point.rise - inner.rise) < (target - point.rise) * xp.log(t / inner.t)
+        far = t > self.likelihood.landscape.eps**-0.4 * self.guess
+        return xp.where(flat, t > _FLAT_FOR * self.guess, level & far)
+
+    def next_distance(
+        self, t: Numbers, root: Numbers, newton: Numbers, inner: Numbers, outer: Numbers
+    ) -> Numbers:
+        """Newton's step if it can be trusted, and otherwise a step out or into the bracket."""
+        xp, z = library(t), self.likelihood.sigmas
+        farthest = xp.where(t < _NEARBY * self.guess, _SLOWLY, _QUICKLY) * t
         ahead = xp.where(root < z / 2, farthest, xp.fmin(newton, farthest))
-        trusted = (newton > inner.t) & (newton < outer) & (root < 4 * z)
-        between = inner.t + (outer - inner.t) * xp.where(root < 4 * z, 0.5, 0.25)
-        following = xp.where(outer < np.inf, xp.where(trusted, newton, between), ahead)
-        following = xp.fmin(xp.where(known, following, t), inner.t + reach)
+        # Far above the target the profile may be a wall, from which Newton's steps would creep.
+        moderate = root < 4 * z
+        between = inner + (outer - inner) * xp.where(moderate, 0.5, 0.25)
+        trusted = (newton > inner) & (newton < outer) & moderate
+        return xp.where(outer < np.inf, xp.where(trusted, newton, between), ahead)
 
-        fine = xp.maximum(
-            _NEAR**2 * xp.where(inner.t > 0, inner.t, eps * guess), 4 * eps * abs(centre)
-        )
-        # A bracket that closes on no crossing may rest on a solve that found a poor local minimum.
-        closed, at_edge = outer - inner.t <= fine, reach <= fine
-        again = closed & ~search.rechecked
-        # Beyond a wall f is not finite. If the profile is level up to it, that is overflow.
-        overflow = (inner.t > 0) & (abs(search.end.slope) * inner.t < 1e-6 * unit)
-        edge = xp.where(overflow, np.inf, inner.t)
-        cases = (
-            (crossed, newton),
-            (inside & (t >= room) | endless, np.inf),
-            (closed & search.rechecked | at_edge & (outer - inner.t <= _NEAR * inner.t), inner.t),
-            (at_edge, xp.where(xp.isfinite(state.f) | ~inner.solved, np.nan, edge)),
-        )
-        end = first_of(xp.full_like(t, np.nan), *cases)
-        done = first_of(search.solves + 1 >= _MOST_SOLVES, *((flag, flag) for flag, _ in cases))
-        slope = xp.where(done & ~crossed, 0, xp.where(known, own(state.g), search.end.slope))
-        lowest = choose(point.rise < search.end.lowest.rise, point, search.end.lowest)
-        return _Bracket(
-            xp.minimum(xp.where(again, outer, following), room),
-            inner,
-            xp.where(again, np.inf, outer),
-            path,
-            reach,
-            search.rechecked | again,
-            search.solves + 1,
-            done,
-            IntervalEnd(place(end), point.x, slope, lowest),
-        )
+    def resolution(self, inner: Numbers) -> Numbers:
+        """The least step beyond this distance that is worth a solve."""
+        xp, eps = library(inner), self.likelihood.landscape.eps
+        fine = _NEAR**2 * xp.where(inner > 0, inner, eps * self.guess)
+        return xp.maximum(fine, 4 * eps * abs(self.centre))
 
-    zero, never, first = xp.zeros_like(f), xp.full_like(f, np.inf), xp.minimum(guess, room)
-    origin = ProfilePoint(zero, x, zero, xp.ones((), bool))
-    path = sign * likelihood.path(at)
-    usable = xp.isfinite(f)
-    end = IntervalEnd(xp.where(usable, centre, np.nan), x, zero, origin)
-    flags = xp.zeros((), bool), np.int32(0), ~(usable & (first > 0))
-    start = _Bracket(first, origin, never, path, never, *flags, end)
-    return loop(lambda search: ~search.done, advance, start).end
+
+def _narrowed(side: _Side, old: _Bracket) -> _Bracket:
+    """Solve at the next distance, and narrow the bracket or end the search."""
+    xp, likelihood, t, z = library(side.sign), side.likelihood, old.t, side.likelihood.sigmas
+    start = likelihood.box.project(old.inner.x + (t - old.inner.t) * old.path)
+    held = likelihood.held(side.at, xp.where(side.at, side.value_at(t), start))
+    point = ProfilePoint(t, held.x, (held.f - likelihood.f) / likelihood.unit, held.solved)
+    slope, root = _own(side.at, held.g), xp.sqrt(2 * xp.maximum(point.rise, 0))
+    newton = t + (z - root) * root * divide(1.0, side.sign * slope / likelihood.unit, np.nan)
+
+    # A solve that failed can show a point to be inside, but not to be outside.
+    inside = point.rise < z * z / 2
+    known = held.solved | inside
+    inner, outer = choose(inside, point, old.inner), xp.where(known & ~inside, t, old.outer)
+    step = t - old.inner.t
+    path = xp.where(known & (step > 0), (point.x - old.inner.x) / step, old.path)
+    # The path may have led another parameter out of its domain, so try once more without it.
+    left_domain = ~xp.isfinite(held.f) & ((old.path != 0) & ~side.at).any()
+    reach = first_of(step / 4, (known, 2 * old.reach), (left_domain, old.reach))
+    following = xp.where(known, side.next_distance(t, root, newton, inner.t, outer), t)
+
+    crossed = held.solved & side.has_crossed(t, root, newton)
+    is_open = inside & ((t >= side.room) | side.is_endless(old.inner, point))
+    closed, at_edge = (v <= side.resolution(inner.t) for v in (outer - inner.t, reach))
+    # A bracket that closes on no crossing may rest on a poor local minimum. If it closes again
+    # after a new solve there, the profile jumps.
+    again = closed & ~old.rechecked
+    at_jump = (closed & old.rechecked) | (at_edge & (outer - inner.t <= _NEAR * inner.t))
+    # Beyond the edge of the domain f is not finite. If it is level up to there, that is overflow.
+    overflow = (inner.t > 0) & (abs(old.end.slope) * inner.t < _NEAR**2 * likelihood.unit)
+    unexplained = xp.isfinite(held.f) | ~inner.solved
+    cases = (
+        (crossed, newton),
+        (is_open, np.inf),
+        (at_jump, inner.t),
+        (at_edge, xp.where(unexplained, np.nan, xp.where(overflow, np.inf, inner.t))),
+    )
+    done = (old.solves + 1 >= _MOST_SOLVES) | crossed | is_open | at_jump | at_edge
+    end = IntervalEnd(
+        value=side.value_at(first_of(xp.full_like(t, np.nan), *cases)),
+        point=point.x,
+        slope=xp.where(done & ~crossed, 0, xp.where(known, slope, old.end.slope)),
+        lowest=choose(point.rise < old.end.lowest.rise, point, old.end.lowest),
+    )
+    return _Bracket(
+        t=xp.minimum(xp.where(again, outer, xp.fmin(following, inner.t + reach)), side.room),
+        inner=inner,
+        outer=xp.where(again, np.inf, outer),
+        path=xp.where(left_domain, 0, path),
+        reach=reach,
+        rechecked=old.rechecked | again,
+        solves=old.solves + 1,
+        done=done,
+        end=end,
+    )
+
+
+def _end(likelihood: Likelihood, label: Numbers, sign: Numbers) -> IntervalEnd:
+    """Find one end by Newton's method on √(2·rise), which is straight for a normal likelihood."""
+    xp, side = library(sign), _Side.of(likelihood, label, sign)
+    zero, never = xp.zeros_like(likelihood.f), xp.full_like(likelihood.f, np.inf)
+    origin = ProfilePoint(zero, likelihood.x, zero, xp.ones((), bool))
+    first, usable = xp.minimum(side.guess, side.room), xp.isfinite(likelihood.f)
+    start = _Bracket(
+        t=first,
+        inner=origin,
+        outer=never,
+        path=sign * likelihood.path(side.at),
+        reach=never,
+        rechecked=xp.zeros((), bool),
+        solves=np.int32(0),
+        done=~(usable & (first > 0)),
+        end=IntervalEnd(xp.where(usable, side.centre, np.nan), likelihood.x, zero, origin),
+    )
+    return loop(lambda bracket: ~bracket.done, functools.partial(_narrowed, side), start).end
 
 
 class IntervalEnds(NamedTuple):

@@ -105,7 +105,7 @@ def _band(
 def band(
     fit: Estimate, x: XData, model: FitModel, level: float, noise: Noise | None
 ) -> tuple[Numbers, Numbers]:
-    """With `noise` it is the band of a new measurement."""
+    """The confidence band at x, or with `noise` the band of a new measurement."""
     return _band(*_curve(fit, x, model, slopes=True), fit, model.options, Request(level, ()), noise)
 
 

@@ -36,7 +36,7 @@ def student(level: float, dof: Numbers) -> Numbers:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _student(level: float, dof: Array) -> Array:
-    """JAX has no such function."""
+    """Student's quantile in JAX, which has no such function."""
     z, v = normal(level), 1 / jnp.maximum(dof, 1)
     # Fisher's series (Abramowitz and Stegun, 26.7.5).
     terms = (

@@ -14,7 +14,7 @@ from conic_jax._problem.box import movable
 
 @in_either
 def r_squared(y: Array, residuals: Array) -> Array:
-    """Unweighted, over the points that are present."""
+    """R², unweighted, over the points that are present."""
     xp = library(y, residuals)
     present = ~xp.isnan(y)
     mean = xp.sum(xp.where(present, y, 0)) / count(present).astype(y.dtype)
@@ -32,7 +32,7 @@ class Criteria(NamedTuple):
 
 @in_either
 def criteria(fit: Estimate, points: Points, options: FitOptions) -> Criteria:
-    """Each is −2 log L, less a constant, plus its price for the parameters."""
+    """AIC and BIC. Each is −2 log L, less a constant, plus its price for the parameters."""
     xp, unit = library(fit.dof, points.y), points.unit
     if fit.pooled is None:
         cost, size = fit.result.fun, count(~xp.isnan(points.y)) * (1 + options.is_complex)

@@ -31,7 +31,7 @@ _STEEP = frozenset({"exp", "exp2", "cosh", "sinh"})
 
 
 class _Tangent(NamedTuple):
-    """It is `value` times `factor`, which gathers the factors from a steep one on."""
+    """A tangent, as `value` times a `factor` that gathers the factors from a steep one on."""
 
     value: Array
     is_product: bool

@@ -33,7 +33,7 @@ _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 
 
 class _Shadowed(NamedTuple):
-    """The shadow is traced only if it is asked for."""
+    """An integer, and a function that traces its floating-point shadow if that is asked for."""
 
     whole: Array
     shadow: Callable[[], Array]

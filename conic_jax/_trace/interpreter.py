@@ -39,7 +39,7 @@ def unrolled(
 
 
 def live_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """Those that lead to an output or have an effect."""
+    """The equations that lead to an output or have an effect."""
     needed, eqns = {v for v in jaxpr.outvars if isinstance(v, Var)}, []
     for eqn in reversed(jaxpr.eqns):
         if eqn.effects or not needed.isdisjoint(eqn.outvars):

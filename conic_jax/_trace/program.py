@@ -46,7 +46,7 @@ class _Same:
 
 
 def _changes_with_x64(eqn: Any) -> bool:
-    """Random numbers of 64 bits are other numbers, and a callback's thread has x64 off."""
+    """Whether x64 changes what this does, as it does to random numbers and to callbacks."""
     if eqn.primitive.name in ("pure_callback", "io_callback"):
         return any(v.aval.dtype.itemsize > 4 for v in (*eqn.invars, *eqn.outvars))
     return eqn.primitive.name == "random_bits" and eqn.params["bit_width"] == 64
@@ -86,7 +86,7 @@ class _Reader:
         return *lines, tuple(map(use, jaxpr.outvars))
 
     def callback(self, function: types.FunctionType) -> Hashable:
-        """Each trace makes its callbacks anew, so they compare by their code and variables."""
+        """A key for a callback, by its code and variables, since each trace makes it anew."""
         cells, code = function.__closure__ or (), function.__code__
         if is_library(code.co_filename):
             wraps = code.co_name == CALLBACK_WRAPPER
@@ -202,7 +202,7 @@ class Program:
         return all(axis is None for axis in self.operands[self.x_at].aval.sharding.spec)
 
     def _derivative_key(self, reader: _Reader) -> Hashable:
-        """Custom rules show what they compute once they are applied, in x or in any argument."""
+        """A key for custom rules, which show what they compute only once they are applied."""
         avals = [var.aval for var in self.operands]
         real = tuple(i for i, v in enumerate(avals) if jnp.issubdtype(v.dtype, jnp.inexact))
 

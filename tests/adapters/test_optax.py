@@ -8,9 +8,10 @@ from conic_jax.adapters.optax import conic
 
 from ..support.helpers import START, log_loss, rosenbrock
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 
+@pytest.mark.float64
 def test_takes_the_place_of_lbfgs():
     def fun(params):
         return rosenbrock(params["w"])
@@ -48,6 +49,7 @@ def test_follows_new_arguments_and_moved_parameters():
         np.testing.assert_allclose(params, np.log(p))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["closure", "keyword"])
 def test_a_solve_that_has_ended_follows_a_change_that_leaves_its_value(through):
     pull = [0.0]

@@ -9,10 +9,11 @@ from conic_jax.adapters.optimistix import ConicTrustRegion
 from ..support.helpers import START, log_loss, rosenbrock
 from ..support.user_fits import FITS, line, line_minimiser
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 SOLVER = ConicTrustRegion(rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_pytree_with_aux_and_tolerances():
     def fun(y, args):
         return rosenbrock(y["w"]), 2 * y["w"]
@@ -25,6 +26,7 @@ def test_pytree_with_aux_and_tolerances():
     assert loose.stats["num_steps"] < tight.stats["num_steps"]
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("adjoint", [optx.ImplicitAdjoint(), optx.RecursiveCheckpointAdjoint()])
 @pytest.mark.slow
 def test_vmap_of_grad(adjoint):
@@ -34,6 +36,7 @@ def test_vmap_of_grad(adjoint):
     np.testing.assert_allclose(jax.vmap(jax.grad(solve))(jnp.array([2.0, 4.0])), [0.5, 0.25])
 
 
+@pytest.mark.slow
 def test_failures_are_reported():
     def solve(p):
         return optx.minimise(lambda y, p: p * y, SOLVER, jnp.array(1.0), jnp.array(p), throw=False)
@@ -42,6 +45,7 @@ def test_failures_are_reported():
     assert solve(1.0).result == optx.RESULTS.nonlinear_divergence
 
 
+@pytest.mark.slow
 def test_a_wrapper_sees_the_last_point_and_its_aux():
     def fun(y, args):
         return jnp.sum((y - 3) ** 2), y + 1
@@ -51,6 +55,8 @@ def test_a_wrapper_sees_the_last_point_and_its_aux():
         np.testing.assert_allclose([best.value, best.aux], [[3, 3], [4, 4]])
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_tolerances_do_not_end_a_solve_in_a_valley():
     t, y = FITS["unix_time"].data(np.random.default_rng(0))
     solution = optx.minimise(lambda b, _: line(b, t, y), ConicTrustRegion(1e-4, 1e-4), jnp.zeros(2))

@@ -94,6 +94,7 @@ def test_jax_objective_gets_autodiff():
     assert result.x == pytest.approx([2, 3]) and result.nfev < result.njev + 8
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     "term",
     [
@@ -149,6 +150,7 @@ def test_basinhopping_compiles_once(caplog):
     assert result.x[0] == pytest.approx(-0.1951, abs=1e-3) and not caplog.records
 
 
+@pytest.mark.slow
 def test_constraints_in_plain_python_match_slsqp():
     constraints = [
         {"type": "eq", "fun": lambda x, c: math.hypot(*x) ** 2 - c, "args": (40,)},

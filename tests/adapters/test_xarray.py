@@ -83,6 +83,7 @@ def test_dask_is_lazy_and_compiles_once():
     xr.testing.assert_allclose(found, curve_fit(decay, DATA.chunk(time=1), "time", START))
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_a_cluster_of_two_workers():

@@ -9,7 +9,7 @@ import conic_jax as cj
 
 from ..support.reference import P0, X, Y, uptake
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 VAST = np.ones(10**6)
 

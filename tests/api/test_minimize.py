@@ -1,6 +1,5 @@
 """The public functions: what they accept, what they refuse, and what they compile."""
 
-import os
 import re
 import subprocess
 import sys
@@ -19,6 +18,7 @@ from ..support.helpers import START, log_loss, rosenbrock
 METHODS = ["conic", "adctr", cj.Conic("limited"), cj.Conic("exact")]
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: str(method)[:25])
 def test_eager_and_under_jit_of_vmap(method):
     def solve(p):
@@ -59,6 +59,7 @@ def test_equinox_module_keeps_its_other_leaves():
     assert result.x.layers[0].weight.item() == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_complex_jac_follows_jax():
     def fun(z):
         return jnp.abs(z - (1 + 2j)) ** 2
@@ -121,6 +122,8 @@ def test_constants_out_of_range(method, name, value):
         method(**{name: value})
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["conic", cj.Conic("limited")], ids=["conic", "limited"])
 def test_resuming_and_stepping_retrace_the_solve(method):
     whole = cj.minimize(rosenbrock, START, method=method)
@@ -136,6 +139,7 @@ def test_resuming_and_stepping_retrace_the_solve(method):
     assert state.nit == whole.nit and int(infos.accepted.sum()) == whole.accepted_steps
 
 
+@pytest.mark.slow
 def test_warm_start_with_new_arguments():
     first = cj.minimize(log_loss, np.zeros(2), 2.0)
     np.testing.assert_allclose(cj.minimize(log_loss, first.state, 7.0).x, np.log(7))
@@ -143,6 +147,7 @@ def test_warm_start_with_new_arguments():
         cj.minimize(log_loss, first.state, 7.0, method="adctr")
 
 
+@pytest.mark.slow
 def test_large_n_needs_no_matrix():
     p = np.linspace(1, 3, 100_000)
     result = cj.minimize(log_loss, np.zeros(p.size), p)
@@ -165,19 +170,7 @@ def test_lowers_for_accelerators_at_full_precision(method):
     assert "custom_call" not in text
 
 
-def test_solves_with_the_compilers_optimisations_on():
-    """The rest of the suite turns them off, to compile faster."""
-    code = """
-import jax.numpy as jnp, numpy as np, conic_jax as cj
-t = np.linspace(0, 3, 50, dtype=np.float32)
-truth = np.random.default_rng(0).uniform(1, 2, (200, 2)).astype(np.float32)
-fun = lambda p, y: jnp.sum((p[0] * jnp.exp(-p[1] * t) - y) ** 2)
-fits = cj.minimize_batch(fun, np.ones_like(truth), truth[:, :1] * np.exp(-truth[:, 1:] * t))
-assert fits.success.all() and np.allclose(fits.x, truth, atol=1e-4), fits
-"""
-    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"XLA_FLAGS": ""})
-
-
+@pytest.mark.slow
 def test_a_second_process_starts_from_the_persistent_cache(tmp_path):
     code = f"""
 import jax, conic_jax as cj

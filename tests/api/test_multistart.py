@@ -14,6 +14,7 @@ def himmelblau(p):
     return (p[0] ** 2 + p[1] - 11) ** 2 + (p[0] + p[1] ** 2 - 7) ** 2
 
 
+@pytest.mark.slow
 def test_himmelblaus_four_minima_and_the_key():
     best, again, other = (cj.multistart(himmelblau, BOX, key=k) for k in (3, jax.random.key(3), 4))
     assert isinstance(best, cj.Result) and best.success and "minima 4 from 64" in repr(best)
@@ -32,6 +33,8 @@ def test_own_starts_that_fail_are_counted_and_harm_no_others():
     assert not none.success and none.failed == 64 and list(none.minima) == []
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_a_pytree_under_jit_and_grad():
     def best(tilt):
         def fun(p):
@@ -46,6 +49,7 @@ def test_a_pytree_under_jit_and_grad():
     assert len(minima) == 2 and minima.count.tolist()[2:] == [0] * 4
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("n", [2, 9])
 def test_starts_fill_each_axis_and_wide_ranges_by_decades(n):
     unit = starts.unit_points(10, n, None, float)

@@ -18,6 +18,8 @@ def shifted(x, centre):
     return rosenbrock(x - centre), x[0]
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 @PATHS
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_each_member_gets_its_own_result(path, wrap):
@@ -43,6 +45,7 @@ def test_tiny_batches(path, size):
     np.testing.assert_allclose(results.x, np.full((size, 3), np.log(2)))
 
 
+@pytest.mark.slow
 def test_in_axes_reads_as_in_vmap():
     def fun(x, data, label):
         return log_loss(x[label], data["p"] * data["shared"])
@@ -53,6 +56,7 @@ def test_in_axes_reads_as_in_vmap():
     np.testing.assert_allclose(results.x["w"], np.log(2 * data["p"].T))
 
 
+@pytest.mark.slow
 def test_batch_resumes():
     x0 = np.random.default_rng(0).normal(size=(5, 2))
     whole, part = (cj.minimize_batch(rosenbrock, x0, maxiter=most) for most in (None, 5))
@@ -93,6 +97,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_nothing_running():
     run = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
     assert (run.returncode, run.stdout.strip(), run.stderr) == (0, "True", "")

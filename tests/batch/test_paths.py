@@ -16,7 +16,7 @@ from conic_jax._run.batches import blocks
 from conic_jax._run.kernel import forms, replay
 from conic_jax._run.kernel.moves import filled
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 KERNEL = Path.KERNEL if jax.default_backend() == "gpu" else Path.INTERPRETED
 X = np.linspace(0, 3, 12)
@@ -70,6 +70,7 @@ def assert_alike(got, wanted, within=1e-4):
     np.testing.assert_allclose(got.stderr[sound], wanted.stderr[sound], rtol=within)
 
 
+@pytest.mark.float64
 def test_the_kernel_fits_as_the_cpu_does(left_over):
     def fit(y, p0):
         bounds = [0, -1], [2.5, np.inf]
@@ -80,6 +81,7 @@ def test_the_kernel_fits_as_the_cpu_does(left_over):
     assert 0 < left_over[0] < 30
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", fits.BATCHES)
@@ -95,6 +97,7 @@ def test_the_kernel_fits_the_standard_batches(name, dtype, left_over):
     assert left_over[0] < 6
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "truth", "loss"),
@@ -134,6 +137,7 @@ def minimise(x0, p, bounds=None):
     return found.status, jnp.where(found.success[:, None], found.x, 0)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (-3.0, np.array([0.5, np.inf]))], ids=["free", "bounds"])
 def test_the_kernel_minimises_as_the_cpu_does(bounds, left_over):
@@ -143,6 +147,7 @@ def test_the_kernel_minimises_as_the_cpu_does(bounds, left_over):
     assert left_over[0] <= 6
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("fault", ["exp", pytest.param("sqrt", marks=pytest.mark.slow)])
 def test_a_wrong_kernel_gives_no_wrong_fit(fault, left_over, monkeypatch):
     wrong = {"exp": lambda x: jnp.exp(1.01 * x), "sqrt": lambda x: 1e9 + x}
@@ -156,6 +161,7 @@ def test_a_wrong_kernel_gives_no_wrong_fit(fault, left_over, monkeypatch):
     assert left_over[0] == 40
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_wrong_kernel_gives_no_wrong_minimum(left_over, monkeypatch):
     monkeypatch.setitem(forms.FORMS, "exp", lambda x: jnp.exp(x) + x / 100)
@@ -168,6 +174,7 @@ def test_a_wrong_kernel_gives_no_wrong_minimum(left_over, monkeypatch):
     assert left_over[0] > 15
 
 
+@pytest.mark.slow
 def test_what_the_kernel_lacks_takes_the_plain_path(caplog):
     def fit(y):
         return cj.curve_fit_batch(lambda x, a, k: a * jax.lax.erfc(k * x), X, y, [1, 1])
@@ -183,6 +190,7 @@ def narrow_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "_BLOCK_BYTES", 2**18)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_many_plain_blocks_fit_and_differentiate_as_the_cpu_does(narrow_blocks):
     y, p0 = mixed_curves(700)
@@ -203,6 +211,8 @@ def test_many_plain_blocks_fit_and_differentiate_as_the_cpu_does(narrow_blocks):
     np.testing.assert_allclose(eager.x[sound], wanted.params[sound], rtol=1e-6)
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_many_plain_blocks_minimise_as_the_cpu_does(narrow_blocks, capsys):
     x0, p = valleys(700)
     wanted = on(Path.CPU, minimise, x0, p)
@@ -232,6 +242,7 @@ def over_the_range(dtype):
     return np.r_[sizes, -sizes, np.nan].astype(dtype)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", sorted(set(forms.FORMS) - {"clamp", "one_minus_square", "pow"}))
 def test_each_form_keeps_its_digits(name, dtype):
@@ -246,6 +257,7 @@ def test_each_form_keeps_its_digits(name, dtype):
     np.testing.assert_allclose(forms.FORMS[name](jnp.asarray(x)), wanted, rtol, 4 * limits.tiny)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("y", [-np.inf, -3, -2, -0.5, 0, 0.3, 1, 2, 3, np.inf])
 def test_a_power_is_as_exact_as_its_exponent(y, dtype):
@@ -261,6 +273,7 @@ def test_a_power_is_as_exact_as_its_exponent(y, dtype):
         )
 
 
+@pytest.mark.float64
 def test_a_replay_gives_the_values_of_its_jaxpr():
     def function(M, v, k):
         z = (v[0] + 1j * v[1]) ** -2 * jnp.exp(1j * v[2])

@@ -32,6 +32,7 @@ def spread(values, mesh):
     return jax.device_put(values, NamedSharding(mesh, P("i")))
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_batch_is_solved_shard_by_shard(mesh):
     def solve(p):
@@ -46,6 +47,7 @@ def test_batch_is_solved_shard_by_shard(mesh):
     np.testing.assert_allclose(jax.grad(lambda p: solve(p).sum())(p), 1 / VALUES)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("mesh", [AxisType.Explicit], indirect=True)
 @pytest.mark.slow
 @pytest.mark.parametrize("path", [Path.PLAIN], indirect=True)
@@ -61,11 +63,15 @@ def test_blocks_run_shard_by_shard(mesh, path):
     np.testing.assert_allclose(gradient, 1 / values)
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_vmap_over_a_sharded_axis(mesh):
     solve = jax.jit(jax.vmap(lambda p: cj.minimize(log_loss, np.zeros(2), p).x))
     np.testing.assert_allclose(solve(spread(VALUES, mesh)), np.log(VALUES), atol=1e-9)
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"bounds": (0, 9)}, {"method": cj.Conic("exact")}],
@@ -82,6 +88,7 @@ def test_inside_shard_map(mesh, options):
     np.testing.assert_allclose(pullback(jnp.ones_like(x))[0], 1 / (VALUES + 1))
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     ("mesh", "n"),
     [(AxisType.Explicit, 8), (AxisType.Explicit, 4000), (AxisType.Auto, 4000)],
@@ -103,6 +110,7 @@ def test_one_x_stays_sharded(mesh, n):
     np.testing.assert_allclose(gradient, 1 / p)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("path", [None, Path.PLAIN], indirect=True)
 @pytest.mark.parametrize("mesh", [AxisType.Explicit], indirect=True)
 def test_batch_inside_shard_map(mesh, path):
@@ -113,6 +121,7 @@ def test_batch_inside_shard_map(mesh, path):
     np.testing.assert_allclose(x, np.log(VALUES), atol=1e-5)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("sharded", [False, True], ids=["plain", "sharded"])
 def test_batch_closes_over_arrays_of_the_mesh(mesh, sharded):
     weights = jax.device_put(np.ones(4), NamedSharding(mesh, P(None))) if sharded else jnp.ones(4)
@@ -146,6 +155,7 @@ jax.distributed.shutdown()
 """
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:

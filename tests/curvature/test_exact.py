@@ -14,6 +14,7 @@ def double_well(x):
     return (x[0] ** 2 - 1) ** 2 + jnp.sum(x[1:] ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gtol", [None, 1e-6])
 @pytest.mark.parametrize("n", [2, 300])
 def test_leaves_a_saddle_that_it_starts_on_or_heads_for(n, gtol):
@@ -29,6 +30,7 @@ def test_counts_hessians_and_returns_the_true_inverse():
     np.testing.assert_allclose(result.hess_inv, [[0.5, 1], [1, 2.005]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_singular_hessian():
     result = cj.minimize(lambda x: (x[0] * x[1] - 2) ** 2, np.array([3.0, 3, 1]), method=EXACT)
     assert result.success and result.fun < 1e-20 and result.x[2] == pytest.approx(1)

@@ -59,6 +59,7 @@ BLANKS = {
 }
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("kind", ["dense", "factored"])
 def test_factors_are_bfgs(kind):
     curvature, B = learn(BLANKS[kind](), pairs(12)), bfgs(4 * np.eye(N), pairs(12))
@@ -66,6 +67,7 @@ def test_factors_are_bfgs(kind):
     np.testing.assert_allclose(np.asarray(curvature), B, atol=1e-10)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("count", [1, 6, 14])
 def test_limited_is_the_dense_matrix_of_its_pairs(count):
     curvature = learn(BLANKS["limited"](), pairs(count))
@@ -78,6 +80,7 @@ def test_limited_is_the_dense_matrix_of_its_pairs(count):
     assert_acts_as(curvature.restarted(jnp.ones(N), YES), np.eye(N))
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("unit", [1.0, 1e-12], ids=["theta kept", "theta folded"])
 def test_limited_keeps_its_pairs_when_the_units_change(unit):
     learnt, factors = learn(Limited.diagonal(jnp.array(unit * SCALE), 6), pairs(9)), SCALE[::-1]
@@ -103,6 +106,7 @@ def test_the_papers_factors_are_mended_when_they_drift_apart():
     np.testing.assert_allclose(mended.J @ mended.Z, np.eye(N), atol=1e-12)
 
 
+@pytest.mark.float64
 def test_parting_variables_keeps_b_on_the_others():
     learnt, held = learn(BLANKS["dense"](), pairs(9)), np.arange(N) % 3 == 0
     B, decoupled = (
@@ -113,6 +117,7 @@ def test_parting_variables_keeps_b_on_the_others():
     np.testing.assert_allclose(decoupled[np.ix_(held, ~held)], 0, atol=1e-12)
 
 
+@pytest.mark.float64
 def test_confined_newton_step_minimises_on_the_face_that_it_ends_on():
     learnt, rng = learn(BLANKS["dense"](), pairs(9)), np.random.default_rng(0)
     room = StepBounds(jnp.full(N, -0.3), jnp.full(N, 0.4), jnp.zeros(N, bool))

@@ -10,7 +10,7 @@ from conic_jax._curvature.metric import Move
 
 from ..support.helpers import random_spd
 
-N, ONE, YES = 6, jnp.array(1.0), jnp.array(True)
+N, ONE, YES = 6, np.float64(1), np.True_
 
 
 def pair_of(B, s, y):
@@ -37,6 +37,7 @@ def test_the_direction_is_a_move_of_the_updated_factor(lean):
     assert_allclose(new.newton(pair.direction.w).s, pair.direction.s, atol=1e-12)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("stored", [True, False])
 def test_on_a_quadratic_both_secant_equations_hold(stored):
     H = random_spd(np.random.default_rng(1), N, 100)
@@ -44,6 +45,7 @@ def test_on_a_quadratic_both_secant_equations_hold(stored):
     assert_allclose(B @ np.c_[s, t], H @ np.c_[s, t], atol=1e-10)
 
 
+@pytest.mark.float64
 def test_pairs_of_different_quadratics_are_left_alone():
     H = random_spd(np.random.default_rng(1), N, 100)
     B, _, t, alone = two_updates(H, -H + 2 * np.linalg.norm(H) * np.eye(N))
@@ -51,6 +53,7 @@ def test_pairs_of_different_quadratics_are_left_alone():
     assert_allclose(B @ t, -H @ t + 2 * np.linalg.norm(H) * t)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("keep", [1.0, 1.2])
 def test_the_lean_is_sr1_where_the_curvature_rises(keep):
     rng = np.random.default_rng(2)

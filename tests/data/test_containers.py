@@ -15,7 +15,7 @@ import conic_jax as cj
 
 from ..support.reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 UNITS = pint.UnitRegistry()
 GAPS = np.isin(X, [3, 11])
@@ -85,7 +85,7 @@ def test_what_is_missing_stays_so_at_any_depth(rows):
 
 
 @pytest.mark.parametrize("table", [dict, pd.DataFrame, pl.DataFrame])
-def test_integers_do_not_wrap_and_still_index(table, float32):
+def test_integers_do_not_wrap_and_still_index(table):
     def model(d, cubic, levels):
         return cubic * d["days"] ** 3 + levels[d["group"]]
 
@@ -97,12 +97,14 @@ def test_integers_do_not_wrap_and_still_index(table, float32):
     assert_agrees(fit, wanted, np.array([1e-10, 1, 1]))
 
 
-def test_integer_arguments_of_any_function_do_not_wrap(float32):
+@pytest.mark.slow
+def test_integer_arguments_of_any_function_do_not_wrap():
     counts = np.array([60_000, 80_000])
     result = cj.minimize(lambda x, n: (x - jnp.sqrt(jnp.sum(n * n)) / 1e5) ** 2, 0.0, (counts,))
     assert result.x == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_tables_and_series_as_arguments():
     frame = pd.DataFrame({"x": X, "y": Y})
     by_series = cj.least_squares(lambda p, x, y: uptake(x, *p) - y, P0, (frame.x, frame.y))

@@ -93,6 +93,7 @@ def test_likelihoods_in_numpy_and_scipy_stats(nll):
     assert upper == pytest.approx(SAMPLE.mean() + reach, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_many_starts_of_an_objective_that_only_python_can_run():
     with pytest.warns(UserWarning, match="called on the host"):
         best = cj.multistart(lambda x: (float(x) ** 2 - 1) ** 2 + x / 2, (-2, 2), starts=6)
@@ -100,6 +101,7 @@ def test_many_starts_of_an_objective_that_only_python_can_run():
     np.testing.assert_allclose(best.minima.x, roots[::2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_objective_whose_trace_differs_only_at_the_answer():
     def fun(k):
         return np.sum((special.hyp1f1(0.5, 1.5, -k * T) - special.hyp1f1(0.5, 1.5, -6 * T)) ** 2)

@@ -38,6 +38,7 @@ def test_a_constraint_takes_parameters_by_name():
         cj.curve_fit(line, T, y, constraints=cj.Constraint(lambda intercept, b: b, 0, 0))
 
 
+@pytest.mark.slow
 def test_a_dict_may_name_only_some():
     fit = cj.curve_fit(decay, T, decay(T, 30, 4), {"tau": 3}, bounds=({"height": 20}, np.inf))
     assert list(fit.params) == ["height", "tau"] and np.allclose([*fit.params.values()], [30, 4])
@@ -76,6 +77,7 @@ def test_a_bare_array_has_the_layout_of_the_data(chunks):
         labelled_fit(line, data, "time", sigma=sigma[0])
 
 
+@pytest.mark.slow
 def test_scipys_containers_args_and_tol():
     row = {"type": "ineq", "fun": lambda x, a, b: b - a * x[0] - x[1], "args": np.array([2.0, 1])}
     for rows in np.array([row]), iter([row]), {"budget": row}.values():
@@ -85,6 +87,7 @@ def test_scipys_containers_args_and_tol():
         so.minimize(bowl, [0, 0], method=conic, constraints={"type": "eq", "fun": lambda x: x > 1})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 def test_the_multipliers_are_those_of_slsqp():
     rows = [

@@ -45,6 +45,7 @@ def test_polynomials_at_random_offsets_and_scales(seed):
     np.testing.assert_allclose(fit.stderr[0], error, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_peaks_at_random_offsets_and_scales():
     rng, u, rows = np.random.default_rng(0), np.linspace(-5, 5, 64), 24
     noisy = peak(u, 1, 0.3, 1, 0) + rng.normal(0, 0.03, (rows, u.size))
@@ -85,6 +86,7 @@ def test_the_precision_of_a_fit(x, y, p0, dtype):
     np.testing.assert_allclose(fit.params, wanted, rtol=1e-8 if dtype == np.float64 else 1e-4)
 
 
+@pytest.mark.slow
 def test_every_public_function_keeps_unix_times():
     wanted, residuals = [LEVEL, SLOPE], lambda p, t, y: p[0] + p[1] * (t - t[0]) - y
     rows, axes = (T, np.stack([Y, Y])), (None, None, 0)
@@ -120,6 +122,7 @@ def test_a_fit_can_be_written_to_pickled_and_passed_on():
     assert fit.profile_intervals().success and len(fit.to_frame()) == 1
 
 
+@pytest.mark.slow
 def test_a_result_can_be_resumed_and_passed_on():
     fun = lambda x: (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2  # noqa: E731
     early = cj.minimize(fun, [-1.0, 1.0], maxiter=3, history=True)
@@ -131,12 +134,14 @@ def test_a_result_can_be_resumed_and_passed_on():
     assert state.status == cj.Status.SUCCESS and state.params.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_under_a_transformation_jax_decides():
     assert jax.grad(lambda a: cj.minimize(lambda x: (x - a) ** 2, 0.0).x)(2.0).dtype == np.float32
     with pytest.raises(ValueError, match="does not fit in float32"):
         jax.jit(lambda y: cj.curve_fit(line, T, y).params)(Y)
 
 
+@pytest.mark.slow
 def test_functions_that_need_float32_still_run():
     def summed(x):
         return jax.lax.scan(lambda total, v: (total + v, None), np.float32(0), x)[0]

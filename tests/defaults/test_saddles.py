@@ -32,6 +32,7 @@ def moved_inside(name, x):
     return x / (length if name == "sphere" else np.maximum(length, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype", "path"),
     [
@@ -105,6 +106,7 @@ def test_known_minima_through_the_adapter(fun, x0, row, bounds, least):
     assert found.success and found.fun == pytest.approx(least, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_saddle_of_a_gradient_that_has_no_derivative():
     def fun(x):  # JAX cannot trace it.
         return float(x[0] * x[1]), np.array([x[1], x[0]])
@@ -113,6 +115,7 @@ def test_a_saddle_of_a_gradient_that_has_no_derivative():
     assert found.success and found.fun == pytest.approx(-0.5)
 
 
+@pytest.mark.slow
 def test_a_flat_start_is_no_success_unless_only_a_feasible_point_is_asked_for():
     dip, disc = (
         lambda x: -jnp.exp(-jnp.sum((x - 40) ** 2)),
@@ -123,6 +126,7 @@ def test_a_flat_start_is_no_success_unless_only_a_feasible_point_is_asked_for():
     assert cj.minimize(lambda x: 0.0, jnp.zeros(2), constraints=disc).success
 
 
+@pytest.mark.slow
 def test_convex_problems_from_far_starts_in_random_units():
     rng = np.random.default_rng(0)
     units = 10 ** rng.uniform(-2, 2, (ROWS, 3))
@@ -133,6 +137,7 @@ def test_convex_problems_from_far_starts_in_random_units():
     np.testing.assert_allclose(found.fun, -(3 ** (5 / 6)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_starts_at_which_only_a_slope_is_undefined():
     sites = jnp.array([[0.0, 0], [2, 0], [1, 3**0.5]])
     fermat = cj.minimize(lambda x: jnp.linalg.norm(x - sites, axis=1).sum(), [0, 0])
@@ -142,6 +147,7 @@ def test_starts_at_which_only_a_slope_is_undefined():
     assert cj.minimize(lambda x: -x - 2 * jnp.sqrt(-x), 0.0).x == pytest.approx(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [False, True])
 def test_errors_in_a_dose_of_zero(batch):
     def hill(x, top, half, slope):
@@ -160,6 +166,7 @@ def test_errors_in_a_dose_of_zero(batch):
     assert np.all(fit.success) and np.all(abs(fit.params - wanted.x[:3]) < 0.05 * fit.stderr)
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_constrained_minimum_inside_shard_map():
     disc, mesh = cj.Constraint(lambda x, r: x @ x - r**2, None, 0), jax.make_mesh((2,), ("d",))
     least = jax.grad(
@@ -169,3 +176,36 @@ def test_the_slope_of_a_constrained_minimum_inside_shard_map():
         mapped = jax.shard_map(jax.vmap(least), in_specs=jax.P("d"), out_specs=jax.P("d"))
         found = jax.jit(mapped)(jax.device_put(np.arange(1.0, 5), jax.P("d")))
     np.testing.assert_allclose(found, -(2**0.5), rtol=1e-3)
+
+
+def growth(p, t, y):
+    return jnp.sum(((p[0] * jnp.exp(-p[1] * t) + p[2] - y) / 5) ** 2) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_runaway_or_a_singular_estimate_is_no_minimum(dtype):
+    """From ones the steps head for a straight line, as two terms cancel, or lose the rate."""
+    t = np.arange(20, 50, dtype=dtype)
+    y = (0.8 * np.exp(0.15 * t) + 10 + np.random.default_rng(0).normal(0, 5, (64, 30))).astype(
+        dtype
+    )
+    found = cj.minimize_batch(growth, np.ones(3, dtype), (t, y), in_axes=(None, None, 0))
+    # The least is about 13, and a line has 15,000. Where the term dies out, f has a local infimum.
+    has_term = np.abs(found.x[:, 0]) * np.exp(-np.asarray(found.x[:, 1], float) * t[0]) > 1e-4
+    assert np.all(found.fun[found.success & has_term] < 40) and np.any(found.fun > 1000)
+
+
+def test_the_far_tail_of_a_peak_is_a_plateau():
+    x = np.linspace(400, 500, 35, dtype=np.float32)
+    y = 0.38 * np.exp(-(((x - 451) / 4) ** 2) / 2) + np.float32(1e-4)
+
+    def peak(x, area, width, centre):
+        return area / width * jnp.exp(-(((x - centre) / width) ** 2) / 2)
+
+    fit = cj.curve_fit(peak, x, y, np.float32([0.8, 5.4, 520.7]))
+    assert not fit.success or fit.chisqr < 1e-5
+
+
+def test_a_step_that_all_but_cancels_a_parameter_lands_on_zero():
+    assert cj.least_squares(lambda x: x, [1.0, 1.0]).x.tolist() == [0, 0]

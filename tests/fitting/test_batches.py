@@ -15,6 +15,8 @@ def row(fits, i):
     return jax.tree.map(lambda v: v[i], fits)
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [None, Path.PLAIN], indirect=True)
 def test_rows_with_their_own_gaps_inputs_and_starts(path):
     y, rng = noisy(7), np.random.default_rng(0)
@@ -29,6 +31,7 @@ def test_rows_with_their_own_gaps_inputs_and_starts(path):
         assert_as_scipy(row(fits, i), decay, x[i], y[i], P0, sigma[i], nan_policy="omit")
 
 
+@pytest.mark.slow
 def test_intervals_and_bands_cover_the_truth():
     fits = cj.curve_fit_batch(decay, X, noisy(4000), P0)
     reach = scipy.stats.t.ppf(0.975, X.size - 3) * np.asarray(fits.stderr)
@@ -40,6 +43,8 @@ def test_intervals_and_bands_cover_the_truth():
     np.testing.assert_allclose(covered, 0.95, atol=3 * (0.95 * 0.05 / 4000) ** 0.5)
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_under_jit_and_grad_bad_rows_get_a_status_and_harm_no_other():
     def slopes(y, sigma):
         fits = cj.curve_fit_batch(line, X, y, sigma=sigma)
@@ -53,6 +58,7 @@ def test_under_jit_and_grad_bad_rows_get_a_status_and_harm_no_other():
     assert np.isnan(fits.params[:2]).all() and np.isfinite(fits.stderr[2]).all()
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_sharded_fits_and_their_bands_stay_on_their_devices():
     y = noisy(4)
@@ -75,6 +81,7 @@ def test_a_square_sigma_is_shared_only_if_it_is_a_covariance():
     np.testing.assert_allclose(traced(0.1 * y)[2], 0.01 * np.eye(3))
 
 
+@pytest.mark.slow
 def test_starts_find_the_frequency_of_each_row(capsys):
     def wave(x, frequency):
         return jnp.sin(frequency * x)

@@ -24,6 +24,7 @@ def with_gap(values, at):
     return np.where(np.arange(len(values)) == at, np.nan, values)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     "data, options",
     [
@@ -66,6 +67,7 @@ def test_certified_values():
     assert "correlation of b1 and b2: -0.999" in fit.report() and fit.dof == 12
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_line_against_unix_time_with_its_band_and_profile():
     t = 1.7e9 + 900 * X
@@ -105,6 +107,7 @@ def test_the_rate_of_a_flat_curve_is_undetermined(level):
     np.testing.assert_allclose(decay(X, *fit.params), level, atol=1e-10)
 
 
+@pytest.mark.float64
 def test_a_point_with_an_infinite_inner_slope():
     def stretched(t, a, tau, beta):
         return a * jnp.exp(-((t / tau) ** beta))
@@ -133,6 +136,7 @@ def test_counts():
     np.testing.assert_allclose(edge.params, [counts.sum() / X.sum(), 0], atol=1e-4)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_derivatives_where_residuals_are_large():
     def outputs(y, x, sigma, power):
@@ -210,6 +214,7 @@ def test_a_value_is_rounded_to_its_error():
     assert tuple(with_error(*case) for case in cases) == texts
 
 
+@pytest.mark.float64
 def test_the_plot_shows_the_curve_and_the_residuals():
     buffer = Y.copy()
     fit, figure = cj.curve_fit(decay, X, buffer, P0, SIGMA, True), Figure()

@@ -86,14 +86,17 @@ def assert_the_drivers_agree(seed, bits, rows):
         np.testing.assert_allclose(moved, 0, atol=tolerance)
 
 
+@pytest.mark.float64
+@pytest.mark.lenient
 @pytest.mark.parametrize(
     "seed, bits",
     [(0, 64), (7, 32), *(pytest.param(k, 64, marks=pytest.mark.slow) for k in (2, 4, 5))],
 )
-def test_the_host_jit_and_a_batch_reach_the_same_answer_errors_and_status(seed, bits, lenient):
+def test_the_host_jit_and_a_batch_reach_the_same_answer_errors_and_status(seed, bits):
     assert_the_drivers_agree(seed, bits, rows=40)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("n, lanes", [(4, ()), (4, (3,)), (14, ()), (14, (3,))])
 def test_whitening_is_a_division_by_the_cholesky_factor(n, lanes):
     rng = np.random.default_rng(n)
@@ -122,6 +125,7 @@ VERDICTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", ["host", "jit", "batch"])
 def test_saddles_and_plateaus_are_left(driver):
     def fit(y, start, weights):
@@ -168,6 +172,7 @@ def test_a_wrong_derivative_is_no_success():
     assert not cj.curve_fit(model, X, Y).success
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     "options",
     [
@@ -182,6 +187,7 @@ def test_the_options_of_a_fit(options):
     assert_as_scipy(fit, decay, X, Y, P0, **options)
 
 
+@pytest.mark.float64
 def test_many_parameters():
     def series(x, *p):
         return sum(c * jnp.cos(k * x * (1 + p[0])) for k, c in enumerate(p[1:]))
@@ -205,6 +211,7 @@ def test_a_zero_dose_and_a_branch_that_is_not_taken():
     np.testing.assert_allclose(cj.curve_fit(piecewise, X, Y).params, np.linalg.lstsq(design, Y)[0])
 
 
+@pytest.mark.float64
 def test_a_member_has_its_own_answer_in_any_company_and_rows_compile_nothing(capsys):
     y = noisy(150)
     y[::7] = 1.0
@@ -250,6 +257,7 @@ assert np.all(np.asarray(cj.curve_fit_batch(lambda x, a: np.exp(a * x), x, [1 + 
 """
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
     command = [sys.executable, "-c", SECOND_PROCESS, tmp_path]
@@ -257,6 +265,8 @@ def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
     assert "cache_misses" in first and "cache_hits" in second and "cache_misses" not in second
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 @pytest.mark.parametrize("mapped", [True, False], ids=["vmap", "batch"])
 def test_a_traced_fit_keeps_its_digits_far_from_the_origin(mapped):
     def fitted(x, y):

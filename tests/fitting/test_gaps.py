@@ -9,7 +9,7 @@ import conic_jax as cj
 
 from ..support.reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake, xp
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 GAPS = np.isin(X, [6, 15])
 DESIGN = np.random.default_rng(1).normal(size=(20, 3))
@@ -38,6 +38,7 @@ def test_a_gap_in_any_column_leaves_its_point_out(model, x):
     assert fit.dof == 15
 
 
+@pytest.mark.slow
 def test_each_row_of_a_batch_has_its_own_gaps():
     x = np.stack([DESIGN, HOLED])
     fits = cj.curve_fit_batch(product, x, [LINEAR, LINEAR], [1, 1, 1], nan_policy="omit")
@@ -52,6 +53,7 @@ def test_a_column_that_is_never_read_has_no_gaps(policy):
     assert_agrees(fit, scipys(uptake, X, Y, TRUTH))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mixed",
     [lambda x: xp(x).cumsum(x), lambda x: x - x.mean(), lambda x: x / x.max()],

@@ -16,6 +16,7 @@ def residuals(p, y):
     return decay(X, *p) - y
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("n", [3, 14])
 def test_factors_keep_the_digits_that_normal_equations_lose(n):
     rng = np.random.default_rng(n)
@@ -38,6 +39,7 @@ def test_the_gradient_by_parameter_is_that_of_the_whole_vector():
     np.testing.assert_allclose(slopes, jax.jit(jax.jacfwd(function))(p)[0], rtol=1e-13)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("loss", ["linear", *losses.ROBUST, "poisson"])
 def test_a_loss_states_its_own_derivatives(loss):
     def terms(r):
@@ -55,6 +57,7 @@ def test_a_loss_states_its_own_derivatives(loss):
     np.testing.assert_allclose(curvatures, np.diag(H), rtol=1e-12, atol=1e-15)
 
 
+@pytest.mark.float64
 def test_the_result_has_scipys_fields():
     ours = cj.least_squares(residuals, P0, Y)
     theirs = scipy.optimize.least_squares(residuals, P0, "3-point", args=(Y,), ftol=1e-15)
@@ -143,6 +146,7 @@ def test_a_jacobian_too_large_to_hold_is_used_by_products():
         _ = result.jac
 
 
+@pytest.mark.float64
 def test_a_sharded_batch_gives_each_members_own_result():
     rows = noisy(8)
     with jax.set_mesh(jax.make_mesh((4,), ("rows",))):

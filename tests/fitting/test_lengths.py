@@ -97,6 +97,7 @@ def curve(points, seed=0):
     return x, 2.5 * np.exp(-1.3 * x) + 0.5 + 0.05 * rng.normal(size=points)
 
 
+@pytest.mark.float64
 def test_a_model_that_is_not_pointwise_gets_its_exact_length():
     def centred(x, a, k, c):
         return decay(x - x.mean(), a, k, c)
@@ -108,6 +109,7 @@ def test_a_model_that_is_not_pointwise_gets_its_exact_length():
         assert_as_scipy(fit, centred, *curve(points), P0)
 
 
+@pytest.mark.float64
 def test_new_lengths_compile_nothing():
     """The model is NaN at zero, so zeros would not do as padding."""
 
@@ -131,6 +133,7 @@ def test_new_lengths_compile_nothing():
         np.testing.assert_allclose(result.fun, residuals(result.x, x, y), atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_padded_and_unpadded_fits_agree(seed):
     rng = np.random.default_rng(seed)
@@ -151,6 +154,7 @@ def test_padded_and_unpadded_fits_agree(seed):
         np.testing.assert_allclose(getattr(padded, name), getattr(exact, name), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_of_images_keeps_its_own_residuals():
     def residuals(p, image):
         return p[0] * rows + p[1] * columns - image
@@ -164,6 +168,7 @@ def test_a_batch_of_images_keeps_its_own_residuals():
     np.testing.assert_array_equal(results.jac, [design] * 4)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_long_fit_keeps_its_digits_and_derivatives_and_never_holds_its_jacobian():
     def fitted(t, y):

@@ -8,7 +8,7 @@ import conic_jax as cj
 
 from ..support.reference import P0, TRUTH, X, Y, assert_agrees, noisy, row, scipys, uptake, xp
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 WANTED = scipys(uptake, X, Y, TRUTH)
 SCALES = np.array([1e-30, 1e-21, 1e-12, 1, 1e14, 1e29])
@@ -18,8 +18,9 @@ def units(scale):
     return np.stack([scale, np.ones_like(scale), scale], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
-def test_each_row_may_have_its_own_scale(wrap, float32):
+def test_each_row_may_have_its_own_scale(wrap):
     scales = np.append(SCALES, 1e-37)
     fit = wrap(lambda y, p0: cj.curve_fit_batch(uptake, X.astype("f"), y, p0))
     fits = fit(np.outer(scales, Y).astype("f"), P0 * units(scales))
@@ -34,7 +35,7 @@ def test_each_row_may_have_its_own_scale(wrap, float32):
 
 @pytest.mark.parametrize("scale", [1e-24, 1e22])
 @pytest.mark.slow
-def test_all_that_follows_from_a_fit_is_in_the_units_of_y(scale, float32):
+def test_all_that_follows_from_a_fit_is_in_the_units_of_y(scale):
     plain, fit = (cj.curve_fit(uptake, X, Y * v, P0 * units(v)) for v in (1.0, scale))
     np.testing.assert_allclose(np.divide(fit.band(X), scale), plain.band(X), rtol=1e-3)
     ends = [np.array(list(v.profile_intervals()), float) for v in (plain, fit)]
@@ -42,7 +43,7 @@ def test_all_that_follows_from_a_fit_is_in_the_units_of_y(scale, float32):
     assert f"χ² {float(plain.chisqr) * scale**2:.5g}"[:7] in fit.report()
 
 
-def test_observers_see_the_cost_in_the_units_of_y(float32):
+def test_observers_see_the_cost_in_the_units_of_y():
     seen, y, p0 = [], Y * 1e-13, P0 * units(1e-13)
     fit = cj.curve_fit(uptake, X, y, p0, history=True, callback=lambda _, v: seen.append(v.f))
     costs = fit.history.trimmed().f
@@ -61,7 +62,7 @@ def test_losses_and_absolute_errors(scale):
     )
 
 
-def test_errors_far_below_the_data_stay_absolute(float32):
+def test_errors_far_below_the_data_stay_absolute():
     fit = cj.curve_fit(uptake, X, Y, P0, 1e-18, True)
     values, errors = scipys(uptake, X, Y, TRUTH, sigma=1, absolute_sigma=True)
     np.testing.assert_allclose([fit.params, fit.stderr], [values, 1e-18 * errors], rtol=1e-3)
@@ -73,7 +74,7 @@ def test_a_start_far_above_small_data_is_not_taken_for_the_answer():
 
 
 @pytest.mark.parametrize("scale", [1e-10, 1e-15, 1e-22])
-def test_a_small_chisqr_is_not_taken_for_an_exact_fit(scale, float32):
+def test_a_small_chisqr_is_not_taken_for_an_exact_fit(scale):
     def decay(x, height, rate):
         return height * xp(rate).exp(-rate * x / 5)
 
@@ -87,7 +88,8 @@ def test_gtol_has_no_units():
     )
 
 
-def test_what_float32_cannot_hold_is_named(float32):
+@pytest.mark.slow
+def test_what_float32_cannot_hold_is_named():
     for scale in 1e-36, 1e-50, 1e50:
         with pytest.raises(ValueError, match="float32.*jax_enable_x64"):
             jax.eval_shape(lambda scale=scale: cj.curve_fit(uptake, X, Y * scale))

@@ -57,6 +57,7 @@ def test_sigma_in_any_layout(shape):
     assert_allclose(both(fits)[2, 1], wanted, rtol=1e-5)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_x_start_and_bounds_vary_over_the_other_axes():
     x = T[:, None, None] * RATES
@@ -70,6 +71,7 @@ def test_x_start_and_bounds_vary_over_the_other_axes():
     assert_allclose(cj.curve_fit_batch(decay, T, CUBE, starts, axis=0, maxiter=0).params, starts)
 
 
+@pytest.mark.slow
 def test_images_along_two_axes():
     u, v = np.meshgrid(np.arange(3.0), np.arange(4.0), indexing="ij")
     slopes = RNG.normal(size=(5, 2))
@@ -95,6 +97,7 @@ TS = [np.linspace(0, 4, m) for m in (9, 30, 5, 9)]
 YS = [2 * np.exp(-t) + RNG.normal(0, 0.02, t.size) for t in TS]
 
 
+@pytest.mark.slow
 def test_rows_of_unequal_length():
     sigmas = [0.1, *(RNG.uniform(0.01, 0.05, t.size) for t in TS[1:])]
     fits = cj.curve_fit_batch(decay, TS, YS, START, sigmas)
@@ -109,6 +112,7 @@ def test_rows_of_unequal_length():
     assert_allclose(jax.tree.map(lambda v: v[::-1], fits).r_squared, fits.r_squared[::-1])
 
 
+@pytest.mark.slow
 def test_short_and_empty_rows_and_gaps():
     ys = [np.where(np.arange(9) == 4, np.nan, YS[0]), YS[1], [1.0], []]
     ts = [*TS[:2], [0.0], []]
@@ -119,6 +123,7 @@ def test_short_and_empty_rows_and_gaps():
         cj.curve_fit_batch(decay, ts, ys, START)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     "model",
     [lambda t, a, b: a + b * (t - t.mean()), lambda t, a, b: a + b * t / len(t)],
@@ -131,6 +136,7 @@ def test_a_model_that_sees_the_whole_row_is_not_padded(model):
     assert_allclose(both(cj.curve_fit_batch(model, ts, ys, START)), wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_row_costs_the_others_nothing():
     ts = [T[:5]] * 300 + [np.linspace(0, 4, 2000)]
     fits = cj.curve_fit_batch(decay, ts, [decay(t, 2, 0.7) for t in ts], START)
@@ -138,6 +144,7 @@ def test_a_long_row_costs_the_others_nothing():
     assert sum(group.y.size for group in fits._data.groups) == 300 * 5 + 2000
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_both_under_jit_and_grad():
     def rates(ys, cube):

@@ -74,6 +74,7 @@ def test_values_errors_and_statistics_are_those_of_the_joint_problem():
     assert "(shared)" in jax.tree.map(lambda v: v[2], fits).report()
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_two_shared_by_name_in_a_dict():
     p0 = {"height": np.linspace(1, 2, ROWS), "rate": 1, "base": 0}
@@ -96,6 +97,7 @@ def test_gaps_weights_and_rows_that_cannot_be_fitted():
     assert np.isnan(fits.params[4:, ::2]).all() and np.ptp(fits.params[:, 1]) == 0
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_rows_of_unequal_length():
     ts = [np.linspace(0, 4, m) for m in (20, 7, 2, 31)]
@@ -103,6 +105,7 @@ def test_rows_of_unequal_length():
     check(cj.curve_fit_batch(decay, ts, ys, START, shared="rate"), joint(ys, ts))
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_robust_loss():
     y = Y + 2 * (np.arange(Y.size).reshape(Y.shape) % 17 == 3)
@@ -127,10 +130,11 @@ def test_rows_of_very_different_sizes_are_weighed_as_they_are():
 
 
 @pytest.mark.slow
-def test_float32(float32):
+def test_float32():
     check(cj.curve_fit_batch(decay, T, Y, START, shared="rate"), joint(Y), rtol=1e-4)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_shared_parameter_that_the_rows_absorb_is_undetermined():
     def scaled(t, gain, height, rate, base):
@@ -157,6 +161,7 @@ def test_limits_and_observers():
     assert_allclose(seen[1], stopped.chisqr.sum() / 2)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_jit_vmap_and_grad():
     weights = np.random.default_rng(3).normal(size=(3, ROWS, 3))

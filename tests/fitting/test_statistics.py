@@ -80,6 +80,7 @@ def test_the_prediction_band_of_a_line_is_the_textbooks():
     assert_allclose(fit.band(at, 0.9, prediction=True), [line(at) - width, line(at) + width])
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_derive_says_what_is_undetermined_and_what_it_takes():
     fit = cj.curve_fit(lambda x, a, b, unused: a + b * x, T, Y[0])
@@ -89,6 +90,7 @@ def test_derive_says_what_is_undetermined_and_what_it_takes():
         fit.derive(lambda slope: slope)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_under_jit_and_grad():
     def summary(y):
@@ -112,7 +114,7 @@ def circuit(omega, series, parallel, capacity):
 Z = circuit(OMEGA, 1, 4, 0.3) + RNG.normal(0, 0.03, (2, 25, 2)) @ [1, 1j]
 
 
-def test_complex_data(lenient):
+def test_complex_data():
     fit, start = cj.curve_fit(circuit, OMEGA, Z[0]), {"series": 1, "parallel": 1, "capacity": 1}
     found = lmfit.Model(circuit).fit(Z[0], omega=OMEGA, **start, **TIGHT)
     wanted = np.transpose([(p.value, p.stderr) for p in found.params.values()])
@@ -126,7 +128,7 @@ def test_complex_data(lenient):
     assert {"real part", "imaginary part"} <= set(labels)
 
 
-def test_a_complex_batch_with_a_gap_and_errors_for_each_part(lenient):
+def test_a_complex_batch_with_a_gap_and_errors_for_each_part():
     z, sigma = Z.copy(), SIGMA[:25] + 1j * SIGMA[5:]
     z[1, 3] = complex(1, np.nan)
     fits = cj.curve_fit_batch(circuit, OMEGA, z, sigma=sigma, nan_policy="omit")
@@ -145,6 +147,6 @@ def test_a_complex_batch_with_a_gap_and_errors_for_each_part(lenient):
 
 
 @pytest.mark.parametrize("options", [{"loss": "poisson"}, {"sigma": np.eye(25)}])
-def test_what_complex_data_cannot_have(options, lenient):
+def test_what_complex_data_cannot_have(options):
     with pytest.raises(ValueError, match="Complex ydata cannot be combined"):
         cj.curve_fit(circuit, OMEGA, Z[0], **options)

@@ -40,6 +40,7 @@ def test_a_linear_tie():
     assert fit.derive(lambda a, b: a + b)[1] < 1e-12
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_batch_with_a_curved_tie_twice_and_an_idle_inequality():
     ties = [
@@ -53,6 +54,7 @@ def test_a_batch_with_a_curved_tie_twice_and_an_idle_inequality():
     assert_allclose(fits.covariance[2], covariance, rtol=1e-4)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_tie_determines_what_the_data_do_not():
     tie = cj.Constraint(lambda a, b, c: [a - b, c - 2 * a], 0, 0)
@@ -64,6 +66,7 @@ def test_a_tie_determines_what_the_data_do_not():
     )
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_derivatives_of_values_and_errors():
     def summary(y, product):
@@ -76,6 +79,7 @@ def test_derivatives_of_values_and_errors():
     assert_allclose(slopes, (ends[0] - ends[1]) / 2e-3, rtol=1e-3)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_least_squares_and_its_batch():
     tie = cj.Constraint(lambda p, y: p[0] + p[2], 1, 1)

@@ -45,6 +45,7 @@ def test_a_normal_sample_in_any_units(mean, spread):
     np.testing.assert_allclose([lower["spread"] / s, upper["spread"] / s], ratios, rtol=1e-5)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_poisson_rates_under_vmap_with_a_bound_and_their_derivatives():
     def infer(count):
@@ -130,6 +131,7 @@ def test_open_sides_and_edges(kind, x, expected):
     np.testing.assert_allclose(list(intervals), expected, atol=1e-5)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_the_edge_of_another_parameters_domain_is_no_end(recwarn):
     def nll(p, gap):
@@ -158,6 +160,7 @@ def test_a_profile_that_finds_a_lower_minimum_says_so():
     assert intervals.found_lower and not intervals.success and intervals.best < -0.5
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_the_plot_shows_the_profile():
     ax = plot.profile(poisson, 3.0, 3.0, ax=Figure().subplots())

@@ -23,7 +23,7 @@ def test_the_residuals_reach_zero_in_any_units(decades):
     assert result.success and result.cost < 1e-20 and result.jac.shape == (6, 30)
 
 
-def test_float32(float32):
+def test_float32():
     result = cj.least_squares(lambda x: A @ jnp.sinh(x) - B, jnp.zeros(30))
     assert result.success and result.cost < 1e-10
 
@@ -53,6 +53,7 @@ def test_rows_that_contradict_each_other():
         assert np.linalg.norm(result.x) < 3 * np.linalg.norm(shortest)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_network_of_over_500_weights_fits_as_well_as_with_scipy():
     t, x0 = np.linspace(-1, 1, 40), np.random.default_rng(1).normal(0, 0.3, 510)

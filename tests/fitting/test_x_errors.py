@@ -39,6 +39,7 @@ def check(fit, model, x, y, p0, sigma, sigma_x, **options):
     assert_allclose(fit.stderr, found.sd_beta, rtol=1e-3)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_pearsons_data_with_yorks_weights():
     """The values are from York et al., Am. J. Phys. 72, 367 (2004)."""
@@ -53,6 +54,7 @@ def test_pearsons_data_with_yorks_weights():
     assert plot.fit(fit, ax=Figure().subplots()).containers[0].has_xerr
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     ("model", "p"),
     [(decay, [3, 1.2, 0.5]), pytest.param(peak, [2, 2, 0.6], marks=pytest.mark.slow)],
@@ -66,6 +68,7 @@ def test_one_fit(model, p):
         )
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_batch_with_gaps():
     x, y, sigma, sigma_x = map(
@@ -79,6 +82,7 @@ def test_a_batch_with_gaps():
     assert_allclose(fits.params[2], cj.curve_fit(decay, x[2], y[2], None, sigma[2]).params, 1e-6)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["stacked", "dict"])
 def test_two_variables(form):
@@ -92,6 +96,7 @@ def test_two_variables(form):
     check(fit, model, x, y, [2, 0.4, 1], sigma, sigma_x)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_shared_and_unequal_rows_with_errors_in_x():
     """Two rows that share everything are one fit of all their points."""
@@ -104,6 +109,7 @@ def test_shared_and_unequal_rows_with_errors_in_x():
     assert_allclose([fits.params[1], fits.stderr[1]], [whole.params, whole.stderr], rtol=1e-6)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_derivatives():
     data = np.stack(sample(decay, [3, 1.2, 0.5], 0))
@@ -121,6 +127,7 @@ def test_derivatives():
     assert_allclose(np.sum(by_data * direction) + by_shift, (ends[0] - ends[1]) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_point_at_an_infinite_slope():
     x = np.linspace(0, 4, 20)
@@ -133,7 +140,7 @@ def test_a_point_at_an_infinite_slope():
 
 
 @pytest.mark.slow
-def test_float32(float32):
+def test_float32():
     x, y, sigma, sigma_x = sample(decay, [3, 1.2, 0.5], 0)
     fit = cj.curve_fit(decay, x, y, None, sigma, sigma_x=sigma_x)
     with jax.enable_x64(True):

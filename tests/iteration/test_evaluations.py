@@ -10,9 +10,10 @@ from benchmarks.workloads import network
 
 from ..support.helpers import random_spd
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 
+@pytest.mark.slow
 def test_a_quadratic_takes_about_two_steps_for_each_variable():
     """Without conjugate pairs the mean is 37. Rounding moves single counts, so there are many."""
     rng = np.random.default_rng(0)
@@ -21,6 +22,7 @@ def test_a_quadratic_takes_about_two_steps_for_each_variable():
     assert results.success.all() and np.mean(results.nit) < 23
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_the_conic_term_saves_a_quarter_on_a_likelihood_in_a_scale():
     nll, draw = FAMILIES["Scale: a regression and its σ"]
@@ -32,6 +34,7 @@ def test_the_conic_term_saves_a_quarter_on_a_likelihood_in_a_scale():
     assert conic.success.all() and conic.nfev.sum() < 0.75 * plain.nfev.sum()
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_small_network_reaches_full_accuracy():
     residuals, _ = network()

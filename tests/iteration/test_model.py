@@ -21,6 +21,8 @@ def model_gradient(g, B, a, s):
     return (inner + a * (s @ inner) / gamma) / gamma
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 @pytest.mark.parametrize("curvature", ["dense", "limited"])
 def test_updated_model_interpolates_the_other_end_of_the_trial(curvature):
     rng, checked, seen = np.random.default_rng(0), {True: 0, False: 0}, []
@@ -70,6 +72,7 @@ def test_horizon_of_a_conic_function_is_exact():
     assert state.x[0] + state.scale[0] / state.a[0] == pytest.approx(1, rel=0.02)
 
 
+@pytest.mark.slow
 def test_without_horizon_a_stays_zero():
     state = cj.init(rosenbrock, START, method=cj.Conic(horizon=False))
     final, a = jax.lax.scan(lambda s, _: (cj.step(rosenbrock, s)[0], s.a), state, length=100)

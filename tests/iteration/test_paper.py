@@ -17,6 +17,7 @@ def test_thirteen_rows_are_reproducible():
     assert len(REPRODUCED) == 13
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("key", REPRODUCED, ids=str)
 def test_adctr_matches_the_table(key):
     row, problem = REPRODUCED[key], problems.get(key[0])
@@ -26,9 +27,10 @@ def test_adctr_matches_the_table(key):
     assert np.linalg.norm(result.jac) == pytest.approx(row.grad_norm, rel=1e-3)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("number", [1, 5, 6, 8, 10, 11, 13])
 def test_default_solves_the_largest_tabulated_size(number):
-    """`python -m benchmarks.scale paper` runs all 55 sizes."""
+    """`python -m benchmarks paper` runs all 55 sizes."""
     problem = problems.get(number)
     n = max(row.n for row in problems.paper_rows() if row.problem == problem.number)
     result = cj.minimize(problem.fun, problem.start(n), gtol=1e-5)
@@ -74,6 +76,7 @@ def test_as_printed_converges_only_linearly():
     assert np.exp(np.mean(np.log(error_ratios(cj.ADCTR.as_printed())[-10:]))) > 0.1
 
 
+@pytest.mark.float64
 def test_known_minima():
     for number, n, value in [(2, 2, 8.3578e-6), (14, 2, (1 + np.log(20)) / 20), (16, 4, 3.0282e-4)]:
         problem = problems.get(number)

@@ -47,6 +47,7 @@ def scipy_evaluations(args):
     return found.nfev
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     ("columns", "weights", "share"),
     [(0, 0, 1.1), (1, 0, 0.7), (0, 4, 0.5)],

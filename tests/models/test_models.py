@@ -78,6 +78,7 @@ def test_formulas(name):
     assert_allclose(model(x, **dict(zip(model.names, p, strict=True))), y, atol=1e-12)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     "name", [v if v in QUICK else pytest.param(v, marks=pytest.mark.slow) for v in CASES]
 )
@@ -137,6 +138,7 @@ def test_every_row_gets_its_own_guess_in_its_own_units():
     assert fits.success.all() and np.all(fits.chisqr <= np.nansum((y - true) ** 2, axis=1))
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_guess_for_counts_is_positive():
     counts = np.random.default_rng(2).poisson(0.1 + 20 * gaussian(X, 5, 0.6), (50, 60))
@@ -145,6 +147,7 @@ def test_a_guess_for_counts_is_positive():
     assert_allclose(np.mean(fits.params, axis=0), [20, 5, 0.6, 0.1], rtol=0.15)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_with_shared_parameters_and_unequal_rows():
     xs = [X, X[::3], X[10:]]
@@ -154,6 +157,7 @@ def test_with_shared_parameters_and_unequal_rows():
     assert_allclose(fits.params, [[k, 3 + k, 0.7, -k] for k in (1, 2, 3)], rtol=1e-8)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     _, y, _ = random_peaks(3)

@@ -20,7 +20,7 @@ from conic_jax._numpy.function import Example
 from ..support.helpers import compilations
 from ..support.reference import assert_agrees, noisy, row, scipys
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 X, TRUTH, P0 = np.linspace(0.1, 5, 25), [2.0, 1.5], [1.5, 1.0]
 on_host = pytest.mark.filterwarnings("ignore:.*called on the host")
@@ -73,6 +73,7 @@ UNTRACEABLE = {
 }
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("name", TRACEABLE)
 def test_numpy_calls_are_traced(name):
     model, p = TRACEABLE[name], np.array(TRUTH, float)
@@ -81,7 +82,7 @@ def test_numpy_calls_are_traced(name):
 
 
 @pytest.mark.parametrize("name", TRACEABLE | UNTRACEABLE)
-def test_one_fit_calls_the_model_as_it_is_and_compiles_nothing(name, float32):
+def test_one_fit_calls_the_model_as_it_is_and_compiles_nothing(name):
     y = noisy(np.array((model := (TRACEABLE | UNTRACEABLE)[name])(X, *TRUTH)), 0.01)
     with compilations() as seen:
         fit = cj.curve_fit(model, X, y, P0)
@@ -103,6 +104,7 @@ def test_the_warning_names_the_line():
         cj.curve_fit_batch(assigning, X, [assigning(X, *TRUTH)], P0)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_a_traced_model_has_the_derivatives_of_its_twin():
     def twin(x, a, k):
@@ -115,6 +117,7 @@ def test_a_traced_model_has_the_derivatives_of_its_twin():
     np.testing.assert_allclose(slopes(imported_names), slopes(twin), rtol=1e-9)
 
 
+@pytest.mark.float64
 @on_host
 @pytest.mark.slow
 def test_the_host_serves_batches_bands_and_jit():
@@ -129,7 +132,7 @@ def test_the_host_serves_batches_bands_and_jit():
 
 
 @on_host
-def test_the_host_sees_float64_and_stays_within_the_bounds(float32):
+def test_the_host_sees_float64_and_stays_within_the_bounds():
     def residuals(p):
         assert type(p) is np.ndarray and p.dtype == float and 0 <= p[0] <= 4
         return [math.sqrt(p[0]) - 3, p[1] - 1]

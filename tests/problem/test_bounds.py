@@ -29,6 +29,8 @@ def test_nonnegative_least_squares_agrees_with_scipy(curvature, n):
         np.testing.assert_array_equal(result.active, np.where(expected == 0, -1, 0))
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("curvature", "dtype"),
     [("dense", np.float64), ("dense", np.float32), ("limited", np.float64), ("exact", np.float32)],
@@ -55,6 +57,7 @@ def test_no_evaluation_outside_the_box(curvature, dtype):
         np.testing.assert_allclose(x, np.clip(x - g / 1e3, lower, upper), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_pytree_prefix_and_scipy_bounds():
     def fun(x):
         return jnp.sum((x["a"] - 5) ** 2) + (x["b"][0] + 5) ** 2 + (x["b"][1] - 5) ** 2
@@ -67,12 +70,14 @@ def test_pytree_prefix_and_scipy_bounds():
     assert result.success and result.x[0] == 0.5 and result.x[1] == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_bounds_differ_between_members():
     upper = np.array([[0.1], [0.2], [9]])
     results = cj.minimize_batch(log_loss, np.zeros((3, 2)), np.full(3, 2.0), bounds=(0, upper))
     np.testing.assert_allclose(results.x, np.minimum(upper, np.full((3, 2), np.log(2))))
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_derivatives_respect_the_active_set_and_reach_the_bounds():
     def outputs(theta):
@@ -115,6 +120,7 @@ def test_wrong_bounds_name_the_cause(changes, words):
         cj.minimize(**({"fun": rosenbrock, "x0": START} | changes))
 
 
+@pytest.mark.slow
 def test_traced_bounds_get_a_status():
     solve = jax.jit(lambda lower: cj.minimize(log_loss, 0.0, 2.0, bounds=(lower, 3.0)))
     assert solve(4.0).status == solve(np.nan).status == cj.Status.INVALID_BOUNDS

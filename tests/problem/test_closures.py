@@ -17,7 +17,7 @@ import conic_jax as cj
 
 from ..support.helpers import compilations
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 X = np.arange(1.0, 7)
 OFFSET = 0.0
@@ -76,6 +76,7 @@ def test_each_fit_has_the_values_of_its_own_time(kind):
         np.testing.assert_allclose(np.mean(fit.band(), axis=0), 2 * X + offset)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_every_function_sees_a_change():
     def residual(x):
@@ -113,6 +114,7 @@ def test_a_change_that_no_copy_can_hold_is_noticed(tmp_path):
         fit.band()
 
 
+@pytest.mark.slow
 def test_custom_rules_are_told_apart():
     def slope(factor):
         @jax.custom_jvp

@@ -9,7 +9,7 @@ import conic_jax as cj
 
 from ..support.reference import assert_agrees, noisy, row, scipys, xp
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.lenient
 
 ENERGY, DOSE = np.linspace(-40, 40, 400), np.array([0, 0, 0.2, 0.5, 1, 2, 5, 9, 20, 50])
 
@@ -40,13 +40,14 @@ def cone(x, height, slope, centre):
         (cone, DOSE / 20, [3, 2, 1]),
     ],
 )
-def test_scalar_parameters(model, x, truth, float32):
+def test_scalar_parameters(model, x, truth):
     with np.errstate(over="ignore"):
         y = noisy(model(x, *truth), 0.03)
     fit = cj.curve_fit(model, x, y, np.multiply(truth, 1.2))
     assert_agrees(fit, scipys(model, x, y, truth))
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("curves", [2, 18])
 def test_array_parameters(curves):
     def model(t, tau, beta):
@@ -63,7 +64,7 @@ def test_array_parameters(curves):
 
 
 @pytest.mark.slow
-def test_a_batch_and_its_derivative(float32):
+def test_a_batch_and_its_derivative():
     with np.errstate(over="ignore"):
         y = noisy(np.stack([fermi(ENERGY, 3, 1, 0.3)] * 2), 0.03)
 

@@ -40,6 +40,7 @@ def test_valley_to_infinity_is_followed_to_its_floor_and_is_not_unbounded(dtype)
     assert not result.success or result.fun < floor * (1 + (1e-6 if dtype == np.float64 else 1e-3))
 
 
+@pytest.mark.slow
 def test_curved_valley_gives_no_false_success_in_float32():
     """Meyer's model from afar. Its valley bends within any probe that stands clear of rounding."""
     t = np.arange(50, 126, 5, dtype=np.float32)
@@ -59,6 +60,7 @@ def convex(x, A, centre, offset, bend):
     return offset + jnp.sum(bend * (jnp.sqrt(1 + z * z) - 1) + z * z / 50)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     ("dtype", "decades", "wrong"), [(np.float64, 10, 1e-6), (np.float32, 4.5, 1e-3)]
 )
@@ -88,6 +90,7 @@ def wells(x):
     return jnp.sum(jnp.cos(x[:2])) - 2 + jnp.sum(x[2:] ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("curvature", "n"), [("dense", 3), ("limited", 3), ("limited", 5000)])
 def test_a_maximum_or_a_saddle_is_left(curvature, n):
     for x0 in (np.zeros(n), np.r_[np.pi, 0, np.ones(n - 2)]):
@@ -101,13 +104,14 @@ def test_an_inflection_is_no_minimum():
     assert result.success and result.x == pytest.approx(-0.75)
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_infimum_at_infinity_is_a_success_and_an_unused_variable_stays():
     x0 = np.c_[np.linspace(-2, 4, 101), np.full(101, 2.0)]
     results = cj.minimize_batch(lambda x: 3 + jax.nn.softplus(-x[0]), x0)
     np.testing.assert_allclose(results.fun, 3, atol=1e-12)
     np.testing.assert_allclose(results.x[:, 1], 2, atol=1e-9)
-    # From far out on the plateau, the bend behind it can look like a wrong gradient.
-    assert np.mean(results.success) > 0.85
+    assert results.success[results.x[:, 0] < 50].all()
 
 
 def test_redundant_parameters_do_not_drift():
@@ -140,6 +144,8 @@ def test_a_stall_names_its_likely_cause(fun, jac, word):
     assert result.status == Status.STALLED and word in result.message and result.fun <= fun(START)
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_every_way_of_running_reaches_the_same_verdict():
     t = 1.7e9 + np.arange(60.0)
     y = 0.2 * np.arange(60.0) + np.random.default_rng(0).normal(size=(3, 60))
@@ -158,6 +164,7 @@ def test_every_way_of_running_reaches_the_same_verdict():
         np.testing.assert_allclose(end.x[:, 1], slopes, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_audit_that_is_interrupted_goes_on():
     whole = cj.minimize(rosenbrock, START, history=True)
     assert np.sum(whole.history.kind == cj.StepKind.PROBE) >= 3
@@ -166,6 +173,7 @@ def test_an_audit_that_is_interrupted_goes_on():
     assert part.status == Status.MAX_ITERATIONS and rest.success and rest.nit == whole.nit
 
 
+@pytest.mark.slow
 def test_probes_are_bounded_for_large_n_and_absent_with_a_gtol():
     p = np.linspace(1, 300, 20_000)
     for gtol, most in ((None, 200), (1e-3, 0)):
@@ -173,6 +181,7 @@ def test_probes_are_bounded_for_large_n_and_absent_with_a_gtol():
         assert result.success and np.sum(result.history.kind == cj.StepKind.PROBE) <= most
 
 
+@pytest.mark.slow
 def test_an_audit_that_looks_in_on_a_slow_solve_does_not_end_it():
     def quartic(x):
         return jnp.sum((x[:-2] + x[1:-1] + x[-1]) ** 4) + (x[0] - x[1]) ** 2 + (x[-2] - x[-1]) ** 2
@@ -182,6 +191,7 @@ def test_an_audit_that_looks_in_on_a_slow_solve_does_not_end_it():
     assert np.sum(results.nit > 2048) > 6 and not np.any(results.status == Status.STALLED)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(("n", "dtype"), [(10, np.float64), (10, np.float32), (1000, np.float64)])
 @pytest.mark.slow
 def test_a_fall_that_only_rounding_ends_is_no_success(n, dtype):
@@ -194,9 +204,11 @@ def test_a_fall_that_only_rounding_ends_is_no_success(n, dtype):
     assert np.median(results.fun) < -1e6 and not np.any(results.success)
 
 
+@pytest.mark.float64
+@pytest.mark.lenient
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
 @pytest.mark.slow
-def test_the_minimum_of_a_loosely_integrated_objective_is_a_success(tolerance, lenient):
+def test_the_minimum_of_a_loosely_integrated_objective_is_a_success(tolerance):
     t = np.linspace(0, 8, 25)
 
     def misfit(p, y):
@@ -216,6 +228,7 @@ def test_the_minimum_of_a_loosely_integrated_objective_is_a_success(tolerance, l
         assert np.all(np.abs(result.x - wanted) < 0.1 * np.sqrt(np.diag(covariance)))
 
 
+@pytest.mark.slow
 def test_the_minimum_of_a_likelihood_whose_terms_cancel_is_a_success():
     def half_deviance(log_mean, counts):
         fitted = counts * log_mean - jnp.exp(log_mean)
@@ -227,6 +240,7 @@ def test_the_minimum_of_a_likelihood_whose_terms_cancel_is_a_success():
     np.testing.assert_allclose(np.exp(results.x), counts.mean(axis=1), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_exact_fit_of_a_model_that_runs_in_float32_is_a_success():
     t = np.linspace(0, 3, 30, dtype=np.float32)
     truth = np.random.default_rng(0).uniform(1, 2, (50, 2))

@@ -43,6 +43,7 @@ def test_the_nearest_point_of_a_disc(radius, start):
         assert_allclose(found, wanted, atol=1e-7)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_derivatives_in_both_modes_and_to_second_order():
     def solved(target, radius):
@@ -63,6 +64,7 @@ def test_derivatives_in_both_modes_and_to_second_order():
     )
 
 
+@pytest.mark.slow
 def test_hock_and_schittkowskis_71_in_scipys_forms():
     constraints = [
         {"type": "ineq", "fun": lambda x, least: np.prod(x) - least, "args": (25,)},
@@ -82,6 +84,7 @@ def test_hock_and_schittkowskis_71_in_scipys_forms():
     assert result.history.trimmed().grad_norm[-1] < 1e-6 and "violation" in repr(result)
 
 
+@pytest.mark.slow
 def test_redundant_degenerate_and_contradictory_members_of_one_batch():
     """Each member has three rows A·x + b·|x|² ≥ least, and is nearest to (3, 4)."""
     members = [
@@ -141,6 +144,8 @@ def random_problems(size, spread):
     )
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "spread", "tolerance"), [(64, 8, 1e-6), (32, 3, 2e-3)])
 def test_the_kkt_conditions_hold_in_random_units(bits, spread, tolerance):
     fun, rows, constraint, x0, (units, data) = random_problems(300, spread)
@@ -166,6 +171,7 @@ def test_the_kkt_conditions_hold_in_random_units(bits, spread, tolerance):
     assert np.all(multipliers[:, 1:] * [-1, -1, 1] >= 0)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 @pytest.mark.parametrize("path", [Path.PLAIN], indirect=True)
 @pytest.mark.parametrize("sharded", [False, True])
@@ -178,6 +184,8 @@ def test_the_plain_path_and_a_sharded_batch(path, sharded):
     assert_allclose(results.x, [projected(TARGET, v)[0] for v in radii], atol=1e-7)
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_a_pytree_with_aux_and_a_callback():
     seen = []
     result = cj.minimize(
@@ -200,6 +208,7 @@ def test_failures():
     assert nan.status == Status.NONFINITE_START
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_multistart_tells_apart_the_minima_on_a_circle():
     circle = Constraint(lambda x: x @ x, 1, 1)

@@ -15,11 +15,11 @@ FAILURES = {
 TOLERANCE = {64: 1e-8, 32: 1e-4, 16: 1e-2}
 
 
+@pytest.mark.float64
+@pytest.mark.lenient
 @pytest.mark.parametrize("name", CASES)
-def test_case(name, request):
+def test_case(name):
     fun, x0, minimiser = CASES[name]
-    if name == "mixed_tree":
-        request.getfixturevalue("lenient")
     with jax.enable_x64(not name.endswith(("_f32", "_bf16"))):
         result = cj.minimize(fun, x0, jac="forward" if name == "forward_only" else None)
         if minimiser is None:

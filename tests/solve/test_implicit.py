@@ -18,6 +18,7 @@ def with_derivatives(fun):
     return jax.jit(jax.value_and_grad(jax.grad(fun)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closed_over", [False, True], ids=["argument", "closure"])
 @pytest.mark.parametrize("name", DERIVATIVES)
 def test_hard_case(name, closed_over):
@@ -34,6 +35,7 @@ def coupled(x, p):
     return log_loss(x, p) + (x[0] - x[1]) ** 2, jnp.sin(x[0] * p[1])
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_check_grads_to_second_order():
     @jax.jit
@@ -44,6 +46,8 @@ def test_check_grads_to_second_order():
     check_grads(outputs, (jnp.array([2.0, 3.0]),), order=2)
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["adctr", "dctr", cj.Conic("limited"), cj.Conic("exact")],
@@ -54,6 +58,7 @@ def test_every_method(method):
     assert solve(4.0) == pytest.approx(0.25, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_start_has_no_influence_and_integers_pass():
     def solve(x0, p, k):
         result = cj.minimize(lambda x: (log_loss(x, p[k]), k), x0, has_aux=True)
@@ -64,6 +69,7 @@ def test_start_has_no_influence_and_integers_pass():
     np.testing.assert_allclose(d_p, [0, 0.25])
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_nested_solves_and_scan():
     def inner(p):
@@ -78,6 +84,7 @@ def test_nested_solves_and_scan():
     assert jax.jit(jax.grad(twice))(0.1) == pytest.approx(np.exp(np.exp(0.1) + 0.1))
 
 
+@pytest.mark.slow
 def test_value_needs_no_linear_solve():
     gradient = jax.jit(jax.grad(lambda p: cj.minimize(log_loss, np.zeros(2), p).fun))
     compiled = gradient.lower(2.0).compile()
@@ -85,6 +92,8 @@ def test_value_needs_no_linear_solve():
     assert "lapack" not in compiled.as_text()
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_badly_scaled_logistic_regression():
     X, y = load_breast_cancer(return_X_y=True)
     signed = (2 * y - 1)[:, None] * X
@@ -98,6 +107,7 @@ def test_badly_scaled_logistic_regression():
     np.testing.assert_allclose(dw, expected, rtol=1e-6)
 
 
+@pytest.mark.float64
 @pytest.mark.slow
 def test_large_and_badly_scaled():
     n = 50_000
@@ -113,6 +123,7 @@ def test_large_and_badly_scaled():
     np.testing.assert_allclose(np.exp(z) * dz + coupling, 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 600])
 def test_singular_system_gives_the_minimum_norm(n):
     w = np.linspace(1, 5, n)
@@ -123,6 +134,8 @@ def test_singular_system_gives_the_minimum_norm(n):
     assert jax.grad(lambda p: solve(p)[0])(2.0) == pytest.approx(w[0] / (w @ w))
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_singular_and_regular_members_in_one_batch():
     def solve(p, ridge):
         return cj.minimize(lambda x: (x[0] + x[1] - p) ** 2 + ridge * x[1] ** 2, np.zeros(2)).x
@@ -131,6 +144,7 @@ def test_singular_and_regular_members_in_one_batch():
     np.testing.assert_allclose(slopes, [[1, 0], [0.5, 0.5]] * 2, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_curved_valley_of_minimisers():
     def solve(p):
         return cj.minimize(lambda x: (x[0] * x[1] - p) ** 2, np.array([1.0, 4]), gtol=1e-7).x
@@ -139,6 +153,7 @@ def test_curved_valley_of_minimisers():
     np.testing.assert_allclose(dx, x[::-1] / (x @ x), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 600])
 def test_inconsistent_system_is_nan(n):
     def solve(p):

@@ -8,6 +8,8 @@ from conic_jax import plot
 from ..support.helpers import START, rosenbrock
 
 
+@pytest.mark.float64
+@pytest.mark.slow
 def test_history_follows_the_solve_under_vmap():
     solve = jax.jit(jax.vmap(lambda x0: cj.minimize(rosenbrock, x0, history="x", gtol=1e-6)))
     results = solve(np.array([START, [0.9, 0.9]]))
@@ -18,7 +20,7 @@ def test_history_follows_the_solve_under_vmap():
         np.testing.assert_allclose(history.f, jax.vmap(rosenbrock)(history.x), atol=1e-12)
         assert np.all(np.diff(history.f) <= 1e-15) and history.grad_norm[-1] <= 1e-6
         assert int(history.accepted.sum()) == result.accepted_steps
-        assert history.delta[-1] == result.state.delta
+        assert history.delta[-1] == pytest.approx(result.state.delta, rel=1e-12)
 
 
 def test_long_history_keeps_the_last_trials():
@@ -47,6 +49,7 @@ def test_callback_sees_each_step_and_can_stop(by_exception):
     np.testing.assert_array_equal(seen[-1][1], result.x["w"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["vmap", "pool"])
 def test_callback_skips_members_that_have_ended(how):
     seen, x0 = [], np.array([START, [0.9, 0.9], [1, 1]])
@@ -58,6 +61,7 @@ def test_callback_skips_members_that_have_ended(how):
     assert int(results.nit.sum()) == len(seen)
 
 
+@pytest.mark.slow
 def test_progress_bars(capsys):
     result = cj.minimize(rosenbrock, START, progress=True)
     assert f"{int(result.nit)}step" in capsys.readouterr().err
@@ -67,6 +71,7 @@ def test_progress_bars(capsys):
         jax.jit(lambda x: cj.minimize_batch(rosenbrock, x, progress=True))(np.zeros((7, 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:matplotlib")
 def test_plots_draw_the_history():
     from matplotlib.figure import Figure

@@ -12,6 +12,7 @@ from conic_jax._core.packing import Packed
 from ..support.helpers import log_loss
 
 
+@pytest.mark.float64
 def test_packing_returns_every_leaf_also_with_more_flags_than_a_word_holds():
     rng = np.random.default_rng(0)
     flags = [rng.uniform(size=6) < 0.5 for _ in range(40)]
@@ -23,6 +24,7 @@ def test_packing_returns_every_leaf_also_with_more_flags_than_a_word_holds():
         chex.assert_trees_all_equal(opened, tree, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [np.zeros(2), np.zeros((2, 1))], ids=["flat", "shaped"])
 def test_the_state_is_whole_and_constant_to_autodiff(x0):
     def parts(p):

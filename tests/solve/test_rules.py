@@ -47,7 +47,7 @@ ACTIONS = {
 
 
 @pytest.mark.parametrize("name", ACTIONS)
-def test_what_follows_a_probe(name, lenient):
+def test_what_follows_a_probe(name):
     search, seen, action = ACTIONS[name]
     assert line_search.next_action(search, seen, NO) == action
 
@@ -61,7 +61,7 @@ def test_what_follows_a_probe(name, lenient):
         (5e4, probe(9e5, 0, 1e6), Action.MEASURED, 0),
     ],
 )
-def test_which_misfit_is_noise(before, seen, action, noise, lenient):
+def test_which_misfit_is_noise(before, seen, action, noise):
     search = GROWN._replace(last_misfit=before)
     assert line_search.noise_seen(search, seen, np.int32(action)) == noise
 
@@ -75,7 +75,7 @@ def test_which_misfit_is_noise(before, seen, action, noise, lenient):
         (GROWN._replace(last_misfit=5.0), probe(40, 0, 0), Cause.JAC),
     ],
 )
-def test_the_likely_cause(search, seen, cause, lenient):
+def test_the_likely_cause(search, seen, cause):
     assert line_search.likely_cause(search, seen) == cause
 
 
@@ -142,12 +142,15 @@ VERDICTS = {
 }
 
 
+@pytest.mark.float64
+@pytest.mark.lenient
 @pytest.mark.parametrize("name", VERDICTS)
-def test_verdict(name, lenient):
+def test_verdict(name):
     found, success = VERDICTS[name]
     assert (verdict(audited(**found))[0] == Status.SUCCESS) == success
 
 
+@pytest.mark.slow
 def test_a_solve_that_is_stuck_against_a_jump_is_no_success():
     """The helical valley, with the cut of its angle through the minimum."""
 
@@ -161,7 +164,7 @@ def test_a_solve_that_is_stuck_against_a_jump_is_no_success():
     assert 0 < stuck.mean() < 0.05 and not np.any(result.success[stuck])
 
 
-def test_a_noisy_float32_audit_is_doubted_above_n_directions(lenient):
+def test_a_noisy_float32_audit_is_doubted_above_n_directions():
     for directions in 2, 3:
         state = audited(x=1e3, predicted_fall=1e-5, directions=directions, idle_audits=0, **CURVED)
         assert (verdict(state._replace(_least_eps=2.0**-23))[0] == Status.SUCCESS) == (
@@ -169,17 +172,17 @@ def test_a_noisy_float32_audit_is_doubted_above_n_directions(lenient):
         )
 
 
-def test_a_residual_that_grew_is_trusted_only_in_float64(lenient):
+def test_a_residual_that_grew_is_trusted_only_in_float64():
     state = audited(exhausted=YES, residual=np.full(2, 9.0), idle_audits=0)
     assert verdict(state)[0] == Status.SUCCESS != verdict(state._replace(_least_eps=2.0**-23))[0]
 
 
-def test_a_long_solve_that_creeps_to_zero_is_an_exact_fit(lenient):
+def test_a_long_solve_that_creeps_to_zero_is_an_exact_fit():
     state = audited(f=1e-26, predicted_fall=1e-26)._replace(nit=np.int32(512))
     assert verdict(state)[0] == Status.SUCCESS
 
 
-def test_a_gtol_gets_steps_on_the_measured_curvature_before_it_is_given_up(lenient):
+def test_a_gtol_gets_steps_on_the_measured_curvature_before_it_is_given_up():
     assert verdict(audited(g=1.0, gtol=1e-9))[0] == Status.RUNNING
     assert verdict(audited(g=1.0, gtol=1e-9, idle_audits=0))[0] == Status.GTOL_UNREACHABLE
 
@@ -188,7 +191,7 @@ CONTEXT = Context(None, None, 2.0**-52)
 opened = jax.jit(lambda state: probing.open_audit(CONTEXT, state))
 
 
-def test_what_an_audit_takes_from_the_last(lenient):
+def test_what_an_audit_takes_from_the_last():
     for found, kept in ({"idle_audits": 0}, 1), ({}, 0):
         assert np.all(opened(audited(**found, **CURVED))._audit_state.root_curvature == kept)
     for directions in 5, 6:
@@ -199,18 +202,20 @@ def test_what_an_audit_takes_from_the_last(lenient):
         assert np.allclose(Z, 7 * np.eye(2)) == flat
 
 
-def test_among_many_variables_the_first_probe_goes_down_the_gradient(lenient):
+def test_among_many_variables_the_first_probe_goes_down_the_gradient():
     first = jax.jit(lambda state: probing.propose(CONTEXT, opened(state)).move.s)
     s = first(audited(g=1.0, n=100, method=LIMITED))
     assert np.sum(s) < -0.9 * 10 * np.linalg.norm(s)
 
 
-def test_no_step_follows_a_flat_direction_on_which_nothing_was_gained(lenient):
+def test_no_step_follows_a_flat_direction_on_which_nothing_was_gained():
     closed = jax.jit(lambda state: probing.close_audit(CONTEXT, state))
     assert closed(audited(g=1.0, flat=YES)).delta == 0 < closed(audited(g=1.0)).delta
 
 
-def test_an_audit_whose_residual_diverges_is_given_up(lenient):
+@pytest.mark.float64
+@pytest.mark.lenient
+def test_an_audit_whose_residual_diverges_is_given_up():
     @jax.jit
     def probed(state):
         step = probing.propose(CONTEXT, state)
@@ -223,13 +228,14 @@ def test_an_audit_whose_residual_diverges_is_given_up(lenient):
     assert not probed(state) and probed(state._replace(_audit_state=vast))
 
 
-def test_a_flatter_slope_stands_in_for_a_fall_that_noise_hides(lenient):
+def test_a_flatter_slope_stands_in_for_a_fall_that_noise_hides():
     state = audited(noise=1.0)
     assert probing._improves(state, probe(1, -1, 1)) and not probing._improves(
         state, probe(1, -1, 0)
     )
 
 
+@pytest.mark.slow
 def test_a_variable_that_f_does_not_use_stays_where_it_is():
     def fun(x, c):
         return 3 + jax.nn.softplus(-x[0] * c[0]) + c[1] * (x[1] - 1) ** 4 + (x[2] - x[1]) ** 2
@@ -240,6 +246,7 @@ def test_a_variable_that_f_does_not_use_stays_where_it_is():
     assert np.mean(results.success & (np.abs(results.x[:, 3] - x0[:, 3]) < 1e-4)) > 0.9
 
 
+@pytest.mark.slow
 def test_a_redundant_pair_is_not_followed_far_into_rounding():
     t, rng = np.linspace(0, 1, 20), np.random.default_rng(0)
 

@@ -28,6 +28,7 @@ def test_second_call_compiles_nothing(caplog):
     np.testing.assert_allclose(result.x, np.log(3))
 
 
+@pytest.mark.slow
 def test_a_new_function_that_computes_the_same_compiles_no_solver():
     def solve(p):
         return cj.minimize(lambda x: log_loss(x, p) + jnp.sum(jax.nn.relu(-9 - x)), np.zeros(2))
@@ -118,6 +119,7 @@ def test_a_compiled_caller_keeps_its_callback():
     assert int(solve(3.0).nit) + steps == len(seen) > 4
 
 
+@pytest.mark.float64
 def test_a_function_that_logs_to_a_growing_list_compiles_once():
     def logging_to(seen):
         def fun(x):

@@ -42,6 +42,7 @@ def random_solves(curvature, dtype, start, draw_units):
     return result, np.max(np.abs(np.asarray(result.x) / (units * centre) - 1), axis=1)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("start", ["near", "zero"])
 @pytest.mark.parametrize(("dtype", "digits"), [(np.float64, 1e-8), (np.float32, 1e-4)])
 @pytest.mark.parametrize("curvature", ["dense", "limited", "exact"])
@@ -56,6 +57,7 @@ def test_random_objectives_in_random_units(curvature, dtype, digits, start):
     assert np.mean(success & (error < digits)) > 0.97
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("curvature", ["dense", "limited"])
 @pytest.mark.slow
 def test_large_variables_leave_zero_beside_a_tiny_one(curvature):
@@ -70,6 +72,7 @@ def test_large_variables_leave_zero_beside_a_tiny_one(curvature):
     assert np.sum(success & (error > 1e-3)) <= 2 and np.mean(success) > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 def test_nist_certified_values(dtype, rtol):
     x0, *data = (v.astype(dtype) for v in (misra1a.START, misra1a.PRESSURE, misra1a.VOLUME))
@@ -117,6 +120,7 @@ def test_objectives_without_a_minimum(name, dtype):
     assert np.isfinite(result.x).all() and np.isfinite(result.fun)
 
 
+@pytest.mark.slow
 def test_a_fit_too_badly_conditioned_for_float32_is_no_false_success():
     t = np.linspace(0, 2, 30)
     design, y = np.vander(t, 9), np.sin(5 * t) + np.abs(t - 1)
@@ -133,16 +137,19 @@ def test_a_fit_too_badly_conditioned_for_float32_is_no_false_success():
     assert single.status == Status.STALLED or (single.success and reached)
 
 
+@pytest.mark.slow
 def test_a_wall_of_nans_is_no_minimiser():
     result = cj.minimize(lambda x: jnp.where(x > 1, x**2, jnp.nan), 3.0)
     assert result.status == Status.STALLED and result.x == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_kink_short_of_the_minimum_is_no_success():
     result = cj.minimize(lambda x: 10 * jnp.abs(x[0] - x[1] ** 2) + (x[1] - 1) ** 2 + 1, START)
     assert not result.success or np.allclose(result.x, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gtol_below_the_floor_has_its_own_status():
     data = (misra1a.PRESSURE, misra1a.VOLUME)
     result = cj.minimize(misra1a_error, misra1a.START, data, gtol=1e-20)
@@ -150,6 +157,7 @@ def test_gtol_below_the_floor_has_its_own_status():
     np.testing.assert_allclose(result.x, misra1a.CERTIFIED, rtol=1e-9)
 
 
+@pytest.mark.float64
 def test_budget_gtol_and_counts():
     calls = []
 
@@ -167,6 +175,7 @@ def test_budget_gtol_and_counts():
         np.testing.assert_array_equal(result.aux, 2 * result.x)
 
 
+@pytest.mark.slow
 def test_traced_limits_get_a_status():
     solve = jax.jit(
         lambda gtol, maxiter: cj.minimize(rosenbrock, START, gtol=gtol, maxiter=maxiter)

@@ -7,6 +7,7 @@ from conic_jax._linalg.krylov import negative_curvature
 from conic_jax.subproblem._indefinite import eigen_step, krylov_step
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("kind", ["indefinite", "hard", "singular", "saddle"])
 def test_eigen_step_meets_the_conditions_for_a_global_solution(kind):
     rng, solve = np.random.default_rng(0), jax.jit(eigen_step)

@@ -84,6 +84,7 @@ alternating = functools.partial(subproblem.alternating_direction, eps0=EPS0)
 conic_dogleg = functools.partial(subproblem.conic_dogleg, eps0=EPS0)
 
 
+@pytest.mark.float64
 def test_tau_beats_a_grid_in_every_branch():
     def move(g, B, a, delta):
         size = jnp.linalg.norm(a)
@@ -106,18 +107,21 @@ def test_tau_beats_a_grid_in_every_branch():
     assert len(branches) == 11
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("n", [1, 2, 5])
 def test_alternating_step_equals_the_one_built_with_q(n):
     for case, s in zip(cases(n), np.asarray(solve_all(alternating, n)), strict=True):
         np.testing.assert_allclose(s, plain_alternating(*case), atol=1e-7 * case[3])
 
 
+@pytest.mark.float64
 def test_dogleg_is_algorithm_1_1():
     steps = solve_all(lambda g, B, a, delta: subproblem.dogleg(g, B, delta), 5)
     for (g, B, _, delta), s in zip(cases(5), np.asarray(steps), strict=True):
         np.testing.assert_allclose(s, plain_dogleg(g, B, delta), atol=1e-10 * delta)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("solver", [alternating, conic_dogleg])
 @pytest.mark.parametrize("n", [1, 5])
 def test_steps_are_feasible_and_go_down(solver, n):
@@ -127,6 +131,7 @@ def test_steps_are_feasible_and_go_down(solver, n):
         assert model(g, B, a, s) < 0
 
 
+@pytest.mark.float64
 def test_conic_dogleg_takes_the_minimiser_when_it_is_inside():
     inside = 0
     for (g, B, a, delta), s in zip(cases(2), np.asarray(solve_all(conic_dogleg, 2)), strict=True):
@@ -152,12 +157,14 @@ def test_theorem_2_6_fails_in_case_p3():
     assert subproblem.predicted_reduction(g, np.eye(2), a, s) == pytest.approx(0.499, abs=1e-3)
 
 
+@pytest.mark.float64
 def test_horizon_across_the_gradient_gives_the_plain_dogleg():
     g, B = np.array([1.0, 0]), np.array([[2.0, 1], [1, 2]])
     s = subproblem.alternating_direction(g, B, np.array([0, 3.0]), 0.6)
     np.testing.assert_allclose(s, plain_dogleg(g, B, 0.6))
 
 
+@pytest.mark.float64
 def test_default_step_reports_its_model_value_and_matches_the_plain_steps():
     """In the metric of B the model has B = I."""
     eye = np.eye(5)

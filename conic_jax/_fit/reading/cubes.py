@@ -48,7 +48,7 @@ class Cube(NamedTuple):
         return tuple(self.shape[i] for i in self.axes)
 
     def rows(self, array: EitherArray) -> EitherArray:
-        """Of an array that broadcasts to ydata. One that is the same for all rows gets no axis."""
+        """Turn an array that broadcasts to ydata into rows, or into one row that all share."""
         moved, xp, lead = array.transpose(self.order), library(array), len(self.others)
         if array.shape != self.shape and math.prod(moved.shape[:lead]) == 1:
             return xp.broadcast_to(moved.reshape(moved.shape[lead:]), self.curve)
@@ -60,7 +60,7 @@ class Cube(NamedTuple):
         return array.ndim == len(self.shape) and all(have in (1, want) for have, want in pairs)
 
     def _flattened(self, array: EitherArray) -> EitherArray:
-        """With one axis over the rows, if it begins with the other axes of ydata."""
+        """Join the first axes into one over the rows, if they are the other axes of ydata."""
         lead, rest = array.shape[: len(self.others)], array.shape[len(self.others) :]
         pairs = zip(lead, self.others, strict=False)
         if len(lead) < 2 or len(lead) < len(self.others) or any(u not in (1, v) for u, v in pairs):
@@ -81,7 +81,7 @@ class Cube(NamedTuple):
         return jax.tree.map(arranged, x)
 
     def errors(self, sigma: PyTree, name: str) -> PyTree:
-        """`sigma` or `sigma_x`, in the layout of ydata, of one curve, or of the other axes."""
+        """Turn `sigma` or `sigma_x`, laid out as ydata, a curve or the result, into rows."""
         if isinstance(sigma, Mapping):
             return {key: self.errors(v, name) for key, v in sigma.items()}
         if name == "sigma_x" and type(sigma) is tuple:
@@ -98,7 +98,7 @@ class Cube(NamedTuple):
         return self._flattened(array) if array.shape[: len(self.others)] == self.others else array
 
     def by_parameter(self, value: Any, name: str) -> PyTree:
-        """`p0`, or a side of the bounds."""
+        """Turn `p0`, or a side of the bounds, into rows."""
         if isinstance(value, Mapping):
             return {key: self.by_parameter(v, name) for key, v in value.items()}
         if type(value) in (list, tuple) and not any(type(v) in (list, tuple) for v in value):

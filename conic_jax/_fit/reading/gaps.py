@@ -123,7 +123,7 @@ class _Array(NamedTuple):
 def _placed(
     place: int, flawed: EitherArray, own: bool, curve: tuple[int, ...], leading: bool
 ) -> _Array:
-    """The points lie along its last axes, as in SciPy, or its first, as in a design matrix."""
+    """Find an array's axes over the points: its last, as in SciPy, or its first if `leading`."""
     axes = tuple(range(own, flawed.ndim))
     options = [axes[len(axes) - k :] for k in range(min(len(curve), len(axes)), 0, -1)]
     options.insert(0 if leading else len(options), axes[: len(curve)])
@@ -133,7 +133,7 @@ def _placed(
 
 
 def _filled(leaf: EitherArray, flawed: EitherArray, over: tuple[int, ...]) -> EitherArray:
-    """A flaw gets the value of another point, at which the model is sure to be defined."""
+    """Give each flaw the value of another point, at which the model is sure to be defined."""
     xp = library(leaf, flawed)
     other = xp.where(flawed, -np.inf, leaf).max(axis=over or None, keepdims=True)
     return xp.where(flawed, xp.where(other > -np.inf, other, 1), leaf).astype(leaf.dtype)

@@ -50,7 +50,7 @@ class Points(NamedTuple):
 
 
 class FitModel(NamedTuple):
-    """`rho` is the loss, if that is the user's function."""
+    """The model, its `jac` and any loss `rho` of the user's, each in a form that can be called."""
 
     function: Adapted
     jac: Adapted | None
@@ -78,12 +78,12 @@ class FitModel(NamedTuple):
         return traced(_shape, self._replace(jac=None, rho=None), x, p)
 
     def as_real(self, values: Numbers) -> Numbers:
-        """In a complex fit, the real parts and then the imaginary ones, along a new first axis."""
+        """Stack the real and imaginary parts of a complex fit's values along a new first axis."""
         is_complex = self.options.is_complex
         return library(values).stack([values.real, values.imag]) if is_complex else values
 
     def jacobian(self, x: XData, p: Numbers, size: int) -> Numbers:
-        """The user's, at so many points, with a row for each real value. None if there is none."""
+        """The user's Jacobian at so many points, with a row for each real value, or else None."""
         if self.jac is None:
             return None
         matrix = self.as_real(read_matrix(self.jac(p, x), size, p.size))

@@ -26,7 +26,10 @@ Sides: TypeAlias = tuple[EitherArray, EitherArray]
 
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """Those of a dict `p0` are `named`: they go by keyword, and may be arrays."""
+    """The names and shapes of a model's parameters.
+
+    Those of a dict `p0` are `named`: they are passed by keyword, and may be arrays.
+    """
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
@@ -38,7 +41,7 @@ class Parameters:
 
     @property
     def labels(self) -> list[str]:
-        """One for each entry of the flat vector."""
+        """A label for each entry of the flat vector."""
         pairs = zip(self.names, self.shapes, strict=True)
         return [name + (str(list(i)) if i else "") for name, s in pairs for i in np.ndindex(s)]
 
@@ -48,7 +51,7 @@ class Parameters:
         return unflatten(flat, [Slot(shape, flat.dtype) for shape in self.shapes], cast=False)
 
     def __call__(self, function: UserCallable, flat: Any, x: XData) -> PyTree:
-        """`function` of x and the parameters, in the user's form."""
+        """Call the function with x and the parameters, in the form that the user gave."""
         if isinstance(flat, np.ndarray) and not self.named:  # The host calls it again and again.
             return function(with_text(x), *flat)
         pieces = [v.copy()[()] if isinstance(v, np.ndarray) else v for v in self.pieces(flat)]
@@ -57,7 +60,7 @@ class Parameters:
         return function(with_text(x), *pieces)
 
     def shown(self, flat: Array) -> PyTree:
-        """In the form of `p0`."""
+        """A flat vector in the form of `p0`."""
         if not self.named:
             return flat
         return dict(zip(self.names, through_numpy(self.pieces, flat), strict=True))
@@ -105,7 +108,7 @@ class WithoutX:
 
 
 def places_of(chosen: Any, labels: Sequence[str], argument: str) -> tuple[int, ...]:
-    """In the flat vector, of some parameters that are given by name or by index."""
+    """The places in the flat vector of parameters that are chosen by name or by index."""
     found: set[int] = set()
     n = len(labels)
     items: Sequence[Any] = [chosen] if isinstance(chosen, str | numbers.Number) else chosen
@@ -138,7 +141,7 @@ def _positional(signature: inspect.Signature | None) -> tuple[str, ...]:
 
 
 def _join(values: list[EitherArray], shapes: tuple, rows: int | None, name: str) -> EitherArray:
-    """One value for each parameter, as a flat vector, or as one for each row if any differs."""
+    """Join one value for each parameter into a flat vector, with rows if any differs by row."""
     xp, pairs = library(*values), list(zip(values, shapes, strict=True))
     own = [v.shape == (rows, *shape) for v, shape in pairs]
     for (v, shape), flag in zip(pairs, own, strict=True):
@@ -151,7 +154,7 @@ def _join(values: list[EitherArray], shapes: tuple, rows: int | None, name: str)
 
 
 def _vector(given: Any, name: str, rows: int | None, missing: float = np.nan) -> EitherArray:
-    """A sequence may mix numbers with arrays that hold one for each row."""
+    """Read `p0` or a side of the bounds. It may mix numbers with arrays over the rows."""
     if type(given) in (list, tuple) and given and not any(type(v) in (list, tuple) for v in given):
         values = [as_numbers(missing if v is None else v, name) for v in given]
         # A list of whole rows is read as an array.
@@ -161,13 +164,13 @@ def _vector(given: Any, name: str, rows: int | None, missing: float = np.nan) ->
 
 
 def _by_label(values: Any, names: tuple[str, ...]) -> PyTree:
-    """A Series or a data frame that is labelled with the parameters' names is read by those."""
+    """Read a Series or a data frame as a dict, if its labels are names of parameters."""
     labels = list(values.keys()) if is_foreign(values) and hasattr(values, "keys") else []
     return {k: values[k] for k in labels} if labels and set(labels) <= set(names) else values
 
 
 def _completed(p0: Mapping[str, Any], signature: inspect.Signature | None) -> Mapping[str, Any]:
-    """If the dict leaves out parameters that have no default: all of them, in the model's order."""
+    """Add the parameters that a dict leaves out, and that have no default, in the model's order."""
     given = list(signature.parameters.values())[1:] if signature else []
     named = [v for v in given if v.kind in (v.POSITIONAL_OR_KEYWORD, v.KEYWORD_ONLY)]
     if all(v.name in p0 or v.default is not v.empty for v in named):
@@ -234,7 +237,7 @@ def read_bounds(sides: tuple[PyTree, PyTree], parameters: Parameters, rows: int 
 
 
 def _default_start(size: int, bounds: Sides | None) -> EitherArray:
-    """SciPy's: the middle of a finite range, one inside a single bound, and otherwise one."""
+    """SciPy's start: the middle of a finite range, one inside a single bound, or else one."""
     if bounds is None:
         return np.ones(size)
     xp = library(*bounds)

@@ -46,7 +46,7 @@ class BadPoint(ValueError):
         return message.format(f" at {place}" if place else "")
 
     def moved(self, to: Callable[[list[int]], list[int]]) -> "BadPoint":
-        """With its index in the array that the user gave."""
+        """The same error, with its index in the array that the user gave."""
         message, place = self.args
         return BadPoint(message, place and to(place))
 
@@ -71,7 +71,7 @@ def _is_covariance(matrix: EitherArray) -> EitherArray:
 
 
 def plain_sigma(sigma: Any, unit: Any, curve: tuple[int, ...]) -> PyTree:
-    """Without its unit, which is that of ydata, or for a covariance its square."""
+    """Strip sigma of its unit, which is that of ydata, or for a covariance its square."""
     if unit is not None and np.ndim(sigma) > len(curve):
         with contextlib.suppress(ValueError):
             sigma = in_units(sigma, "sigma", [unit**2])
@@ -79,7 +79,7 @@ def plain_sigma(sigma: Any, unit: Any, curve: tuple[int, ...]) -> PyTree:
 
 
 def read_sigma(sigma: Any, y: EitherArray, rows: int | None, by_point: bool) -> Sigma:
-    """If it is `by_point`, one of the shape of ydata is never taken for a covariance."""
+    """Tell from its shape what sigma is. If `by_point`, one like ydata is never a covariance."""
     if sigma is None:
         return Sigma(None, False, False)
     sigma = as_numbers(sigma, "sigma", y.dtype.kind == "c")
@@ -108,7 +108,7 @@ def read_sigma(sigma: Any, y: EitherArray, rows: int | None, by_point: bool) -> 
 
 
 def x_axes(shape_for: Callable[[XData], tuple[int, ...]], x: XData, y: EitherArray) -> PyTree:
-    """0 for each array of xdata that differs by row. It is shared if the model can take it so."""
+    """Find which arrays of xdata differ by row. One is shared if the model can take it so."""
 
     def axis(leaf: Any) -> int | None:
         own = is_array(leaf) and leaf.shape[:1] == y.shape[:1] and leaf.shape != y.shape[1:]
@@ -145,7 +145,7 @@ def _usable_x(
     y: EitherArray,
     batch: bool,
 ) -> tuple[XData, EitherArray]:
-    """x without what cannot be used, and y with NaN at the points that go with that.
+    """Fill the entries of x that cannot be used, and make y NaN at their points.
 
     A column that the model does not read may hold anything.
     """
@@ -193,7 +193,7 @@ def _usable_x(
 
 
 def _ruined_columns(leaf: np.ndarray, batch: bool) -> np.ndarray:
-    """Of a matrix, the lines that float32 cannot hold. Of another array, all."""
+    """Mark the lines of a matrix that float32 cannot hold, or all of any other array."""
     if leaf.ndim != 2 or batch:
         return np.ones(leaf.shape, bool)
     along = int(np.argmax(leaf.shape))

@@ -64,7 +64,7 @@ def _each(value: Any, name: str, rows: int | None = None) -> list[Any]:
 
 
 def _point_axis(column: Sequence[Any], lengths: np.ndarray, name: str) -> int | None:
-    """Of one array of each row's xdata. It is counted from the end."""
+    """The axis over the points, counted from the end, of one array in each row's xdata."""
     shapes = [np.shape(v) for v in column]
     if len(set(shapes)) == 1:
         return None
@@ -78,7 +78,7 @@ def _point_axis(column: Sequence[Any], lengths: np.ndarray, name: str) -> int | 
 
 
 def _errors(value: Any, name: str, lengths: np.ndarray) -> list[EitherArray] | None:
-    """Each row's own, with its points last. None if one number serves all."""
+    """Read `sigma` or `sigma_x` as an array for each row, or None if one number serves all."""
     if not _is_sequence(value) and not isinstance(value, dict) and np.ndim(value) == 0:
         return None
     given = list(value) if is_array(value) else value

@@ -33,7 +33,7 @@ class Factor(NamedTuple):
 
 
 class ReadyModel(abc.ABC):
-    """It must be hashable, for its guess is compiled once."""
+    """A model that knows its parameters. It must be hashable, for its guess is compiled once."""
 
     @property
     @abc.abstractmethod
@@ -53,7 +53,7 @@ class ReadyModel(abc.ABC):
     @property
     @abc.abstractmethod
     def _factors(self) -> tuple[Factor, ...]:
-        """Those that the data cannot tell from the other side of their product."""
+        """The factors that the data cannot tell from the other side of their product."""
 
     @abc.abstractmethod
     def _variables(self, x: XData, xp: ModuleType) -> list[Array]:
@@ -107,6 +107,6 @@ def restricted(
 
 
 def _alike(*arrays: EitherArray) -> list[EitherArray]:
-    """All with an axis over the rows, if one has it."""
+    """Give all the arrays an axis over the rows, if one of them has it."""
     shape = max((v.shape for v in arrays), key=len)
     return [library(v).broadcast_to(v, shape).astype(arrays[0].dtype) for v in arrays]

@@ -66,7 +66,7 @@ class Version:
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
-    """It is a setting of the fit's pytree. `units` are those of xdata.
+    """The model and options of a fit, as a setting of its pytree. `units` are those of xdata.
 
     A model is `distrusted` if its trace gave other values than NumPy at the answers.
     """

@@ -127,11 +127,11 @@ class Task(NamedTuple):
 
 
 class TooFewPoints(ValueError, TypeError):
-    """SciPy raises the second."""
+    """There are fewer points than parameters. SciPy raises a `TypeError` for that."""
 
 
 def _check_count(task: Task) -> None:
-    """A row of a batch that has too many gaps gets a status instead."""
+    """Refuse too few points. A row of a batch that has too many gaps gets a status instead."""
     y, bounds, options = task.points.y, task.bounds, task.model.options
     free = options.parameters.size if bounds is None else (bounds[0] < bounds[1]).sum(axis=-1)
     given = y.size - library(y).isnan(y).sum() if task.rows is None else np.prod(y.shape[1:])
@@ -215,7 +215,7 @@ def quiet_model(given: Call, unknowns: Unknowns, x: XData) -> FitModel:
 
 
 def _lead(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool) -> Lead:
-    """It follows the call and its sizes, so that the same call always gives the same digits."""
+    """Choose what runs the loop, by the call and its sizes alone, so that its digits repeat."""
     inputs = (arrays[:4], unknowns.start, unknowns.bounds, given.measure.f_scale)
     y = arrays.y
     if given.parameters.constraints or not (given.eager and is_eager(inputs)) or y.size == 0:
@@ -225,7 +225,7 @@ def _lead(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool) -> Lead:
 
 
 def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns: bool) -> Task:
-    """Only a task that `warns` says that its functions run on the host."""
+    """Make the task for these arrays. Only one that `warns` says that it runs on the host."""
     (x, y), names, dtype = arrays[:2], unknowns.names, unknowns.start.dtype
     points.check_y(y, batch)
     function, jac = given.function, read_jacobian(given.jac)
@@ -317,7 +317,7 @@ def task_for(given: Call, arrays: Arrays, unknowns: Unknowns, batch: bool, warns
 
 
 def _with_other_xdata(given: Call, arrays: Arrays, batch: bool) -> Task | None:
-    """For a model that failed on plain floats: the task with xdata nearer to its first form."""
+    """Try again with xdata nearer to its first form, after the model failed on plain floats."""
     if arrays.stacked and has_integers(
         as_inputs(given.data.x, "xdata", {}, batch, False), arrays.x
     ):

@@ -13,7 +13,7 @@ from .parameters import Parameters, Sides
 
 
 class Unknowns(NamedTuple):
-    """`start` and each bound are flat, and may have an axis over the rows in front."""
+    """The parameters, with a flat start and bounds that may have an axis over the rows in front."""
 
     names: Parameters
     start: EitherArray
@@ -37,7 +37,7 @@ class Unknowns(NamedTuple):
         return np.where(np.isnan(first), 1, first) if isinstance(first, np.ndarray) else first
 
     def generic(self) -> np.ndarray:
-        """Beside the start, where no parameter is zero and so hides a term."""
+        """A point beside the start, at which no parameter is zero and so hides a term."""
         start, box = self.example(), self.box()
         start = np.asarray(start) if is_concrete(start) else np.ones(start.shape, start.dtype)
         moved = np.where(start == 0, 0.01, start)

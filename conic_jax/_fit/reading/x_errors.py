@@ -47,7 +47,7 @@ def _by_leaf(sigma_x: PyTree, x: XData, usable: list[bool]) -> list[PyTree]:
 def _spread(
     given: Any, shape: tuple[int, ...], curve: tuple[int, ...], rows: int | None
 ) -> EitherArray:
-    """The errors of an array that has this shape for one fit, in that shape or with rows too."""
+    """Broadcast the errors of an array to its shape for one fit, or to that with rows in front."""
     axis = variable_axis(shape, curve)
     if axis is not None and type(given) in (list, tuple) and len(given) == shape[axis]:
         each = [_spread(0.0 if v is None else v, curve, curve, rows) for v in given]
@@ -72,7 +72,7 @@ def _spread(
 
 
 def _check_signs(errors: EitherArray, own: bool, y: EitherArray, batch: bool) -> None:
-    """Those of a point that is left out may be anything."""
+    """Refuse errors that are negative or not finite, except at points that are left out."""
     bad: Any = ~((errors >= 0) & (errors < np.inf))
     if known(bad):
         if (axis := variable_axis(errors.shape[own:], y.shape[batch:])) is not None:
@@ -85,7 +85,7 @@ def _check_signs(errors: EitherArray, own: bool, y: EitherArray, batch: bool) ->
 def _mixes_points(
     model: FitModel, p: EitherArray, x: XData, places: list[int], curve: tuple[int, ...]
 ) -> EitherArray:
-    """For a model that cannot be proved pointwise: does x at every other point move the rest?"""
+    """Whether x at one point changes the model at another, by a proof or else by trying."""
     if model.direct is None and pointwise_form(model, p, x) is not None:
         return np.zeros((), bool)
     leaves = jax.tree.leaves(x)

@@ -33,7 +33,7 @@ _NARROWING = 16
 
 
 def wide_lanes(each: int) -> int:
-    """For members that take so many bytes each."""
+    """The lanes of a wide block, for members that take so many bytes each."""
     return 1 << max((_BLOCK_BYTES // each).bit_length() - 1, 0)
 
 
@@ -59,7 +59,7 @@ def _through(
     table: R,
     left: Array,
 ) -> tuple[R, Array]:
-    """The members that are `left` go through `solve`, a block at a time."""
+    """Put the members that are `left` through `solve`, a block at a time."""
     order, size = flagged_first(left), count(left)
 
     def block(k: Array, carry: tuple[R, Array]) -> tuple[R, Array]:
@@ -75,7 +75,7 @@ def _through(
 
 
 def _launch(stages: Stages, members: Members, width: int, path: Path) -> tuple[Launch, bool]:
-    """Also says whether it is a kernel."""
+    """The way to launch the search, and whether that is a kernel."""
     assert stages.search is not None
     mapped = (False,) * len(jax.tree.leaves(stages.shared)) + members.mapped
     if path is not Path.PLAIN:

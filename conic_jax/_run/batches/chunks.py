@@ -139,7 +139,7 @@ class ChunkShape(NamedTuple):
 
     @classmethod
     def of_blocks(cls, wide: int, members: int) -> "ChunkShape":
-        """On an accelerator, with so many lanes in a wide block. There are at most three sizes."""
+        """The chunks for an accelerator, which come in at most three sizes."""
         capacity = next((k for k in (wide // 64, wide // 4) if k >= members), _WIDE_BLOCKS * wide)
         return cls(capacity, capacity, 1)
 
@@ -162,7 +162,7 @@ class ChunkJob(NamedTuple):
         shape: ChunkShape,
         device: jax.Device | None,
     ) -> "ChunkJob":
-        """It serves any members that differ from these only in their rows."""
+        """Find or compile the job, which serves all members that differ only in their rows."""
         columns = members.columns()
         stand_ins: list[Any] = [False] * len(columns)
         common = Members(members.with_columns(stand_ins), members.mapped, 0)

@@ -20,7 +20,7 @@ Data = TypeVar("Data")
 
 @record
 class Members(Generic[Data]):
-    """`mapped` says, for each leaf of `data`, whether its first axis runs over the members."""
+    """The data of a batch. `mapped` marks the leaves whose first axis runs over the members."""
 
     data: Data
     mapped: tuple[bool, ...] = static()
@@ -64,7 +64,7 @@ class Members(Generic[Data]):
         )
 
     def varying_alike(self) -> "Members":
-        """Inside `shard_map` each shard keeps its own pace, so what it picks differs by shard."""
+        """Type the columns as differing between shards, since each shard keeps its own pace."""
         axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
         if not axes:
             return self
@@ -76,7 +76,7 @@ R = TypeVar("R")
 
 
 def within(place: Array, size: Array) -> Array:
-    """Past the end it repeats the last member, so that fun sees nothing that it was not passed."""
+    """Clip a place to the last member, so that fun sees nothing that it was not passed."""
     return jnp.minimum(place, jnp.maximum(size - 1, 0))
 
 
@@ -102,7 +102,7 @@ def flagged_first(flags: Array) -> Array:
 def one_by_one(
     function: Callable[[Array], R], size: Array, capacity: int, axes: frozenset[str]
 ) -> R:
-    """Each member runs its own loop, takes only its own branches and waits for no other."""
+    """Solve the members in turn, so that each takes only its own branches and waits for none."""
     solve = jax.jit(function)
 
     def body(row: Array, table: R) -> R:

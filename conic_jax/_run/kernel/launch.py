@@ -46,7 +46,7 @@ Launch = Callable[[PyTree, Array, Array], PyTree]
 
 
 def in_xla(search: Search, mapped: tuple[bool, ...]) -> Launch:
-    """`mapped` marks the leaves of the data that differ by member."""
+    """Run the search in XLA's lanes. `mapped` marks the leaves that differ by member."""
 
     def launch(data: PyTree, live: Array, patient: Array) -> PyTree:
         columns, with_columns = extract(data, mapped)
@@ -109,7 +109,7 @@ def _storable(dtype: Any) -> np.dtype:
 def _kernel(
     traced: _SearchJaxprs, mapped: tuple[bool, ...], width: int, interpreted: bool
 ) -> Callable:
-    """It takes the live lanes, how many may be given up, and the flat leaves of the data."""
+    """Build the kernel, which takes the live lanes, how many may be given up, and the data."""
     from jax.experimental import pallas
     from jax.experimental.pallas import mosaic_gpu
 
@@ -161,14 +161,14 @@ def _kernel(
 
 
 def _is_served() -> bool:
-    """A program that is compiled without a GPU is for a recent one."""
+    """Whether the GPU is recent enough. A program that is compiled without one assumes so."""
     return float(getattr(jax.devices()[0], "compute_capability", np.inf)) >= _LEAST_CAPABILITY
 
 
 def in_kernel(
     search: Search, mapped: tuple[bool, ...], data: PyTree, width: int, interpreted: bool
 ) -> Launch:
-    """For data like these, in a multiple of `BLOCK` lanes. It raises if there is no such kernel."""
+    """Run the search in one kernel, of a multiple of `BLOCK` lanes. Raises if none can be made."""
     leaves, treedef = jax.tree.flatten(data)
     pairs = zip(map(jax.typeof, leaves), mapped, strict=True)
     kinds = [

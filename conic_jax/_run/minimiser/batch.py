@@ -39,6 +39,7 @@ def solve(
     progress: bool,
     listener: Listener | None,
 ) -> Result:
+    """Solve a batch: eagerly in chunks, shard by shard, or as one program."""
     placement = sharding.placement(members)
     if placement is None and members.size > 0 and is_eager((settings, objective, members)):
         return _solve_eagerly(settings, objective, members, widths, progress, listener)
@@ -79,7 +80,7 @@ def _solve_shards(
 
 
 def _solve_in_lockstep(settings: Settings, objective: Objective, members: Members) -> Result:
-    """For an objective that closes over arrays of an explicit mesh, which `shard_map` refuses."""
+    """Solve under `vmap`, since `shard_map` refuses closures over an explicit mesh."""
 
     def one(columns: list[Array]) -> Result:
         return driver.solve(settings, objective, members.with_columns(columns))

@@ -97,7 +97,7 @@ def close_audit(objective: Objective, run: Run) -> Run:
 
 
 def check_curvature(objective: Objective, run: Run) -> Run:
-    """A constrained solve that has ended at a saddle runs again. Its driver must call this."""
+    """Let a constrained solve that has ended at a saddle run again. Every driver calls this."""
     state = run.state
     if state._constraints is None:
         return run
@@ -133,7 +133,7 @@ def audits_apart(settings: Settings, state: State) -> bool:
 
 
 def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
-    """The outer loop."""
+    """The outer loop: steps and audits in turn, until the solve has a status."""
 
     def passes_to_end(run: Run) -> Run:
         return repeat(settings, objective, passes.step_or_probe, passes.running, run)
@@ -149,7 +149,7 @@ def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
 
 
 def iterate(settings: Settings, problem: Posed) -> Run:
-    """From the start to the end. Derivatives never pass through this."""
+    """Run a solve from its start to its end. Derivatives never pass through this."""
     problem = lax.stop_gradient(problem)
     return go_on(settings, problem.objective, begin(settings, problem))
 

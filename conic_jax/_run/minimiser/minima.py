@@ -100,7 +100,7 @@ class MultistartResult(Result[X]):
 
 
 def _leaders(objective: Objective, x: Array, f: Array, spread: Array, rim: Array) -> Array:
-    """For ends in order, the first of those that no rise in f parts from each."""
+    """For each end, the first of those from which no rise in f parts it. They are in order of f."""
     index, eps = lax.iota(jnp.int32, len(f)), objective.eps
 
     def link(i: Array) -> Array:

@@ -19,7 +19,7 @@ Pass = Callable[[Objective, State], tuple[State, Outcome]]
 
 
 def evaluate(objective: Objective, x: Array) -> Point:
-    """f and g. Every pass shares this one trace of them."""
+    """Evaluate f and g. Every pass shares this one trace of them."""
     point = compiled(with_lane_sums, objective.program)(objective, x)
     return point._replace(constraints=objective.linearised(x)) if objective.constraints else point
 
@@ -53,7 +53,7 @@ def due(state: State) -> Array:
 
 
 def with_audit_due(state: State) -> State:
-    """For a caller with a stopping rule of its own."""
+    """Call for an audit, on behalf of a caller with a stopping rule of its own."""
     assert state._stop_state is not None
     return state._replace(_stop_state=state._stop_state._replace(phase=jnp.int32(Phase.DUE.value)))
 
@@ -97,7 +97,7 @@ def ask(context: Context, state: State) -> tuple[State, Proposal, Array]:
 
 
 def tell(context: Context, state: State, proposal: Proposal, trial: Point) -> tuple[State, Outcome]:
-    """The second half."""
+    """The second half of the pass, from the evaluated point on."""
     if state._stop_state is None:
         return loop.conclude(context, state, proposal, trial)
     state, outcome = cond(
@@ -109,7 +109,7 @@ def tell(context: Context, state: State, proposal: Proposal, trial: Point) -> tu
 
 
 def step_or_probe(objective: Objective, state: State) -> tuple[State, Outcome]:
-    """Under `vmap`, steps and probes share the one evaluation."""
+    """Make whichever pass is next. Under `vmap`, steps and probes share the one evaluation."""
     context = state._context(objective)
     state, proposal, x = ask(context, state)
     return tell(context, state, proposal, evaluate(objective, x))

@@ -57,7 +57,7 @@ class Functions(NamedTuple):
 
 
 class Posed(NamedTuple):
-    """`warm` is the state to go on from, if one was given."""
+    """A problem in the solver's terms. `warm` is the state to go on from, if one was given."""
 
     objective: Objective
     x: Array

@@ -90,7 +90,7 @@ def solve_span(
     members: Members,
     size: Array,
 ) -> Result:
-    """The first `size` members."""
+    """Solve the first `size` members, on this path."""
     objective, members = lax.stop_gradient((objective, members))
     solved = functools.partial(_in_lanes, settings, objective, widths.on(path))
     if path is Path.CPU:

@@ -28,7 +28,7 @@ def _audited(settings: Settings, objective: Objective, data: Data, result: Resul
 
 
 def solve(settings: Settings, objective: Objective, data: Data) -> Result:
-    """In an eager call with a `gtol`, the audit is compiled when a solve first needs it."""
+    """Solve one problem. With a `gtol`, an eager call compiles the audit only if it is needed."""
     inputs, program = (settings, objective, data), objective.program
     if not is_eager(inputs):
         return compiled(driver.solve, program)(*inputs)

@@ -114,6 +114,7 @@ def _padded(engine: Engine, members: Members, least: int | None) -> tuple[Engine
 
 
 def traced_batch(engine: Engine, members: Members, limits: FitLimits, widths: Widths) -> Batch:
+    """A batch whose descents are part of the program that is being traced."""
     members = jax.tree.map(jnp.asarray, members)
     task = posing.task_of(
         engine.problem, members.data, members.size, limits, engine.rules.eps, members.data.x0.dtype
@@ -136,7 +137,7 @@ def host_batch(
     limits: FitLimits,
     solved: Counter = _uncounted,
 ) -> Batch:
-    """Each member's function is called by itself."""
+    """A batch whose members' functions the host calls one by one."""
     data = [members.with_columns([v[k] for v in members.columns()]) for k in range(members.size)]
     if functions.residuals.direct is None:
         problems = [single.for_the_host(engine.problem, own) for own in data]
@@ -163,6 +164,7 @@ def chunked_batch(
     listener: Listener | None = None,
     solved: Counter = _uncounted,
 ) -> Batch:
+    """A batch whose descents are compiled, and run in chunks on every core."""
     device, dtype = committed_device((engine, members)), members.data.x0.dtype
     task = _eager_task(engine, members, limits, dtype)
     on_cpu = (widths.path or path_on(device)) is Path.CPU
@@ -211,7 +213,7 @@ def _found_on(
     members: Members,
     size: Array,
 ) -> Found:
-    """For the first `size` members, inside a program. It has no derivatives."""
+    """Solve the first `size` members inside a program, without derivatives."""
     widths = dataclasses.replace(widths, path=path)
 
     if path is Path.CPU:
@@ -248,7 +250,7 @@ def _on_accelerator(
     widths: Widths,
     solved: Counter,
 ) -> Found:
-    """An eager batch, of which each chunk is solved whole on the device."""
+    """Solve an eager batch in chunks, each of which stays on the device to its end."""
     shape = chunks.ChunkShape.of_blocks(widths.wide, members.size)
     device = committed_device((engine, members))
     shared, program = (widths, wanted, engine, limits), engine.problem.function.program
@@ -360,7 +362,7 @@ def _on_shards(
 
 
 def _in_lockstep(engine: Engine, members: Members, limits: FitLimits, wanted: Wanted) -> Found:
-    """For a function that closes over arrays of an explicit mesh, which `shard_map` refuses."""
+    """Solve under `vmap`, since `shard_map` refuses closures over an explicit mesh."""
 
     def one(columns: list[Array]) -> Found:
         return single.in_program(engine, members.with_columns(columns), limits, wanted)
@@ -369,14 +371,14 @@ def _in_lockstep(engine: Engine, members: Members, limits: FitLimits, wanted: Wa
 
 
 def shared_problem(functions: FitFunctions, members: Members) -> FitProblem:
-    """What the members have in common."""
+    """The problem that the members have in common, without any one's data."""
     if functions.residuals.direct is None:
         return posing.traced_problem(functions, members)
     return posing.called_problem(functions, members.with_columns([v[0] for v in members.columns()]))
 
 
 def solve(functions: FitFunctions, members: Members, options: Options) -> Found:
-    """An eager result is in NumPy's arrays."""
+    """Solve a batch. An eager result is in NumPy's arrays."""
     problem = shared_problem(functions, members)
     placement = sharding.placement(members)
     data = members.data

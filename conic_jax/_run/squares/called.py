@@ -40,7 +40,7 @@ class Called:
         return cls(function, inputs, with_inputs, Differences(box, eps), eps, supplied)
 
     def _rest(self) -> PyTree:
-        """A copy, for the function may write to it."""
+        """A copy of the further arguments, since the function may write to them."""
         return self.with_inputs(map(widened, self.inputs))
 
     def _values(self, x: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ class Compiled:
         return self.traced.doubts_slopes
 
     def _run(self, x: np.ndarray, with_rows: bool = False) -> tuple[Array, Array | None, PyTree]:
-        """A small J is worked out with the values, rather than compile them again without it."""
+        """Evaluate at x. A small J comes with the values, so that they are compiled only once."""
         program = self.traced.program
         x, *inputs = (
             v.astype(kind.aval.dtype) if isinstance(v, np.ndarray) else v

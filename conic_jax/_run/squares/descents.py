@@ -41,7 +41,7 @@ class Watch(NamedTuple):
 
 
 def _describe(old: DescentState, new: DescentState, descent: Descent, unit: Numbers) -> StepInfo:
-    """The radius is the length by which the next step is to move the residuals."""
+    """A trial as a `StepInfo`. Its radius is how far the next step is to move the residuals."""
     xp, end = library(new.mu), new.end
     first, square = old.end.nit == descent.nit, unit * unit
     slopes = xp.where(
@@ -75,7 +75,7 @@ def blank_history(descent: Descent, wanted: bool | str) -> History | None:
 def _watched(
     old: DescentState, new: DescentState, descent: Descent, watch: Watch, log: History | None
 ) -> tuple[DescentState, History | None]:
-    """The trials of a probe are not shown."""
+    """Record a trial and show it to the callback, unless it belongs to a probe."""
     info, x, end = _describe(old, new, descent, watch.unit), new.end.best.x, new.end
     live = (descent.target == np.inf) & (old.end.status < 0)
     log = history.record(log, x, info, live)
@@ -95,6 +95,8 @@ def descend(
     watch: Watch | None = None,
     log: History | None = None,
 ) -> tuple[End, History | None]:
+    """Repeat the engine's step, with the sums that `measure` gives, until the descent ends."""
+
     def advance(carry: tuple[DescentState, History | None]) -> tuple[DescentState, History | None]:
         state, log = carry
         new = step.step(state, measure(state), descent, rules, solve)
@@ -128,6 +130,7 @@ def of_problem(
     watch: Watch | None = None,
     log: History | None = None,
 ) -> tuple[End, History | None]:
+    """Take one descent of a problem that has its data."""
     measure, product = (called(f, problem, descent.x) for f in (sums.of_one, sums.product))
     solve: Solve = cholesky.solve
     if not is_dense:

@@ -35,13 +35,13 @@ Function = Callable[[Numbers], Numbers]
 
 
 class Misfit(NamedTuple):
-    """`eps` is the rounding unit of its values."""
+    """The weighted misfit as a function of the shifts. `eps` is the rounding unit of its values."""
 
     function: Function
     eps: float
 
     def slopes(self, function: Function, shifts: Numbers) -> Numbers:
-        """By each variable. One pass serves all points, since none depends on another's shift."""
+        """The slopes by each variable. One pass serves all points, since none affects another."""
         xp, units = library(shifts), identity(shifts) + 0 * constant(shifts)[None]
         if xp is not np:
             return xp.stack([jax.jvp(function, (shifts,), (unit,))[1] for unit in units])
@@ -64,7 +64,7 @@ class _Newton(NamedTuple):
 
 
 def _newton(misfit: Misfit, shifts: Numbers) -> _Newton:
-    """Where the Hessian is not positive definite, the step is Gauss-Newton's."""
+    """Newton's step for each shift, or Gauss-Newton's where the Hessian is not definite."""
     slopes = functools.partial(misfit.slopes, misfit.function)
     e, g, bends = misfit.function(shifts), slopes(shifts), misfit.slopes(slopes, shifts)
     eye = identity(shifts) + library(shifts).zeros_like(bends)
@@ -111,7 +111,7 @@ def _downhill(misfit: Misfit, shifts: Numbers) -> tuple[Numbers, _Newton]:
 
 
 def _nearest(misfit: Misfit, zeros: Numbers) -> tuple[Numbers, _Newton]:
-    """From no shift, and then from the opposite of its end: below a peak both flanks are near."""
+    """Search from no shift and then from the other side, since a peak has two flanks."""
 
     def search(carry: tuple) -> tuple:
         best, tries = carry
@@ -132,7 +132,7 @@ class Distances(NamedTuple):
 
 
 def distances(misfit: Misfit, zeros: Numbers, differentiable: bool) -> Distances:
-    """`zeros` has the form of the shifts."""
+    """Find each point's distance from the curve. `zeros` has the form of the shifts."""
     xp = library(zeros)
     shifts, (squared, step, decrement) = constant(_nearest(misfit, zeros))
     outside = ~xp.isfinite(constant(misfit.function(shifts + step)))

@@ -49,7 +49,10 @@ class _Reduced(NamedTuple):
 
 
 def _reduced(point: SummedPoint, gram: Numbers, held: Numbers, k: int, eps: float) -> _Reduced:
-    """The shared parameters were held, so the basis has no entries between two of them."""
+    """Eliminate a row's own parameters from its JᵀJ.
+
+    The shared parameters were held, so the basis has no entries between two of them.
+    """
     xp, Z, own = library(gram), point.Z, len(gram) - k
     lengths = xp.sqrt(point.sums.columns)
     damping = xp.where(lengths > 0, lengths, 1) * xp.where(
@@ -80,7 +83,7 @@ class _RowEnds(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """`task` has all the rows of the `batches`, with the same start and bounds for the last k."""
+    """A shared fit. `task` has the rows of all `batches`, and shares its last k parameters."""
 
     batches: Sequence[Batch]
     task: Descent
@@ -114,7 +117,7 @@ class Joint(NamedTuple):
         )
 
     def following(self, rows: _RowEnds, shared: Numbers) -> Descent:
-        """From where J says that each row's minimum has moved to."""
+        """The rows' descents at these shared values, from where J says their minima have moved."""
         size, own = self.task.size, self.own
         move = times(rows.explained, (shared[:, None] - rows.x[own:]) / size[own:]) * size[:own]
         return self.held_at(rows.x[:own] + library(move).where(abs(move) < np.inf, move, 0), shared)
@@ -128,7 +131,7 @@ class Joint(NamedTuple):
         )
 
     def precision(self, sums: Sums, used: Numbers) -> Numbers:
-        """That of the shared columns, such that the least damping covers the sum's error."""
+        """The relative error of the shared columns, which the least damping must cover."""
         xp, least = library(sums.cost), (_SUMMED * self.rules.eps) ** 0.5 / 100
         own = 0 * sums.columns if sums.precision is None else sums.precision
         return xp.maximum(xp.where(used, own[self.own :], 0).max(axis=-1), least)
@@ -183,7 +186,7 @@ class JointSearch(NamedTuple):
 
 
 def _refitted(joint: Joint, search: JointSearch) -> tuple[JointSearch, Numbers]:
-    """Each row from where it stands and from its start. Also says whether any gained by that."""
+    """Fit each row from where it stands and from its start, and say whether any gained."""
     shared, _, (*_, notes) = search.shared.end.best
     starts = joint.following(notes, shared), joint.held_at(joint.task.x, shared)
 
@@ -246,6 +249,7 @@ def _projected(joint: Joint, watch: descents.Watch | None, search: JointSearch) 
 
 
 def search(joint: Joint, watch: descents.Watch | None) -> JointSearch:
+    """Fit the shared parameters and then the rows afresh, in turn, until no row gains."""
     rows = joint.blank()
     xp, none = library(rows.status), np.int32(0)
     task = _shared_task(joint, joint.task.x[joint.own :, 0], rows.status < 0, joint.task.nit[0])
@@ -268,7 +272,7 @@ def search(joint: Joint, watch: descents.Watch | None) -> JointSearch:
 
 
 class JointFound(NamedTuple):
-    """The rank in each row's inverse is that of its own parameters."""
+    """What a shared fit found. The rank in each row's inverse is that of its own parameters."""
 
     rows: Found
     used: Numbers
@@ -321,7 +325,7 @@ def _inverse(
 
 
 def found(joint: Joint, end: JointSearch, bounded: bool) -> JointFound:
-    """With the rows first, and their parameters in the user's order."""
+    """The results of a shared fit, with the rows first and the parameters in the user's order."""
     xp, task, own = library(end.going), joint.task, joint.own
     used, free = _usable(end.rows, own), task.lower < task.upper
     inverse, seen, shared_rank = _inverse(joint, end, used)

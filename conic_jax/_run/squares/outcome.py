@@ -26,8 +26,10 @@ T = TypeVar("T")
 
 @record
 class FitOutcome:
-    """In the flat parameters. `fun` is half the cost, `grad` its gradient, and the rest is as in
-    a `Result`."""
+    """Where a fit ended, in its flat parameters.
+
+    `fun` is half the cost, `grad` is its gradient, and the rest is as in a `Result`.
+    """
 
     x: Numbers
     fun: Array
@@ -76,7 +78,7 @@ class Inverse(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """At the answer. The `jacobian` is None if there was no room for it."""
+    """The residuals at the answer, with their `jacobian` if there was room for it."""
 
     residuals: Numbers
     jacobian: Numbers
@@ -84,7 +86,7 @@ class Evaluation(NamedTuple):
 
 
 class Found(NamedTuple):
-    """A curve fit has an `inverse`, and any other sum of squares an `evaluation`.
+    """What the engine found: for a curve fit with an `inverse`, and otherwise an `evaluation`.
 
     Residuals that are longer than `underflow` were too small to be squared, and are not solved.
     """
@@ -104,7 +106,7 @@ def inverse_of(found: errors.ScaledInverse, size: Numbers, seen: Numbers) -> Inv
 def found_by(
     inquiry: Inquiry, log: History | None, rules: Rules, bounded: bool, with_inverse: bool
 ) -> Found:
-    """With any lanes still last."""
+    """The results of a finished inquiry. Any lanes are still last."""
     task, end, (x, _, sums) = inquiry.task, inquiry.end, inquiry.end.best
     xp, free, lost = library(x), task.lower < task.upper, inquiry.lost
     room = has_room(task.lower, task.upper)
@@ -139,5 +141,5 @@ def found_by(
 
 
 def rows_first(tree: T) -> T:
-    """With the lanes as the first axis."""
+    """Move the lanes to the first axis."""
     return jax.tree.map(lambda v: library(v).moveaxis(v, -1, 0), tree)

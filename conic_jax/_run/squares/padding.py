@@ -38,7 +38,7 @@ def block_size(parameters: int) -> int:
 
 
 def padded_size(points: int, block: int, least: int | None) -> int:
-    """Powers of two, and from eight blocks on four sizes to an octave.
+    """The length to pad to: a power of two, or from eight blocks on one of four in an octave.
 
     A traced call has no `least`. It is compiled for its own shapes, and is padded only to tiles.
     """
@@ -51,7 +51,7 @@ def padded_size(points: int, block: int, least: int | None) -> int:
 
 
 def lengthened(array: EitherArray, axis: int, size: int, fill: float | None = None) -> Numbers:
-    """With so many entries along the axis. New ones are the `fill`, or repeat the last."""
+    """Lengthen an axis to `size`. New entries are the `fill`, or repeat the last."""
     points, before = array.shape[axis], (slice(None),) * axis
     if points == size:
         return array
@@ -98,7 +98,7 @@ class Padding(NamedTuple):
         return [self._padded(i, v) for i, v in enumerate(inputs, self.block.x_at + 1)]
 
     def function(self, whole: Traced) -> Traced:
-        """It takes one block of the points."""
+        """The padded function, which takes one block of the points."""
         axes = [axes[0] if axes else None for axes in self.proof.axes]
         del axes[self.block.x_at]
         captured = [self._padded(i, v) for i, v in enumerate(whole.captured)]

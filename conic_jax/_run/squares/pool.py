@@ -36,7 +36,7 @@ _REFILLED_AT, _FEW_LANES = 4, 256
 
 
 def packed(tree: PyTree, lanes: bool = True) -> Numbers:
-    """All its numbers in the dtype of the first, with a column for each lane."""
+    """All the numbers of a tree as one array of the first one's dtype, with a column a lane."""
     leaves = jax.tree.leaves(tree)
     tail = leaves[0].shape[-1:] if lanes else ()
     flat = [
@@ -61,7 +61,7 @@ def unpacked(numbers: Numbers, like: PyTree, lanes: bool = True) -> PyTree:
 
 
 def _form(engine: Engine, n: int, dtype: np.dtype) -> tuple[Descent, History | None]:
-    """That of one member's descent and history."""
+    """One member's descent and history, with zeros for their values."""
     x, zero = np.zeros(n, dtype), np.zeros((), dtype)
     descent = Descent(x, x, x, x, *[zero] * 6)
     return descent, descents.blank_history(descent, engine.history)
@@ -75,7 +75,7 @@ def unpacked_ends(engine: Engine, numbers: Numbers, n: int) -> tuple[End, Histor
 def passed(
     engine: Engine, data: FitData, mapped: PyTree, state: step.DescentState, descent: Descent
 ) -> step.DescentState:
-    """After one pass. The arrays of the data that are `mapped` have lanes, as the state has."""
+    """Take one pass in lanes. The arrays of the data that are `mapped` have lanes too."""
     own = jax.tree.map(lambda _: False, engine.problem).given(mapped)
     end, problem = state.end, engine.problem.given(data)
     found = sums.of_lanes(problem, end.following, end.Z, descent.size, own)
@@ -83,7 +83,7 @@ def passed(
 
 
 class _Pool(NamedTuple):
-    """`member` is each lane's, and `taken` counts those that have had a lane."""
+    """The lanes, each one's `member`, the count of those `taken` so far, and the table of ends."""
 
     state: step.DescentState
     member: Array
@@ -180,7 +180,7 @@ def _run(
 
 
 def in_chunk(engine: Engine, widths: Widths, both: Members, size: Array) -> Array:
-    """For an eager batch. `both` has the members' data and their packed rows."""
+    """The descents of one chunk of an eager batch. `both` has its data and its packed rows."""
     data, rows = both.data
     members = Members(data, both.mapped[:-1], both.size)
     return _run(widths.cpu, engine, members, rows, None, size)
@@ -194,7 +194,7 @@ def in_program(
     log: History | None,
     wanted: Array,
 ) -> tuple[End, History | None]:
-    """The platform is known only at lowering: an export may be for another."""
+    """The descents that are `wanted`, on the platform that the program is lowered for."""
     inputs = engine, members, packed((descent, log)).T, flagged_first(wanted), count(wanted)
     ends = by_platform(lambda path, *inputs: _run(widths.on(path), *inputs), widths.path, *inputs)
     return unpacked_ends(engine, ends.T, len(descent.x))

@@ -61,7 +61,7 @@ class FitFunctions:
 
 
 class FitLimits(NamedTuple):
-    """`fall` is a fraction of the cost. If given, steps that promise less end the fit too."""
+    """When to stop. If a `fall` is given, so does a step that promises less of the cost."""
 
     gtol: Numbers
     maxiter: Numbers
@@ -125,7 +125,7 @@ def _trace_member(
 def _trace(
     functions: FitFunctions, data: FitData | Members, placement: Placement | None
 ) -> FitProblem:
-    """A function may be a pytree. Where its trace holds one of its leaves, this has the index."""
+    """Trace the functions. Where the trace holds a leaf of theirs, it gets that leaf's index."""
     found = (
         trace_one(functions, data)
         if isinstance(data, FitData)
@@ -138,14 +138,14 @@ def _trace(
 def traced_problem(
     functions: FitFunctions, data: FitData | Members, placement: Placement | None = None
 ) -> FitProblem:
-    """It has yet to be given its data."""
+    """Trace the functions to a problem, which has yet to be given its data."""
     found = traced(_trace, functions, data, placement)
     leaves = jax.tree.leaves(functions)
     return jax.tree.map(lambda v: leaves[v] if type(v) is int else v, found)
 
 
 def called_problem(functions: FitFunctions, data: FitData) -> FitProblem:
-    """For a function that is called as it is, with its data."""
+    """The problem, with its data, for a function that is called as it is."""
     box = as_rows(data.box, data.x0.size)
     function = Called.of(
         functions.residuals, functions.filled(data.inputs), box, functions.supplied
@@ -166,7 +166,7 @@ def is_dense(functions: FitFunctions, function: Traced, n: int) -> bool:
 
 
 def rules_of(functions: FitFunctions, function: Any, n: int, size: int, limits: FitLimits) -> Rules:
-    """For so many parameters and residuals."""
+    """The engine's rules for a function of so many parameters and residuals."""
     wide = n > max(_FEW, size)
     has_gtol = limits.gtol is not None
     needs_gtol = has_gtol and limits.fall is None

@@ -61,7 +61,7 @@ class Linearised(NamedTuple):
 
 
 def variable_axis(shape: tuple[int, ...], curve: tuple[int, ...]) -> int | None:
-    """Of an array of x with several variables for each point, the axis over those."""
+    """The axis over the variables, if this array of x has several for each point."""
     return 0 if shape[1:] == curve else -1 if shape[:-1] == curve else None
 
 
@@ -74,7 +74,9 @@ def cut(array: Numbers, axis: int | None, first: Array, size: int) -> Numbers:
 
 @record
 class FitProblem:
-    """The function is `Traced`, or on the host `Called` or `Compiled`, and so is a loss `rho`.
+    """A function, the data that it is to match, and a loss.
+
+    The function is `Traced`, or on the host `Called` or `Compiled`, and so is a loss `rho`.
 
     What the members of a batch share is a problem that has yet to be `given` their data.
 
@@ -105,7 +107,7 @@ class FitProblem:
         return self.loss not in ("linear", "poisson")
 
     def whitened(self, values: Numbers) -> Numbers:
-        """In units of their errors, and zero where a point is missing. There may be lanes."""
+        """Divide values by their errors, and make them zero where a point is missing."""
         xp, (y, weights, whitener, *_) = library(values), self.observed
         if self.gaps:
             values = xp.where(y == y, values, 0)
@@ -161,14 +163,14 @@ class FitProblem:
         return Linearised(residuals, self._squares(residuals), rows, precision)
 
     def linearised(self, x: Numbers, tidy: bool = False) -> Linearised:
-        """Of one block of the points."""
+        """The residuals, their terms and Jᵀ at x, for one block of the points."""
         if self.observed.sigma_x is not None:
             return self._at_nearest(x)
         values, rows, precision = self.function.linearised(x, tidy)
         return Linearised(*self.weighed(values), self.whitened(rows), precision)
 
     def terms(self, x: Numbers) -> Terms:
-        """Of one block of the points."""
+        """The terms of the cost at x, for one block of the points."""
         if self.observed.sigma_x is not None:
             return self._at_nearest(x).terms
         return self.weighed(self.function.values(x))[1]
@@ -206,7 +208,7 @@ class FitProblem:
         ][0]
 
     def joined(self, function: Callable[["FitProblem"], T]) -> T:
-        """Arrays whose first axis is over the points of a block, for all the blocks."""
+        """Join what `function` gives for each block along the first axis, that of the points."""
         if self.blocks == 1:
             return function(self)
         parts = lax.map(self._of_block(function), lax.iota(jnp.int32, self.blocks))
@@ -225,7 +227,7 @@ def _added(sums: tuple[T, T], part: T) -> tuple[T, T]:
 
 
 def padded(problem: FitProblem, data: FitData, least: int | None) -> tuple[FitProblem, FitData]:
-    """Both padded, if each point stands alone. The data may have an axis over members in front."""
+    """Pad the problem and its data, if it is pointwise. The data may have members in front."""
     function, observed = problem.function, data.observed
     block = padding.block_size(data.x0.shape[-1])
     if function.axes is not None:  # They are padded already.

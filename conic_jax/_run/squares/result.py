@@ -59,7 +59,7 @@ class LeastSquaresResult(Generic[X]):
 
     @classmethod
     def of(cls, found: Found, layout: Layout, inputs: PyTree) -> "LeastSquaresResult":
-        """The host's results stay in NumPy's arrays until the user asks for them."""
+        """Wrap what the engine found. NumPy's arrays stay so until the user asks for them."""
         assert found.evaluation is not None
         outcome = _unless_underflowed(found.outcome, found.evaluation.residuals, found.underflow)
         residuals, jacobian, aux = found.evaluation

@@ -70,7 +70,7 @@ def _in_lanes(block: Members) -> tuple[FitData, PyTree]:
 
 
 def descended(engine: Engine, block: Members, descent: Descent, wanted: Array) -> End:
-    """For a narrow block. Each member has a lane, so no queue is compiled."""
+    """The descents of a narrow block. Each member has a lane, so no queue is compiled."""
     start = step.start(descent, sums.blank(engine.problem, descent.x, dense=True))
     lanes = _in_lanes(block)
     end = start.end._replace(status=jnp.where(wanted, start.end.status, Status.SUCCESS.value))
@@ -89,6 +89,7 @@ def confirmed(
     block: Members,
     searched: tuple[Array, ...],
 ) -> tuple[Found, Array]:
+    """Take one pass at each searched answer, and say whether it stands."""
     x, Z, status, nit, accepted_steps = (jnp.moveaxis(v, 0, -1) for v in searched)
     task = _task(engine, limits, block.data, block.size)
     # Any triangular basis gives the same sums. A good one keeps their digits.

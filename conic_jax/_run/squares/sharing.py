@@ -97,7 +97,7 @@ class Shared:
         return build(engine, members, self.limits, widths)
 
     def joint(self, start: Numbers = None, box: Box | None = None, size: Numbers = None) -> Joint:
-        """With this start, box and typical size, each with a row for each fit, or the rows' own."""
+        """The joint problem from this start, box and typical size, or else from the rows' own."""
         batches = [self._batch(group) for group in self.groups]
         task: Descent = jax.tree.map(
             lambda *v: library(*v).concatenate(v, axis=-1), *(v.task for v in batches)
@@ -130,7 +130,7 @@ def _solved(shared: Shared, handle: Numbers) -> JointFound:
 
 
 def solve(shared: Shared, options: Options) -> JointFound:
-    """Each member has its own start and bounds, which agree in the shared parameters."""
+    """Solve a shared fit. The members' starts and bounds must agree in the shared parameters."""
     with listening(options.callback, options.progress) as (handle, listener):
         if shared.is_eager:
             return _solved(shared, handle)

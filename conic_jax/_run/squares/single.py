@@ -70,7 +70,7 @@ def inquired(
     log: History | None = None,
     most_at_once: int = 0,
 ) -> tuple[Inquiry, History | None]:
-    """Descents and probes in turn, until each member has its status.
+    """Take descents and probes in turn, until each member has its status.
 
     Where a call of `descend` costs more than its passes, it may be given many probes at once.
     """
@@ -97,7 +97,7 @@ def inquired(
 def of_one(
     engine: Engine, task: Descent, watch: descents.Watch | None = None
 ) -> tuple[Inquiry, History | None]:
-    """The engine's problem has been given its data."""
+    """Inquire into one problem, which has been given its data."""
 
     def descend(descent: Descent, log: History | None, *_: Numbers) -> tuple[End, History | None]:
         return descents.of_problem(
@@ -109,7 +109,7 @@ def of_one(
 
 
 def cost_at(problem: FitProblem, task: Descent) -> Numbers:
-    """At the start of the task, for a problem that the host leads."""
+    """The cost at the start of the task, for a problem that the host leads."""
     return descents.called(sums.of_one, problem, task.x)(
         task.x, np.eye(len(task.x)), task.size
     ).cost
@@ -122,7 +122,7 @@ def _found(engine: Engine, data: FitData, task: Descent, wanted: Wanted) -> Foun
 
 @leniently
 def evaluated(problem: FitProblem, wanted: Wanted, x: Numbers) -> tuple[Evaluation, Numbers]:
-    """With the gradient, if there is a Jacobian to give it. Any padding is still there."""
+    """The residuals at x, and if wanted their Jacobian and the gradient. Padding is kept."""
 
     def of_block(block: FitProblem) -> tuple[Numbers, Numbers, Numbers]:
         if not wanted.jacobian:
@@ -136,7 +136,7 @@ def evaluated(problem: FitProblem, wanted: Wanted, x: Numbers) -> tuple[Evaluati
 
 
 def with_evaluation(found: Found, at_end: tuple[Evaluation, Numbers], size: int) -> Found:
-    """For `size` true residuals. There may be an axis over members in front."""
+    """Add the evaluation at the answer, cut to `size` residuals. There may be members in front."""
     (residuals, jacobian, aux), gradient = at_end
     if residuals.shape[-1] > size:
         residuals = residuals[..., :size]
@@ -238,7 +238,7 @@ def _led_by_host(engine: Engine, data: FitData, limits: FitLimits, wanted: Wante
 
 
 def solve(functions: FitFunctions, data: FitData, options: Options) -> Found:
-    """The host's result is in NumPy's arrays."""
+    """Solve one sum of squares. If the host leads it, the result is in NumPy's arrays."""
     problem, by_host = led(functions, data)
     with listening(options.callback, options.progress) as (handle, listener):
         engine = engine_of(functions, problem, data, options, handle)

@@ -37,7 +37,7 @@ def blank(problem: FitProblem, x: Numbers, dense: bool) -> Sums:
 
 
 def _outer_products(whitened: Array) -> Array:
-    """Their sum over the second axis, which is short. Lanes follow."""
+    """Add up the outer products over the second axis, which is short. Lanes follow."""
     return functools.reduce(
         operator.add, (v[:, None] * v[None] for v in jnp.unstack(whitened, axis=1))
     )
@@ -64,7 +64,7 @@ def _over_points(rows: Numbers, v: Numbers) -> Numbers:
 
 
 def added_up(found: Linearised, Z: Numbers, size: Numbers) -> Sums:
-    """The points lie along the second axis of the rows, and lanes may follow."""
+    """The engine's sums. The points lie along the second axis of the rows, and lanes may follow."""
     values, slopes, _, weights, error_weights = stored(found.terms)
     rows = stored(found.rows * size[:, None])
     weighted = rows if weights is None else rows * weights
@@ -79,7 +79,7 @@ def added_up(found: Linearised, Z: Numbers, size: Numbers) -> Sums:
 
 
 def _as_given(problem: FitProblem, x: Numbers) -> Numbers:
-    """The engine takes the parameters in the problem's `order`."""
+    """Put x, which the engine has in the problem's `order`, back in the user's."""
     return x if problem.order is None else x[np.argsort(problem.order)]
 
 
@@ -91,11 +91,13 @@ def _in_order(problem: FitProblem, found: Linearised) -> Linearised:
 
 
 def _not_negative(problem: FitProblem, sums: Sums) -> Sums:
-    """The deviance of empty bins can be below zero by a trace."""
+    """Take the size of the cost, since the deviance of empty bins can be just below zero."""
     return sums._replace(cost=abs(sums.cost)) if problem.loss == "poisson" else sums
 
 
 def of_one(problem: FitProblem, x: Numbers, Z: Numbers, size: Numbers) -> Sums:
+    """The sums of one problem at x, in the basis Z."""
+
     def of_block(block: FitProblem) -> Sums:
         if Z is None:
             return _without_gram(block, x, size)
@@ -113,7 +115,7 @@ def _transposed(problem: FitProblem, x: Array) -> tuple[Array, Callable[[Array],
 
 
 def _without_gram(problem: FitProblem, x: Array, size: Array) -> Sums:
-    """The mean square of Jᵀu over vectors u of random signs tends to the columns."""
+    """The sums without JᵀJ. The mean square of Jᵀu over random signs u gives the columns."""
     values, pull = _transposed(problem, x)
     terms = problem.weighed(values)[1]
     patterns = jnp.zeros_like(values, shape=(_SAMPLES, values.size))
@@ -144,7 +146,7 @@ def product(problem: FitProblem, size: Array, x: Array, v: Array) -> Array:
 
 
 def _in_tiles(problem: FitProblem, x: Array, Z: Array, size: Array, own: FitProblem) -> Sums:
-    """XLA's CPU code adds a sum up term by term, but runs lanes side by side in vector registers.
+    """The sums of lanes, a few points at a time, so that the lanes fill the vector registers.
 
     The loop ends with the last real point, so padding costs next to nothing.
     """
@@ -174,7 +176,7 @@ def _in_tiles(problem: FitProblem, x: Array, Z: Array, size: Array, own: FitProb
 
 
 def of_lanes(problem: FitProblem, x: Array, Z: Array, size: Array, own: FitProblem) -> Sums:
-    """`own` has a flag in the place of each array, which is set if that array has lanes."""
+    """The sums of lanes. For each array, a flag in `own` says whether it has lanes."""
     if problem.function.point is not None and len(x) <= LARGEST_UNROLLED and problem.blocks == 1:
         return _not_negative(problem, _in_tiles(problem, x, Z, size, own))
     arrays, with_arrays = extract(problem, jax.tree.leaves(own))

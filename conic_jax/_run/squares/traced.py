@@ -41,7 +41,7 @@ class Residuals(Protocol):
 
 
 def in_any_mode(first: Callable[[], T], second: Callable[[], T]) -> T:
-    """A `custom_vjp` has no forward mode, and a `while_loop` no reverse mode."""
+    """Try one mode of autodiff and then the other, since some functions have only one."""
     try:
         return first()
     except (TypeError, ValueError, NotImplementedError):
@@ -50,7 +50,7 @@ def in_any_mode(first: Callable[[], T], second: Callable[[], T]) -> T:
 
 @record
 class Traced:
-    """Its program gives the values, the user's Jacobian or None, and any second output.
+    """A traced function. Its program gives the values, any Jacobian of the user's, and any aux.
 
     Attributes:
         eps: The rounding unit of the values.
@@ -118,7 +118,7 @@ class Traced:
         return self.linear(lambda u: pull(u)[0], u, forward=False)
 
     def _finite(self, rows: Array) -> Array:
-        """An infinite slope, as that of √x at zero, is left to the probes of the verdict."""
+        """Make infinite slopes zero, as that of √x at zero. The verdict's probes look at those."""
         return jnp.where(jnp.abs(rows) < jnp.inf if self.drops_nans else ~jnp.isinf(rows), rows, 0)
 
     def at_point(
@@ -176,7 +176,7 @@ class Traced:
 
 
 def trace(function: Residuals, x: Array, rest: PyTree, eps: float) -> Traced:
-    """`eps` is that of the coarsest parameter. The result has yet to be given its inputs."""
+    """Trace a function of the flat x, whose coarsest parameter rounds to `eps`."""
     inputs, with_inputs = extract(rest)
     precision = [eps]
 

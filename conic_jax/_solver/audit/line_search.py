@@ -78,27 +78,27 @@ def _is_far(probe: Probe) -> Array:
 
 
 def _descends(search: LineSearch, probe: Probe) -> Array:
-    """The slopes must account for a part of the fall, or noise would pass for one."""
+    """Whether f fell by more than its noise, and the slopes account for a part of that fall."""
     fell = -probe.rise > jnp.maximum(SIGNIFICANT * probe.noise, search.fall)
     return probe.is_finite & fell & (probe.slope + probe.sy / 2 < probe.rise / 4)
 
 
 def _is_too_long(search: LineSearch, probe: Probe) -> Array:
-    """Where f is not finite to one side, the other side is tried first."""
+    """Whether to shorten the probe. Where f is not finite, the other side is tried first."""
     other_side_failed = search.mirrored & search.other_side_failed & ~_is_convex(probe)
     long = (_is_far(probe) & (probe.is_finite | search.mirrored)) | other_side_failed
     return long & probe.can_shrink & ~search.grown & ~_descends(search, probe)
 
 
 def _may_have_passed_a_dip(search: LineSearch, probe: Probe) -> Array:
-    """One probe showed nothing, and the next met a wall."""
+    """Whether one probe showed nothing and the next met a wall, with room for a dip between."""
     quiet_before = search.grown & (search.last_misfit < _LEAST_CURVATURE * probe.noise)
     bracketed = (_is_far(probe) & quiet_before) | ((search.bracket < GROWTH) & ~_is_convex(probe))
     return bracketed & (search.bracket > _FINEST_BRACKET)
 
 
 def _has_proportional_misfit(search: LineSearch, probe: Probe) -> Array:
-    """Noise stays the same as a probe grows. The error of a wrong gradient grows with it."""
+    """Whether the misfit grew with the probe, as a wrong gradient's does and noise does not."""
     difference = jnp.abs(probe.misfit - GROWTH * search.last_misfit)
     return (difference < _PROPORTIONAL * probe.misfit) & (probe.rise != 0)
 
@@ -109,6 +109,7 @@ def is_inconsistent(search: LineSearch, probe: Probe, allowed: float = _TOLERATE
 
 
 def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:
+    """Decide what follows a probe."""
     can_resize, convex = search.resizes < MOST_RESIZES, _is_convex(probe)
     return first_code(
         Action.MIRROR,

@@ -54,7 +54,7 @@ _VANISHED_F = 1e-9
 
 
 def _right_hand_side(state: State, model: AuditedModel) -> Array:
-    """A pseudorandom vector. The last audit fitted B to its own, so each takes a new one."""
+    """A new pseudorandom vector for each audit, since the last one fitted B to its own."""
     vector = pseudorandom_like(state.x, state.nit) * state.x.size**-0.5
     if state._box is not None:
         vector = model.metric.on_face(vector, state._box.binding(state.x, state.g))
@@ -108,7 +108,7 @@ def propose(context: Context, state: State) -> Proposal:
 
 
 def _trusted_slope(state: State, probe: Probe, slope: Array, x: Array) -> Array:
-    """A slope that rounding at a distant x explains would send Newton's step as far."""
+    """The slope, or zero if rounding at a distant x explains it and would mislead Newton's step."""
     noise = noise_at(state, state.x)
     error = 2 * rounding_at(state, x) * jnp.sqrt(jnp.abs(state.f)) + SIGNIFICANT * noise
     return jnp.where((probe.noise < 2 * noise) | (jnp.abs(slope) > error), slope, 0)
@@ -179,7 +179,7 @@ def _after_probe(
 
 
 def _improves(state: State, probe: Probe) -> Array:
-    """Where noise hides the fall in f, a slope that has halved stands in for it."""
+    """Whether to accept Newton's step. Where noise hides its fall, a halved slope will do."""
     flatter = jnp.abs(probe.slope + probe.sy) < -probe.slope / 2
     within_noise = probe.rise <= SIGNIFICANT / 2 * noise_at(state, state.x)
     return probe.is_finite & ((probe.rise < 0) | (flatter & within_noise))

@@ -1,4 +1,4 @@
-"""What an audit's measurements mean: one predicate for each rule of `docs/audit.md`."""
+"""What an audit's measurements mean: one predicate for each rule of `docs/method/audit.md`."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -41,11 +41,13 @@ _FEW_DIGITS, _CANCELLATION, _ACCURATE_GRADIENT = 1e-4, 100, 1e-3
 
 
 def most_directions(state: State) -> int:
+    """The most directions that one audit may measure."""
     dense = isinstance(parts(state)[0].metric, Dense)
     return min(2 * state.x.size + _SPARE, _MOST_DENSE if dense else _MOST_LIMITED)
 
 
 def has_room_for_all(state: State) -> bool:
+    """Whether an audit may go on until conjugate gradients must have ended."""
     return most_directions(state) == 2 * state.x.size + _SPARE
 
 
@@ -55,13 +57,21 @@ def _zero(state: State) -> Array:
 
 
 def _is_zero(state: State, audit: AuditState) -> Array:
-    """A vast x makes any f look like rounding, so f must also be small, or able to vanish."""
+    """Whether f is zero to within rounding.
+
+    A vast x makes any f look like rounding. So f must also be small or able to vanish, or a
+    solve that has run away would succeed.
+    """
     size = abs(state.f)
     can_vanish = (size < 4 * audit.predicted_fall) & ~audit.exhausted
     return (size + audit.noise / SIGNIFICANT <= _zero(state)) & ((size < _SMALL) | can_vanish)
 
 
 def _is_within_noise(state: State, audit: AuditState) -> Array:
+    """Whether the predicted fall is too small to show in f. This is the usual way to succeed.
+
+    Noise excuses only so much, or a noisy f would succeed anywhere.
+    """
     size, is_zero = abs(state.f), _is_zero(state, audit)
     cap = jnp.where(is_zero, 4 * _zero(state), _MOST_EXCUSED * size)
     # Where directions were left out or forgotten, the prediction may be far too low.
@@ -74,14 +84,20 @@ def _is_within_noise(state: State, audit: AuditState) -> Array:
 
 
 def _took_the_last_digits(state: State, audit: AuditState) -> Array:
-    """The loop leaves those to the first audit, whose Newton step must then deliver them."""
+    """Whether the first audit's Newton step delivered the little that the steps had left.
+
+    Without this rule, most solves would pay for a second audit.
+    """
     delivered = audit.opening_f - state.f > audit.predicted_fall / 4
     small = _LEFT_OVER * audit.predicted_fall <= parts(state)[0].fall_tolerance * abs(state.f)
     return (audit.closing_f == jnp.inf) & delivered & small
 
 
 def _has_levelled_off(state: State, audit: AuditState) -> Array:
-    """An infimum at infinity always has a little more to give."""
+    """Whether f has stopped falling, though a trace more is predicted.
+
+    An infimum at infinity always has a little more to give, and would never succeed.
+    """
     small = audit.predicted_fall <= _LEFT_OVER * NEGLIGIBLE * abs(state.f)
     # A way down also gives little if a jump in f blocks it, but f is then still steep.
     blocked = (audit.search.fall > 0) & is_steep(state)
@@ -89,9 +105,10 @@ def _has_levelled_off(state: State, audit: AuditState) -> Array:
 
 
 def _may_be_in_a_curved_valley(state: State, audit: AuditState) -> Array:
-    """Conjugate gradients do not end in a valley that bends within the length of a probe.
+    """Whether conjugate gradients were slow in a noisy f, as in a valley that bends.
 
-    At a minimum they take n directions, and up to a quarter more through rounding.
+    The probes miss the slope of such a valley, so its floor would pass for a minimum. At a true
+    one they take n directions, and up to a quarter more through rounding.
     """
     size, n, double = abs(state.f), state.x.size, is_double(state._eps)
     least_noise, least_fall = _VALLEY_IN_FLOAT64 if double else _VALLEY_IN_FLOAT32
@@ -115,16 +132,18 @@ def _quiet_audits(state: State, audit: AuditState) -> Array:
 
 
 def _is_blurred(state: State) -> Array:
+    """Whether rounding x changes f by enough to hide a fall that matters."""
     size = abs(state.f)
     return rounding_at(state, state.x) * jnp.sqrt(size) / 4 > _BLURRED * size
 
 
 def _is_long_quiet(state: State, audit: AuditState) -> Array:
+    """Whether so many audits in a row were quiet that no valley could have hidden its slope."""
     return audit.quiet_audits >= jnp.where(_is_blurred(state), 2, 1) * _LEAST_QUIET
 
 
 def has_run_away(state: State, audit: AuditState) -> Array:
-    """Variables that each matter have grown vast, and f is level along their joint growth.
+    """Whether variables that each matter have grown vast, with f level along their joint growth.
 
     They then make up for one another, and the valley that led there may hide a far lower f. One
     that no longer matters, such as the logarithm of a variance of zero, has reached an infimum.
@@ -132,13 +151,19 @@ def has_run_away(state: State, audit: AuditState) -> Array:
     (model, stop, _), size = parts(state), abs(state.f)
     vast = abs(state.x) > RUNAWAY * stop.start_size
     vast &= (audit.root_curvature * state.x) ** 2 > size
-    growth = model.metric.lift(jnp.where(vast, 1 / state.x, 0))
+    growth = model.metric.lift(jnp.where(vast, jnp.reciprocal(state.x), 0))
     unsettled = audit.flat | audit.exhausted | (audit.idle_audits >= _MOST_IDLE)
+    if is_double(state._eps):  # In float32 these are the signs of any badly conditioned minimum.
+        cancels = rounding_at(state, state.x) > _VALLEY_IN_FLOAT64[0] * jnp.sqrt(size)
+        unsettled |= cancels & (audit.directions > state.x.size)
     return unsettled & (dot(growth, growth) * size > 1)
 
 
 def _has_lost_its_digits(state: State, audit: AuditState) -> Array | bool:
-    """Terms of size ρ²/eps² cancel to an f that is not zero, and the gradients cannot decide."""
+    """Whether large terms cancel in f, and the gradients are too coarse to decide instead.
+
+    Otherwise the great noise of such an f would excuse a point far from its minimum.
+    """
     cancels = audit.noise < _CANCELLATION * rounding_at(state, state.x) ** 2 / state._eps
     coarse = (audit.noise > _FEW_DIGITS * abs(state.f)) & (SIGNIFICANT * audit.noise < abs(state.f))
     complete = has_room_for_all(state) & ~audit.flat & ~audit.exhausted
@@ -147,19 +172,28 @@ def _has_lost_its_digits(state: State, audit: AuditState) -> Array | bool:
 
 
 def _is_hidden_by_noise(state: State, audit: AuditState) -> Array:
-    """Only values of f show that a direction is flat, and noise may hide a slope in them."""
+    """Whether a direction looked flat where noise could hide a slope in the values of f.
+
+    Otherwise a badly conditioned problem would pass for one with a redundant variable.
+    """
     size = abs(state.f)
     # Long probes measure the noise of distant points, so that counts only if it hides all of f.
     return audit.flat & (size > _SMALL) & (_is_blurred(state) | (SIGNIFICANT * audit.noise > size))
 
 
 def _is_against_a_jump(state: State, audit: AuditState) -> Array:
-    """f is steep, yet the probes along its gradient found neither a fall nor a curvature."""
+    """Whether f is steep, yet the probes along its gradient found no fall and no curvature.
+
+    Otherwise a solve that a jump in f has blocked would succeed.
+    """
     return audit.flat & (audit.directions == 0) & is_steep(state)
 
 
 def _is_unconfirmed(state: State, audit: AuditState) -> Array:
-    """Conjugate gradients went wrong in a way that only a second audit can excuse."""
+    """Whether conjugate gradients ended early on a flat direction, or late, for the first time.
+
+    Either may have missed a direction, and a second audit has another right-hand side.
+    """
     n = state.x.size
     early = audit.flat & ((audit.directions < n - 1) | (audit.directions > n))
     # In a few variables it is the audit that supplies the last digits, and a slow one does not.
@@ -168,14 +202,21 @@ def _is_unconfirmed(state: State, audit: AuditState) -> Array:
 
 
 def has_diverged(state: State, audit: AuditState) -> Array:
-    """By overflow, or in float32 by a residual that grew. In float64 true minima do that too."""
+    """Whether the residual of conjugate gradients overflowed, or in float32 grew.
+
+    B may then be blind to a slope. In float64 a residual grows at true minima too.
+    """
     square = dot(audit.residual, audit.residual)
     grew = audit.exhausted & (square > 1) & has_room_for_all(state)
     return ~jnp.isfinite(square) | (grew & (not is_double(state._eps)))
 
 
 def _fits_exactly(state: State, audit: AuditState) -> Array:
-    """f is nearly zero, and falls no further or only creeps. Small data alone also make f small."""
+    """Whether f is nearly zero, and falls no further or only creeps.
+
+    Such an f is all noise, so a perfect fit would stall. Small data alone also make f small, so
+    it is compared with its start.
+    """
     start_f = parts(state)[1].start_f
     tiny = abs(state.f) < state._eps**1.5 * jnp.minimum(start_f, 1)
     single = (rounding_at(state, state.x) * _COARSE_X / state._eps) ** 2
@@ -186,12 +227,16 @@ def _fits_exactly(state: State, audit: AuditState) -> Array:
 
 
 def is_on_a_plateau(state: State) -> Array:
-    """f is where it started, and no probe has seen it change, as where it has underflowed."""
+    """Whether f is where it started and no probe has seen it change, as after underflow.
+
+    Otherwise a start far out on a plateau would succeed at once.
+    """
     _, stop, audit = parts(state)
     return audit.flat & (state.f >= stop.start_f) & (jnp.sum(audit.root_curvature) == 0)
 
 
 def _is_minimum(state: State, audit: AuditState) -> Array:
+    """Whether f is smooth at x, there is nothing to gain, and the measurement is not in doubt."""
     smooth = ~audit.inconsistent & (audit.cause != Cause.EDGE.value)
     small = _is_within_noise(state, audit) | _took_the_last_digits(state, audit)
     nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, audit)

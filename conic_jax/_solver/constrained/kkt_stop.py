@@ -59,7 +59,7 @@ def _meets_kkt(context: Context, state: State, stalled: Array) -> tuple[Array, A
 
 @dataclasses.dataclass(frozen=True)
 class KKTStop:
-    """A KKT point of the violation, at which that is not zero, is where a solve ends infeasible.
+    """The stop under constraints. A solve is infeasible at a KKT point of a violation above zero.
 
     A success holds only once `with_curvature` has passed it.
     """

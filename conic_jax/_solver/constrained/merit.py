@@ -39,7 +39,7 @@ def judge(
     radius: Array,
     forced: Array,
 ) -> Verdict:
-    """A `forced` trial is accepted if it is finite and inside the fence."""
+    """Judge a trial by its merit. A `forced` one need only be finite and inside the fence."""
     weights, rows = merit.weights, at.rows
     sound = jnp.isfinite(new.f + jnp.sum(new.g) + jnp.sum(new.jacobian) + jnp.sum(new.rows.values))
     sound &= count(violations(new.rows) > merit.fence) == 0

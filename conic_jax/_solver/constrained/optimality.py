@@ -35,7 +35,7 @@ class Tolerances(NamedTuple):
 
     @classmethod
     def of(cls, eps: float, stalled: Array | bool) -> "Tolerances":
-        """The looser ones hold once steps can do no more, as where a function is noisy."""
+        """The tolerances for this precision. Looser ones hold once the steps have `stalled`."""
         if is_double(eps):
             strict = cls(feasible=1e-11, stationary=1e-7, past=1e-8, roundings=8.0, floor=1e-10)
             loose = cls(feasible=1e-9, stationary=1e-6, past=1e-6, roundings=1e3, floor=1e-10)
@@ -87,7 +87,7 @@ class Yardsticks(NamedTuple):
         return jnp.abs(x) + _LEAST_SIZE * self.units
 
     def after(self, x: Array, s: Array, y: Array, accepted: Array) -> "Yardsticks":
-        """A step s has changed the Lagrangian's gradient by y."""
+        """The yardsticks after a step s has changed the Lagrangian's gradient by y."""
         length = jnp.max(jnp.abs(s) / self.sizes(x))
         local = (length <= _LOCAL) & (length > 0) & jnp.isfinite(jnp.sum(y))
         kept = jnp.where(accepted, 0, self.curvature)
@@ -105,7 +105,7 @@ def is_feasible(at: Local, yardsticks: Yardsticks, tolerance: Array | float) -> 
 def binding_multipliers(
     at: Local, multipliers: Array, yardsticks: Yardsticks, tolerance: Array | float
 ) -> Array:
-    """Only a row that is at its limit may hold x back."""
+    """The multipliers, with zero for each row that is not at its limit."""
     limits = jnp.where(multipliers > 0, at.rows.lower, at.rows.upper)
     at_limit = jnp.abs(at.rows.values - limits) <= tolerance * yardsticks.row_sizes(at)
     return jnp.where(at_limit, multipliers, 0)

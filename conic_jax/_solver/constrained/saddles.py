@@ -89,7 +89,7 @@ class Escape(NamedTuple):
         return shorter.astype(own.dtype) * own
 
     def after(self, at: Local, new: Local, fall: Array, accepted: Array) -> "Escape":
-        """After any trial of the solve, which may be one of these."""
+        """The escape after any trial of the solve, which may be one of its own."""
         own, tried = self.is_under_way, self.tried + self.is_under_way.astype(jnp.int32)
         return self._replace(
             tried=tried,
@@ -102,7 +102,7 @@ class Escape(NamedTuple):
 
 
 def fall_of_lagrangian(at: Local, new: Local, multipliers: Array) -> Array:
-    """What curvature alone gives. It is the fall in f once the rows are met again."""
+    """The fall that curvature alone gives, which is that of f once the rows are met again."""
     s, bend = new.x - at.x, new.rows.values - at.rows.values
     slope = dot(at.g - combine(multipliers, at.jacobian), s)
     return at.f - new.f + dot(multipliers, bend) + jnp.minimum(slope, 0) - jnp.abs(slope)
@@ -111,7 +111,7 @@ def fall_of_lagrangian(at: Local, new: Local, multipliers: Array) -> Array:
 def hessian_by_differences(
     gradient: Callable[[Numbers], Numbers], x: Numbers, scale: Numbers, box: Box | None, eps: float
 ) -> Numbers:
-    """For a gradient that JAX cannot differentiate. It is evaluated only inside the box."""
+    """Difference a gradient that JAX cannot differentiate, at points inside the box."""
     xp, steps = library(x), eps ** (1 / 3) * scale
     if box is not None:
         below, above = x - box.lower, box.upper - x
