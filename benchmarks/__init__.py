@@ -1,1 +1,1 @@
-"""Benchmarks. Run each from the top of the checkout: `python -m benchmarks.NAME --help`."""
+"""Benchmarks. Run them from the top of the checkout: `python -m benchmarks --help`."""

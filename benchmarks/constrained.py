@@ -4,8 +4,6 @@ Ours have default settings. SLSQP has a cap of 1000 steps. On CUTEst it runs twi
 `ftol`, at which it often ends short of a solution, and with a tight one.
 """
 
-import argparse
-import functools
 import warnings
 from typing import NamedTuple
 
@@ -17,12 +15,13 @@ import conic_jax as cj
 
 from . import cutest_constrained as problems
 from .constrained_workloads import WORKLOADS
-from .cutest import geometric_mean, in_workers
-from .speed import best_times
+from .measuring import best_times, geometric_mean, in_workers, rounded
 
 # So many members of a batch are solved by SLSQP.
 PEER_MEMBERS = 200
 FTOLS = 1e-6, 1e-8
+# Seed 0 is a problem's own start. No rule was tuned on the others.
+SEEDS = 0, 31, 32, 33
 
 
 def ours(problem, x0, *args):
@@ -68,13 +67,13 @@ class Run(NamedTuple):
     evaluations: int
 
 
-def _runs(seeds, name):
-    """Ours and SLSQP's from each start. Seed 0 is the problem's own."""
+def _runs(name):
+    """Ours and SLSQP's from each start."""
     (problem,), found = problems.load([name]), []
     constraints, peer = ours(problem, problem.x0), slsqp(problem, problem.x0)
     bounded = np.isfinite([problem.lower, problem.upper]).any()
     bounds = (problem.lower, problem.upper) if bounded else None
-    for seed in seeds:
+    for seed in SEEDS:
         x0 = problems.perturbed(problem, seed) if seed else problem.x0
         every = (
             cj.minimize(problem.f, x0, bounds=bounds, constraints=constraints),
@@ -90,27 +89,30 @@ def _runs(seeds, name):
     return found
 
 
-def report(title, starts):
+def _table(title, starts):
     """Each start has our run, and then SLSQP's."""
-    print(f"{title:28}{'solved':>8}{'false successes':>17}   our evaluations, where both solve")
     mine, *others = zip(*starts, strict=True)
-    for label, runs in zip(
-        ("conic_jax", *(f"SLSQP, ftol={v}" for v in FTOLS)), (mine, *others), strict=True
-    ):
-        solved, false = sum(v.solved for v in runs), sum(v.claimed > v.solved for v in runs)
+    print("We miss:", *(run.name + "!" * run.claimed for run in mine if not run.solved))
+    print("We solve but do not claim:", *(run.name for run in mine if run.solved > run.claimed))
+    labels, rows = ("**conic_jax**", *(f"SLSQP, `ftol={v}`" for v in FTOLS)), []
+    for label, runs in zip(labels, (mine, *others), strict=True):
         pairs = zip(mine, runs, strict=True)
-        share = geometric_mean(
-            [a.evaluations / b.evaluations for a, b in pairs if a.solved and b.solved]
+        ratios = [a.evaluations / b.evaluations for a, b in pairs if a.solved and b.solved]
+        rows.append(
+            {
+                f"{len(starts)} {title} starts": label,
+                "Solved": sum(v.solved for v in runs),
+                "False successes": sum(v.claimed > v.solved for v in runs),
+                "Our evaluations over theirs": f"{geometric_mean(ratios):.2f}",
+            }
         )
-        print(f"  {label:26}{solved:8}{false:17}{share:7.2f}")
-    print("  We miss:", *(run.name + "!" * run.claimed for run in mine if not run.solved))
-    print("  We solve but do not claim:", *(run.name for run in mine if run.solved > run.claimed))
+    return rows
 
 
-def cutest(seeds):
-    found = in_workers(functools.partial(_runs, (0, *seeds)), True, 2, list(problems.TABLE))
-    report(f"{len(found)} standard starts", [pairs[0] for pairs in found])
-    report(f"{len(found) * len(seeds)} perturbed starts", [v for pairs in found for v in pairs[1:]])
+def cutest():
+    found = in_workers(_runs, list(problems.TABLE))
+    moved = [runs for starts in found for runs in starts[1:]]
+    return [_table("standard", [starts[0] for starts in found]), _table("moved", moved)]
 
 
 def _batch(work):
@@ -127,33 +129,15 @@ def _batch(work):
     times, found = best_times(contestants, rounds=5)
     each = times["ours"] / len(work.x0), times["peer"] / PEER_MEMBERS
     low = found["ours"].fun[some] <= found["peer"] + 1e-6 * np.maximum(1, np.abs(found["peer"]))
-    return (
-        f"{1e6 * each[0]:10.1f}{1e6 * each[1]:10.0f}{each[1] / each[0]:8.1f}"
-        f"{np.mean(found['ours'].success):9.1%}{np.mean(low):9.1%}{np.mean(found['ours'].nfev):7.1f}"
-    )
+    return {
+        "Members": len(work.x0),
+        "n": work.x0.shape[1],
+        "µs a member": rounded(1e6 * each[0]),
+        "Speed over a loop of SLSQP": rounded(each[1] / each[0]),
+        "Succeed": f"{np.mean(found['ours'].success):.1%}",
+        "End as low as SLSQP": f"{np.mean(low):.1%}",
+    }
 
 
 def batches():
-    print(
-        f"{'µs a member':14}{'ours':>10}{'SLSQP':>10}{'speed':>8}{'succeed':>9}{'as low':>9}   nfev"
-    )
-    for name, make in WORKLOADS.items():
-        print(f"  {name:12}{_batch(make())}", flush=True)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["batches", "cutest"], help="batches, cutest")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[31, 32, 33], help="of the starts")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - {"batches", "cutest"}:
-        parser.error(f"unknown parts: {' '.join(unknown)}")
-    jax.config.update("jax_enable_x64", True)
-    if "batches" in options.parts:
-        batches()
-    if "cutest" in options.parts:
-        cutest(options.seeds)
-
-
-if __name__ == "__main__":
-    main()
+    return [[{"Batch": f"`{name}`", **_batch(make())} for name, make in WORKLOADS.items()]]

@@ -1,6 +1,5 @@
 """A cube on disk that is larger than the memory that the process may use, fitted through Dask."""
 
-import argparse
 import contextlib
 import math
 import os
@@ -17,7 +16,11 @@ import xarray as xr
 
 from conic_jax.adapters.xarray import curve_fit
 
+from .measuring import peak_bytes
+
 POINTS, CHUNK = 256, 128
+# The bytes that each process may use. The cube is a quarter larger.
+CAP = 2 * 10**9
 T = np.linspace(0, 4, POINTS, dtype=np.float32)
 
 
@@ -50,8 +53,7 @@ def count_compilations():
 
 
 def costs():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    return f"{os.environ['COMPILED']} compilations and {peak / 1e9:.2f} GB at most"
+    return peak_bytes(), int(os.environ["COMPILED"])
 
 
 def fit(path, side):
@@ -59,30 +61,30 @@ def fit(path, side):
     found = curve_fit(decay, cube, "time", [1, 1, 0]).sel(param="rate")
     found = found[["params", "stderr", "success"]].compute()
     covered = np.abs(found.params - true_rates(side)) < 1.96 * found.stderr
-    return (
-        f"{side**2:,} fits in {math.prod(cube.data.numblocks)} chunks took "
-        f"{time.perf_counter() - began:.0f} s. {float(found.success.mean()):.2%} succeed, and "
-        f"95% intervals cover {float(covered.mean()):.1%} of the rates"
-    )
+    return {
+        "Fits": f"{side**2:,}",
+        "Seconds": f"{time.perf_counter() - began:.0f}",
+        "Succeed": f"{float(found.success.mean()):.2%}",
+        "95% intervals cover": f"{float(covered.mean()):.1%}",
+    }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cap", type=float, default=2.0, help="GB for each process (Linux)")
-    cap = int(parser.parse_args().cap * 1e9)
-    side = math.ceil((1.25 * cap / T.nbytes) ** 0.5)
-    resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))  # The workers inherit it.
+def _row(scheduler, cells, processes):
+    peak, compiled = np.max(list(processes), axis=0)
+    each = {"Peak memory of a process, GB": f"{peak / 1e9:.1f}", "Compilations": int(compiled)}
+    return {"Scheduler": scheduler, **cells, **each}
+
+
+def beyond_memory():
+    side = math.ceil((1.25 * CAP / T.nbytes) ** 0.5)
+    resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))  # The workers inherit it.
+    jax.config.update("jax_enable_x64", False)
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         write(path := os.path.join(folder, "cube.zarr"), side)
-        print(f"The cube has {side**2 * T.nbytes / 1e9:.1f} GB, and a process {cap / 1e9:.1f} GB")
         count_compilations()
-        print(f"Threads: {fit(path, side)}\n  {costs()}", flush=True)
+        threads = _row("Dask's threads", fit(path, side), [costs()])
         local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
         cluster = stack.enter_context(distributed.LocalCluster(n_workers=2, **local))
         client = stack.enter_context(distributed.Client(cluster))
         client.run(count_compilations)
-        print(f"Two workers: {fit(path, side)}", *client.run(costs).values(), sep="\n  ")
-
-
-if __name__ == "__main__":
-    main()
+        return [[threads, _row("Two local workers", fit(path, side), client.run(costs).values())]]

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import time
 import warnings
 from typing import NamedTuple
 
@@ -23,7 +22,6 @@ class Outcome(NamedTuple):
     x: np.ndarray
     evaluations: int
     claimed: bool | None = None
-    seconds: float | None = None
 
 
 class Task:
@@ -78,7 +76,6 @@ def through_scipy(task, x0, method, options, **more):
             lowest, point = f, x.copy()
         return f, g
 
-    began = time.perf_counter()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
@@ -87,7 +84,7 @@ def through_scipy(task, x0, method, options, **more):
             )
         except (_OutOfBudget, ValueError, np.linalg.LinAlgError):
             return Outcome(point, calls, False)
-    return Outcome(result.x, calls, bool(result.success), time.perf_counter() - began)
+    return Outcome(result.x, calls, bool(result.success))
 
 
 def ours(solver):
@@ -132,33 +129,19 @@ def optimistix_by_its_own_stop(task, x0):
     return end.value, end.stats["num_steps"], end.result == optx.RESULTS.successful
 
 
-def scipy_second_order(method):
-    def solve(task, x0):
-        if method not in task.compiled:
-            if method == "trust-exact":
-                task.compiled[method] = jax.jit(jax.hessian(task.fun))
-                task.compiled[method](x0)
-            else:
-                grad = jax.grad(task.fun)
-                task.compiled[method] = jax.jit(lambda x, v: jax.jvp(grad, (x,), (v,))[1])
-                task.compiled[method](x0, x0)
-        keyword = "hess" if method == "trust-exact" else "hessp"
-        second = {keyword: lambda *point: np.array(task.compiled[method](*point))}
-        return through_scipy(task, x0, method, {"gtol": GTOL, "maxiter": BUDGET}, **second)
-
-    return solve
+def scipy_trust_exact(task, x0):
+    hessian = task.compiled.setdefault("hessian", jax.jit(jax.hessian(task.fun)))
+    options = {"gtol": GTOL, "maxiter": BUDGET}
+    return through_scipy(task, x0, "trust-exact", options, hess=lambda x: np.array(hessian(x)))
 
 
 def compiled(solve):
-    """A solver that runs inside one JAX program. It is timed once it has been compiled."""
+    """A solver that runs inside one JAX program."""
 
     def run(task, x0):
-        if solve not in task.compiled:
-            task.compiled[solve] = jax.jit(lambda x: solve(task, x)).lower(x0).compile()
-        began = time.perf_counter()
-        x, evaluations, *claimed = jax.block_until_ready(task.compiled[solve](x0))
-        seconds = time.perf_counter() - began
-        return Outcome(np.asarray(x), int(evaluations), *map(bool, claimed), seconds=seconds)
+        program = task.compiled.setdefault(solve, jax.jit(functools.partial(solve, task)))
+        x, evaluations, *claimed = program(x0)
+        return Outcome(np.asarray(x), int(evaluations), *map(bool, claimed))
 
     return run
 
@@ -185,8 +168,6 @@ def peer(name):
 SOLVERS = {
     "Conic": ours(cj.Conic()),
     "Conic, horizon=False": ours(cj.Conic(horizon=False)),
-    "Conic, limited": ours(cj.Conic("limited")),
-    "Conic, compiled": ours_compiled(cj.Conic()),
     "Conic, gtol=None": ours_by_default,
     "Conic, exact": ours_compiled(cj.Conic("exact")),
     "ADCTR": ours(cj.ADCTR()),
@@ -196,8 +177,7 @@ SOLVERS = {
     "SciPy BFGS, default": functools.partial(through_scipy, method="BFGS", options={}),
     "Optimistix BFGS, own stop": compiled(optimistix_by_its_own_stop),
     "SciPy L-BFGS-B": scipy_lbfgsb,
-    "SciPy trust-exact": scipy_second_order("trust-exact"),
-    "SciPy trust-krylov": scipy_second_order("trust-krylov"),
+    "SciPy trust-exact": scipy_trust_exact,
     "Optimistix BFGS": peer("optimistix_bfgs"),
     "Optax L-BFGS": peer("optax_lbfgs"),
 }

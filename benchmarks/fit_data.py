@@ -1,10 +1,12 @@
 """Readers for two public collections of fits, which are not part of this repository.
 
 The data folder holds `nist/<Name>.dat`, the 27 nonlinear regressions of NIST's Statistical
-Reference Datasets, and `ctrp/dose_responses_40.0.tsv`: see docs/benchmarks.md for both.
+Reference Datasets, and `ctrp/dose_responses_40.0.tsv`: see docs/reference/benchmarks.md for both.
 """
 
+import os
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -78,10 +80,14 @@ class Certified(NamedTuple):
     stderr: np.ndarray
 
 
-def nist(folder):
+def _folder():
+    return Path(os.environ["BENCHMARK_DATA"])
+
+
+def nist():
 
     for name, model in MODELS.items():
-        lines = (folder / "nist" / f"{name}.dat").read_text().splitlines()
+        lines = (_folder() / "nist" / f"{name}.dat").read_text().splitlines()
         table = np.array(
             [line.split("=")[1].split() for line in lines[38:52] if re.match(r"\s*b\d+ *=", line)],
             float,
@@ -98,7 +104,7 @@ def nist(folder):
         )
 
 
-def ctrp(folder):
+def ctrp():
     """(model, x, y, p0, bounds). y has NaN for missing values, and x is log₁₀ of the molar dose."""
     micromolar = [
         1.2e-6,
@@ -120,7 +126,7 @@ def ctrp(folder):
         40,
     ]
     y = np.genfromtxt(
-        folder / "ctrp" / "dose_responses_40.0.tsv",
+        _folder() / "ctrp" / "dose_responses_40.0.tsv",
         delimiter="\t",
         skip_header=1,
         usecols=range(1, 18),

@@ -1,17 +1,16 @@
 """How often a ready model with no start finds the best fit, beside lmfit with its own guesses."""
 
-import argparse
-import time
 import warnings
 
-import jax
 import lmfit
 import numpy as np
 
 import conic_jax as cj
 from conic_jax import models
 
-POINTS = 80
+from .measuring import rounded, timed
+
+POINTS, ROWS, PEER_ROWS, SEED = 80, 1000, 200, 2026
 
 
 def _peak(rng):
@@ -91,32 +90,21 @@ def _lmfits(parts, x, y):
         return np.inf
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1000)
-    parser.add_argument("--peer-rows", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--float32", action="store_true")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", not options.float32)
-    print("Share of rows with a χ² at or below the true curve's. Each model has a constant too.")
-    print(f"{'':14}{'ours':>8}{'lmfit':>8}{'succeed':>9}{'µs a row':>10}{'first, s':>10}")
-    for kind, (model, parts, _) in KINDS.items():
-        (x, y, true), seconds = draw(kind, options.rows, options.seed), []
-        x, y = (v.astype(np.float32 if options.float32 else float) for v in (x, y))
-        for _ in range(2):
-            began = time.perf_counter()
-            fits = jax.block_until_ready(cj.curve_fit_batch(model + models.constant, x, y))
-            seconds.append(time.perf_counter() - began)
-        some = slice(options.peer_rows)
-        theirs = [_lmfits(parts, *row) for row in zip(x[some], y[some], strict=True)]
-        print(
-            f"{kind:14}{reached(fits.chisqr, y, true).mean():8.1%}"
-            f"{reached(theirs, y[some], true[some]).mean():8.1%}{np.mean(fits.success):9.1%}"
-            f"{1e6 * seconds[1] / options.rows:10.0f}{seconds[0]:10.1f}",
-            flush=True,
-        )
+def _row(kind):
+    (model, parts, _), (x, y, true) = KINDS[kind], draw(kind, ROWS, SEED)
+    (first, _), (warm, fits) = (
+        timed(lambda: cj.curve_fit_batch(model + models.constant, x, y)) for _ in range(2)
+    )
+    some = slice(PEER_ROWS)
+    theirs = [_lmfits(parts, *row) for row in zip(x[some], y[some], strict=True)]
+    return {
+        "Curve": kind.capitalize(),
+        f"Ours, of {ROWS}": f"{reached(fits.chisqr, y, true).mean():.1%}",
+        f"lmfit, of {PEER_ROWS}": f"{reached(theirs, y[some], true[some]).mean():.1%}",
+        "Our µs a row": rounded(1e6 * warm / ROWS),
+        "Our first call, s": rounded(first),
+    }
 
 
-if __name__ == "__main__":
-    main()
+def compare():
+    return [list(map(_row, KINDS))]

@@ -1,7 +1,5 @@
 """Errors and profile intervals beside iminuit's HESSE and MINOS, and their coverage."""
 
-import argparse
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +11,7 @@ from jax.scipy.special import gammaln
 
 import conic_jax as cj
 
-from .speed import timed
+from .measuring import best_times, rounded, timed
 
 LEVEL = 0.95
 
@@ -146,45 +144,34 @@ def minuit(likelihood, careful=False):
     return lambda samples: np.array(list(map(infer, samples))).swapaxes(0, 1)
 
 
-def against_minuit(fits=1000):
-    print(f"{fits} fits each, with errors and {LEVEL:.0%} intervals. Differences from iminuit are")
-    print("relative to the error or to the side's length: the median, and the share within 1%.")
-    for name, likelihood in LIKELIHOODS.items():
-        samples = likelihood.draw(np.random.default_rng(0), fits)
-        run, rival = ours(likelihood), minuit(likelihood)
-        rival(samples[:1])
-        began = time.perf_counter()
-        rival(samples)
-        seconds = time.perf_counter() - began
-        _, their_errors, *their_ends = minuit(likelihood, careful=True)(samples)
-        x, errors, *ends = map(np.asarray, run(samples))
-        best = min(timed(lambda run=run, samples=samples: run(samples))[0] for _ in range(5))
-        gaps = {"HESSE": np.abs(their_errors / errors - 1)}
-        lengths = np.maximum(np.abs(np.array(ends) - x), errors / 10)
-        gaps["MINOS"] = np.abs(np.array(their_ends) - ends) / lengths
-        cells = (f"{k} {np.nanmedian(v):.0e} {np.mean(v < 0.01):6.1%}" for k, v in gaps.items())
-        speed = f"{best:.3f} s against {seconds:.1f} s: {seconds / best:.0f}x"
-        print(f"  {name:28}{'   '.join(cells)}   {speed}")
+def _against_minuit(likelihood, run, fits=1000):
+    samples, rival = likelihood.draw(np.random.default_rng(0), fits), minuit(likelihood)
+    rival(samples[:1])
+    seconds = timed(lambda: rival(samples))[0]
+    _, their_errors, *their_ends = minuit(likelihood, careful=True)(samples)
+    times, found = best_times({"ours": lambda: run(samples)}, rounds=5)
+    x, errors, *ends = map(np.asarray, found["ours"])
+    lengths = np.maximum(np.abs(np.array(ends) - x), errors / 10)
+    return {
+        "Within 1% of HESSE": f"{np.mean(np.abs(their_errors / errors - 1) < 0.01):.1%}",
+        "Of MINOS": f"{np.mean(np.abs(np.array(their_ends) - ends) < 0.01 * lengths):.1%}",
+        "Speed over iminuit": rounded(seconds / times["ours"]),
+    }
 
 
-def coverage(fits=20_000):
-    print(f"Coverage of {LEVEL:.0%} intervals on {fits:,} samples, ± 0.2%: profile / ±1.96 errors")
-    for name, likelihood in LIKELIHOODS.items():
-        samples, truth = likelihood.draw(np.random.default_rng(1), fits), likelihood.truth
-        x, errors, lower, upper = map(np.asarray, ours(likelihood)(samples))
-        profile = np.mean((lower <= truth) & (truth <= upper), axis=0)
-        plain = np.mean(np.abs(x - truth) <= 1.96 * errors, axis=0)
-        cells = (f"{p:.1%} / {q:.1%}" for p, q in zip(profile, plain, strict=True))
-        print(f"  {name:28}{'   '.join(cells)}")
+def _coverage(likelihood, run, fits=20_000):
+    """The coverage of the parameter that is covered worst."""
+    samples, truth = likelihood.draw(np.random.default_rng(1), fits), likelihood.truth
+    x, errors, lower, upper = map(np.asarray, run(samples))
+    profile = np.mean((lower <= truth) & (truth <= upper), axis=0)
+    plain = np.mean(np.abs(x - truth) <= 1.96 * errors, axis=0)
+    return {"Profiles cover": f"{profile.min():.1%}", "± 1.96 errors cover": f"{plain.min():.1%}"}
 
 
-def main():
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, iminuit {iminuit.__version__}")
-    against_minuit()
-    coverage()
+def compare():
+    def row(name, likelihood):
+        run = ours(likelihood)
+        cells = _against_minuit(likelihood, run) | _coverage(likelihood, run)
+        return {"Likelihood": name[0].upper() + name[1:], **cells}
 
-
-if __name__ == "__main__":
-    main()
+    return [[row(*item) for item in LIKELIHOODS.items()]]

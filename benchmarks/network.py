@@ -4,7 +4,6 @@ The network is `workloads.network`, with 573 weights. SciPy gets compiled functi
 derivatives. Its runs are long, so it gets only the first seeds.
 """
 
-import argparse
 import functools
 
 import jax
@@ -15,10 +14,12 @@ import scipy.optimize
 import conic_jax as cj
 from conic_jax._benchmark import peers
 
-from .speed import timed
+from .measuring import rounded, timed
 from .workloads import network
 
 STEPS, FIT_STEPS = 2000, 300
+# Nothing was tuned on these.
+SEEDS, SCIPY_SEEDS = range(101, 109), 2
 residuals, _ = network()
 
 
@@ -55,34 +56,28 @@ def contestants():
         return _with_count(scipy.optimize.least_squares(values, x0, slopes, max_nfev=steps))
 
     return {
-        "minimize": (functools.partial(ours, "auto"), STEPS),
-        "minimize, limited": (functools.partial(ours, "limited"), STEPS),
+        "**`minimize`**": (functools.partial(ours, "auto"), STEPS),
+        "`minimize` with limited memory": (functools.partial(ours, "limited"), STEPS),
         "Optax L-BFGS": (jax.jit(lambda x0, cap: peers.optax_lbfgs(loss, x0, (), 0, cap)), STEPS),
         "SciPy BFGS": (bfgs, STEPS),
-        "least_squares": (fit, FIT_STEPS),
-        "SciPy least_squares": (trf, FIT_STEPS),
+        "**`least_squares`**": (fit, FIT_STEPS),
+        "SciPy `least_squares`": (trf, FIT_STEPS),
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(101, 109))
-    parser.add_argument("--scipy", type=int, default=2, help="how many of the seeds SciPy gets")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    starts = [network(seed=seed)[1] for seed in options.seeds]
-    print(f"{'':22}{'seeds':>6}{'loss':>10}{'worst':>10}{'evaluations':>13}{'seconds':>9}")
-    for name, (solve, steps) in contestants().items():
-        timed(functools.partial(solve, starts[0], 2))
-        own = starts[: options.scipy] if name.startswith("SciPy") else starts
-        seconds, ends = zip(*(timed(functools.partial(solve, x, steps)) for x in own), strict=True)
-        losses, counts = [float(loss(x)) for x, _ in ends], [int(count) for _, count in ends]
-        print(
-            f"{name:22}{len(own):6}{np.median(losses):10.1e}{max(losses):10.1e}"
-            f"{np.median(counts):13.0f}{np.median(seconds):9.2f}",
-            flush=True,
-        )
+def _row(name, solve, steps):
+    starts = [network(seed=seed)[1] for seed in SEEDS][: SCIPY_SEEDS if "SciPy" in name else None]
+    timed(functools.partial(solve, starts[0], 2))
+    seconds, ends = zip(*(timed(functools.partial(solve, x, steps)) for x in starts), strict=True)
+    losses = [float(loss(x)) for x, _ in ends]
+    return {
+        "Solver": name,
+        "Steps, at most": steps,
+        "Sum of squares": f"{np.median(losses):.1e}",
+        "Worst": f"{max(losses):.1e}",
+        "Seconds": rounded(np.median(seconds)),
+    }
 
 
-if __name__ == "__main__":
-    main()
+def compare():
+    return [[_row(name, *contestant) for name, contestant in contestants().items()]]

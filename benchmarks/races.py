@@ -1,4 +1,4 @@
-"""Each race of the speed benchmark: the contestants, on one workload, with one stop and one cap.
+"""Warm speed beside the best peer. A race has one workload, one stop and one cap for all.
 
 A contestant is a function without arguments that returns x. `judge(x)` counts what it solved.
 """
@@ -18,6 +18,7 @@ from conic_jax._benchmark import minimisations, peers
 from conic_jax._benchmark.races import CAP
 
 from . import workloads
+from .measuring import rounded, timed
 
 PEERS = {"Optimistix": peers.optimistix_bfgs, "Optax": peers.optax_lbfgs}
 MAPPINGS = {"lax.map": None, "blocks of 64": 64, "vmap": "all"}
@@ -71,15 +72,12 @@ def _rivals(solvers, fun, inputs, axes, gtol):
     }
 
 
-def batch(workload, scale=1.0, **options):
-    make = minimisations.BATCHES[workload]
-    fun, x0, args, in_axes, gtol = make(round(make.__defaults__[0] * scale))
+def batch(workload):
+    fun, x0, args, in_axes, gtol = minimisations.BATCHES[workload]()
     axes = _axes(in_axes, args)
 
     def ours():
-        return cj.minimize_batch(
-            fun, x0, args, in_axes=in_axes, gtol=gtol, maxiter=CAP, **options
-        ).x
+        return cj.minimize_batch(fun, x0, args, in_axes=in_axes, gtol=gtol, maxiter=CAP).x
 
     rivals = _rivals(PEERS, fun, (x0, *args), axes, gtol)
     return Race(ours, rivals, _batch_judge(fun, args, axes, gtol), len(x0))
@@ -135,3 +133,41 @@ def _single(fun, x0, args, gtol, peer, curvature):
 def smoothing(n, peer="Optax", curvature="auto"):
     fun, x0, args, _, gtol = workloads.smoothing(n)
     return _single(fun, x0, args, gtol, peer, curvature)
+
+
+# Each race, and its number of warm runs.
+RACES = {
+    "`dose_response`: 8192 fits, n = 4": (lambda: batch("dose_response"), 15),
+    "`multistart`: 2048 starts, n = 10": (lambda: batch("multistart"), 15),
+    "`peaks`: 4096 fits, n = 5": (lambda: batch("peaks"), 15),
+    "`bootstrap_logistic`: 1024 fits, n = 30": (lambda: batch("bootstrap_logistic"), 3),
+    "`dose_response` with bounds": (bounded, 3),
+    "The gradient through `dose_response`": (gradient, 15),
+    "`smoothing`, n = 2000, dense": (lambda: smoothing(2000, "Optimistix", "dense"), 3),
+    "`smoothing`, n = 10⁴": (lambda: smoothing(10**4), 15),
+    "`smoothing`, n = 10⁶": (lambda: smoothing(10**6), 3),
+}
+
+
+def run(race, rounds):
+    field = {"ours": race.ours, **race.rivals}
+    solved = {name: int(race.judge(contestant())) for name, contestant in field.items()}
+    best = {name: timed(contestant)[0] for name, contestant in field.items()}
+    # One warm run is enough for a rival that is far behind the best of them.
+    leader = min(best[name] for name in race.rivals)
+    close = ["ours", *(name for name in race.rivals if best[name] < 3 * leader)]
+    for _ in range(rounds - 1):
+        for name in close:
+            best[name] = min(best[name], timed(field[name])[0])
+    rival = min(race.rivals, key=best.get)
+    return {
+        "Our time, ms": rounded(1e3 * best["ours"]),
+        "Fastest peer": rival,
+        "Our speed over it": rounded(best[rival] / best["ours"]),
+        "We solve": solved["ours"],
+        "It solves": solved[rival],
+    }
+
+
+def all_races():
+    return [[{"Race": name, **run(make(), rounds)} for name, (make, rounds) in RACES.items()]]

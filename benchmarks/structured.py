@@ -7,8 +7,7 @@ import scipy.sparse
 
 import conic_jax as cj
 
-from .fit_speed import complete, run_parts
-from .speed import best_times, timed
+from .measuring import best_times, complete, digits_in_common, rounded
 
 T, START = np.linspace(0, 4, 40), [1.0, 1.0, 0.0]
 
@@ -41,27 +40,28 @@ def sparse_joint(y):
 
 
 def shared():
-    print("Rows of 40 points with one shared rate. Only ours gives errors.")
     y, many = curves(2000), curves(20_000)
 
     def ours(y):
         return lambda: complete(cj.curve_fit_batch(decay, T, y, START, shared="rate"))
 
-    first = timed(ours(y))[0]
     contestants = {"SciPy": lambda: sparse_joint(y), "ours": ours(y), "many": ours(many)}
     times, found = best_times(contestants, rounds=15)
-    fits = found["ours"]
-    print(
-        f"  2000 rows: SciPy {1e3 * times['SciPy']:.0f} ms, ours {1e3 * times['ours']:.0f} ms: "
-        f"{times['SciPy'] / times['ours']:.1f}x. {np.mean(fits.success):.0%} succeed, in "
-        f"{int(fits.nit[0])} trials. The rates differ by "
-        f"{abs(fits.params[0, 1] - found['SciPy'][0]):.0e}. The first call took {first:.1f} s\n"
-        f"  20,000 rows take {times['many'] / times['ours']:.1f} times as long"
+    digits = digits_in_common(found["ours"].params[0, 1], found["SciPy"][0])
+    yield (
+        "2000 rows with one shared rate",
+        times["ours"],
+        f"{rounded(times['SciPy'] / times['ours'])} times the speed of SciPy's `least_squares` "
+        f"with a sparse, hand-written J and no errors. The rates share {digits:.0f} digits",
+    )
+    yield (
+        "20,000 such rows",
+        times["many"],
+        f"{rounded(times['many'] / times['ours'])} times as long",
     )
 
 
 def x_errors():
-    print("Errors in x, beside a loop over odrpack")
     rng, y = np.random.default_rng(1), curves(1000)
     x, weights = rng.normal(T, 0.05, y.shape), {"weight_x": 400.0, "weight_y": 400.0}
 
@@ -80,15 +80,18 @@ def x_errors():
 
     times, found = best_times({"peer": theirs, "ours": ours, 4: one(10**4), 5: one(10**5)}, 3)
     gaps = np.abs(np.column_stack([found["ours"].chisqr, found["ours"].stderr]) / found["peer"] - 1)
-    print(
-        f"  1000 rows of 40 points: {times['peer'] / times['ours']:.1f}x. At most, χ² differs by "
-        f"{gaps[:, 0].max():.0e} and an error by {gaps[:, 1:].max():.0e} of itself\n"
-        f"  One fit of 100,000 points takes {times[5] / times[4]:.1f} times as long as of 10,000"
+    yield (
+        "1000 rows with `sigma_x`",
+        times["ours"],
+        f"{rounded(times['peer'] / times['ours'])} times the speed of a loop over odrpack. χ² "
+        f"differs by at most {gaps[:, 0].max():.0e} of itself, "
+        f"and an error by {gaps[:, 1:].max():.1%}",
     )
+    longer = f"{rounded(times[5] / times[4])} times as long as one of 10,000"
+    yield "One such fit of 100,000 points", times[5], longer
 
 
 def unequal():
-    print("5000 rows of 20 to 40 points, and one of 100,000")
     lengths = [*np.random.default_rng(2).integers(20, 41, 5000), 100_000]
     ts = [np.linspace(0, 4, m) for m in lengths]
     ys = [curves(1, t)[0] for t in ts]
@@ -98,12 +101,12 @@ def unequal():
         "all": lambda: complete(cj.curve_fit_batch(decay, ts, ys, START)),
     }
     times = best_times(contestants, rounds=5)[0]
-    print("  " + ", ".join(f"{name} {1e3 * seconds:.0f} ms" for name, seconds in times.items()))
+    apart = (
+        f"Apart, they take {rounded(1e3 * times['short'])} and {rounded(1e3 * times['long'])} ms"
+    )
+    yield "5000 rows of 20 to 40 points, and one of 100,000", times["all"], apart
 
 
-def main():
-    run_parts(__doc__, shared, x_errors, unequal)
-
-
-if __name__ == "__main__":
-    main()
+def all_kinds():
+    rows = *shared(), *x_errors(), *unequal()
+    return [[{"Fit": a, "Warm, ms": rounded(1e3 * b), "In comparison": c} for a, b, c in rows]]
