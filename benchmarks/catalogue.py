@@ -14,6 +14,8 @@ BENCHMARKS = {
     "fit_sizes": "fitting.sizes",
     "coverage": "fitting.coverage",
     "structured": "structured.all_kinds",
+    "features": "features.compare",
+    "sparse": "sparse.compare",
     "guesses": "guesses.compare",
     "cube": "cube.beyond_memory",
     "intervals": "intervals.compare",

@@ -6,8 +6,10 @@
 """
 
 from conic_jax._api.curve_fit import curve_fit, curve_fit_batch
+from conic_jax._api.density_fit import density_fit, density_fit_batch
 from conic_jax._api.errors import profile_intervals, uncertainty
 from conic_jax._api.least_squares import least_squares, least_squares_batch
+from conic_jax._api.load import load
 from conic_jax._api.minimize import init, minimize, step
 from conic_jax._api.minimize_batch import minimize_batch
 from conic_jax._api.multistart import multistart
@@ -47,9 +49,12 @@ __all__ = [
     "Uncertainty",
     "curve_fit",
     "curve_fit_batch",
+    "density_fit",
+    "density_fit_batch",
     "init",
     "least_squares",
     "least_squares_batch",
+    "load",
     "minimize",
     "minimize_batch",
     "multistart",

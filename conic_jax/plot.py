@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -24,7 +25,11 @@ from conic_jax.subproblem._model import StepKind
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "fit", "path", "profile"]
+__all__ = ["contour", "convergence", "fit", "path", "profile"]
+
+
+# A legend with more terms would cover the curve.
+_MOST_NAMED = 6
 
 
 def _history(result: Result, with_x: bool) -> History:
@@ -131,6 +136,7 @@ def fit(fit: Fit, *, level: float = 0.95, prediction: bool = False, ax: Axes | N
 
     Returns the upper axes. With several independent variables the points are drawn in order.
     Complex data are drawn as their two parts. With `prediction` the band is that of a new point.
+    The terms of a ready model are dashed, and events are drawn as a histogram.
 
     >>> from matplotlib.figure import Figure
     >>> import conic_jax as cj
@@ -154,6 +160,9 @@ def fit(fit: Fit, *, level: float = 0.95, prediction: bool = False, ax: Axes | N
         ax.errorbar(seen.x, seen.y, seen.sigma, seen.sigma_x, label=name, **style)
         ax.plot(seen.grid, seen.curve, color=line, label=names[0] if line == "C0" else None)
         below.errorbar(seen.x, seen.residuals, seen.sigma, **style)
+    for i, (name, curve) in enumerate(whole.components.items()):
+        named = len(whole.components) <= _MOST_NAMED
+        ax.plot(whole.grid, curve, "--", color=f"C{1 + i % 9}", lw=1, label=name if named else None)
     ax.set_ylim(ax.get_ylim())  # The band may be far taller than the data.
     for seen, _, _, line in series:
         band = np.clip(seen.band, *ax.get_ylim())
@@ -201,4 +210,31 @@ def profile(
     floor = min(np.nanmin(seen.rises), 0) - 0.05 * seen.height
     ax.set(xlabel=label, ylabel="rise in −log likelihood", ylim=(floor, 2 * seen.height))
     ax.legend(loc="upper center")
+    return ax
+
+
+def contour(
+    fit: Fit,
+    first: str | int,
+    second: str | int,
+    level: float | Sequence[float] = (0.68, 0.95),
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw `fit.contour` of two parameters at each level, round the estimate. Returns the axes.
+
+    >>> from matplotlib.figure import Figure
+    >>> import conic_jax as cj
+    >>> from conic_jax import plot
+    >>> line = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
+    >>> plot.contour(line, "a", "b", ax=Figure().subplots()).get_ylabel()
+    'b'
+    """
+    levels = np.ravel(level).tolist()
+    seen, ax = drawing.of_contours(fit, (first, second), levels), _axes(ax)
+    for share, outline in zip(levels, seen.outlines, strict=True):
+        ax.plot(*np.vstack([outline, outline[:1]]).T, label=f"{100 * share:g}%")
+    ax.plot(*seen.centre, "k+", label="estimate")
+    ax.set(xlabel=seen.labels[0], ylabel=seen.labels[1])
+    ax.legend()
     return ax

@@ -13,33 +13,12 @@ from conic_jax._calls.keywords import CurveFitBatchKeywords, CurveFitKeywords, J
 from conic_jax._calls.residuals import read_options
 from conic_jax._calls.scipy_options import read_fall, read_maxiter
 from conic_jax._core.aliases import ArrayInput, Bounds, Key, PyTree, UserCallable, XData
-from conic_jax._core.libraries import beside
 from conic_jax._core.trees import is_concrete
-from conic_jax._fit.fitting import estimated
-from conic_jax._fit.reading import ragged
 from conic_jax._fit.reading.parameters import P0
-from conic_jax._fit.reading.task import Call, GivenData, GivenLoss, GivenParameters, read
-from conic_jax._fit.residual_units import with_units
+from conic_jax._fit.reading.task import Call, GivenData, GivenLoss, GivenParameters
 from conic_jax._results.fit import Fit
-from conic_jax._results.rows import RaggedPoints, points_by_row
-from conic_jax._run.squares.single import Options
+from conic_jax._results.making import fit_of
 from conic_jax._solver.state import Callback
-
-
-def _fit(given: Call, batch: bool, starts: ArrayInput | None, key: Key, run: Options) -> Fit:
-    if starts is None and key is not None:
-        raise ValueError("key only draws the starts. Give starts too, or drop key.")
-    inputs = given.data.x, given.data.y, given.parameters.p0, given.data.sigma
-    if batch and ragged.is_ragged(given.data.y):
-        tasks, grouping = ragged.read(given)
-        tasks = with_units(tasks)
-        estimate = beside(estimated(tasks, starts, key, run, grouping.order), inputs)
-        return Fit(estimate, RaggedPoints.of(tasks, grouping), tasks[0].saved)
-    task, cube = read(given, batch)
-    (task,) = with_units([task])
-    estimate = beside(estimated([task], starts, key, run, None), inputs)
-    fit: Fit = Fit(estimate, points_by_row(task), task.saved)
-    return fit if cube is None else fit._reshaped(cube.others)
 
 
 @overload
@@ -85,9 +64,12 @@ def curve_fit(
     *,
     sigma_x: PyTree = None,
     bounds: Bounds = None,
+    ties: Mapping[str, UserCallable] | None = None,
+    priors: Mapping[str, PyTree] | None = None,
     constraints: ConstraintsInput = None,
     loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
+    errors: Literal["expected", "observed"] = "expected",
     nan_policy: Literal["raise", "omit"] = "raise",
     starts: ArrayInput | None = None,
     key: Key = None,
@@ -117,9 +99,13 @@ def curve_fit(
             point's distance from the curve.
         bounds: `(lower, upper)`, each a number, one a parameter, or a dict by name. Equal bounds
             fix a parameter.
+        ties: For some names, a function of other parameters by name that gives their value. A tied
+            parameter is not fitted. It has a propagated error, and no part in `dof`.
+        priors: For some names, `(mean, standard error)`. Each counts as one more point.
         constraints: Their functions take some parameters by name, or all in order. Errors lie in
             the tangent space of the equalities, and each gives back a degree of freedom.
         loss: Also `"poisson"`, which fits counts by their likelihood.
+        errors: For counts, whether they come from Fisher's information or the observed Hessian.
         nan_policy: `"omit"` leaves out each point with a NaN in `xdata` or `ydata`.
         starts, key: Keep the best fit from several starts: `p0` and others that fill the bounds,
             so many in all, or `p0` and the rows of an array.
@@ -148,11 +134,11 @@ def curve_fit(
         model=model,
         jac=jac,
         data=GivenData(xdata, ydata, sigma, sigma_x, nan_policy),
-        parameters=GivenParameters(p0, bounds, limits.read(constraints)),
-        measure=GivenLoss(loss, f_scale, absolute_sigma),
+        parameters=GivenParameters(p0, bounds, limits.read(constraints), ties, priors),
+        measure=GivenLoss(loss, f_scale, absolute_sigma, errors),
         eager=is_concrete((run.limits, starts, key)),
     )
-    fit = _fit(given, False, starts, key, run)
+    fit = fit_of(given, False, starts, key, run)
     return fit._in_full() if full_output else fit
 
 
@@ -187,9 +173,12 @@ def curve_fit_batch(
     *,
     sigma_x: PyTree = None,
     bounds: Bounds = None,
+    ties: Mapping[str, UserCallable] | None = None,
+    priors: Mapping[str, PyTree] | None = None,
     constraints: ConstraintsInput = None,
     loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
+    errors: Literal["expected", "observed"] = "expected",
     nan_policy: Literal["raise", "omit"] = "raise",
     starts: ArrayInput | None = None,
     key: Key = None,
@@ -205,10 +194,10 @@ def curve_fit_batch(
 ) -> Fit:
     """`curve_fit` for each row of `ydata`, run as `minimize_batch` runs its members.
 
-    The rows share `xdata`, `p0`, `sigma` and `bounds`, unless one has an axis over the rows in
-    front. Where the shapes allow both readings it is shared, `sigma` only if it is a covariance
-    matrix, and an entry of `p0` never. A row with too few points gets a status. Rows of unequal
-    length come as lists, in both `xdata` and `ydata`.
+    The rows share `xdata`, `p0`, `sigma`, `bounds` and `priors`, unless one has an axis over the
+    rows in front. Where the shapes allow both readings it is shared, `sigma` only if it is a
+    covariance matrix, and an entry of `p0` never. A row with too few points gets a status. Rows of
+    unequal length come as lists, in both `xdata` and `ydata`.
 
     Args:
         shared: The parameters that have one value for all rows, by name or by index. Every row of
@@ -229,8 +218,8 @@ def curve_fit_batch(
         model=model,
         jac=jac,
         data=GivenData(xdata, ydata, sigma, sigma_x, nan_policy, axis),
-        parameters=GivenParameters(p0, bounds, limits.read(constraints), shared),
-        measure=GivenLoss(loss, f_scale, absolute_sigma),
+        parameters=GivenParameters(p0, bounds, limits.read(constraints), ties, priors, shared),
+        measure=GivenLoss(loss, f_scale, absolute_sigma, errors),
         eager=is_concrete((run.limits, starts, key)),
     )
-    return _fit(given, True, starts, key, run)
+    return fit_of(given, True, starts, key, run)

@@ -44,7 +44,7 @@ from conic_jax._numpy.function import Example
 from conic_jax._problem.bounds import as_sides
 from conic_jax._problem.box import widest
 from conic_jax._run.batches.members import Members
-from conic_jax._run.squares import batch, single
+from conic_jax._run.squares import batch, single, sparse
 from conic_jax._run.squares.confirming import confirm
 from conic_jax._run.squares.problem import FitData
 from conic_jax._run.squares.result import LeastSquaresResult
@@ -81,6 +81,7 @@ def least_squares(
     callback: Callback | None = None,
     progress: bool = False,
     kwargs: Mapping[str, PyTree] | None = None,
+    jac_sparsity: object = None,
     **scipy_options: object,
 ) -> LeastSquaresResult:
     """Minimise ½ Σ f_scale² ρ(r² / f_scale²) over the residuals r, by Gauss-Newton curvature.
@@ -96,6 +97,9 @@ def least_squares(
         jac: None for autodiff, or `jac(x, *args)`, returning the matrix over the flat residuals
             and the flat x.
         kwargs: Keyword arguments of `residuals` and `jac`. The members of a batch share them.
+        jac_sparsity: A matrix, sparse or dense, that is not zero wherever J may not be. An eager
+            call then takes its steps by a sparse factor, and its result has a sparse `jac`. Under
+            a transformation, or with `jac` or `constraints`, the answer is found without it.
         scipy_options: As in `curve_fit`.
 
     >>> import jax.numpy as jnp
@@ -125,7 +129,10 @@ def least_squares(
         layout, layout.moving(jax.tree.leaves(x0)), arguments.read_sides(bounds, layout, Conic())
     )
     lead = Lead.HOST if not stated and is_eager(inputs) else Lead.JAX
-    function, keywords, observed, rho = read_residuals(given, x0, args, box, lead)
+    is_sparse = jac_sparsity is not None and lead is Lead.HOST and not callable(jac)
+    function, keywords, observed, rho = read_residuals(given, x0, args, box, lead, is_sparse)
+    if jac_sparsity is not None:
+        pattern = sparse.read_pattern(jac_sparsity, (observed.y.size, layout.size))
     rest, arrays = without_data((layout, args, keywords))
     functions = functions_of(given, function, rest, rho)
     data = FitData(x, box, arrays, observed, layout)
@@ -133,6 +140,8 @@ def least_squares(
         statements = limits.statements(stated, Example(x0, args, lambda: widest(box)), hidden=1)
         user = constrained_squares.Stated(statements, x0, args, None, bounds)
         found = constrained_squares.with_residuals(functions, data, user, options)
+    elif is_sparse:
+        found = sparse.solve(functions, data, options, pattern)
     else:
         found = single.solve(functions, data, options)
     confirm(functions, data, found.outcome.x, found.outcome.status)

@@ -42,7 +42,7 @@ class Stated(NamedTuple):
 
 @leniently
 def _linearised(problem: FitProblem, x: Array) -> SumOfSquares:
-    _, terms, rows, _ = dataclasses.replace(problem, differentiable=True).linearised(x)
+    _, terms, rows, _ = dataclasses.replace(problem, differentiable=True).whole(x)
     weighted = jax.lax.stop_gradient(rows if terms.weights is None else rows * terms.weights)
     value, eps = jnp.sum(terms.values) / 2, problem.function.eps
     return SumOfSquares(value, times(rows, terms.slopes), square_factor(weighted), eps)

@@ -69,8 +69,8 @@ class MinimizeBatchKeywords(MinimizeKeywords, total=False):
     in_axes: InAxes
 
 
-class LeastSquaresKeywords(_ResidualKeywords, _SciPy):
-    pass
+class LeastSquaresKeywords(_ResidualKeywords, _SciPy, total=False):
+    jac_sparsity: object
 
 
 class LeastSquaresBatchKeywords(_ResidualKeywords, total=False):
@@ -83,6 +83,9 @@ class CurveFitKeywords(_Squares, _SciPy, total=False):
     starts: ArrayInput | None
     key: Key
     sigma_x: PyTree
+    ties: Mapping[str, UserCallable] | None
+    priors: Mapping[str, PyTree] | None
+    errors: Literal["expected", "observed"]
 
 
 class CurveFitBatchKeywords(CurveFitKeywords, total=False):

@@ -105,7 +105,12 @@ def _size(residuals: _FlatResiduals, example: Example) -> int:
 
 
 def read_residuals(
-    given: GivenResiduals, first: PyTree, args: tuple, box: Box | None, lead: Lead
+    given: GivenResiduals,
+    first: PyTree,
+    args: tuple,
+    box: Box | None,
+    lead: Lead,
+    is_sparse: bool = False,
 ) -> tuple[_FlatResiduals, dict, Observed, Adapted | None]:
     """The functions, their `kwargs`, the data and the loss. `first` and `args` are one member's."""
     if given.kwargs is not None and not isinstance(given.kwargs, Mapping):
@@ -121,7 +126,8 @@ def read_residuals(
     )
     residuals = _FlatResiduals(function, None, has_aux)
     size = _size(residuals, example)
-    if lead is Lead.HOST and residuals.direct is not None and size * layout.size >= LARGE:
+    is_large = size * layout.size >= LARGE and not is_sparse
+    if lead is Lead.HOST and residuals.direct is not None and is_large:
         return read_residuals(given, first, args, box, Lead.EITHER)
     residuals = dataclasses.replace(
         residuals, jac=jac and adapted_like(function, jac, with_arguments, example, "jac")

@@ -79,6 +79,7 @@ class Cause(enum.IntEnum):
     UNDERFLOW = 4
     RUNAWAY = 5
     PLATEAU = 6
+    TIE = 7
 
     @property
     def message(self) -> str:
@@ -92,8 +93,8 @@ _CAUSES = {
     ),
     Cause.EDGE: "fun seems to be NaN or infinite just downhill of x. Give bounds for its domain.",
     Cause.JAC: (
-        "fun does not change as its gradient says, so jac, or a custom derivative or "
-        "stop_gradient in fun, is likely wrong."
+        "fun does not change as its gradient says, so jac, jac_sparsity, or a custom derivative "
+        "or stop_gradient in fun, is likely wrong."
     ),
     Cause.KINK: "The gradient jumps at x, so fun likely has a kink there. Make it smooth.",
     Cause.UNDERFLOW: (
@@ -106,6 +107,9 @@ _CAUSES = {
     ),
     Cause.PLATEAU: (
         "No parameter changes the function here, so x lies on a plateau. Give a nearer start."
+    ),
+    Cause.TIE: (
+        "A tie has put its parameter outside that parameter's bounds. Bound those that it follows."
     ),
 }
 

@@ -32,7 +32,7 @@ def estimated(
     started = [best_start(task, starts, key, apart) for task in tasks]
     tasks = [task for task, _ in started]
     run = run if starts is None else run._replace(progress=False)
-    parts = [solve_shared(tasks, run)] if shared else [solve(v, run) for v in tasks]
+    parts = [solve_shared(tasks, run)] if shared else [solve(v, run, last=True) for v in tasks]
     confirm_all(tasks, parts)
     estimate = joined(parts)
     if all(spent is None for _, spent in started):

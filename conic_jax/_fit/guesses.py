@@ -109,8 +109,12 @@ def guesses(task: Task) -> EitherArray | None:
     of_inputs = _Inputs._make([*axes, 0 if start.ndim == 2 else None, 0 if box.ndim == 3 else None])
     by_row = tuple(axis == 0 for axis in by_leaf(of_inputs, inputs))
     settings = task.ready, task.model.options, by_row
-    is_small = is_eager(inputs) and inputs.y.size <= _MOST_ON_HOST
+    # The user's own parts may have changed since an earlier call, so no program of theirs is kept.
+    has_own_parts = bool(task.ready._defaults)
+    is_small = is_eager(inputs) and (inputs.y.size <= _MOST_ON_HOST or has_own_parts)
     if task.model.direct is None and not is_small:
+        if has_own_parts:
+            return _guessed(*settings, jax.tree.map(jax.numpy.asarray, inputs))
         return _compiled(*settings, inputs)
     on_host = jax.tree.map(lambda v: np.asarray(widened(v)), inputs)
     return _guessed(*settings, on_host).astype(start.dtype)

@@ -56,7 +56,7 @@ _jitted_units = jax.jit(_units, static_argnums=2)
 def _with_units(task: Task) -> Task:
     """The task with a unit for its points, unless that is known to be 1."""
     points, options, batch = task.points, task.model.options, task.rows is not None
-    if options.loss == "poisson":
+    if options.loss == "poisson" or options.of_events:
         return task
     y, sigma = constant((points.y, points.sigma))
     if options.is_complex:

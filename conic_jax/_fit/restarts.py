@@ -13,6 +13,7 @@ from conic_jax._core.either import in_either
 from conic_jax._core.libraries import library, unless_placed
 from conic_jax._core.status import Status
 from conic_jax._core.trees import constant
+from conic_jax._fit.reading import ties
 from conic_jax._fit.reading.task import Task
 from conic_jax._inputs.arrays import as_numbers
 from conic_jax._run.listener import progress_bar
@@ -71,6 +72,8 @@ def best_start(task: Task, starts: Any, key: Key, run: Options) -> tuple[Task, N
     guessed = guesses(task)
     task = task if guessed is None else task._replace(start=unless_placed(guessed)[0])
     others, spent = () if guessed is None else list(unless_placed(guessed)[1:]), None
+    start, bounds = ties.held(task.start, task.bounds, task.model.options.is_tied)
+    task = task._replace(start=start, bounds=bounds)
     if task.points.sigma_x is not None:
         task, spent = _from_ordinary_fit(task, run)
     if starts is None and not others:

@@ -22,6 +22,7 @@ from conic_jax._trace.cache import compiled
 
 from . import tangent_errors
 from .estimate import Estimate, estimate_of, joint_estimate_of
+from .observed import with_observed_errors
 from .sum_of_squares import of_rows, of_task
 
 
@@ -85,8 +86,8 @@ def _constrained(
     return Found(outcome, at_end[1], None, at_end[0])
 
 
-def solve(task: Task, options: Options) -> Estimate:
-    """Run the solver once, from the task's start."""
+def solve(task: Task, options: Options, last: bool = False) -> Estimate:
+    """Run the solver once, from the task's start. Only the `last` run needs the right errors."""
     functions, data = of_task(task)
     if isinstance(data, Members):
         memory.check_results(
@@ -98,6 +99,8 @@ def solve(task: Task, options: Options) -> Estimate:
         found = batch.solve(functions, data, options)
     else:
         found = single.solve(functions, data, options)
+    if last and task.model.options.observed:
+        found = with_observed_errors(functions, data, found)
     unit = (data.data if isinstance(data, Members) else data).observed.unit
     return estimate_of(found, unit, task.model.options)
 

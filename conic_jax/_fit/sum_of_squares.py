@@ -18,7 +18,7 @@ from conic_jax._problem.bounds import rounded_box
 from conic_jax._problem.box import Box
 from conic_jax._run.batches.members import Members
 from conic_jax._run.squares.posing import FitFunctions
-from conic_jax._run.squares.problem import FitData, Observed
+from conic_jax._run.squares.problem import FitData, Observed, Priors
 
 
 @record
@@ -81,7 +81,7 @@ def _observed(
     points: Points, axes: Points, model: FitModel, lead: int
 ) -> tuple[Observed, Observed]:
     """The data, and their batch axes."""
-    (y, sigma, x, f_scale, unit, sigma_x), options = points, model.options
+    (y, sigma, x, f_scale, unit, sigma_x, priors), options = points, model.options
     xp, curve, by_row = library(y), y.shape[lead:], axes.sigma == 0
     if options.is_complex:
         y = xp.where(xp.isnan(y), complex(np.nan, np.nan), y)
@@ -97,7 +97,9 @@ def _observed(
         usable = sigma > 0
         weights = library(sigma).where(usable, 1 / library(sigma).where(usable, sigma, 1), np.nan)
     scale = f_scale.astype(y.dtype) if hasattr(f_scale, "astype") else np.array(f_scale, y.dtype)
-    if unit is None:
+    if options.of_events:
+        scale = xp.maximum((y == y).sum(-1), 1).astype(y.dtype)
+    if unit is None or options.of_events:
         unit = np.ones((), y.dtype)
     else:
         # Far above the data a loss is linear, and r² / f_scale² underflows.
@@ -105,6 +107,9 @@ def _observed(
             unit < 1, library(scale, unit).minimum(scale / unit, 1), scale / unit
         )
         weights = (1 if weights is None else weights) / unit[..., None]
+        if priors is not None:
+            scaled = priors.weights / unit[..., None]
+            priors = Priors(library(priors.means).broadcast_to(priors.means, scaled.shape), scaled)
     # The function's inputs are the arrays among the leaves of x.
     places = np.cumsum(list(map(is_data, jax.tree.leaves(x)))) - 1
     of_x, x_axes = (v and {int(places[i]): v[i] for i in v} for v in (sigma_x, axes.sigma_x))
@@ -113,8 +118,16 @@ def _observed(
         return 0 if np.ndim(v) == rank else None
 
     of_whitener = axes.sigma if options.correlated else None
-    own = Observed(axes.y, axis(weights, 2), of_whitener, axis(scale, 1), axis(unit, 1), x_axes)
-    return Observed(y, weights, whitener, scale, unit, of_x), own
+    own = Observed(
+        y=axes.y,
+        weights=axis(weights, 2),
+        whitener=of_whitener,
+        f_scale=axis(scale, 1),
+        unit=axis(unit, 1),
+        sigma_x=x_axes,
+        priors=jax.tree.map(lambda v: axis(v, 2), priors),
+    )
+    return Observed(y, weights, whitener, scale, unit, of_x, priors), own
 
 
 def _posed(

@@ -76,10 +76,11 @@ def inverse(shared: tuple[FitProblem, Traced], data: FitData, x: Array) -> tuple
     """The inverse at the answer x, and the number of points and independent ties together."""
     problem, free = shared[0].given(data), movable(data.box, x)
     eps, ties = problem.function.eps, jnp.where(free, shared[1].linearised(x)[1].T, 0)
-    _, terms, rows, _ = lax.stop_gradient(problem).linearised(still := lax.stop_gradient(x))
+    _, terms, rows, _ = lax.stop_gradient(problem).whole(still := lax.stop_gradient(x))
     weights = terms.weights if terms.error_weights is None else terms.error_weights
     size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(data.x0)))
     size, points = jnp.where(size > 0, size, 1), count(data.observed.y == data.observed.y)
+    points += 0 if data.observed.priors is None else data.observed.priors.count
     J = (rows if weights is None else rows * weights).T * size
 
     # A parameter lies on a plateau if no tie holds it, and to double it would not show.

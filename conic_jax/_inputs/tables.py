@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from conic_jax._core.aliases import EitherArray, PyTree, UserCallable, XData
+from conic_jax._core.messages import require
 
 
 @jax.tree_util.register_static
@@ -93,3 +94,10 @@ def on_pandas(function: UserCallable, like: Any) -> UserCallable:
 
     vars(rebuilt)["_takes_arrays"] = True
     return rebuilt
+
+
+def as_pandas(columns: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
+    """A pandas frame with a row for each place in this shape."""
+    pandas = require("pandas", "pandas")
+    index = pandas.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
+    return pandas.DataFrame(columns, index=index)

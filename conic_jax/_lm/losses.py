@@ -47,6 +47,15 @@ def _arctan(z: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     return library(z).arctan(z), slope, slope * (4 * slope - 3)
 
 
+# The losses of fits to events. With the second, one more point holds the total of the rate.
+OF_EVENTS = "density", "extended"
+# The total is linear in the yields, and so bends nothing. This share of an event's curvature keeps
+# in sight a yield that no event depends on.
+_TOTALS_SHARE = 1e-3
+# The squared slope of an event far out in a tail overstates its curvature, for a Gaussian by the
+# fall in its log density. So one that lies further than this below the likeliest counts less.
+_FAR_OUT = 15.0
+
 # The robust losses, by the names that users give.
 RobustName = Literal["soft_l1", "huber", "cauchy", "arctan"]
 ROBUST: dict[str, Rho] = {
@@ -102,3 +111,34 @@ def poisson(means: Numbers, counts: Numbers, eps: float) -> Terms:
     # Fisher's information, which is 1 / mean.
     weights = 1 / xp.sqrt(xp.where(seen, means, xp.maximum(means, thin)))
     return Terms(xp.where(counts < 0, np.nan, values), slopes, curvatures, weights)
+
+
+def events(values: Numbers, is_total: Numbers, extended: bool) -> Terms:
+    """Twice a negative log likelihood. The `values` are log densities, but for that of the total.
+
+    The products of their slopes stand in for the Hessian, as in the method of Berndt, Hall, Hall
+    and Hausman. `is_total` is 0 or 1, or NaN for an event that is left out.
+    """
+    xp, present = library(values, is_total), is_total == is_total
+    signs = xp.where(present, 2 * is_total - 1, 0) + xp.zeros_like(values)
+    logs = xp.where(signs < 0, constant(values), -np.inf)
+    shares = _FAR_OUT / xp.fmax(xp.where(signs < 0, logs.max(0) - logs, 0), _FAR_OUT)
+    if extended:
+        shares = xp.where(signs > 0, _TOTALS_SHARE / xp.maximum(abs(constant(values)), 1), shares)
+    return Terms(2 * signs * xp.where(present, values, 0), signs, None, xp.sqrt(shares))
+
+
+def as_positive(cost: Numbers, points: Numbers) -> tuple[Numbers, Numbers]:
+    """Map a cost of either sign to a positive one, as the engine needs, and give the slope.
+
+    The map is a hyperbola, which keeps the order of costs and their digits, and cannot overflow.
+    """
+    xp, mean = library(cost, points), cost / points
+    root = xp.hypot(1, mean)
+    positive = xp.where(mean > 0, root + mean, 1 / (root + abs(mean)))
+    return xp.where(mean > -np.inf, points * positive, np.nan)[()], (positive / root)[()]
+
+
+def from_positive(positive: Numbers, points: Numbers) -> Numbers:
+    """The inverse of `as_positive`."""
+    return (positive - points * (points / positive)) / 2

@@ -1,11 +1,15 @@
-"""The linear algebra of a step for many parameters: conjugate gradients on products with JᵀJ."""
+"""The linear algebra of a step for many parameters, for which JᵀJ is no dense matrix."""
 
 from collections.abc import Callable
+
+import numpy as np
+import scipy
 
 from conic_jax._core.aliases import Numbers
 from conic_jax._core.libraries import library
 from conic_jax._linalg.krylov import Iterate, conjugate_gradients
 from conic_jax._linalg.lanes import total
+from conic_jax._linalg.sparse import Factoriser
 
 from .records import Push, Solution, SummedPoint
 
@@ -14,6 +18,15 @@ _SHRUNK, _MOST_PRODUCTS = 1e-3, 500
 # Without pivots, nothing shows which directions the damping holds back. It counts as idle below
 # this fraction of the columns.
 _IDLE = 1e-10
+
+
+def _solution(
+    point: SummedPoint, damping: Numbers, step: Numbers, push: Push, products: Numbers
+) -> Solution:
+    columns, diagonal = point.sums.columns, point.sums.columns + damping**2
+    decrement = -total(point.sums.gradient * step)
+    move = step + push(decrement) * columns / diagonal / library(damping).sqrt(diagonal)
+    return Solution(move, decrement, damping**2 / diagonal / (_IDLE * len(step)), None, products)
 
 
 def solve(
@@ -39,7 +52,14 @@ def solve(
         return (iterate.squared > enough) & (iterate.products < _MOST_PRODUCTS)
 
     end = conjugate_gradients(damped_product, -sums.gradient, going, diagonal)
-    decrement = -total(sums.gradient * end.s)
-    move = end.s + push(decrement) * sums.columns / diagonal / xp.sqrt(diagonal)
-    shares = damping**2 / diagonal / (_IDLE * len(x))
-    return Solution(move, decrement, shares, None, end.products.astype(x.dtype))
+    return _solution(point, damping, end.s, push, end.products.astype(x.dtype))
+
+
+def solve_sparse(
+    factoriser: Factoriser, point: SummedPoint, damping: Numbers, errors: Numbers, push: Push
+) -> Solution:
+    """Find a step from a sparse factor, on the host. The `notes` of the sums are J, weighted."""
+    J = point.sums.notes
+    matrix = (J.T @ J + scipy.sparse.diags_array(damping**2)).tocsc()
+    step = factoriser.solve(matrix, -point.sums.gradient)
+    return _solution(point, damping, step, push, np.float64(0))

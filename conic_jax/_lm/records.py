@@ -57,6 +57,7 @@ class Rules:
         wide: Whether there are many parameters, and fewer residuals.
         has_gtol: Whether success is a short gradient.
         needs_gtol: Whether nothing else is.
+        overstates: Whether JᵀJ may be many times the true curvature, as in a fit to events.
     """
 
     eps: float
@@ -65,6 +66,7 @@ class Rules:
     wide: bool = False
     has_gtol: bool = False
     needs_gtol: bool = False
+    overstates: bool = False
 
 
 class Descent(NamedTuple):

@@ -152,14 +152,15 @@ def _judged(state: DescentState, sums: Sums, descent: Descent, rules: Rules) -> 
     return _Judgement(first, usable, accepted, correcting, ratio, blur, leeway)
 
 
-def _next_mu(state: DescentState, trial: _Judgement, descent: Descent, eps: float) -> Numbers:
+def _next_mu(state: DescentState, trial: _Judgement, descent: Descent, rules: Rules) -> Numbers:
     """Relax the damping after a step that kept its promise, and tighten it after a refusal."""
-    xp, (promise, share, _) = library(state.mu), state.plan
+    xp, (promise, share, _), eps = library(state.mu), state.plan, rules.eps
     tighten = xp.fmin(xp.fmax(_FELT / share, _TIGHTEN), 1e6)
     relax = first_of(_RELAX, (state.corrections > 0, _RELAX_CORRECTED), (share < 0.1, _RELAX_IDLE))
     unfelt = (share < _RELAX_SPENT) & (trial.ratio > 0.75) & (promise < _NEAR * state.mark)
     # The nearer the fall came to its promise, the further the model can be trusted.
-    factor = xp.maximum(4 * abs(1 - trial.ratio), relax)
+    miss = 1 - trial.ratio if rules.overstates else abs(1 - trial.ratio)
+    factor = xp.maximum(4 * miss, relax)
     factor = first_of(
         xp.minimum(factor, choose(trial.ratio < 0.25, tighten / 2, 1.0)),
         (trial.correcting, 1.0),
@@ -201,15 +202,20 @@ def held_by_bounds(point: SummedPoint, descent: Descent, all_on_one: Numbers = F
     return below | ((x >= descent.upper) & ((gradient <= 0) | all_on_one))
 
 
-def _stretch(state: DescentState, trial: _Judgement, cost: Numbers) -> Numbers:
+def _stretch(state: DescentState, trial: _Judgement, cost: Numbers, rules: Rules) -> Numbers:
     """Large residuals bend the cost more or less than JᵀJ says. The last step measured how much.
 
     The next is stretched to suit, as in the method of Barzilai and Borwein.
     """
     xp, (promise, share, stretch) = library(cost), state.plan
-    measured = trial.accepted & ~trial.first & (state.corrections == 0) & (share < 0.1)
-    measured &= (promise < 1e-2 * cost) & (promise > 10 * trial.noise)
-    found = stretch / xp.maximum(2 - trial.ratio, stretch / _MOST_STRETCH)
+    measured = (
+        trial.accepted & ~trial.first & (state.corrections == 0) & (promise > 10 * trial.noise)
+    )
+    if rules.overstates:  # The stretch may go on growing, however far off the end is.
+        found = stretch / xp.maximum(2 - trial.ratio, 1 / _MOST_STRETCH)
+    else:
+        measured &= (share < 0.1) & (promise < 1e-2 * cost)
+        found = stretch / xp.maximum(2 - trial.ratio, stretch / _MOST_STRETCH)
     return choose(measured, xp.maximum(found, _LEAST_STRETCH), 1.0)
 
 
@@ -251,7 +257,7 @@ def step(
     quiet = state.quiet + first_of(1.0, (refused, 2), (correcting, 0))
     quiet = stored(first_of(quiet, (gained, 0.0), (~trial.accepted & (state.mu == 0), _PATIENCE)))
     level = quiet >= _PATIENCE
-    mu = stored(choose(level, eps**1.5, _next_mu(state, trial, descent, eps)))
+    mu = stored(choose(level, eps**1.5, _next_mu(state, trial, descent, rules)))
 
     # A bound is a great damping. So is having no effect.
     held = stored(held_by_bounds(base, descent, correcting) | (base.sums.columns == 0))
@@ -276,7 +282,7 @@ def step(
     )
     decrement, solved = found.decrement, found.decrement < np.inf
     move = xp.where(held | ~solved | level, 0, found.move)
-    damped, stretch = stored((total((damping * move) ** 2), _stretch(state, trial, cost)))
+    damped, stretch = stored((total((damping * move) ** 2), _stretch(state, trial, cost, rules)))
     promise = xp.maximum(stretch * (decrement + damped), aside(decrement))
     plan = stored(choose(correcting, state.plan, Plan(promise, damped / decrement, stretch)))
 

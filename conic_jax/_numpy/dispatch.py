@@ -238,3 +238,12 @@ def through_jax(function: UserCallable) -> UserCallable:
             _outdated.reset(outdated)
 
     return traceable
+
+
+def unwrapped(tree: PyTree) -> PyTree:
+    """The tree with JAX's own arrays, for our code between the user's functions."""
+    return jax.tree.map(
+        lambda v: v._array if isinstance(v, Wrapped) else v,
+        tree,
+        is_leaf=lambda v: isinstance(v, Wrapped),
+    )

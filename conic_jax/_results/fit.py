@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
@@ -21,6 +22,7 @@ from conic_jax._core.messages import warn
 from conic_jax._core.status import Status
 from conic_jax._core.trees import is_concrete, is_data, static
 from conic_jax._fit import covariance
+from conic_jax._fit.covariance import Errors
 from conic_jax._fit.estimate import Estimate
 from conic_jax._fit.reading.model import FitModel, Points
 from conic_jax._fit.reading.parameters import Parameters
@@ -30,10 +32,18 @@ from conic_jax._inputs.precision import keeps_its_precision
 from conic_jax._numpy.adapting import Lead
 from conic_jax._run.squares.outcome import FitOutcome, forwarded
 from conic_jax._run.squares.sharing import MOST_ROWS_ON_HOST
-from conic_jax._stats import fit_profiles, intervals, propagation, quantiles, statistics
+from conic_jax._stats import (
+    contours,
+    fit_profiles,
+    intervals,
+    peaks,
+    propagation,
+    quantiles,
+    statistics,
+)
 from conic_jax._stats.intervals import Intervals, Job, Request
 
-from . import asking, frame, report
+from . import asking, frame, report, storage
 from .rows import RaggedPoints, joined, over_rows, picked
 
 R = TypeVar("R")
@@ -67,7 +77,7 @@ class Fit(Generic[X]):
     """A fitted curve, as a pytree. It unpacks as SciPy's `popt, pcov`.
 
     From a batch every array has the axes of its rows in front, and the fit of row i is
-    `jax.tree.map(lambda v: v[i], fits)`. `params`, `chisqr`, the errors and all that follows from
+    `fits.member(i)`. `params`, `chisqr`, the errors and all that follows from
     them are differentiable. `success`, `status`, `message`, `nit` and `history` are a `Result`'s.
 
     >>> import conic_jax as cj
@@ -167,7 +177,7 @@ class Fit(Generic[X]):
 
     @property
     def chisqr(self) -> Array:
-        """The weighted sum of squares; or twice a robust loss; or the Poisson deviance."""
+        """The weighted sum of squares, twice a robust loss, the Poisson deviance, or −2 log L."""
         return _squared(_chisqr, self._if_fitted(self._result.fun), self._data.unit)
 
     @property
@@ -176,7 +186,8 @@ class Fit(Generic[X]):
 
         A complex point counts twice. The row of a shared fit subtracts only its own parameters.
         """
-        return on_device(self._estimate.dof)
+        dof, of_total = self._estimate.dof, self._saved.options.loss == "extended"
+        return on_device(through_numpy(lambda v: v - 1, dof) if of_total else dof)
 
     @property
     def nfev(self) -> Array:
@@ -186,15 +197,31 @@ class Fit(Generic[X]):
     @property
     def active(self) -> X | None:
         """Like `params`: −1 on a lower bound, +1 on an upper bound, else 0. None without bounds."""
-        sides = self._result.active
-        return None if sides is None else self._shown(sides)
+        sides, tied = self._result.active, self._saved.options.is_tied
+        if sides is None:
+            return None
+        return self._shown(
+            through_numpy(lambda v: v * np.broadcast_to(~tied, v.shape).astype(v.dtype), sides)
+        )
+
+    def member(self, *index: int) -> "Fit[X]":
+        """One fit of a batch or a cube, by an index for each of its axes.
+
+        >>> import conic_jax as cj
+        >>> fits = cj.curve_fit_batch(lambda x, a: a * x, [1, 2, 3], [[2, 4, 6], [3, 6, 9]])
+        >>> round(float(fits.member(1).params[0]), 3)
+        3.0
+        """
+        place = asking.read_index(index, self._status.shape)
+        estimate = through_numpy(functools.partial(picked, index=place), self._estimate)
+        return Fit(estimate, picked(self._data, place), self._saved)
 
     def _lead(self, x: XData = None) -> Lead:
         """The host runs the work that follows one eager fit. JAX runs it for any other."""
         return Lead.HOST if self._status.ndim == 0 and is_eager((self, x)) else Lead.JAX
 
-    def _model(self, x: XData = None, lead: Lead | None = None) -> FitModel:
-        """The model as it was fitted, for this x or the fit's own."""
+    def _model(self, x: XData = None, lead: Lead | None = None, apart: bool = False) -> FitModel:
+        """The model as it was fitted, for this x or the fit's own. Its terms may come `apart`."""
         fit = self._result
         p, box, cost, points = first = fit.x, fit.box, fit.fun, self._points
         for _ in range(self._status.ndim):
@@ -202,7 +229,12 @@ class Fit(Generic[X]):
         if is_concrete(self) and self._status.size:
             fit_profiles.check_unchanged(self._saved, *at_hand(first))
         at = points.x if x is None else x
-        return self._saved.adapted(p, at, np.size(points.y), lead or self._lead(x), fit.box)
+        saved = self._saved
+        if apart:
+            if saved.components is None:
+                raise TypeError("Components need the ready model itself. Pass that to load.")
+            saved = dataclasses.replace(saved, model=saved.components)
+        return saved.adapted(p, at, np.size(points.y), lead or self._lead(x), fit.box)
 
     @leniently
     def _for_each(self, job: "Callable[[Fit], Callable[..., R]]", by_point: bool = False) -> R:
@@ -243,7 +275,33 @@ class Fit(Generic[X]):
 
         return self._for_each(job, by_point=x is None)
 
+    @public()
+    def components(self, x: XData = None) -> dict[str, Array]:
+        """The curve of each term of a ready model at x, by name. They add up to `predict(x)`.
+
+        >>> import conic_jax as cj
+        >>> from conic_jax import models
+        >>> x = [0, 1, 2, 3, 4, 5, 6]
+        >>> fit = cj.curve_fit(models.gaussian + models.constant, x, [1, 1.1, 2, 4, 2, 1.1, 1])
+        >>> {name: round(float(v), 1) for name, v in fit.components(3.0).items()}
+        {'gaussian': 3.0, 'constant': 1.0}
+        """
+        if not (names := self._saved.options.terms):
+            return {"model": self.predict(x)}
+        at = asking.read_x(x, self._saved, self._result.x.dtype)
+
+        def job(fit: Fit) -> Callable[[Estimate, Points], tuple[Array, ...]]:
+            model = fit._model(at, apart=True)
+            return lambda own, points: tuple(
+                propagation.predict(own, points.x if x is None else at, model)
+            )
+
+        return dict(zip(names, self._for_each(job, by_point=x is None), strict=True))
+
     def _with_residuals(self, function: Callable[[Array, Array], Array], by_point: bool) -> Array:
+        if self._saved.options.of_events:
+            raise TypeError("A fit to events has no residuals. Compare fits by chisqr or aic.")
+
         def job(fit: Fit) -> Callable[[Estimate, Points], Array]:
             model = fit._model()
             return lambda estimate, points: function(
@@ -334,11 +392,32 @@ class Fit(Generic[X]):
         >>> [round(float(v), 2) for v in fit.derive(lambda a, b: -a / b)]
         [-0.56, 0.11]
         """
+        quantity = asking.read_quantity(function, self._saved, self._first_values, self._lead())
+        return self._for_each(lambda _: lambda fit, _: propagation.derived(fit, quantity))
+
+    @property
+    def _first_values(self) -> Array:
         p = self._result.x
         for _ in range(self._status.ndim):
             (p,) = first_member((p,), 0)
-        quantity = asking.read_quantity(function, self._saved, p, self._lead())
-        return self._for_each(lambda _: lambda fit, _: propagation.derived(fit, quantity))
+        return p
+
+    def peaks(self) -> dict[str, tuple[Array, Array]]:
+        """`(value, stderr)` of the `fwhm` and the `area` of each ready peak that is a term.
+
+        >>> import conic_jax as cj
+        >>> from conic_jax import models
+        >>> fit = cj.curve_fit(models.lorentzian, [-3, -1, 0, 1, 3], [0.2, 1, 2, 1, 0.2])
+        >>> {name: round(float(value), 2) for name, (value, _) in fit.peaks().items()}
+        {'fwhm': 2.0, 'area': 6.28}
+        """
+        if not (found := self._saved.options.peaks):
+            return {}
+        both = self.derive(functools.partial(peaks.measures, found))
+        values, errors = (
+            through_numpy(lambda v: list(library(v).moveaxis(v, -1, 0)), v) for v in both
+        )
+        return dict(zip(peaks.labels(found), zip(values, errors, strict=True), strict=True))
 
     @public()
     def profile_intervals(self, level: float = 0.95, *, which: Which = None) -> Intervals[X]:
@@ -352,17 +431,44 @@ class Fit(Generic[X]):
         >>> [round(float(side[1]), 2) for side in fit.profile_intervals(which="b")]
         [1.55, 2.33]
         """
-        fit_profiles.check_has_profiles(self._saved.options)
-        request = Request.read(level, which, self._parameters.labels)
+        request = asking.read_request(level, which, self._saved)
         if self._saved.options.shared:
             found = self._jointly(intervals.search, request)
         else:
-            found = self._for_each(
-                lambda fit: functools.partial(
-                    fit_profiles.on_profiles, intervals.search, request, fit._model()
-                )
-            )
-        return intervals.shown(found, self._shown)
+            found = self._on_profiles(intervals.search, request)
+        if self._saved.options.tied:
+            found = dataclasses.replace(found, best=self._with_ties(found.best)[0])
+        return intervals.shown(found, self._shown, self._parameters.labels)
+
+    @public()
+    def contour(
+        self, first: str | int, second: str | int, level: float = 0.68, *, points: int = 40
+    ) -> Array:
+        """Points round the region that holds both parameters with this confidence, as (points, 2).
+
+        It is a contour of the profile, in which all other parameters are fitted anew. A point ends
+        on a bound that it meets. It is infinite where the region is open, and NaN if not found.
+
+        >>> import conic_jax as cj
+        >>> fit = cj.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8])
+        >>> [round(float(v), 2) for v in fit.contour("a", "b")[0]]
+        [1.44, 1.79]
+        """
+        request = asking.read_contour(level, (first, second), points, self._saved)
+        return self._on_profiles(contours.search, request)
+
+    def _on_profiles(self, job: Job[R], request: Request) -> R:
+        return self._for_each(
+            lambda fit: functools.partial(fit_profiles.on_profiles, job, request, fit._model())
+        )
+
+    def _with_ties(self, x: Array) -> tuple[Array, Errors]:
+        """The flat parameters with the tied ones at the values of their ties, and their errors."""
+        moved = self._estimate._replace(result=dataclasses.replace(self._result, x=x))
+        quantity = asking.read_ties(self._saved, self._first_values, self._lead())
+        return dataclasses.replace(self, _estimate=moved)._for_each(
+            lambda _: lambda fit, _: propagation.with_ties(fit, quantity)
+        )
 
     @leniently
     def _jointly(self, job: Job[R], request: Request) -> R:
@@ -406,17 +512,40 @@ class Fit(Generic[X]):
         ['a', 'a_stderr', 'chisqr', 'dof', 'success', 'status']
         """
         self._check_concrete("A frame is no pytree")
-        return frame.to_frame(
-            self._estimate, self._values_and_errors, self.chisqr, self._parameters.labels
+        return frame.to_frame(self._columns(), self._status.shape)
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        others = {"chisqr": self.chisqr, "dof": self.dof, "success": self.success}
+        return frame.columns(
+            self._parameters.labels, *self._values_and_errors, others | {"status": self._status}
         )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit or batch, with its data, to a file that `conic_jax.load` opens.
+
+        The file is NumPy's `.npz`, and holds no code. It is written whole or not at all.
+
+        >>> import pathlib, tempfile
+        >>> import conic_jax as cj
+        >>> fit = cj.curve_fit(lambda x, a: a * x, [1, 2, 3], [2, 4, 6.1])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(path := pathlib.Path(folder, "line.npz"))
+        ...     cj.load(path).report() == fit.report()
+        True
+        """
+        self._check_concrete("A file is no pytree")
+        params, stderr = self._values_and_errors
+        summary = {"names": self._parameters.labels, "params": params, "stderr": stderr}
+        summary |= {k: getattr(self, k) for k in ("covariance", "chisqr", "dof", "status")}
+        storage.write(path, self._estimate, self._data, self._saved, summary)
 
     def report(self) -> str:
         """The values, errors and χ², and what to beware of. For a batch, a summary."""
         self._check_concrete("A report is text")
-        points = None if self._status.ndim else self._points
-        return report.describe(
-            self._estimate, self.chisqr, self._data.unit, points, self._saved.options
-        )
+        estimate, options = self._estimate._replace(dof=self.dof), self._saved.options
+        if self._status.ndim:
+            return report.of_many(estimate, self.chisqr, self._data.unit, options)
+        return report.of_one(estimate, self.chisqr, self._points, options, self.peaks())
 
     def __repr__(self) -> str:
         concrete = isinstance(self._status, Array | np.ndarray | np.generic)
@@ -454,7 +583,5 @@ class Fit(Generic[X]):
     def __getitem__(self, index: int | slice) -> PyTree:
         """`fit[0]` is `popt`, as in SciPy."""
         if isinstance(index, int) and not -2 <= index < 2:
-            raise IndexError(
-                "A fit indexes as (popt, pcov). Pick a row by jax.tree.map(lambda v: v[i], fits)."
-            )
+            raise IndexError("A fit indexes as (popt, pcov). Pick a row by fits.member(i).")
         return tuple(self)[index]

@@ -1,29 +1,37 @@
-"""A fit, or a batch of them, as a data frame."""
+"""A fit, or a batch of them, as the columns of a table."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jax import Array
 
+from conic_jax._core.aliases import Numbers
 from conic_jax._core.messages import require
 from conic_jax._core.status import Status
-from conic_jax._fit.estimate import Estimate
+from conic_jax._inputs.tables import as_pandas
+
+STATUS_NAMES = [status.name for status in sorted(Status)]
 
 
-def to_frame(fit: Estimate, found: tuple[Array, Array], chisqr: Array, labels: list[str]) -> Any:
-    pandas, shape = require("pandas", "pandas"), fit.status.shape
-    values, errors = (np.reshape(np.asarray(v), (-1, len(labels))) for v in found)
-    names, columns = [], []
-    for label, value, error in zip(labels, values.T, errors.T, strict=True):
-        names += [label, f"{label}_stderr"]
-        columns += [value, error]
-    status = np.ravel(fit.status)
-    words = pandas.Categorical.from_codes(status - min(Status), [v.name for v in sorted(Status)])
-    others = {"chisqr": np.ravel(chisqr), "dof": np.ravel(fit.dof)}
-    others |= {"success": status == Status.SUCCESS, "status": words}
-    if clash := set(names) & set(others):
-        raise ValueError(
-            f"The frame has a column {clash.pop()!r} of its own. Rename that parameter."
-        )
-    index = pandas.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
-    return pandas.DataFrame(dict(zip(names, columns, strict=True)) | others, index=index)
+def joined(*parts: Mapping[str, Any]) -> dict[str, Any]:
+    """The columns of all the parts, none of which may replace another."""
+    names = [name for part in parts for name in part]
+    if clash := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"The frame has a column {clash[0]!r} of its own. Rename yours.")
+    return {name: column for part in parts for name, column in part.items()}
+
+
+def columns(
+    labels: list[str], values: Numbers, errors: Numbers, others: Mapping[str, Numbers]
+) -> dict[str, np.ndarray]:
+    values, errors = (np.reshape(np.asarray(v), (-1, len(labels))).T for v in (values, errors))
+    each = ({k: values[i], f"{k}_stderr": errors[i]} for i, k in enumerate(labels))
+    return joined(*each, {name: np.ravel(np.asarray(v)) for name, v in others.items()})
+
+
+def to_frame(found: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> Any:
+    """A pandas frame of these columns, with the status in words."""
+    words = require("pandas", "pandas").Categorical.from_codes(
+        found["status"] - min(Status), STATUS_NAMES
+    )
+    return as_pandas({**found, "status": words}, shape)

@@ -47,14 +47,25 @@ def with_error(value: float, error: float) -> str:
 
 
 def _measure(options: FitOptions) -> str:
+    if options.of_events:
+        return "−2 log L"
     return {"linear": "χ²", "poisson": "deviance"}.get(options.loss, f"χ² ({options.loss})")
+
+
+def _misfit(chisqr: float, dof: float, options: FitOptions) -> str:
+    if options.of_events:  # Only its differences mean anything.
+        return f"{_measure(options)} {chisqr:.3f}"
+    return f"{_measure(options)} {chisqr:.5g} on {dof:.10g} degrees of freedom"
 
 
 def _values(facts: _Facts, row: int, places: Iterable[int], options: FitOptions) -> list[str]:
     labels, lines = options.parameters.labels, []
     for place in places:
         label, (value, error, side, fixed) = labels[place], (v[row, place] for v in facts)
+        tied = options.is_tied[place]
+        fixed &= not tied
         flags = {
+            "tied": tied,
             "shared": place in options.shared,
             "fixed": fixed,
             "undetermined": np.isinf(error),
@@ -74,18 +85,49 @@ def _pooled(fit: Estimate, unit: Array, options: FitOptions) -> list[str]:
     return [f"  joint {_measure(options)} {2 * cost * unit**2:.5g} on {dof} degrees of freedom"]
 
 
-def _one(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> list[str]:
-    labels, size = options.parameters.labels, np.sum(~np.isnan(points.y))
+def _source_of_errors(options: FitOptions) -> list[str]:
+    """For counts there are two kinds of errors, which differ on a weak signal."""
+    if options.loss != "poisson":
+        return []
+    source = "the observed Hessian" if options.observed else "Fisher's expected information"
+    return [f"  errors from {source}"]
+
+
+def _priors(points: Points, options: FitOptions) -> list[str]:
+    if points.priors is None:
+        return []
+    rows = zip(options.parameters.labels, *map(np.asarray, points.priors), strict=True)
+    lines = [
+        f"  prior on {k}: {with_error(mean, 1 / weight)}" for k, mean, weight in rows if weight
+    ]
+    if lines and options.scaled and points.sigma is None:
+        lines.append("  priors are weighed against points of error 1, since no sigma was given")
+    return lines
+
+
+def of_one(
+    fit: Estimate, chisqr: Array, points: Points, options: FitOptions, peaks: dict[str, tuple]
+) -> str:
+    labels, size = (
+        options.parameters.labels,
+        points._replace(y=np.asarray(points.y)).present(options),
+    )
     status = Status(int(fit.status))
     ending = "" if status == Status.SUCCESS else f"FAILED, {status.name}. "
-    kind = "complex points" if options.is_complex else "points"
+    kind = "complex points" if options.is_complex else "events" if options.of_events else "points"
     kind += "" if points.sigma_x is None else " with errors in x"
     lines = [f"Fit of {size} {kind}: {ending}{fit.result.message}"]
     lines += _values(_Facts.of(fit), 0, range(len(labels)), options)
-    lines.append(f"  {_measure(options)} {float(chisqr):.5g} on {int(fit.dof)} degrees of freedom")
-    lines += _pooled(fit, points.unit, options)
+    width = max(map(len, labels))
+    lines += [f"  {k:{width}}  {with_error(*map(float, v))}  (derived)" for k, v in peaks.items()]
+    lines.append(f"  {_misfit(float(chisqr), int(fit.dof), options)}")
+    lines += (
+        _pooled(fit, points.unit, options) + _priors(points, options) + _source_of_errors(options)
+    )
     matrix = np.asarray(through_numpy(covariance.correlation, fit.errors))
-    pairs = sorted(itertools.combinations(range(len(labels)), 2), key=lambda ij: -abs(matrix[ij]))
+    pairs = sorted(
+        itertools.combinations(np.flatnonzero(~options.is_tied), 2), key=lambda ij: -abs(matrix[ij])
+    )
     strong = [(i, j) for i, j in pairs if abs(matrix[i, j]) >= _STRONG]
     lines += [
         f"  correlation of {labels[i]} and {labels[j]}: {matrix[i, j]:+.3f}"
@@ -93,17 +135,17 @@ def _one(fit: Estimate, chisqr: Array, points: Points, options: FitOptions) -> l
     ]
     if len(strong) > _MOST_PAIRS:
         lines.append(f"  and {len(strong) - _MOST_PAIRS} more correlations above {_STRONG}")
-    return lines
+    return "\n".join(lines)
 
 
-def _many(fit: Estimate, chisqr: Array, unit: Array, options: FitOptions) -> list[str]:
+def of_many(fit: Estimate, chisqr: Array, unit: Any, options: FitOptions) -> str:
     status = np.ravel(fit.status)
     lines = [" × ".join(map(str, fit.status.shape)) + " fits"]
     for code, rows in zip(*np.unique(status, return_counts=True), strict=True):
         lines.append(f"  {Status(code).name:<20}{rows:>8}  ({rows / status.size:.1%})")
     good = status == Status.SUCCESS
     if not good.any():
-        return lines
+        return "\n".join(lines)
     labels, facts = options.parameters.labels, _Facts.of(fit)
     width = max(len("successes"), *map(len, labels))
     titles = "5%", "median", "95%", "median error", "undetermined", "on a bound"
@@ -117,15 +159,6 @@ def _many(fit: Estimate, chisqr: Array, unit: Array, options: FitOptions) -> lis
         cells = *(f"{v:14.4g}" for v in numbers), *(f"{v:14}" for v in counts)
         lines.append(f"  {label:{width}}" + "".join(cells))
     median, dof = (np.median(np.ravel(v)[good]) for v in (chisqr, fit.dof))
-    lines.append(f"  median {_measure(options)} {median:.5g} on {dof:g} degrees of freedom")
-    return lines + _values(facts, int(good.argmax()), shared, options) + pooled
-
-
-def describe(
-    fit: Estimate, chisqr: Array, unit: Any, points: Points | None, options: FitOptions
-) -> str:
-    """The report of one fit, or the summary of a batch, which needs no `points`."""
-    lines = (
-        _many(fit, chisqr, unit, options) if points is None else _one(fit, chisqr, points, options)
-    )
-    return "\n".join(lines)
+    lines.append(f"  median {_misfit(median, dof, options)}")
+    lines += _values(facts, int(good.argmax()), shared, options) + pooled
+    return "\n".join(lines + _source_of_errors(options))

@@ -74,7 +74,7 @@ def points_by_row(task: Task) -> Points:
     return data if axes is None else jax.tree.map(spread, axes, data, is_leaf=lambda v: v is None)
 
 
-def picked(tree: PyTree, index: np.ndarray | int) -> PyTree:
+def picked(tree: PyTree, index: np.ndarray | int | tuple) -> PyTree:
     return jax.tree.map(lambda v: v[index] if is_data(v) else v, tree)
 
 
@@ -105,7 +105,17 @@ class RaggedPoints:
         groups = list(map(points_by_row, tasks))
         units = [group.unit for group in groups]
         index, unit = np.arange(len(grouping.lengths)), library(*units).concatenate(units)
-        return cls.tree_unflatten(_Setting(grouping, None), (index, unit[grouping.order], groups))
+        return cls.of_plain(index, unit[grouping.order], groups, grouping)
+
+    def as_plain(self) -> dict[str, PyTree]:
+        groups, grouping = list(self.groups), self.setting.grouping
+        return {"index": self._rows(), "unit": self.unit, "groups": groups, "grouping": grouping}
+
+    @classmethod
+    def of_plain(
+        cls, index: EitherArray, unit: EitherArray, groups: Sequence[Points], grouping: Grouping
+    ) -> "RaggedPoints":
+        return cls.tree_unflatten(_Setting(grouping, None), (index, unit, groups))
 
     def tree_flatten(self) -> tuple[tuple, _Setting]:
         return (self.index, self.unit, None if self.setting.groups else self.groups), self.setting

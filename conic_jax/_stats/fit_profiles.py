@@ -36,6 +36,8 @@ from .profile import Landscape, Likelihood
 T = TypeVar("T")
 # χ² has changed once it differs by this fraction from the fit's.
 _CHANGED = 1e-3
+# A likelihood has no natural zero. It counts as 1 for so many events.
+_EVENTS_PER_UNIT = 10
 _OPTIONS = Options(FitLimits(None, np.int32(MOST_STEPS)))
 
 NEEDS_ALL_ROWS = (
@@ -44,12 +46,15 @@ NEEDS_ALL_ROWS = (
 )
 
 
-def sigmas(fit: Estimate, options: FitOptions, level: float) -> Numbers:
-    """How many standard errors an interval spans."""
-    cost, dof = fit.result.fun, (fit.pooled or fit).dof
+def sigmas(fit: Estimate, options: FitOptions, request: Request) -> Numbers:
+    """How many standard errors an interval spans, or a contour."""
+    cost, level = fit.result.fun, request.level
+    xp, dof = library(cost), (fit.pooled or fit).dof.astype(cost.dtype)
+    if request.rays:
+        return quantiles.of_two(level, dof if options.scaled else xp.full_like(cost, np.inf))
     if not options.scaled:
-        return library(cost).full_like(cost, quantiles.normal(level))
-    return quantiles.student(level, dof.astype(cost.dtype))
+        return xp.full_like(cost, quantiles.normal(level))
+    return quantiles.student(level, dof)
 
 
 def _posed(
@@ -68,6 +73,8 @@ def check_unchanged(
     saved: Snapshot, p: Numbers, box: Box | None, cost: Numbers, points: Points
 ) -> None:
     """Raise if the model no longer gives its χ², as after a file that it reads has changed."""
+    if {"loss", "total"} & set(saved.lacks):
+        return
     with jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext():
         model = saved.adapted(p, points.x, np.size(points.y), Lead.HOST, box)
         engine, data, by_host = _posed(model, p, box, points)
@@ -75,8 +82,9 @@ def check_unchanged(
             return
         problem, eps = engine.problem, max(engine.rules.eps, float(np.finfo(p.dtype).eps))
         task = posing.task_of(problem, data, None, _OPTIONS.limits, eps, np.dtype(float))
-        now = single.cost_at(problem, task) / 2
-    if abs(now - cost) > _CHANGED * abs(cost) + eps * task.height:
+        now = problem.true_cost(single.cost_at(problem, task))[0] / 2
+    size = task.points / _EVENTS_PER_UNIT if saved.options.of_events else abs(cost)
+    if abs(now - cost) > _CHANGED * size + 100 * eps * abs(cost) + eps * task.height:
         raise ValueError(
             "model no longer gives the curve that was fitted, so something that it reads has "
             "changed. Restore that, or fit again."
@@ -105,7 +113,7 @@ def _likelihood(
     )
     of_point = variance(options, cost, dof) if options.scaled else (1 / unit) ** 2
     of_point = xp.where(fit.sound.any(), of_point, np.inf)
-    numbers = (v.ravel()[0] for v in (cost, of_point, sigmas(fit, options, request.level)))
+    numbers = (v.ravel()[0] for v in (cost, of_point, sigmas(fit, options, request)))
     return Likelihood.of(landscape, x, box, fit.errors, *numbers)
 
 
@@ -169,8 +177,12 @@ def on_joint_profiles(
     return in_precision(jax.tree.map(lambda v: v[np.argsort(order)], found), dtype)
 
 
-def check_has_profiles(options: FitOptions) -> None:
-    if options.constrained:
+def check_has_profiles(saved: Snapshot) -> None:
+    if saved.lacks:
+        raise ValueError(
+            f"Profiles need this fit's {' and '.join(saved.lacks)}. Pass that to load."
+        )
+    if saved.options.constrained:
         raise ValueError(
             "A fit with constraints has no profiles. Use stderr, or fit again with the parameter "
             "fixed and compare chisqr."

@@ -12,14 +12,16 @@ from jax.tree_util import Partial
 from conic_jax._core.aliases import Numbers, PyTree, X
 from conic_jax._core.libraries import library
 from conic_jax._core.messages import warn
+from conic_jax._fit import hessian
 from conic_jax._fit.reading.parameters import places_of
 from conic_jax._inputs.arrays import known
 from conic_jax._inputs.layout import Layout
+from conic_jax._inputs.tables import as_pandas
 from conic_jax._problem.box import Box
 from conic_jax._problem.objective import Objective
 from conic_jax._run.minimiser.settings import Data
 
-from . import hessian, profile, quantiles
+from . import profile, quantiles
 from .landscapes import OfLikelihood
 from .likelihood import run
 
@@ -49,18 +51,51 @@ class Intervals(Generic[X]):
     success: Array
     found_lower: Array
     best: X
+    _names: tuple[str, ...] = dataclasses.field(default=(), repr=False, metadata={"static": True})
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each fit: both ends for each parameter, and `success`.
+
+        >>> import conic_jax as cj
+        >>> fit = cj.curve_fit(lambda x, a: a * x, [1, 2, 3], [2, 4, 6.1])
+        >>> list(fit.profile_intervals().to_frame().columns)
+        ['a_lower', 'a_upper', 'success']
+        """
+        shape = np.shape(self.success)
+        lower, upper = (_by_label(v, shape, self._names) for v in self)
+        sides = {"lower": lower, "upper": upper}
+        columns = {f"{k}_{side}": v[k] for k in lower for side, v in sides.items()}
+        return as_pandas(columns | {"success": np.ravel(self.success)}, shape)
 
     def __iter__(self) -> Iterator[X]:
         return iter((self.lower, self.upper))
 
 
+def _labels(path: jax.tree_util.KeyPath, shape: tuple[int, ...]) -> list[str]:
+    name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+    return [name + (str(list(i)) if i else "") for i in np.ndindex(shape)]
+
+
+def _by_label(tree: PyTree, rows: tuple[int, ...], names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """A column for each entry of x. A fit's flat vector has the `names`, and a dict their order."""
+    columns: dict[str, np.ndarray] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        labels = names if names and not path else _labels(path, leaf.shape[len(rows) :])
+        columns |= dict(zip(labels, np.reshape(np.asarray(leaf), (-1, len(labels))).T, strict=True))
+    return {name: columns[name] for name in names or columns}
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The level, and the places of the chosen parameters in the flat vector."""
+    """The level, and the places of the chosen parameters in the flat vector.
+
+    A contour has two of them, and so many `rays`.
+    """
 
     level: float
     chosen: tuple[int, ...]
+    rays: int = 0
 
     @classmethod
     def read(cls, level: float, which: Any, labels: Sequence[str]) -> "Request":
@@ -84,9 +119,11 @@ def search(likelihood: profile.Likelihood, request: Request) -> Intervals:
     return Intervals(lower, upper, complete & ~found_lower, found_lower, best)
 
 
-def shown(intervals: Intervals, form: Callable[[Array], PyTree]) -> Intervals:
+def shown(
+    intervals: Intervals, form: Callable[[Array], PyTree], names: Sequence[str] = ()
+) -> Intervals:
     """The intervals in the user's form, with a warning for what went wrong."""
-    lower, upper, success, found_lower, best = vars(intervals).values()
+    lower, upper, success, found_lower, best, _ = vars(intervals).values()
     if not isinstance(success, jax.core.Tracer) and not (flags := np.asarray(success)).all():
         trouble = (
             "A profile found a lower minimum. Minimise again from the intervals' `best`."
@@ -95,16 +132,15 @@ def shown(intervals: Intervals, form: Callable[[Array], PyTree]) -> Intervals:
         )
         share = f" ({np.sum(~flags)} of {success.size} fits)" if success.ndim else ""
         warn(trouble + share, RuntimeWarning)
-    return Intervals(form(lower), form(upper), success, found_lower, form(best))
+    return Intervals(form(lower), form(upper), success, found_lower, form(best), tuple(names))
 
 
 def labels_of(layout: Layout) -> list[str]:
     """A name for each entry of the flat x."""
     numbered = layout.treedef.unflatten(range(len(layout.roles)))
     paths = layout.moving([path for path, _ in jax.tree.leaves_with_path(numbered)])
-    names = (jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path in paths)
-    pairs = zip(names, layout.slots, strict=True)
-    return [name + (str(list(i)) if i else "") for name, s in pairs for i in np.ndindex(s.shape)]
+    pairs = zip(paths, layout.slots, strict=True)
+    return [label for path, slot in pairs for label in _labels(path, slot.shape)]
 
 
 def _of_likelihood(

@@ -60,7 +60,9 @@ class OfFit:
     def held(self, start: Numbers, box: Box, size: Numbers) -> Held:
         task = self.task._replace(x=start, lower=box.lower, upper=box.upper, size=size)
         inquiry, _ = single.of_one(self.engine, task)
-        return _held(inquiry, inquiry.end.best.sums.cost / 2)
+        cost, slope = self.engine.problem.true_cost(inquiry.end.best.sums.cost)
+        held = _held(inquiry, cost / 2)
+        return held._replace(g=held.g / slope)
 
 
 @record

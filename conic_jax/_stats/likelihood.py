@@ -21,7 +21,7 @@ from conic_jax._core.libraries import (
     on_device,
     through_numpy,
 )
-from conic_jax._fit import covariance
+from conic_jax._fit import covariance, hessian
 from conic_jax._inputs.layout import Layout
 from conic_jax._problem.box import Box
 from conic_jax._problem.objective import Objective, Point
@@ -29,8 +29,6 @@ from conic_jax._run.minimiser import posing
 from conic_jax._run.minimiser.result import Result
 from conic_jax._run.minimiser.settings import Data, Start
 from conic_jax._trace.cache import compiled, is_tiny
-
-from . import hessian
 
 T = TypeVar("T")
 

@@ -1,6 +1,7 @@
 """The profile of a likelihood: its least value with one parameter held, and where that rises."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -115,10 +116,10 @@ class ProfilePoint(NamedTuple):
 class IntervalEnd(NamedTuple):
     """One end of an interval, NaN if it was not found, and the lowest point on the way there.
 
-    `slope` is that of f at the `point` beside the end, or zero unless the profile crosses there.
+    `slope` is that of f outward at the `point` beside the end, if the profile crosses there, or 0.
     """
 
-    value: Numbers
+    distance: Numbers
     point: Numbers
     slope: Numbers
     lowest: ProfilePoint
@@ -146,40 +147,50 @@ class _Bracket(NamedTuple):
     end: IntervalEnd
 
 
-class _Side(NamedTuple):
-    """One side of one parameter's profile.
+class Line(NamedTuple):
+    """A ray from the minimum, along which some parameters are held.
 
     Attributes:
-        at: Marks the parameter in x.
-        bound: Its bound on this side.
-        guess: The distance at which its standard error puts the end.
-        noise: The rounding of the rise.
+        at: Marks those parameters in x.
+        values_at: From a distance to their values.
+        slope: From the gradient of f to its slope along the ray.
+        path: How all the parameters first move with the distance.
+        guess: The distance at which the standard errors put the end.
+        room: The distance to a bound.
+        extent: The size of the held parameters as a distance, which limits its resolution.
     """
 
     likelihood: Likelihood
     at: Numbers
-    sign: Numbers
-    centre: Numbers
-    bound: Numbers
+    values_at: Callable[[Numbers], Numbers]
+    slope: Callable[[Numbers], Numbers]
+    path: Numbers
     guess: Numbers
-    noise: Numbers
+    room: Numbers
+    extent: Numbers
 
     @classmethod
-    def of(cls, likelihood: Likelihood, label: Numbers, sign: Numbers) -> "_Side":
+    def of_side(cls, likelihood: Likelihood, label: Numbers, sign: Numbers) -> "Line":
+        """One side of one parameter's profile."""
         xp, at = library(sign), likelihood.labels == label
         centre = _own(at, likelihood.x)
         bound = _own(at, xp.where(sign > 0, likelihood.box.upper, likelihood.box.lower))
-        guess = likelihood.sigmas * _own(at, stderr(likelihood.errors))
-        guess = xp.where(guess < np.inf, guess, xp.maximum(abs(centre), 1))
-        noise = likelihood.landscape.eps * abs(likelihood.f) / likelihood.unit
-        return cls(likelihood, at, sign, centre, bound, guess, noise)
+        guess, room = likelihood.sigmas * _own(at, stderr(likelihood.errors)), abs(bound - centre)
+        return cls(
+            likelihood=likelihood,
+            at=at,
+            values_at=lambda t: xp.where(t >= room, bound, centre + sign * t),
+            slope=lambda g: sign * _own(at, g),
+            path=sign * likelihood.path(at),
+            guess=xp.where(guess < np.inf, guess, xp.maximum(abs(centre), 1)),
+            room=room,
+            extent=abs(centre),
+        )
 
     @property
-    def room(self) -> Numbers:
-        return abs(self.bound - self.centre)
-
-    def value_at(self, t: Numbers) -> Numbers:
-        return library(self.sign).where(t >= self.room, self.bound, self.centre + self.sign * t)
+    def noise(self) -> Numbers:
+        """The rounding of the rise."""
+        return self.likelihood.landscape.eps * abs(self.likelihood.f) / self.likelihood.unit
 
     def has_crossed(self, t: Numbers, root: Numbers, newton: Numbers) -> Numbers:
         """Whether Newton's next step can be taken unchecked.
@@ -215,17 +226,17 @@ class _Side(NamedTuple):
         """The least step beyond this distance that is worth a solve."""
         xp, eps = library(inner), self.likelihood.landscape.eps
         fine = _NEAR**2 * xp.where(inner > 0, inner, eps * self.guess)
-        return xp.maximum(fine, 4 * eps * abs(self.centre))
+        return xp.maximum(fine, 4 * eps * self.extent)
 
 
-def _narrowed(side: _Side, old: _Bracket) -> _Bracket:
+def _narrowed(side: Line, old: _Bracket) -> _Bracket:
     """Solve at the next distance, and narrow the bracket or end the search."""
-    xp, likelihood, t, z = library(side.sign), side.likelihood, old.t, side.likelihood.sigmas
+    xp, likelihood, t, z = library(old.t), side.likelihood, old.t, side.likelihood.sigmas
     start = likelihood.box.project(old.inner.x + (t - old.inner.t) * old.path)
-    held = likelihood.held(side.at, xp.where(side.at, side.value_at(t), start))
+    held = likelihood.held(side.at, xp.where(side.at, side.values_at(t), start))
     point = ProfilePoint(t, held.x, (held.f - likelihood.f) / likelihood.unit, held.solved)
-    slope, root = _own(side.at, held.g), xp.sqrt(2 * xp.maximum(point.rise, 0))
-    newton = t + (z - root) * root * divide(1.0, side.sign * slope / likelihood.unit, np.nan)
+    slope, root = side.slope(held.g), xp.sqrt(2 * xp.maximum(point.rise, 0))
+    newton = t + (z - root) * root * divide(1.0, slope / likelihood.unit, np.nan)
 
     # A solve that failed can show a point to be inside, but not to be outside.
     inside = point.rise < z * z / 2
@@ -256,7 +267,7 @@ def _narrowed(side: _Side, old: _Bracket) -> _Bracket:
     )
     done = (old.solves + 1 >= _MOST_SOLVES) | crossed | is_open | at_jump | at_edge
     end = IntervalEnd(
-        value=side.value_at(first_of(xp.full_like(t, np.nan), *cases)),
+        distance=first_of(xp.full_like(t, np.nan), *cases),
         point=point.x,
         slope=xp.where(done & ~crossed, 0, xp.where(known, slope, old.end.slope)),
         lowest=choose(point.rise < old.end.lowest.rise, point, old.end.lowest),
@@ -274,9 +285,9 @@ def _narrowed(side: _Side, old: _Bracket) -> _Bracket:
     )
 
 
-def _end(likelihood: Likelihood, label: Numbers, sign: Numbers) -> IntervalEnd:
+def end_of(side: Line) -> IntervalEnd:
     """Find one end by Newton's method on √(2·rise), which is straight for a normal likelihood."""
-    xp, side = library(sign), _Side.of(likelihood, label, sign)
+    xp, likelihood = library(side.path), side.likelihood
     zero, never = xp.zeros_like(likelihood.f), xp.full_like(likelihood.f, np.inf)
     origin = ProfilePoint(zero, likelihood.x, zero, xp.ones((), bool))
     first, usable = xp.minimum(side.guess, side.room), xp.isfinite(likelihood.f)
@@ -284,14 +295,20 @@ def _end(likelihood: Likelihood, label: Numbers, sign: Numbers) -> IntervalEnd:
         t=first,
         inner=origin,
         outer=never,
-        path=sign * likelihood.path(side.at),
+        path=side.path,
         reach=never,
         rechecked=xp.zeros((), bool),
         solves=np.int32(0),
         done=~(usable & (first > 0)),
-        end=IntervalEnd(xp.where(usable, side.centre, np.nan), likelihood.x, zero, origin),
+        end=IntervalEnd(xp.where(usable, zero, np.nan), likelihood.x, zero, origin),
     )
     return loop(lambda bracket: ~bracket.done, functools.partial(_narrowed, side), start).end
+
+
+def _end(likelihood: Likelihood, label: Numbers, sign: Numbers) -> tuple[Numbers, IntervalEnd]:
+    side = Line.of_side(likelihood, label, sign)
+    end = end_of(side)
+    return side.values_at(end.distance), end
 
 
 class IntervalEnds(NamedTuple):
@@ -301,15 +318,22 @@ class IntervalEnds(NamedTuple):
     best: Numbers
 
 
-def _moving(likelihood: Likelihood, label: Numbers, sign: Numbers, end: IntervalEnd) -> Numbers:
-    """The end with its first derivative, by the implicit function theorem."""
-    xp, (landscape, x, box, _, f, unit, z) = library(sign), likelihood
-    excess = landscape.value(xp.where(end.slope != 0, end.point, constant(x))) - f - unit * z**2 / 2
-    change = xp.where((end.slope != 0) & xp.isfinite(excess), excess - constant(excess), 0)
+def drift(likelihood: Likelihood, end: IntervalEnd, point: Numbers) -> Numbers:
+    """Zero, with the first derivative of the end's distance, by the implicit function theorem."""
+    xp, (landscape, x, _, _, f, unit, z) = library(point), likelihood
+    crosses = end.slope != 0
+    excess = landscape.value(xp.where(crosses, point, constant(x))) - f - unit * z**2 / 2
+    change = xp.where(crosses & xp.isfinite(excess), excess - constant(excess), 0)
+    return -change / xp.where(crosses, end.slope, 1)
+
+
+def _moving(
+    likelihood: Likelihood, label: Numbers, sign: Numbers, value: Numbers, end: IntervalEnd
+) -> Numbers:
+    """The value at an end, with its first derivative."""
+    xp, box = library(sign), likelihood.box
     bound = _own(likelihood.labels == label, xp.where(sign > 0, box.upper, box.lower))
-    return xp.where(
-        end.value == bound, bound, end.value - change / xp.where(end.slope != 0, end.slope, 1)
-    )
+    return xp.where(value == bound, bound, value + sign * drift(likelihood, end, end.point))
 
 
 def ends(likelihood: Likelihood, chosen: tuple[int, ...]) -> IntervalEnds:
@@ -321,10 +345,10 @@ def ends(likelihood: Likelihood, chosen: tuple[int, ...]) -> IntervalEnds:
         xp.asarray(np.repeat([-1, 1], len(wanted)), fixed.x.dtype),
     )
     if xp is np:
-        values = (found := each(functools.partial(_end, fixed), *tasks)).value
+        values, found = each(functools.partial(_end, fixed), *tasks)
     else:
-        found = each(functools.partial(member_by_member, _end, fixed), *tasks)
-        values = each(functools.partial(_moving, likelihood), *tasks, found)
+        values, found = each(functools.partial(member_by_member, _end, fixed), *tasks)
+        values = each(functools.partial(_moving, likelihood), *tasks, values, found)
     places = np.minimum(np.searchsorted(wanted, labels), len(wanted) - 1)
     lower, upper = (
         xp.where(wanted[places] == labels, v[places], np.nan) for v in values.reshape(2, -1)

@@ -3,16 +3,19 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from conic_jax._core.aliases import Numbers, XData
 from conic_jax._core.either import in_either
 from conic_jax._core.libraries import complex_from, library
+from conic_jax._fit.covariance import Errors
 from conic_jax._fit.estimate import Estimate, variance
 from conic_jax._fit.reading.model import FitModel, FitOptions, Points
 from conic_jax._fit.sum_of_squares import functions_of
 from conic_jax._inputs.layout import layout_of
 from conic_jax._linalg.vectors import column_lengths, matmul
+from conic_jax._problem.box import Box
 from conic_jax._run.squares import single
 from conic_jax._run.squares.called import Compiled
 from conic_jax._run.squares.problem import FitData
@@ -30,11 +33,27 @@ def _with_slopes(function: Any, p: Numbers) -> tuple[Numbers, Numbers]:
     return function.linearised(p)[:2]
 
 
+def _released(box: Box | None, options: FitOptions) -> Box | None:
+    """The box without the bounds that held the tied parameters, since those have errors."""
+    if box is None or not options.tied:
+        return box
+    xp = library(*box)
+    return Box(
+        xp.where(options.is_tied, -np.inf, box.lower), xp.where(options.is_tied, np.inf, box.upper)
+    )
+
+
 def _curve(fit: Estimate, x: XData, model: FitModel, slopes: bool) -> tuple[Numbers, ...]:
     """The model's real values at x, and if asked their slopes as a row for each parameter."""
     p, evaluate = fit.result.x, _with_slopes if slopes else _values
     functions, inputs = functions_of(model, x, shape := model.shape_at(x, p), False)
-    data = FitData(p, fit.result.box, inputs, None, layout_of(np.zeros(p.shape, p.dtype)))
+    data = FitData(
+        p,
+        _released(fit.result.box, model.options),
+        inputs,
+        None,
+        layout_of(np.zeros(p.shape, p.dtype)),
+    )
     problem, by_host = single.led(functions, data)
     if by_host:
         function = problem.function if model.direct else Compiled.of(problem.function, inputs)
@@ -54,12 +73,21 @@ def predict(fit: Estimate, x: XData, model: FitModel) -> Numbers:
     return _as_given(_curve(fit, x, model, slopes=False)[0], model.options)
 
 
-def _errors(fit: Estimate, rows: Numbers) -> Numbers:
+def _root(fit: Estimate, rows: Numbers) -> Numbers:
+    """A root of the covariance of values that have these slopes."""
     xp, (root, undetermined) = library(fit.dof, rows), fit.errors
     # A fixed parameter has no part in it, whatever its slope.
     fixed = (column_lengths(root) == 0) & ~undetermined
-    errors = column_lengths(matmul(root, xp.where(fixed[:, None], 0, rows)))
+    return matmul(root, xp.where(fixed[:, None], 0, rows))
+
+
+def _errors(fit: Estimate, rows: Numbers) -> Numbers:
+    xp, errors = library(fit.dof, rows), column_lengths(_root(fit, rows))
     return xp.where(fit.sound & ~xp.isnan(errors), errors, np.inf)
+
+
+def _are_loose(fit: Estimate, rows: Numbers) -> Numbers:
+    return (fit.errors.undetermined[:, None] & (rows != 0)).any(axis=0)
 
 
 class Noise(NamedTuple):
@@ -98,7 +126,7 @@ def _band(
     if noise is not None:
         scatter = _scatter(fit, options, noise, values)
         errors = library(errors, scatter).hypot(errors, scatter)
-    width = sigmas(fit, options, request.level) * errors
+    width = sigmas(fit, options, request) * errors
     return _as_given(values - width, options), _as_given(values + width, options)
 
 
@@ -111,13 +139,21 @@ def band(
 
 @in_either
 def _derived(values: Numbers, rows: Numbers, fit: Estimate) -> tuple[Numbers, Numbers]:
-    loose = (fit.errors.undetermined[:, None] & (rows != 0)).any(axis=0)
+    loose = _are_loose(fit, rows)
     return values, library(loose).where(loose, np.inf, _errors(fit, rows)).reshape(values.shape)
 
 
 def derived(fit: Estimate, quantity: FitModel) -> tuple[Numbers, Numbers]:
     """The value and error of a model that takes no x."""
     return _derived(*_curve(fit, None, quantity, slopes=True), fit)
+
+
+def with_ties(fit: Estimate, ties: FitModel) -> tuple[Numbers, Errors]:
+    """The parameters and their errors, of which the tied ones follow from the others."""
+    values, rows = _curve(fit, None, ties, slopes=True)
+    xp, tied = library(values, rows, fit.dof), ties.options.is_tied
+    new = values, Errors(_root(fit, rows), _are_loose(fit, rows))
+    return jax.tree.map(lambda u, v: xp.where(tied, u, v), new, (fit.result.x, fit.errors))
 
 
 def point_errors(points: Points, options: FitOptions) -> Numbers:

@@ -1,6 +1,7 @@
 """How many standard errors an interval spans."""
 
 import functools
+import math
 import numbers
 import statistics
 
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import betainc, gammaln
 
 from conic_jax._core.aliases import Numbers
+from conic_jax._core.libraries import library
 
 # From this many degrees of freedom the series is exact to rounding, or nearly.
 _MANY = 200
@@ -25,6 +27,13 @@ def read_level(level: object) -> float:
 
 def normal(level: float) -> float:
     return -statistics.NormalDist().inv_cdf((1 - level) / 2)
+
+
+def of_two(level: float, dof: Numbers) -> Numbers:
+    """The radius of a joint region for two parameters: √(2F), or for infinite `dof` that of χ²."""
+    xp, squared = library(dof), -2 * math.log1p(-level)
+    finite = xp.where(dof < np.inf, xp.maximum(dof, 1), 1)
+    return xp.sqrt(xp.where(dof < np.inf, finite * xp.expm1(squared / finite), squared))
 
 
 def student(level: float, dof: Numbers) -> Numbers:

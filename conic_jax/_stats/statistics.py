@@ -35,7 +35,8 @@ def criteria(fit: Estimate, points: Points, options: FitOptions) -> Criteria:
     """AIC and BIC. Each is −2 log L, less a constant, plus its price for the parameters."""
     xp, unit = library(fit.dof, points.y), points.unit
     if fit.pooled is None:
-        cost, size = fit.result.fun, count(~xp.isnan(points.y)) * (1 + options.is_complex)
+        cost, size = fit.result.fun, points.present(options) * (1 + options.is_complex)
+        size += 0 if points.priors is None else points.priors.count
         fitted = count(movable(fit.result.box, fit.result.x))
         fitted = size - fit.dof if options.constrained else fitted
     else:

@@ -16,12 +16,14 @@ from conic_jax._api.curve_fit import curve_fit_batch
 from conic_jax._core.aliases import PyTree, UserCallable
 from conic_jax._core.context import setting
 from conic_jax._core.messages import require
+from conic_jax._core.status import Status
 from conic_jax._fit.reading.parameters import read_p0
 from conic_jax._fit.reading.ready import ReadyModel, completed
 from conic_jax._inputs.precision import needs_double
 from conic_jax._inputs.units import unit_of
 from conic_jax._problem.bounds import two_sides
 from conic_jax._results.fit import Fit
+from conic_jax._results.frame import STATUS_NAMES
 from conic_jax._trace.copying import Copier
 
 if TYPE_CHECKING:
@@ -173,7 +175,7 @@ def _laid_out(name: str, value: Any, data: DataArray, dims: list[Hashable]) -> A
         )
     if name == "sigma" and type(value) in (list, tuple) and unit_of(value) is None:
         value = np.asarray(value)
-    return _mapped(each, value) if name in (*_OVER_POINTS, "p0") else value
+    return _mapped(each, value) if name in (*_OVER_POINTS, "p0", "priors") else value
 
 
 def _labelled(
@@ -241,12 +243,13 @@ def curve_fit(
             theirs, each in the shape of a curve.
         xdata: Takes the place of those coordinates.
         options: Those of `curve_fit_batch`. A `DataArray` may stand for `xdata`, `sigma`, `sigma_x`
-            and any entry of `p0` or `bounds`, and is matched by its labels. A bare array has the
-            layout of `data`.
+            and any entry of `p0`, `bounds` or `priors`, and is matched by its labels. A bare array
+            has the layout of `data`.
 
     Returns:
         A `Dataset` with the other coordinates. It has `params` and `stderr` over `"param"`,
         `covariance` over `"param"` and `"param_2"`, `chisqr`, `dof`, `success` and `status`.
+        The attributes `flag_values` and `flag_meanings` of the last say what its numbers mean.
 
     >>> import xarray as xr
     >>> from conic_jax.adapters.xarray import curve_fit
@@ -288,4 +291,6 @@ def curve_fit(
     )
     coordinates = {k: v for k, v in data.coords.items() if not set(v.dims) & set(dims)}
     result = xarray.Dataset(dict(zip(_OUTPUTS, found, strict=True)))
+    codes = np.array(sorted(Status), np.int32)
+    result["status"].attrs |= {"flag_values": codes, "flag_meanings": " ".join(STATUS_NAMES)}
     return result.assign_coords(coordinates | {"param": labels, "param_2": labels})

@@ -1,4 +1,4 @@
-"""Ready models, which add and multiply, and guess their own start.
+"""Ready models, which add, subtract and multiply, and guess their own start.
 
 The manual has their formulas, and `model.names` their parameters.
 

@@ -1,15 +1,17 @@
 """Sums and products of shapes. A shape's `index` is its place in the expression, from the left."""
 
+import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
 import jax
 from jax import Array
 
-from conic_jax._core.aliases import XData
+from conic_jax._core.aliases import UserCallable, XData
 from conic_jax._core.libraries import library
+from conic_jax._numpy.dispatch import unwrapped
 
 from ._shapes import Role, Shape
 
@@ -35,22 +37,48 @@ def slices(expression: Expression) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
 
-def names(expression: Expression) -> tuple[str, ...]:
-    """Shapes that have a name in common are numbered, in all their names."""
+def _suffixes(expression: Expression) -> list[str]:
+    """Shapes that have a name in common are numbered."""
     each = [shape.names for shape in shapes(expression)]
-    every, numbers, found = list(itertools.chain(*each)), itertools.count(1), []
-    for own in each:
-        suffix = f"_{next(numbers)}" if any(every.count(name) > 1 for name in own) else ""
-        found += [name + suffix for name in own]
-    return tuple(found)
+    every, numbers = list(itertools.chain(*each)), itertools.count(1)
+    return [f"_{next(numbers)}" if any(every.count(v) > 1 for v in own) else "" for own in each]
+
+
+def names(expression: Expression) -> tuple[str, ...]:
+    pairs = zip(shapes(expression), _suffixes(expression), strict=True)
+    return tuple(name + suffix for shape, suffix in pairs for name in shape.names)
+
+
+def negated(expression: Expression) -> Expression:
+    if isinstance(expression, Shape):
+        return dataclasses.replace(expression, is_negated=not expression.is_negated)
+    symbol, left, right = expression
+    return Operation(symbol, negated(left), negated(right) if symbol == "+" else right)
 
 
 def text(expression: Expression, within: str = "+") -> str:
     if isinstance(expression, Shape):
-        return expression.name
+        return "-" * expression.is_negated + expression.name
     symbol, left, right = expression
-    inner = f"{text(left, symbol)} {symbol} {text(right, symbol)}"
+    inner = f"{text(left, symbol)} {symbol} {text(right, symbol)}".replace("+ -", "- ")
     return f"({inner})" if (symbol, within) == ("+", "*") else inner
+
+
+def summands(expression: Expression, first: int = 0) -> list[tuple[Expression, int]]:
+    """The terms of the outermost sum, each with the index of its first shape."""
+    if isinstance(expression, Shape) or expression.symbol == "*":
+        return [(expression, first)]
+    return [term for side in _sides(expression, first) for term in summands(*side)]
+
+
+def summand_names(expression: Expression) -> tuple[str, ...]:
+    """Each is that of its shapes, numbered as their parameters are."""
+    suffixes = _suffixes(expression)
+    found: list[str] = []
+    for term, first in summands(expression):
+        name = " * ".join(v.name + suffixes[i] for i, v in enumerate(shapes(term), first))
+        found.append(name + "'" * sum(v.rstrip("'") == name for v in found))
+    return tuple(found)
 
 
 def _sides(operation: Operation, first: int) -> list[tuple[Expression, int]]:
@@ -78,20 +106,18 @@ def multipliers(
     if expression.symbol == "+":
         left, right = (multipliers(side, index, values, start) for side, start in sides)
         return left | right
-    (side, start), (other, its) = (
-        sides[::-1] if sides[1][1] <= index < first + len(shapes(expression)) else sides
-    )
+    beyond = index not in range(first, first + len(shapes(expression)))
+    # The user's own function has no amplitude to solve for, so it is always the factor.
+    swap = any(v.is_own for v in shapes(expression.left)) if beyond else index >= sides[1][1]
+    (side, start), (other, its) = sides[::-1] if swap else sides
     factor = combined(other, values, its)
     found = multipliers(side, index, values, start)
     return {i: v if factor is None else [*v, factor] for i, v in found.items()}
 
 
-def terms(expression: Expression, first: int = 0) -> list[int]:
+def terms(expression: Expression) -> list[int]:
     """The shapes that stand in no product."""
-    if isinstance(expression, Shape):
-        return [first]
-    sides = _sides(expression, first) if expression.symbol == "+" else []
-    return [index for side, start in sides for index in terms(side, start)]
+    return [index for term, index in summands(expression) if isinstance(term, Shape)]
 
 
 def scales(expression: Expression, first: int = 0) -> tuple[tuple[int, ...], list[tuple]]:
@@ -104,7 +130,9 @@ def scales(expression: Expression, first: int = 0) -> tuple[tuple[int, ...], lis
     left, of_left = scales(expression.left, first)
     right, of_right = scales(expression.right, first + slices(expression.left)[-1].stop)
     if expression.symbol == "+":
-        return left + right, of_left + of_right
+        return left + right if left and right else (), of_left + of_right
+    if not (left and right):  # Nothing is known to scale the user's own function.
+        return left or right, of_left + of_right
     kept, other = (right, left) if len(left) == 1 < len(right) else (left, right)
     return kept, of_left + of_right + [(other[0], kept)] * (len(other) == 1)
 
@@ -123,7 +151,8 @@ def variables_of(expression: Expression, x: XData, xp: ModuleType) -> list[Array
 
 
 def own_x(shape: Shape, variables: list[Array]) -> XData:
-    return variables if shape.variables > 1 else variables[0]
+    several = shape.variables > 1 or (shape.is_own and len(variables) > 1)
+    return variables if several else variables[0]
 
 
 def for_jax(expression: Expression, x: XData) -> XData:
@@ -132,10 +161,21 @@ def for_jax(expression: Expression, x: XData) -> XData:
     return variables if len(variables) > 1 else variables[0]
 
 
-def evaluate(expression: Expression, x: XData, parameters: tuple[Array, ...]) -> Array:
-    variables = variables_of(expression, x, library(*jax.tree.leaves((x, parameters))))
-    pairs = zip(shapes(expression), slices(expression), strict=True)
-    values = [shape.function(own_x(shape, variables), *parameters[own]) for shape, own in pairs]
-    found = combined(expression, dict(enumerate(values)))
-    assert found is not None
-    return found
+def summand_values(
+    expression: Expression,
+    functions: Sequence[UserCallable],
+    x: XData,
+    parameters: tuple[Array, ...],
+) -> list[Array]:
+    """The value of each term of the sum. `functions` has that of each shape."""
+    plain_x, plain = unwrapped((x, parameters))
+    variables = variables_of(expression, plain_x, library(*jax.tree.leaves((plain_x, plain))))
+    values = {}
+    for i, (shape, own) in enumerate(zip(shapes(expression), slices(expression), strict=True)):
+        # The user's function may be written with NumPy, so it gets its arguments as they came.
+        given = (x, *parameters[own]) if shape.is_own else (own_x(shape, variables), *plain[own])
+        value = functions[i](*given)
+        values[i] = shape.signed(unwrapped(value) if shape.is_own else value)
+    return [
+        v for term in summands(expression) if (v := combined(term[0], values, term[1])) is not None
+    ]

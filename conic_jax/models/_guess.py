@@ -13,8 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from conic_jax._core.either import each
 from conic_jax._core.libraries import library
+from conic_jax._fit.reading.parameters import Parameters
 from conic_jax._fit.reading.ready import Sample
+from conic_jax._numpy.adapting import adapted
+from conic_jax._numpy.function import Example
 
 from . import _expressions as expressions
 from ._expressions import Expression
@@ -45,9 +49,29 @@ class _Guesser:
         self.variables = sample.variables
         self.weights = normalised(sample.weights)[0]
         self.y, self.per_unit = normalised(self.weights * sample.y)
+        self.own = {i: self._own_curve(i) for i, shape in enumerate(self.shapes) if shape.is_own}
+
+    def _own_curve(self, index: int) -> Array:
+        """The user's own function at its start. It takes one curve at a time."""
+        shape, xp, start = self.shapes[index], self.xp, self.given[self.slices[index]].T
+        rows = max(len(start), len(self.variables[0]))
+
+        def one(p: Array, *variables: Array) -> Array:
+            x = expressions.own_x(shape, list(variables))
+            calling = Parameters(shape.names, ((),) * len(p), False)
+            if xp is np:
+                values = calling(shape.function, p, x)
+            else:
+                values = adapted(shape.function, calling, Example(p, x), None, compared=False)(p, x)
+            return xp.broadcast_to(xp.asarray(values).real, variables[0].shape)
+
+        inputs = (xp.broadcast_to(v, (rows, v.shape[1])) for v in (start, *self.variables))
+        return shape.signed(each(one, *inputs).astype(self.y.dtype))
 
     def basis(self, index: int, nonlinear: Array) -> Array:
-        shape = self.shapes[index]
+        """The user's own function is one column, so its scale need not be right at the start."""
+        if (shape := self.shapes[index]).is_own:
+            return self.own[index][None]
         return shape.basis(expressions.own_x(shape, self.variables), nonlinear)
 
     def values(self, placed: _Placed) -> dict[int, Array]:
@@ -62,8 +86,8 @@ class _Guesser:
         return {i: functools.reduce(operator.mul, v, self.weights) for i, v in found.items()}
 
     def _columns(self, placed: _Placed, weights: dict[int, Array], chosen: list[int]) -> Array:
-        each = [self.basis(i, placed.nonlinear[i]) * weights[i][None] for i in chosen]
-        return self.xp.concatenate([self.y[None][:0], *each])
+        parts = [self.basis(i, placed.nonlinear[i]) * weights[i][None] for i in chosen]
+        return self.xp.concatenate([self.y[None][:0], *parts])
 
     def _places(self, index: int) -> np.ndarray:
         return self.slices[index].start + np.array(self.shapes[index].nonlinear, int)
@@ -91,16 +115,18 @@ class _Guesser:
         chosen = [i for i in weights if i in placed.nonlinear]
         found = ColumnSpace.on(self._columns(placed, weights, chosen)).coefficients(self.y)
         found = self.xp.where(self.per_unit > 0, found / self.per_unit[None], 0)
-        ends = np.cumsum([len(self.shapes[i].linear) for i in chosen])
+        ends = np.cumsum([len(self.shapes[i].linear) or 1 for i in chosen])
         new = dict(zip(chosen, self.xp.split(found, ends[:-1]), strict=True))
         return placed._replace(coefficients=placed.coefficients | new)
 
     def in_turn(self, order: list[int]) -> list[_Placed]:
         """After each shape of `order` is placed, and at the end. Each is searched for twice."""
         linear = [i for i, shape in enumerate(self.shapes) if shape.candidates is None]
-        factors = [i for i in linear if i not in expressions.terms(self.expression)]
+        factors = [i for i in linear if i not in [*expressions.terms(self.expression), *self.own]]
         turns = order + factors + (order if len(order + factors) > 1 else []) or linear[:1]
-        blank = _Placed(dict.fromkeys(linear, self.y.T[:0]), {})
+        starts = {i: self.given[self.slices[i]] for i in self.own}
+        ones = dict.fromkeys(self.own, self.xp.ones_like(self.y.T[:1]))
+        blank = _Placed(dict.fromkeys(linear, self.y.T[:0]) | starts, ones)
         return list(itertools.accumulate(turns, self.searched, initial=blank))[1:]
 
     def split(self, placed: _Placed, first: int, second: int) -> _Placed:
@@ -118,6 +144,7 @@ class _Guesser:
     def lifted(self, placed: _Placed) -> _Placed:
         """With its constant term, if it has one, raised until the curve is positive."""
         terms = [i for i in expressions.terms(self.expression) if self.shapes[i].candidates is None]
+        terms = [i for i in terms if i not in self.own]
         curve = expressions.combined(self.expression, self.values(placed))
         if not terms or curve is None:
             return placed
@@ -127,11 +154,11 @@ class _Guesser:
         return placed._replace(coefficients=placed.coefficients | {terms[0]: raised})
 
     def parameters(self, placed: _Placed) -> Array:
-        each = [
+        parts = [
             shape.parameters(placed.coefficients[i], placed.nonlinear[i])
             for i, shape in enumerate(self.shapes)
         ]
-        p = self.xp.concatenate(each)
+        p = self.xp.concatenate(parts)
         indices = np.arange(len(p))[:, None]
         for place, others in expressions.scales(self.expression)[1]:
             held = self.xp.where(self.xp.isnan(self.given[place]), p[place], self.given[place])

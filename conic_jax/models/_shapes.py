@@ -13,6 +13,7 @@ from jax import Array
 
 from conic_jax._core.aliases import EitherArray, XData
 from conic_jax._core.libraries import complex_from, library
+from conic_jax._fit.reading.parameters import signature_of
 
 from . import _candidates as candidates
 from ._candidates import Candidates
@@ -28,6 +29,7 @@ class Role(enum.Enum):
     POSITIVE = enum.auto()
     RATE = enum.auto()
     FREQUENCY = enum.auto()
+    OWN = enum.auto()  # A parameter of the user's own function, which is not guessed.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +42,14 @@ class Shape:
     roles: tuple[Role, ...]
     candidates: Candidates | None
     variables: int = 1
+    is_negated: bool = False
+
+    @property
+    def is_own(self) -> bool:
+        return Role.OWN in self.roles
+
+    def signed(self, values: Array) -> Array:
+        return -values if self.is_negated else values
 
     def places(self, *roles: Role) -> tuple[int, ...]:
         return tuple(i for i, role in enumerate(self.roles) if role in roles)
@@ -55,6 +65,8 @@ class Shape:
     def parameters(self, coefficients: Array, nonlinear: Array) -> Array:
         """Those of the curve that is this combination of `basis`."""
         xp = library(coefficients)
+        if self.is_own:
+            return xp.broadcast_to(nonlinear, (len(nonlinear), coefficients.shape[-1]))
         if Role.PHASE in self.roles:
             coefficients = xp.stack([xp.hypot(*coefficients), xp.arctan2(*coefficients[::-1])])
         return xp.concatenate([coefficients, nonlinear])[np.argsort(self.linear + self.nonlinear)]
@@ -68,7 +80,7 @@ class Shape:
         xp, order = library(nonlinear), np.argsort(self.linear + self.nonlinear)
         x = jax.tree.map(lambda v: v[:, None] if nonlinear.ndim > 2 else v, x)
         each = ([*map(float, unit), *nonlinear[..., None]] for unit in units)
-        return xp.stack([self.function(x, *(p[i] for i in order)) for p in each])
+        return self.signed(xp.stack([self.function(x, *(p[i] for i in order)) for p in each]))
 
 
 def _special(x: Array) -> ModuleType:
@@ -148,6 +160,20 @@ def _gaussian_2d(
 ) -> Array:
     u, v = (x[0] - center_x) * (1 / width_x), (x[1] - center_y) * (1 / width_y)
     return height * library(u).exp(-(u**2 + v**2) / 2)
+
+
+def own(function: Callable[..., Array]) -> Shape:
+    """The user's function as a shape. It takes whichever x the other shapes do."""
+    name, signature = getattr(function, "__name__", ""), signature_of(function)
+    given = list(signature.parameters.values()) if signature else []
+    names = tuple(v.name for v in given if v.kind <= v.POSITIONAL_OR_KEYWORD)[1:]
+    if not names or "x" in names or any(v.kind == v.VAR_POSITIONAL for v in given):
+        raise TypeError(
+            f"{function!r} cannot be a part of a model. Write it as f(x, a, b), with a name for "
+            "each parameter that is not x."
+        )
+    name = name if name.isidentifier() else "function"
+    return Shape(name, function, names, (Role.OWN,) * len(names), None, variables=0)
 
 
 def polynomial(degree: int) -> Shape:

@@ -4,16 +4,19 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from conic_jax._calls.residuals import read_matrix
 from conic_jax._core.aliases import Numbers, XData
 from conic_jax._core.libraries import library
+from conic_jax._lm.losses import OF_EVENTS
 from conic_jax._numpy.direct import Direct
 from conic_jax._numpy.function import Adapted
 from conic_jax._trace.cache import traced
 
 from .parameters import Parameters
+from .ready import Peak
 
 
 @jax.tree_util.register_static
@@ -21,7 +24,9 @@ from .parameters import Parameters
 class FitOptions:
     """The settings of a fit. If `scaled`, the scatter of the data sets the size of the errors.
 
-    `shared` has the places of the parameters that the rows have in common.
+    `shared` has the places of the parameters that the rows have in common, and `tied` the names of
+    those that follow others. If `observed`, the errors come from the Hessian and not from JᵀJ. A
+    ready model has `terms`, and some of them are `peaks`.
     """
 
     parameters: Parameters
@@ -32,6 +37,18 @@ class FitOptions:
     is_complex: bool = False
     shared: tuple[int, ...] = ()
     constrained: bool = False
+    tied: tuple[str, ...] = ()
+    observed: bool = False
+    terms: tuple[str, ...] = ()
+    peaks: tuple[Peak, ...] = ()
+
+    @property
+    def is_tied(self) -> np.ndarray:
+        return self.parameters.marks(self.tied)
+
+    @property
+    def of_events(self) -> bool:
+        return self.loss in OF_EVENTS
 
 
 class Points(NamedTuple):
@@ -47,6 +64,12 @@ class Points(NamedTuple):
     f_scale: Any
     unit: Any = None
     sigma_x: Any = None
+    priors: Any = None
+
+    def present(self, options: FitOptions) -> Numbers:
+        """The number of one fit's points or events that are present."""
+        present = (self.y == self.y).sum(dtype=np.int32)
+        return present - 1 if options.loss == "extended" else present
 
 
 class FitModel(NamedTuple):

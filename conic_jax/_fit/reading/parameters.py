@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -59,6 +59,11 @@ class Parameters:
             return function(with_text(x), **dict(zip(self.names, pieces, strict=True)))
         return function(with_text(x), *pieces)
 
+    def marks(self, chosen: Collection[str]) -> np.ndarray:
+        """For each entry of the flat vector, whether it belongs to one of these parameters."""
+        sizes = list(map(math.prod, self.shapes))
+        return np.repeat([name in chosen for name in self.names], sizes)
+
     def shown(self, flat: Array) -> PyTree:
         """A flat vector in the form of `p0`."""
         if not self.named:
@@ -97,12 +102,16 @@ class WithoutX:
             ) from None
         return cls(parameters, chosen)
 
+    def by_name(self, function: UserCallable, named: Mapping[str, Any]) -> PyTree:
+        if self.names:
+            return function(**{name: named[name] for name in self.names})
+        return function(*named.values())
+
     def __call__(self, function: UserCallable, flat: Any, _: object) -> PyTree:
         def without_x(_: None, *values: object, **named: object) -> PyTree:
-            named = named or dict(zip(self.parameters.names, values, strict=True))
-            if self.names:
-                return function(**{name: named[name] for name in self.names})
-            return function(*named.values())
+            return self.by_name(
+                function, named or dict(zip(self.parameters.names, values, strict=True))
+            )
 
         return self.parameters(without_x, flat, None)
 
@@ -140,7 +149,7 @@ def _positional(signature: inspect.Signature | None) -> tuple[str, ...]:
     return tuple(p.name for p in found if p.kind <= p.POSITIONAL_OR_KEYWORD)[1:]
 
 
-def _join(values: list[EitherArray], shapes: tuple, rows: int | None, name: str) -> EitherArray:
+def joined(values: list[EitherArray], shapes: tuple, rows: int | None, name: str) -> EitherArray:
     """Join one value for each parameter into a flat vector, with rows if any differs by row."""
     xp, pairs = library(*values), list(zip(values, shapes, strict=True))
     own = [v.shape == (rows, *shape) for v, shape in pairs]
@@ -159,7 +168,7 @@ def _vector(given: Any, name: str, rows: int | None, missing: float = np.nan) ->
         values = [as_numbers(missing if v is None else v, name) for v in given]
         # A list of whole rows is read as an array.
         if not (len(values) == rows and all(v.ndim == 1 and len(v) != rows for v in values)):
-            return _join(values, ((),) * len(values), rows, name)
+            return joined(values, ((),) * len(values), rows, name)
     return as_numbers(missing if given is None else given, name)
 
 
@@ -190,7 +199,7 @@ def read_p0(model: UserCallable, p0: P0, rows: int | None) -> tuple[Parameters, 
         values = [as_numbers(v, f"p0[{name!r}]") for name, v in p0.items()]
         shapes = tuple(v.shape[v.shape[:1] == (rows,) :] for v in values)
         parameters = Parameters(tuple(p0), shapes, True)
-        start = _join(values, shapes, rows, "p0")
+        start = joined(values, shapes, rows, "p0")
     elif p0 is None:
         if not names:
             raise ValueError("model's signature does not show how many parameters it has. Give p0.")
@@ -222,7 +231,7 @@ def _side(side: PyTree, missing: float, parameters: Parameters, rows: int | None
             raise ValueError(f"bounds names {unknown}, but the parameters are {parameters.names}.")
         given = (side.get(name) for name in parameters.names)
         values = [as_numbers(missing if v is None else v, "bounds") for v in given]
-        return _join(values, parameters.shapes, rows, "bounds")
+        return joined(values, parameters.shapes, rows, "bounds")
     flat, n = _vector(side, "bounds", rows, missing), parameters.size
     if flat.shape not in ((), (1,), (n,), (rows, n)):
         raise ValueError(
@@ -236,7 +245,7 @@ def read_bounds(sides: tuple[PyTree, PyTree], parameters: Parameters, rows: int 
     return _side(sides[0], -np.inf, parameters, rows), _side(sides[1], np.inf, parameters, rows)
 
 
-def _default_start(size: int, bounds: Sides | None) -> EitherArray:
+def default_start(size: int, bounds: Sides | None) -> EitherArray:
     """SciPy's start: the middle of a finite range, one inside a single bound, or else one."""
     if bounds is None:
         return np.ones(size)
@@ -251,11 +260,10 @@ def with_defaults(
 ) -> EitherArray:
     """The start, with the default one for each parameter that `p0` leaves out."""
     if start is None:
-        return _default_start(parameters.size, bounds)
+        return default_start(parameters.size, bounds)
     given = _by_label(p0, parameters.names)
     if not parameters.named or bounds is None or len(given) == len(parameters.names):
         return start
-    sizes = list(map(math.prod, parameters.shapes))
-    left_out = np.repeat([name not in given for name in parameters.names], sizes)
-    default = _default_start(parameters.size, bounds).astype(start.dtype)
+    left_out = ~parameters.marks(set(given.keys()))
+    default = default_start(parameters.size, bounds).astype(start.dtype)
     return library(start, default).where(left_out, default, start)

@@ -181,7 +181,7 @@ def read(given: Call) -> tuple[list[Task], Grouping]:
         y = _stacked(ys, own, -1).astype(dtype)
         arrays = Arrays(x, y, next(sigmas), next(sigmas), y_unit, units, True, axes, len(ys))
         try:
-            task = call.task_for(given, arrays, unknowns.of_rows(rows), True, warns=first)
+            task = call.task_for(given, arrays, unknowns.of_rows(rows), True, first)
         except BadPoint as error:
             raise error.moved(lambda place: [int(own[place[0]]), *place[1:]]) from None
         return _masked(task, lengths[rows])

@@ -11,7 +11,7 @@ from jax import Array
 from conic_jax._core.aliases import EitherArray, UserCallable, XData
 from conic_jax._core.libraries import library
 
-from .parameters import P0, Sides
+from .parameters import P0, Sides, default_start
 
 
 class Sample(NamedTuple):
@@ -32,6 +32,13 @@ class Factor(NamedTuple):
     others: tuple[int, ...]
 
 
+class Peak(NamedTuple):
+    """A peak among the terms of a sum: its shape's name, and the names of its parameters."""
+
+    shape: str
+    names: tuple[str, ...]
+
+
 class ReadyModel(abc.ABC):
     """A model that knows its parameters. It must be hashable, for its guess is compiled once."""
 
@@ -44,6 +51,26 @@ class ReadyModel(abc.ABC):
     @abc.abstractmethod
     def _function(self) -> UserCallable:
         """The same plain function each time, so that its fits have one structure."""
+
+    @property
+    @abc.abstractmethod
+    def _terms(self) -> tuple[str, ...]:
+        """The names of the terms whose sum it is."""
+
+    @property
+    @abc.abstractmethod
+    def _components(self) -> UserCallable:
+        """As `_function`, with the terms along a new first axis."""
+
+    @property
+    @abc.abstractmethod
+    def _peaks(self) -> tuple[Peak, ...]:
+        """The terms that have a width and an area."""
+
+    @property
+    @abc.abstractmethod
+    def _defaults(self) -> dict[int, float]:
+        """The places of the user's own parameters, which are not guessed, with a default or NaN."""
 
     @property
     @abc.abstractmethod
@@ -83,6 +110,12 @@ def restricted(
     model: ReadyModel, start: EitherArray, bounds: Sides | None, shared: tuple[int, ...]
 ) -> tuple[EitherArray, Sides | None]:
     """The start and bounds, with widths kept positive and each redundant factor held."""
+    if defaults := model._defaults:
+        own = np.array([defaults.get(i, np.nan) for i in range(len(model.names))])
+        start, usual = _alike(start, default_start(len(own), bounds))
+        xp, is_own = library(start, usual), np.isin(np.arange(len(own)), list(defaults))
+        own, is_own = (np.broadcast_to(v, start.shape) for v in (own.astype(start.dtype), is_own))
+        start = xp.where(is_own & xp.isnan(start), xp.where(own == own, own, usual), start)
     if not model._widths and not model._factors:
         return start, bounds
     places = np.arange(len(model.names))

@@ -2,14 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from conic_jax._calls.in_axes import first_member
 from conic_jax._core.aliases import EitherArray
 from conic_jax._core.trees import is_concrete
 from conic_jax._problem.box import widest
+from conic_jax._run.squares.problem import Priors
 
 from .parameters import Parameters, Sides
+from .ties import Ties
 
 
 class Unknowns(NamedTuple):
@@ -19,13 +22,17 @@ class Unknowns(NamedTuple):
     start: EitherArray
     bounds: Sides | None
     shared: tuple[int, ...]
+    ties: Ties
+    priors: Priors | None
 
     def of_rows(self, rows: np.ndarray) -> "Unknowns":
         def own(v: EitherArray) -> EitherArray:
             return v[rows] if v.ndim == 2 else v
 
         bounds = None if self.bounds is None else (own(self.bounds[0]), own(self.bounds[1]))
-        return self._replace(start=own(self.start), bounds=bounds)
+        return self._replace(
+            start=own(self.start), bounds=bounds, priors=jax.tree.map(own, self.priors)
+        )
 
     def box(self) -> np.ndarray | None:
         """The widest bounds of any row, if they are known."""

@@ -14,6 +14,7 @@ from conic_jax._core.libraries import in_float64, library
 from conic_jax._core.trees import constant, record, static, with_data
 from conic_jax._linalg.lanes import some
 from conic_jax._linalg.vectors import is_double, replicate
+from conic_jax._lm import losses
 from conic_jax._lm.records import Descent, Rules
 from conic_jax._lm.rounding import least_cost
 from conic_jax._numpy.direct import Direct
@@ -170,7 +171,16 @@ def rules_of(functions: FitFunctions, function: Any, n: int, size: int, limits: 
     wide = n > max(_FEW, size)
     has_gtol = limits.gtol is not None
     needs_gtol = has_gtol and limits.fall is None
-    return Rules(function.eps, functions.scaled, function.doubts_slopes, wide, has_gtol, needs_gtol)
+    of_events = functions.loss in losses.OF_EVENTS  # Their cost is about 1 for each, times a scale.
+    return Rules(
+        eps=function.eps,
+        scaled=functions.scaled or of_events,
+        doubts_slopes=function.doubts_slopes,
+        wide=wide,
+        has_gtol=has_gtol,
+        needs_gtol=needs_gtol,
+        overstates=of_events,
+    )
 
 
 def _points_and_height(problem: FitProblem, data: FitData) -> tuple[Numbers, Numbers]:
@@ -218,6 +228,9 @@ def task_of(
 
     x, lower, upper = map(vector, (data.x0, *(data.box or (-np.inf, np.inf))))
     points, height = map(scalar, _points_and_height(problem, data))
+    if (priors := data.observed.priors) is not None:
+        points = points + scalar(priors.count)
+        height = height + scalar(((priors.means * priors.weights) ** 2).sum(-1))
     empty = some(~has_room(lower, upper))
     x = xp.where(empty, x, xp.clip(x, lower, upper))
     # A start of zero says nothing of its parameter's size. That may go with the data's, or not.

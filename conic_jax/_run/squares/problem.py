@@ -12,6 +12,7 @@ from jax import Array, lax
 from conic_jax._core.aliases import Numbers
 from conic_jax._core.libraries import library
 from conic_jax._core.trees import record, static
+from conic_jax._linalg.lanes import identity
 from conic_jax._linalg.vectors import matmul
 from conic_jax._lm import losses
 from conic_jax._lm.losses import Terms
@@ -23,6 +24,17 @@ from .distances import Misfit, distances
 T = TypeVar("T")
 
 
+class Priors(NamedTuple):
+    """A Gaussian prior for each parameter. Its weight is 1 over its error, or else 0."""
+
+    means: Numbers
+    weights: Numbers
+
+    @property
+    def count(self) -> Numbers:
+        return (self.weights != 0).sum(-1, dtype=np.int32)
+
+
 class Observed(NamedTuple):
     """The data of one fit, flat. A point that is left out has NaN in `y`.
 
@@ -30,6 +42,7 @@ class Observed(NamedTuple):
         weights: One for each point, or one for all, or None. They include the `unit`.
         whitener: For points with a covariance, the inverse of its Cholesky factor.
         f_scale, unit: The solver sees the residuals as multiples of the unit, and so their scale.
+            In a fit to events, `f_scale` is their number.
         sigma_x: The errors of some of the function's inputs, by their place.
     """
 
@@ -39,6 +52,7 @@ class Observed(NamedTuple):
     f_scale: Any
     unit: Any
     sigma_x: Any = None
+    priors: Priors | None = None
 
 
 class FitData(NamedTuple):
@@ -104,7 +118,7 @@ class FitProblem:
 
     @property
     def is_robust(self) -> bool:
-        return self.loss not in ("linear", "poisson")
+        return self.loss not in ("linear", "poisson", *losses.OF_EVENTS)
 
     def whitened(self, values: Numbers) -> Numbers:
         """Divide values by their errors, and make them zero where a point is missing."""
@@ -131,6 +145,8 @@ class FitProblem:
         if self.loss == "poisson":
             means, counts = (library(values).where(y == y, v, 1) for v in (values, y))
             return means, losses.poisson(means, counts, float(np.finfo(values.dtype).eps))
+        if self.loss in losses.OF_EVENTS:
+            return values, losses.events(values, y, self.loss == "extended")
         residuals = self.whitened(values - y)
         return residuals, self._squares(residuals)
 
@@ -175,6 +191,35 @@ class FitProblem:
             return self._at_nearest(x).terms
         return self.weighed(self.function.values(x))[1]
 
+    def of_priors(self, x: Numbers) -> Linearised | None:
+        """The priors as further points, which no robust loss applies to. Lanes may follow in x."""
+        if self.observed.priors is None:
+            return None
+        means, weights = self.observed.priors
+        residuals, zeros = (x - means) * weights, library(x).zeros_like(x)
+        return Linearised(
+            residuals, Terms(residuals**2, residuals), identity(x) * (weights + zeros)[None]
+        )
+
+    def whole(self, x: Numbers) -> Linearised:
+        """`linearised` for a problem of one block, with the priors after the points."""
+        found, priors = self.linearised(x), self.of_priors(x)
+        if priors is None:
+            return found
+        xp, ones = library(x), library(x).ones_like(x)
+        further = priors.terms._replace(curvatures=ones, weights=ones, error_weights=ones)
+        pairs = zip(found.terms, further, strict=True)
+        terms = Terms._make(None if u is None else xp.concatenate([u, v]) for u, v in pairs)
+        residuals = xp.concatenate([found.residuals, priors.residuals])
+        return Linearised(residuals, terms, xp.concatenate([found.rows, priors.rows], axis=1))
+
+    def true_cost(self, cost: Numbers) -> tuple[Numbers, Numbers]:
+        """The cost that one of the engine's stands for, and the slope of the engine's in it."""
+        if self.loss not in losses.OF_EVENTS:
+            return cost, 1.0
+        cost = losses.from_positive(cost, self.observed.f_scale)
+        return cost, losses.as_positive(cost, self.observed.f_scale)[1]
+
     def part(self, first: Array, size: int) -> "FitProblem":
         """So many points of a padded problem, from the `first` on."""
         function, (y, weights, *_) = self.function, self.observed
@@ -198,7 +243,13 @@ class FitProblem:
         )
 
     def total(self, function: Callable[["FitProblem"], T]) -> T:
-        """The sum of `function` over the blocks, so that J is never held whole."""
+        """The sum of `function` over the blocks, so that J is never held whole.
+
+        The blocks hold only the points, and no priors.
+        """
+        if self.observed.priors is not None:
+            bare = self.observed._replace(priors=None)
+            return dataclasses.replace(self, observed=bare).total(function)
         if self.blocks == 1:
             return function(self)
         of_block, indices = self._of_block(function), lax.iota(jnp.int32, self.blocks)

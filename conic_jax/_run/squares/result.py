@@ -96,7 +96,10 @@ class LeastSquaresResult(Generic[X]):
 
     @property
     def jac(self) -> Array:
-        """The Jacobian of `fun` in the flat x. No robust loss changes it."""
+        """The Jacobian of `fun` in the flat x. No robust loss changes it.
+
+        With `jac_sparsity` it is one of SciPy's sparse arrays.
+        """
         if self._jacobian is None:
             raise AttributeError(
                 "jac was too large to keep. Take jax.jacfwd of the residuals at x."

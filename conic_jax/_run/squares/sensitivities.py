@@ -4,13 +4,15 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from conic_jax._core.aliases import PyTree
 from conic_jax._core.context import leniently
+from conic_jax._core.libraries import library
 from conic_jax._core.trees import record
 from conic_jax._linalg.vectors import matmul, times
-from conic_jax._problem.objective import second_order
+from conic_jax._problem.objective import Point, second_order
 
 from . import sums
 from .problem import FitProblem
@@ -36,7 +38,16 @@ class Cost:
 
     @leniently
     def value(self, x: Array) -> Array:
-        return self.problem.total(lambda block: jnp.sum(block.terms(x).values)) / 2
+        cost = self.problem.total(lambda block: block.terms(x).values.sum())
+        priors = self.problem.of_priors(x)
+        return (cost if priors is None else cost + priors.terms.values.sum()) / 2
+
+    def __call__(self, x: Array) -> Point:
+        return Point(x, self.value(x), self.gradient(x), None)
+
+    def _priors_curvature(self, v: Array) -> Array | int:
+        priors = self.problem.observed.priors
+        return 0 if priors is None else priors.weights**2 * v
 
     def aux(self, x: Array) -> PyTree:
         return self.problem.function.aux(x) if self.problem.blocks == 1 else None
@@ -45,24 +56,28 @@ class Cost:
     def gradient(self, x: Array) -> Array:
         def by_rows(block: FitProblem) -> Array:
             found = block.linearised(x)
-            return times(found.rows, found.terms.slopes)
+            product = matmul if library(found.rows) is np else times
+            return product(found.rows, found.terms.slopes)
 
         def of_block(block: FitProblem) -> Array:
-            if x.size <= _FEW or block.function.supplied or block.observed.sigma_x is not None:
+            if library(x) is np or x.size <= _FEW:
+                return by_rows(block)
+            if block.function.supplied or block.observed.sigma_x is not None:
                 return by_rows(block)
             one = jnp.ones_like(x[0])
             return in_any_mode(
                 lambda: block.function.pulled(Cost(block).value, x, one), lambda: by_rows(block)
             )
 
-        return self.problem.total(of_block)
+        gradient, priors = self.problem.total(of_block), self.problem.observed.priors
+        return gradient if priors is None else gradient + self._priors_curvature(x - priors.means)
 
     @leniently
     def hvp(self, x: Array, v: Array) -> Array:
         def of_block(block: FitProblem) -> Array:
             return second_order(lambda: block.function.pushed(Cost(block).gradient, x, v))
 
-        return self.problem.total(of_block)
+        return self.problem.total(of_block) + self._priors_curvature(v)
 
     @leniently
     def hessian(self, x: Array) -> Array:
@@ -76,6 +91,7 @@ class Cost:
         found = self.problem.total(
             lambda block: sums.added_up(block.linearised(x), Z, jnp.ones_like(x))
         )
+        found = sums.with_priors(self.problem, found, x, Z, jnp.ones_like(x))
         return found.gram if found.error_gram is None else found.error_gram
 
 

@@ -16,6 +16,7 @@ from conic_jax._core.libraries import library
 from conic_jax._core.trees import extract
 from conic_jax._linalg.lanes import LARGEST_UNROLLED, identity, inner, total
 from conic_jax._linalg.vectors import pseudorandom_like
+from conic_jax._lm import losses
 from conic_jax._lm.records import Sums
 
 from .padding import TILE
@@ -90,8 +91,26 @@ def _in_order(problem: FitProblem, found: Linearised) -> Linearised:
     return Linearised(found.residuals, found.terms, rows, precision)
 
 
+def with_priors(problem: FitProblem, sums: Sums, x: Numbers, Z: Numbers, size: Numbers) -> Sums:
+    if (priors := problem.of_priors(_as_given(problem, x))) is None:
+        return sums
+    cost, gradient, columns, gram, *_ = added_up(_in_order(problem, priors), Z, size)
+    return sums._replace(
+        cost=sums.cost + cost,
+        gradient=sums.gradient + gradient,
+        columns=sums.columns + columns,
+        gram=sums.gram + gram,
+        error_gram=None if sums.error_gram is None else sums.error_gram + gram,
+    )
+
+
 def _not_negative(problem: FitProblem, sums: Sums) -> Sums:
-    """Take the size of the cost, since the deviance of empty bins can be just below zero."""
+    """The sums with a cost that is not negative, since the engine measures in fractions of it."""
+    if problem.loss in losses.OF_EVENTS:
+        cost, slope = losses.as_positive(sums.cost, problem.observed.f_scale)
+        gradient, columns, gram = (slope * v for v in sums[1:4])
+        return sums._replace(cost=cost, gradient=gradient, columns=columns, gram=gram)
+    # The deviance of empty bins can be just below zero.
     return sums._replace(cost=abs(sums.cost)) if problem.loss == "poisson" else sums
 
 
@@ -104,7 +123,7 @@ def of_one(problem: FitProblem, x: Numbers, Z: Numbers, size: Numbers) -> Sums:
         found = block.linearised(_as_given(problem, x), tidy=True)
         return added_up(_in_order(problem, found), Z, size)
 
-    return _not_negative(problem, problem.total(of_block))
+    return _not_negative(problem, with_priors(problem, problem.total(of_block), x, Z, size))
 
 
 def _transposed(problem: FitProblem, x: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -126,20 +145,22 @@ def _without_gram(problem: FitProblem, x: Array, size: Array) -> Sums:
     return Sums(jnp.sum(terms.values), pull(problem.whitened(terms.slopes)) * size, columns, None)
 
 
+def pushed(problem: FitProblem, x: Array, v: Array, values: Array) -> Array:
+    """The product of the unweighted J with v, where the function has these `values`."""
+    function = problem.function
+    return in_any_mode(
+        lambda: function.pushed(function.values, x, v),
+        lambda: jax.linear_transpose(lambda u: jax.vjp(function.values, x)[1](u)[0], values)(v)[0],
+    )
+
+
 def product(problem: FitProblem, size: Array, x: Array, v: Array) -> Array:
     """JᵀJv, with the weights."""
 
     def of_block(block: FitProblem) -> Array:
         values, pull = _transposed(block, x)
         weights = block.weighed(values)[1].weights
-        image = block.whitened(
-            in_any_mode(
-                lambda: block.function.pushed(block.function.values, x, size * v),
-                lambda: jax.linear_transpose(
-                    lambda u: jax.vjp(block.function.values, x)[1](u)[0], values
-                )(size * v)[0],
-            )
-        )
+        image = block.whitened(pushed(block, x, size * v, values))
         return size * pull(block.whitened(image if weights is None else weights**2 * image))
 
     return problem.total(of_block)
@@ -167,18 +188,19 @@ def _in_tiles(problem: FitProblem, x: Array, Z: Array, size: Array, own: FitProb
         if problem.count is None
         else lax.div(problem.count + (TILE - 1), np.int32(TILE))
     )
-    return lax.fori_loop(
+    found = lax.fori_loop(
         np.int32(0),
         tiles if isinstance(tiles, Array) else np.int32(tiles),
         lambda k, sums: jax.tree.map(operator.add, sums, of_tile(k)),
         blank(problem, x, dense=True),
     )
+    return _not_negative(problem, with_priors(problem, found, x, Z, size))
 
 
 def of_lanes(problem: FitProblem, x: Array, Z: Array, size: Array, own: FitProblem) -> Sums:
     """The sums of lanes. For each array, a flag in `own` says whether it has lanes."""
     if problem.function.point is not None and len(x) <= LARGEST_UNROLLED and problem.blocks == 1:
-        return _not_negative(problem, _in_tiles(problem, x, Z, size, own))
+        return _in_tiles(problem, x, Z, size, own)
     arrays, with_arrays = extract(problem, jax.tree.leaves(own))
     return jax.vmap(lambda arrays, *rest: of_one(with_arrays(arrays), *rest), -1, -1)(
         arrays, x, Z, size

@@ -3,7 +3,7 @@
 The Hessian is first scaled to a unit diagonal, so that units do not decide its rank.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from conic_jax._run.squares.sensitivities import following
 
 # A point is no minimiser if the Hessian expects this fall: it is 0.045 errors from one.
 _FALL = 1e-3
+# A scaled Hessian whose eigenvalues are all above this has no null direction, even in float32.
+_PLAIN = 1e-3
 
 
 def _on_plateaus(
@@ -76,7 +78,7 @@ def _analysed(objective: Objective, x: Numbers, g: Numbers, H: Numbers, free: Nu
     return _Analysis(errors, (~rises & ~null).any(), (matmul(directions, g) ** 2).sum() / 2)
 
 
-def inspect(objective: Objective, x: Numbers, box: Box | None) -> tuple[Numbers, Errors, Numbers]:
+def inspect(objective: Any, x: Numbers, box: Box | None) -> tuple[Numbers, Errors, Numbers]:
     """f, the errors, and whether x is a minimiser."""
     xp, point, H = library(x), objective(x), objective.hessian(x)
     objective, x, box, g, bends = constant((objective, x, box, point.g, xp.diag(H)))
@@ -106,3 +108,25 @@ def inspect(objective: Objective, x: Numbers, box: Box | None) -> tuple[Numbers,
     usable = all_finite(point.f) & all_finite(g)
     unknown = chosen.errors.undetermined | ~usable
     return point.f, Errors(chosen.errors.root, unknown), level & usable & ~face.falls
+
+
+def plain_roots(x: Numbers, g: Numbers, H: Numbers, box: Box | None) -> tuple[Numbers, Numbers]:
+    """For many rows, a root of the inverse of H by NumPy, and whether the row is a plain minimum.
+
+    Any other row needs `inspect`, which evaluates its function again.
+    """
+    free = np.broadcast_to(movable(box, x), x.shape)
+    g = g if box is None else np.where(box.binding(x, g), 0, g)
+    with np.errstate(all="ignore"):
+        units = np.where(free, np.diagonal(H, axis1=1, axis2=2) ** -0.5, 0)
+        balanced = np.where(
+            free[:, None] & free[..., None], H * units[:, None] * units[..., None], 0
+        )
+        finite: Numbers = np.isfinite(balanced).all(axis=(1, 2))
+        balanced = (
+            np.where(finite[:, None, None], balanced, 0) + np.eye(x.shape[1]) * ~free[:, None]
+        )
+        values, vectors = np.linalg.eigh(balanced)
+        roots = vectors.mT * units[:, None] / np.sqrt(values)[..., None]
+        falls = (np.vecdot(roots, g[:, None]) ** 2).sum(axis=1) / 2
+    return roots, (values[:, 0] > _PLAIN) & (falls <= _FALL)
