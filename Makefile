@@ -7,8 +7,10 @@ CHIPS_PYTHON ?= $(lastword python3.12 $(wildcard $(shell pyenv root 2>/dev/null)
 CHIPS_VENV ?= .venv-chips
 # The cases that it compiles. None means all.
 CHIPS_CASES ?=
+# What `make benchmark` measures. `python -m benchmarks --help` lists the others.
+BENCHMARKS ?= speed costs first_fits fit_batches large_fits
 
-.PHONY: demo test test-slow test-gpu lint docs notebooks benchmark chips
+.PHONY: demo test test-slow test-gpu lint docs pictures notebooks benchmark chips
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-core
@@ -34,12 +36,14 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 docs: $(VENV)/.has-docs
 	$(RUN) -m sphinx -q -E --fail-on-warning docs build/docs
 
+pictures: $(VENV)/.has-test
+	$(RUN) docs/pictures/draw.py
+
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 benchmark: $(VENV)/.has-benchmarks
-	$(RUN) -m benchmarks.speed
-	$(RUN) -m benchmarks.fit_speed
+	$(RUN) -m benchmarks $(BENCHMARKS)
 
 chips:
 	$(MAKE) VENV=$(CHIPS_VENV) PYTHON=$(CHIPS_PYTHON) $(CHIPS_VENV)/.has-chips

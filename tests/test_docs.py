@@ -9,9 +9,11 @@ from pathlib import Path
 import pytest
 
 import conic_jax
+from benchmarks import figures
+from benchmarks.catalogue import BENCHMARKS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = ["conic_jax", *(m.name for m in pkgutil.walk_packages(conic_jax.__path__, "conic_jax."))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 
@@ -48,5 +50,13 @@ def test_links_lead_somewhere():
 
 
 def test_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     assert [name for name in conic_jax.__all__ if f":: conic_jax.{name}\n" not in text] == []
+
+
+def test_the_tables_hold_the_figures_of_the_file():
+    pages = [page.read_text(encoding="utf-8") for page in PAGES]
+    assert [figures.with_tables(page) for page in pages] == pages
+    assert {name for page in pages for name in figures.PLACE.findall(page)} == set(BENCHMARKS)
+    tables = (table for entry in figures.read().values() for table in entry["tables"])
+    assert not {"", "nan"} & {cell for table in tables for row in table for cell in row.values()}

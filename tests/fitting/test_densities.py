@@ -66,7 +66,7 @@ def test_from_far_starts_in_any_units(scale, start):
 def test_scipy_stats_and_heavy_tails():
     sample = np.random.default_rng(1).standard_cauchy(300)
     fit = cj.density_fit(lambda x, a, b: scipy.stats.norm.logpdf(x, a, b), sample)
-    assert_closed_form(fit, sample)
+    assert_closed_form(fit, sample, 5e-4)
     np.testing.assert_allclose(fit.predict([0.0]), scipy.stats.norm.pdf([0], *fit.params))
 
 

@@ -1,4 +1,4 @@
-"""The KKT conditions, each against a yardstick in its own units. See `docs/constraints.md`."""
+"""The tests of a constrained minimum. `docs/reference/statuses.md` has their tolerances."""
 
 from typing import NamedTuple
 
