@@ -111,3 +111,8 @@ def test_a_new_primitive_traces_only_its_platforms_function():
 
 def test_pallas_has_an_interpreter_for_gpu_kernels():
     assert type(internals.kernel_interpreter()).__name__ == "InterpretGPUParams"
+
+
+def test_an_inlined_function_leaves_its_arrays_to_its_caller():
+    closed = jax.make_jaxpr(jax.jit(lambda x: x - np.arange(3.0), inline=internals.INLINE_AT_ONCE))
+    assert len(closed(np.zeros(3)).consts) == 1

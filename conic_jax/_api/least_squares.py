@@ -27,6 +27,7 @@ from conic_jax._calls.residual_functions import (
     functions_of,
     read_residuals,
     read_start,
+    sparse_jacobian,
     with_arguments,
 )
 from conic_jax._calls.residuals import (
@@ -39,7 +40,7 @@ from conic_jax._core.context import is_eager
 from conic_jax._core.trees import extract, is_data, without_data
 from conic_jax._inputs import narrowing
 from conic_jax._inputs.layout import layout_of
-from conic_jax._numpy.adapting import Lead
+from conic_jax._numpy.adapting import Lead, SparseOutput
 from conic_jax._numpy.function import Example
 from conic_jax._problem.bounds import as_sides
 from conic_jax._problem.box import widest
@@ -95,11 +96,11 @@ def least_squares(
             function takes z = r² and returns ρ, ρ′ and ρ″ as three rows.
         f_scale: The size of residual at which a robust loss sets in.
         jac: None for autodiff, or `jac(x, *args)`, returning the matrix over the flat residuals
-            and the flat x.
+            and the flat x. In an eager call that may be one of SciPy's sparse ones.
         kwargs: Keyword arguments of `residuals` and `jac`. The members of a batch share them.
         jac_sparsity: A matrix, sparse or dense, that is not zero wherever J may not be. An eager
             call then takes its steps by a sparse factor, and its result has a sparse `jac`. Under
-            a transformation, or with `jac` or `constraints`, the answer is found without it.
+            a transformation, or with `constraints`, the answer is found without it.
         scipy_options: As in `curve_fit`.
 
     >>> import jax.numpy as jnp
@@ -130,9 +131,18 @@ def least_squares(
     )
     lead = Lead.HOST if not stated and is_eager(inputs) else Lead.JAX
     is_sparse = jac_sparsity is not None and lead is Lead.HOST and not callable(jac)
-    function, keywords, observed, rho = read_residuals(given, x0, args, box, lead, is_sparse)
+    try:
+        function, keywords, observed, rho = read_residuals(given, x0, args, box, lead, is_sparse)
+    except SparseOutput:
+        if lead is not Lead.HOST or not callable(jac):
+            raise
+        given, is_sparse = given._replace(jac=None), True
+        function, keywords, observed, rho = read_residuals(given, x0, args, box, lead, is_sparse)
+    shape, pattern = (observed.y.size, layout.size), None
     if jac_sparsity is not None:
-        pattern = sparse.read_pattern(jac_sparsity, (observed.y.size, layout.size))
+        pattern = sparse.read_matrix(jac_sparsity, shape, "jac_sparsity")
+    if is_sparse and callable(jac):
+        pattern = sparse_jacobian(jac, layout, (args, keywords), shape)
     rest, arrays = without_data((layout, args, keywords))
     functions = functions_of(given, function, rest, rho)
     data = FitData(x, box, arrays, observed, layout)

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,10 +19,11 @@ from conic_jax._inputs.containers import with_plain_arrays
 from conic_jax._inputs.layout import Layout, layout_of
 from conic_jax._inputs.tables import with_text
 from conic_jax._numpy.adapting import Lead, adapted
-from conic_jax._numpy.direct import Direct
+from conic_jax._numpy.direct import Direct, as_numpy_expects, widened
 from conic_jax._numpy.function import Adapted, Example
 from conic_jax._problem.box import Box, widest
 from conic_jax._problem.tracing import pair
+from conic_jax._run.squares import sparse
 from conic_jax._run.squares.called import LARGE
 from conic_jax._run.squares.posing import FitFunctions
 from conic_jax._run.squares.problem import Observed
@@ -141,6 +142,19 @@ def read_residuals(
         one,
     )
     return residuals, kwargs, observed, adapted_loss(given.loss, function, size, layout.dtype)
+
+
+def sparse_jacobian(
+    jac: UserCallable, layout: Layout, rest: PyTree, shape: tuple[int, int]
+) -> Callable[[np.ndarray], Any]:
+    """The user's sparse `jac`, as a function of the flat x."""
+
+    def at(x: Numbers) -> Any:
+        with as_numpy_expects():
+            params = jax.tree.map(widened, layout.assemble(layout.split(x, cast=False)))
+            return sparse.read_matrix(with_arguments(jac, params, rest), shape, "jac")
+
+    return at
 
 
 def functions_of(

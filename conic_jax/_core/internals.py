@@ -22,6 +22,9 @@ __all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "Var", "jaxpr_as_fun"]
 FUSES_SMALL_LOOPS = jax.__version_info__ >= (0, 11)
 # JAX 0.10 can only interpret our GPU kernel: it has no square root there, and no layouts.
 HAS_KERNEL_LAYOUTS = jax.__version_info__ >= (0, 11)
+# With this `jit` inlines its function while it is traced, so the arrays that it closes over become
+# constants of the caller. Where JAX has `Inline`, True would leave them inside the cached program.
+INLINE_AT_ONCE: Any = getattr(getattr(jax, "Inline", None), "JAX_EARLY", True)
 # For each operation that calls a function, the parameter that holds the body.
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
 # The same for the calls that bring a derivative rule of their own.

@@ -31,6 +31,10 @@ from .hosting import Host
 _DIFFERS = "Traced, it gives other values than with NumPy"
 
 
+class SparseOutput(TypeError):
+    """A function returned a sparse matrix, which only the `jac` of an eager sum of squares may."""
+
+
 class Lead(enum.Enum):
     """What runs the loop that will call a function."""
 
@@ -174,6 +178,11 @@ def direct(
     """Wrap the function to be called as it is. `form` and `unit` are as in `adapted`."""
     if form is None or is_concrete(example[:2]):  # Stand-ins might make it raise.
         output = _on_host(function, calling, *example.inside_box())
+        if hasattr(output, "tocsc"):
+            raise SparseOutput(
+                "The function returned a sparse matrix. Only the jac of an eager least_squares "
+                "without constraints may, so return its toarray()."
+            )
         plain = type(output) is np.ndarray and output.dtype.kind in "fc"
         if unit is not ... and (found := unit_of(output)) is not None and str(found) != str(unit):
             raise ValueError(f"model returns the unit '{found}'. Return that of ydata, or none.")

@@ -12,6 +12,7 @@ from jax import Array
 from conic_jax._core.aliases import PyTree, UserCallable
 from conic_jax._core.context import is_staging, setting
 from conic_jax._core.flat import flatten
+from conic_jax._core.internals import INLINE_AT_ONCE
 from conic_jax._core.trees import extract, is_array, is_data, is_inexact, record, static
 
 from . import hosting
@@ -43,7 +44,9 @@ class UserFunction:
         others, treedef = jax.tree.flatten(with_arrays([None] * len(arrays)))
         key = id(self.function), self.calling, self.is_numpy, treedef, *map(id, others)
         if key not in (known := notes()):
-            known[key] = jax.jit(lambda arrays: self._run(*with_arrays(arrays)), inline=True)
+            known[key] = jax.jit(
+                lambda arrays: self._run(*with_arrays(arrays)), inline=INLINE_AT_ONCE
+            )
         return known[key](arrays)
 
     def _run(self, params: PyTree, rest: PyTree) -> PyTree:

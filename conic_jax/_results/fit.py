@@ -455,7 +455,10 @@ class Fit(Generic[X]):
         [1.44, 1.79]
         """
         request = asking.read_contour(level, (first, second), points, self._saved)
-        return self._on_profiles(contours.search, request)
+        found = self._on_profiles(contours.search, request)
+        if is_concrete(found) and np.isnan(np.asarray(found)[np.asarray(self.success)]).any():
+            warn("A solve along a contour failed, so a point is NaN. Give bounds.", RuntimeWarning)
+        return found
 
     def _on_profiles(self, job: Job[R], request: Request) -> R:
         return self._for_each(

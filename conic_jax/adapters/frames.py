@@ -9,6 +9,7 @@ from conic_jax._api.curve_fit import curve_fit_batch
 from conic_jax._core.aliases import PyTree, UserCallable
 from conic_jax._core.messages import require
 from conic_jax._core.status import Status
+from conic_jax._fit.reading.task import TooFewPoints
 from conic_jax._inputs.arrays import as_numbers
 from conic_jax._results import frame as tables
 from conic_jax._results.fit import Fit
@@ -59,6 +60,16 @@ def _groups(frame: Any, by: list[Hashable]) -> np.ndarray:
     ordered = ordered.sort(by, nulls_last=True).select(row, keys.rle_id().alias(row + "_"))
     rows, numbers = ordered.to_numpy().T
     return numbers[np.argsort(rows)].astype(int)
+
+
+def _fitted(model: UserCallable, data: dict[str, Any], options: dict[str, Any]) -> Fit:
+    """A batch refuses arrays that are too short, and gives rows with gaps a status instead."""
+    try:
+        return curve_fit_batch(model, **options, **data)
+    except TooFewPoints:
+        longer = {name: np.concatenate([v, v], axis=-1) for name, v in data.items()}
+        longer["ydata"][:, data["ydata"].shape[1] :] = np.nan
+        return _fitted(model, longer, options | {"nan_policy": "omit"})
 
 
 def _statistics(fits: Fit, points: np.ndarray) -> dict[str, np.ndarray]:
@@ -162,5 +173,5 @@ def curve_fit(
 
     options |= {"p0": p0, "absolute_sigma": absolute_sigma}
     options |= {k: of_groups(options[k], k) for k in ("p0", "bounds", "priors") if k in options}
-    fits = curve_fit_batch(model, **options, **{k: by_group(v) for k, v in columns.items()})
+    fits = _fitted(model, {name: by_group(v) for name, v in columns.items()}, options)
     return _table(frame, keys, firsts, _statistics(fits, points))

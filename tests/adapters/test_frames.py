@@ -65,6 +65,8 @@ def test_columns_stand_for_options_and_an_index_for_keys():
     )
     wanted = cj.curve_fit_batch(decay, T, Y, None, 0.02, True, shared="height")
     np.testing.assert_allclose(found.rate_stderr, wanted.stderr[:, 1], rtol=1e-5)
+    few = frames.curve_fit(decay, table[table.t == 0], "t", "y", "well")
+    assert list(few.status) == ["TOO_FEW_POINTS"] * 6
     with pytest.raises(ValueError, match="varies within a group"):
         frames.curve_fit(decay, table, "t", "y", "well", ["y", 1])
     with pytest.raises(ValueError, match="y is 'Y'. Give one of the columns"):

@@ -157,3 +157,26 @@ def test_functions_that_need_float32_still_run():
     np.testing.assert_allclose(drawn.x, jax.random.normal(key), rtol=1e-5)
     rounded = cj.minimize(lambda x: np.float64(1.5) * jnp.cosh(x.astype("f") - 0.3), 2.0)
     assert rounded.success and abs(rounded.x - 0.3) < 1e-3
+
+
+def test_a_float64_call_leaves_a_function_fit_for_jit():
+    """JAX converts a NumPy array only once while any trace holds it, whatever x64 has become."""
+    data = np.linspace(1, 2, 5)
+
+    def residuals(x):
+        return jnp.exp(x) - data
+
+    found = cj.least_squares(residuals, np.zeros(5))
+    np.testing.assert_allclose(jax.jit(residuals)(found.x), 0, atol=1e-6)
+
+
+def test_an_array_that_a_float32_jit_holds_keeps_its_digits():
+    times = 2459000 + np.linspace(0, 0.1, 5)
+    held = jax.jit(lambda x: x - times)
+    held(0.0)
+    found = (
+        cj.least_squares(lambda x: jnp.subtract(x, times), 2459000.0).x,
+        cj.least_squares(lambda x, t: jnp.subtract(x, t), 2459000.0, (times,)).x,
+        cj.curve_fit(lambda t, a: a + 0 * jnp.sin(t), times, times, [2459000.0]).params[0],
+    )
+    np.testing.assert_allclose(found, times.mean(), atol=1e-6, rtol=0)

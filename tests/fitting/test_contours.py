@@ -49,9 +49,9 @@ def test_a_batch_and_its_derivative():
 
     value, slopes = jax.jit(jax.value_and_grad(point))(jnp.asarray(Y))
     move = 1e-3 * np.cos(5 * T)
-    assert value == pytest.approx(alone(Y[1]), rel=1e-5)
+    assert float(value) == pytest.approx(float(alone(Y[1])), rel=1e-5)
     change = (alone(Y[1] + move) - alone(Y[1] - move)) / 2
-    assert np.asarray(slopes[1]) @ move == pytest.approx(change, rel=0.01)
+    assert np.asarray(slopes[1]) @ move == pytest.approx(float(change), rel=0.01)
 
 
 @pytest.mark.parametrize("pair", [("rate", "rate"), ("rate", "k")])

@@ -76,3 +76,18 @@ def test_under_jit_the_answer_is_the_same():
         return cj.least_squares(lambda x: smoothing(x, jnp), x0, jac_sparsity=BANDED).x
 
     np.testing.assert_allclose(jax.jit(solve)(jnp.zeros(N)), solve(jnp.zeros(N)), atol=2e-3)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_sparse_jac_is_used_and_checked(xp):
+    def jac(x, factor):
+        return scipy.sparse.vstack(
+            [scipy.sparse.diags(np.exp(x)), factor * np.diff(np.eye(N), axis=0)]
+        )
+
+    right, wrong = (
+        cj.least_squares(lambda x, _: smoothing(x, xp), np.zeros(N), (factor,), jac=jac)
+        for factor in (2, 1)
+    )
+    assert right.success and scipy.sparse.issparse(right.jac) and not wrong.success
+    np.testing.assert_allclose(right.x, cj.least_squares(smoothing, np.zeros(N)).x, atol=1e-4)

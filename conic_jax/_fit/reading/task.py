@@ -21,7 +21,7 @@ from conic_jax._core.aliases import (
     UserCallable,
     XData,
 )
-from conic_jax._core.context import is_eager
+from conic_jax._core.context import is_eager, leniently
 from conic_jax._core.internals import is_transformed
 from conic_jax._core.libraries import library
 from conic_jax._core.trees import is_concrete
@@ -146,6 +146,7 @@ class TooFewPoints(ValueError, TypeError):
     """There are fewer points than parameters. SciPy raises a `TypeError` for that."""
 
 
+@leniently
 def _check_count(task: Task) -> None:
     """Refuse too few points. A row of a batch that has too many gaps gets a status instead."""
     y, bounds, options = task.points.y, task.bounds, task.model.options

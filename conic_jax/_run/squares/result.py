@@ -98,7 +98,7 @@ class LeastSquaresResult(Generic[X]):
     def jac(self) -> Array:
         """The Jacobian of `fun` in the flat x. No robust loss changes it.
 
-        With `jac_sparsity` it is one of SciPy's sparse arrays.
+        With `jac_sparsity` or a sparse `jac` it is one of SciPy's sparse arrays.
         """
         if self._jacobian is None:
             raise AttributeError(
