@@ -102,8 +102,9 @@ def _times(job, ours):
     return first, min(warm)
 
 
-def _row(title, job):
-    theirs, ours = (in_a_fresh_process(_times, job, flag) for flag in (False, True))
+def _row(title, job, processes):
+    times = [[in_a_fresh_process(_times, job, v) for v in (False, True)] for _ in range(processes)]
+    theirs, ours = np.min(times, axis=0)
     return {
         "Job": title,
         "First call, s": rounded(ours[0]),
@@ -114,5 +115,5 @@ def _row(title, job):
 
 
 def compare():
-    doublets = _row("Four tied doublets, beside lmfit", "doublets")
-    return [[doublets, _row("2000 toys of about 1000 events, beside iminuit", "toys")]]
+    doublets = _row("Four tied doublets, beside lmfit", "doublets", 5)
+    return [[doublets, _row("2000 toys of about 1000 events, beside iminuit", "toys", 2)]]

@@ -94,7 +94,9 @@ def _first_call(problem, scale, x_scale):
 
 def _row(name, problem):
     ours, large, *theirs = (
-        in_a_fresh_process(_first_call, problem, *case)
+        min(
+            in_a_fresh_process(_first_call, problem, *case) for _ in range(3 if case[0] == 1 else 1)
+        )
         for case in ((1, None), (10, None), (1, 1.0), (1, "jac"))
     )
     peer = min(theirs, key=lambda v: (not v[2], v[0]))

@@ -11,6 +11,7 @@ from conic_jax._core.either import in_either
 from conic_jax._core.libraries import at_hand, in_float64, in_precision, library
 from conic_jax._core.status import Cause, Status
 from conic_jax._core.trees import constant
+from conic_jax._linalg.vectors import matmul
 from conic_jax._lm.losses import OF_EVENTS
 from conic_jax._numpy import differences
 from conic_jax._problem.box import as_rows, movable
@@ -81,8 +82,25 @@ def _in_program(shared: tuple[FitProblem, None], data: FitData, x: Numbers) -> I
     return *hessian.inspect(cost, x, constant(data.box)), cost.gradient(x)
 
 
+@leniently
 def _of_member(shared: tuple[FitProblem, None], data: FitData, x: Numbers) -> tuple:
-    return _derivatives(shared[0].given(data), x)
+    """`_derivatives` in one pass over the points, which takes half the time of n products."""
+
+    def of_block(block: FitProblem) -> tuple:
+        def rows_at(x: Numbers) -> tuple:
+            return (found := block.linearised(x, tidy=True)).rows, found
+
+        bends, (_, terms, rows, _) = jax.jacfwd(rows_at, has_aux=True)(x)
+        H = matmul(bends.swapaxes(1, 2), terms.slopes)
+        H += 0 if terms.curvatures is None else matmul(rows * terms.curvatures, rows.T)
+        return terms.values.sum() / 2, matmul(rows, terms.slopes), H
+
+    problem = shared[0].given(data)
+    f, g, H = problem.total(of_block)
+    if (priors := problem.of_priors(x)) is None:
+        return f, g, H
+    residuals, terms, weights, _ = priors
+    return f + terms.values.sum() / 2, g + matmul(weights, residuals), H + weights**2
 
 
 def _of_batch(functions: FitFunctions, members: Members, found: Found) -> Inspection:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy
 
 from conic_jax._core.aliases import Numbers
 from conic_jax._core.libraries import library
@@ -59,7 +58,5 @@ def solve_sparse(
     factoriser: Factoriser, point: SummedPoint, damping: Numbers, errors: Numbers, push: Push
 ) -> Solution:
     """Find a step from a sparse factor, on the host. The `notes` of the sums are J, weighted."""
-    J = point.sums.notes
-    matrix = (J.T @ J + scipy.sparse.diags_array(damping**2)).tocsc()
-    step = factoriser.solve(matrix, -point.sums.gradient)
+    step = factoriser.solve(point.sums.notes, damping, -point.sums.gradient)
     return _solution(point, damping, step, push, np.float64(0))

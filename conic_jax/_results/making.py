@@ -2,11 +2,12 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from conic_jax._core.aliases import ArrayInput, Key, Numbers
 from conic_jax._core.either import in_either
-from conic_jax._core.libraries import beside, concatenated, library
+from conic_jax._core.libraries import beside, concatenated, library, unless_placed
 from conic_jax._core.status import Cause, Status
 from conic_jax._core.trees import constant
 from conic_jax._fit import covariance
@@ -73,6 +74,6 @@ def fit_of(given: Call, batch: bool, starts: ArrayInput | None, key: Key, run: O
     if saved.options.tied:
         boxes = list(map(_given_box, tasks))
         box = boxes[0] if order is None else concatenated(boxes, order)
-        x, errors = fit._with_ties(fit._result.x)
+        x, errors = jax.tree.map(unless_placed, fit._with_ties(fit._result.x))
         fit = Fit(_tied_estimate(fit._estimate, x, errors, box, saved.options), data, saved)
     return fit if cube is None else fit._reshaped(cube.others)

@@ -150,7 +150,9 @@ def derived(fit: Estimate, quantity: FitModel) -> tuple[Numbers, Numbers]:
 
 def with_ties(fit: Estimate, ties: FitModel) -> tuple[Numbers, Errors]:
     """The parameters and their errors, of which the tied ones follow from the others."""
-    values, rows = _curve(fit, None, ties, slopes=True)
+    # The tied entries stay held, since the ties do not read them.
+    held = ties._replace(options=dataclasses.replace(ties.options, tied=()))
+    values, rows = _curve(fit, None, held, slopes=True)
     xp, tied = library(values, rows, fit.dof), ties.options.is_tied
     new = values, Errors(_root(fit, rows), _are_loose(fit, rows))
     return jax.tree.map(lambda u, v: xp.where(tied, u, v), new, (fit.result.x, fit.errors))

@@ -7,6 +7,7 @@ import math
 import numbers
 import operator
 from types import ModuleType
+from typing import Any
 
 from jax import Array
 
@@ -28,16 +29,20 @@ def _signature(expression: Expression) -> inspect.Signature:
 
 
 def _evaluate(
-    expression: Expression,
+    formula: expressions.Formula,
     functions: tuple[UserCallable, ...],
-    signature: inspect.Signature,
     apart: bool,
     /,
-    *values: object,
-    **named: object,
+    *values: Any,
+    **named: Any,
 ) -> Array:
-    x, *parameters = signature.bind(*values, **named).args
-    terms = expressions.summand_values(expression, functions, x, tuple(parameters))
+    if (
+        tuple(named) != formula.names[len(values) - 1 :]
+        or len(values) + len(named) != len(formula.names) + 1
+    ):
+        values, named = _signature(formula.expression).bind(*values, **named).args, {}
+    x, *parameters = *values, *named.values()
+    terms = formula.terms(functions, x, parameters)
     if apart:
         return library(*terms).stack(library(*terms).broadcast_arrays(*terms))
     return functools.reduce(operator.add, terms)
@@ -46,9 +51,8 @@ def _evaluate(
 def _function_of(expression: Expression, apart: bool) -> UserCallable:
     """The shapes' functions are arguments, so that a fit can copy what the user's own read."""
     functions = tuple(shape.function for shape in expressions.shapes(expression))
-    signature = _signature(expression)
-    function = functools.partial(_evaluate, expression, functions, signature, apart)
-    vars(function)["__signature__"] = signature
+    function = functools.partial(_evaluate, expressions.Formula(expression), functions, apart)
+    vars(function)["__signature__"] = _signature(expression)
     return function
 
 

@@ -1,16 +1,19 @@
 """Sums and products of shapes. A shape's `index` is its place in the expression, from the left."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from conic_jax._core.aliases import UserCallable, XData
 from conic_jax._core.libraries import library
+from conic_jax._numpy.agreement import notes
 from conic_jax._numpy.dispatch import unwrapped
 
 from ._shapes import Role, Shape
@@ -161,21 +164,45 @@ def for_jax(expression: Expression, x: XData) -> XData:
     return variables if len(variables) > 1 else variables[0]
 
 
-def summand_values(
-    expression: Expression,
-    functions: Sequence[UserCallable],
-    x: XData,
-    parameters: tuple[Array, ...],
-) -> list[Array]:
-    """The value of each term of the sum. `functions` has that of each shape."""
-    plain_x, plain = unwrapped((x, parameters))
-    variables = variables_of(expression, plain_x, library(*jax.tree.leaves((plain_x, plain))))
-    values = {}
-    for i, (shape, own) in enumerate(zip(shapes(expression), slices(expression), strict=True)):
-        # The user's function may be written with NumPy, so it gets its arguments as they came.
-        given = (x, *parameters[own]) if shape.is_own else (own_x(shape, variables), *plain[own])
-        value = functions[i](*given)
-        values[i] = shape.signed(unwrapped(value) if shape.is_own else value)
-    return [
-        v for term in summands(expression) if (v := combined(term[0], values, term[1])) is not None
-    ]
+def _remembering(variables: list[Array], count: int) -> Callable[..., Array]:
+    """`function(x, *p)` for the `count` shapes of one model, with its last values at this x.
+
+    Differences move one parameter at a time, and so leave most shapes as they were.
+    """
+    key, known = [(v.dtype, v.shape, v.tobytes()) for v in variables], notes()
+    if known.get(_remembering, (None,))[0] != (key, count):
+
+        def evaluate(shape: Shape, *p: Array) -> Array:
+            return shape.function(own_x(shape, variables), *p)
+
+        known[_remembering] = (key, count), functools.lru_cache(3 * count, typed=True)(evaluate)
+    return known[_remembering][1]
+
+
+class Formula:
+    """An expression that is laid out for evaluation, which a fit on the host repeats often."""
+
+    def __init__(self, expression: Expression) -> None:
+        self.expression, self.names = expression, names(expression)
+        self._parts = list(zip(shapes(expression), slices(expression), strict=True))
+        self._summands = summands(expression)
+
+    def terms(
+        self, functions: Sequence[UserCallable], x: XData, parameters: Sequence[Array]
+    ) -> list[Array]:
+        """The value of each term of the sum. `functions` has that of each shape."""
+        on_host = type(x) is np.ndarray and all(isinstance(v, np.generic) for v in parameters)
+        plain_x, plain = (x, parameters) if on_host else unwrapped((x, parameters))
+        xp = np if on_host else library(*jax.tree.leaves((plain_x, plain)))
+        variables, values = variables_of(self.expression, plain_x, xp), {}
+        remembered = _remembering(variables, len(functions)) if on_host and functions[1:] else None
+        for i, (shape, own) in enumerate(self._parts):
+            if shape.is_own:  # It may be written with NumPy, so it gets its arguments as they came.
+                value = unwrapped(functions[i](x, *parameters[own]))
+            elif remembered:
+                value = remembered(shape, *plain[own])
+            else:
+                value = functions[i](own_x(shape, variables), *plain[own])
+            values[i] = shape.signed(value)
+        found = (combined(term, values, first) for term, first in self._summands)
+        return [v for v in found if v is not None]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import inspect
 from collections.abc import Callable
 from types import ModuleType
@@ -44,7 +45,10 @@ class Shape:
     variables: int = 1
     is_negated: bool = False
 
-    @property
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    @functools.cached_property
     def is_own(self) -> bool:
         return Role.OWN in self.roles
 

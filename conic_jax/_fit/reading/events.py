@@ -77,6 +77,8 @@ def _lengthened(leaf: Any, count: int, lead: int) -> Any:
     if not is_array(leaf) or count not in leaf.shape[lead:]:
         return leaf
     xp, axis = library(leaf), lead + leaf.shape[lead:].index(count)
+    if count and leaf.ndim == 1 and xp is np and np.isfinite(leaf[0]):  # Toys come in thousands.
+        return np.concatenate([leaf, leaf[:1]])
     if count == 0:
         return xp.ones((*leaf.shape[:axis], 1, *leaf.shape[axis + 1 :]), leaf.dtype)
     across = tuple(i for i in range(lead, leaf.ndim) if i != axis)

@@ -52,9 +52,12 @@ class Parameters:
 
     def __call__(self, function: UserCallable, flat: Any, x: XData) -> PyTree:
         """Call the function with x and the parameters, in the form that the user gave."""
-        if isinstance(flat, np.ndarray) and not self.named:  # The host calls it again and again.
-            return function(with_text(x), *flat)
-        pieces = [v.copy()[()] if isinstance(v, np.ndarray) else v for v in self.pieces(flat)]
+        if isinstance(flat, np.ndarray) and not any(
+            self.shapes
+        ):  # The host calls it again and again.
+            pieces = list(flat)
+        else:
+            pieces = [v.copy()[()] if isinstance(v, np.ndarray) else v for v in self.pieces(flat)]
         if self.named:
             return function(with_text(x), **dict(zip(self.names, pieces, strict=True)))
         return function(with_text(x), *pieces)

@@ -114,6 +114,11 @@ def _stacked(column: Sequence[Any], rows: np.ndarray, axis: int | None) -> Any:
         same = not is_array(chosen[0]) and all(v == chosen[0] for v in column)
         return chosen[0] if same else xp.stack([xp.asarray(v) for v in chosen])
     lengths = np.array([v.shape[axis] for v in chosen])
+    if xp is np and chosen[0].ndim == 1:  # A mask fills this several times faster than `take`.
+        flat, own = np.concatenate(chosen), np.arange(lengths.max()) < lengths[:, None]
+        rectangle = np.repeat(flat[lengths.cumsum() - 1, None], lengths.max(), axis=1)
+        rectangle[own] = flat
+        return rectangle
     places = np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
     whole = xp.take(
         xp.concatenate(chosen, axis), places + (lengths.cumsum() - lengths)[:, None], axis
@@ -153,7 +158,8 @@ def read(given: Call) -> tuple[list[Task], Grouping]:
     if any(y.ndim != 1 for y in ys):
         raise ValueError("Rows of ydata that differ in length must be flat. Ravel them and xdata.")
     lengths, units = np.array(list(map(len, ys))), Units()
-    xs = [as_inputs(v, "xdata", units) for v in _each(given.data.x, "xdata", len(ys))]
+    xs = _each(given.data.x, "xdata", len(ys))
+    xs = xs if given.of_events else [as_inputs(v, "xdata", units) for v in xs]
     treedef, *others = set(map(jax.tree.structure, xs))
     if others:
         raise ValueError("The entries of xdata differ in their structure. Give each the same.")

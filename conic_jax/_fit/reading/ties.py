@@ -71,6 +71,9 @@ def resolved(ties: Ties, named: dict[str, Any]) -> dict[str, Any]:
     """The parameters by name, with each tied one at the value of its tie."""
     for name, function, taken in ties:
         value = function(**{other: named[other] for other in taken})
+        if type(value) is type(named[name]) is np.float64:  # As nearly always on the host.
+            named[name] = value
+            continue
         have, want = (getattr(v, "shape", ()) for v in (value, named[name]))
         if value is None or have not in ((), want):
             raise ValueError(f"ties[{name!r}] must return numbers of shape {want}, not {value!r}.")

@@ -28,7 +28,6 @@ from .single import Options
 from .sparse_jacobians import (
     SparseJacobian,
     SparseLinearised,
-    columns_of,
     squared_columns,
     with_entries,
 )
@@ -60,7 +59,7 @@ def read_matrix(given: Any, shape: tuple[int, int], name: str) -> Any:
 
 def _sums(found: SparseLinearised, size: np.ndarray) -> Sums:
     x, _, terms, J = found
-    entries = J.data * size[columns_of(J)]
+    entries = J.data * np.repeat(size, np.diff(J.indptr))
     weighted = with_entries(
         J, entries if terms.weights is None else entries * terms.weights[J.indices]
     )
@@ -105,7 +104,7 @@ def _solved(engine: descents.Engine, data: FitData, options: Options, given: Any
     problem, rules, watch = engine.problem, engine.rules, engine.watch(data)
     jacobian = SparseJacobian(problem, given, data)
     task = _task(problem, data, options, jacobian, given)
-    blank = _sums(jacobian(task.x), task.size)
+    blank = Sums(0 * task.nit, 0 * task.x, 0 * task.x, None)
     solve = functools.partial(products.solve_sparse, Factoriser())
 
     def descend(descent: Descent, log: History | None, *_: object) -> tuple:
@@ -120,7 +119,7 @@ def _solved(engine: descents.Engine, data: FitData, options: Options, given: Any
     x, status, cause = at_hand((found.outcome.x, found.outcome.status, found.outcome.cause))
     if status in (Status.SUCCESS, Status.STALLED) and jacobian.is_wrong(x):
         status, cause = np.int32(Status.STALLED), np.int32(Cause.JAC)
-    _, residuals, terms, J = jacobian(x)
+    _, residuals, terms, J = jacobian(x, False)
     aux = _aux(problem.function, x.astype(data.x0.dtype))
     outcome = dataclasses.replace(
         found.outcome, grad=terms.slopes @ J, box=data.box, status=status, cause=cause

@@ -38,7 +38,7 @@ def with_entries(J: Any, entries: np.ndarray) -> Any:
 
 
 def squared_columns(J: Any) -> np.ndarray:
-    return np.bincount(columns_of(J), J.data**2, J.shape[1])
+    return np.ones(J.shape[0]) @ with_entries(J, J.data**2)
 
 
 class SparseLinearised(NamedTuple):
@@ -89,9 +89,8 @@ class SparseJacobian:
             return self._by_autodiff(x)[:2]
         return self._problem.weighed(self._problem.function.values(x))
 
-    def _differences(self, x: np.ndarray, residuals: np.ndarray, cost: float) -> np.ndarray:
+    def _differences(self, x: np.ndarray, residuals: np.ndarray, near: bool) -> np.ndarray:
         function, sizes, (lower, upper) = self._problem.function, self._sizes(x), self._box
-        near = self._last is not None and abs(self._last.terms.values.sum() - cost) < _NEAR * cost
         short, long = function.eps ** (1 / 2) * sizes, function.eps ** (1 / 3) * sizes
         short = np.where((x + short > upper) & (x - lower > upper - x), -short, short)
         central = near & (long < np.minimum(x - lower, upper - x))
@@ -106,7 +105,7 @@ class SparseJacobian:
         changes = (at(ahead) - (at(behind) if near else residuals)).ravel()[self._places]
         return changes / np.where(ahead == behind, 1, ahead - behind)[self._columns]
 
-    def __call__(self, x: np.ndarray) -> SparseLinearised:
+    def __call__(self, x: np.ndarray, for_step: bool = True) -> SparseLinearised:
         if self._last is not None and np.array_equal(self._last.x, x):
             return self._last
         if callable(self._given):
@@ -116,14 +115,21 @@ class SparseJacobian:
             J = with_entries(self._given, slopes.ravel()[self._places])
         else:
             residuals, terms = self._weighed(x)
-            J = with_entries(self._given, self._differences(x, residuals, terms.values.sum()))
+            cost = terms.values.sum()
+            last = np.inf if self._last is None else self._last.terms.values.sum()
+            near = for_step and abs(last - cost) < _NEAR * cost
+            J = with_entries(self._given, self._differences(x, residuals, near))
         J = with_entries(J, np.where(np.isinf(J.data), 0.0, J.data))
         self._last = SparseLinearised(x, residuals, terms, J)
         return self._last
 
     def is_wrong(self, x: np.ndarray) -> bool:
         """Whether some residual does not change as J says, as when the pattern lacks an entry."""
-        (_, residuals, _, J), (lower, upper), eps = self(x), self._box, self._problem.function.eps
+        (_, residuals, _, J), (lower, upper), eps = (
+            self(x, False),
+            self._box,
+            self._problem.function.eps,
+        )
         move = eps ** (1 / 3) * self._sizes(x) * uneven(x) * x.size**0.5
         move = np.where(abs(move) < np.minimum(x - lower, upper - x), move, 0)
         change = (self._weighed(x + move)[0] - self._weighed(x - move)[0]) / 2
