@@ -46,6 +46,7 @@ def test_the_result_says_what_was_chosen(fun, n, method, used):
     assert jax.eval_shape(lambda: cj.minimize(fun, jnp.zeros(n), method=method)).curvature == used
 
 
+@pytest.mark.slow
 def test_a_chosen_matrix_solves_resumes_and_keeps_its_operator():
     first = cj.minimize(costly, np.zeros(N), maxiter=2, gtol=1e-8)
     result = cj.minimize(costly, first.state, gtol=1e-8)
@@ -68,6 +69,7 @@ def test_a_batch_weighs_its_memory(members, used):
     assert jax.eval_shape(lambda x0: cj.minimize_batch(cheap, x0), x0).curvature == used
 
 
+@pytest.mark.slow
 def test_a_batch_without_room_still_gives_matrices(monkeypatch):
     monkeypatch.setattr(minimising, "_BATCH_BYTES", 0)
     results = cj.minimize_batch(cheap, np.zeros((2, 64)), gtol=1e-8)

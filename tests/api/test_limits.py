@@ -35,6 +35,7 @@ def test_a_vast_size_is_refused_by_name(call, name):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", [jax.debug_nans, jax.debug_infs, jax.checking_leaks])
 def test_solves_run_under_the_debugging_flags(flag):
     with flag() if flag is jax.checking_leaks else flag(True):

@@ -18,6 +18,7 @@ from ..support.helpers import START, log_loss, rosenbrock
 METHODS = ["conic", "adctr", cj.Conic("limited"), cj.Conic("exact")]
 
 
+@pytest.mark.slow
 @pytest.mark.float64
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: str(method)[:25])
 def test_eager_and_under_jit_of_vmap(method):
@@ -32,6 +33,7 @@ def test_eager_and_under_jit_of_vmap(method):
     np.testing.assert_allclose((results.hess_inv @ jnp.ones(1))[:2, 0], 1 / p[:2], rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [[0, 1.5], np.zeros((2, 3)), (0, {"a": 1.0, "b": None})], ids=str)
 def test_kinds_of_start(x0):
     def fun(x):
@@ -43,6 +45,7 @@ def test_kinds_of_start(x0):
     chex.assert_trees_all_equal_shapes(result.x, result.jac)
 
 
+@pytest.mark.slow
 def test_equinox_module_keeps_its_other_leaves():
     net = eqx.nn.Sequential(
         [

@@ -24,6 +24,7 @@ def test_himmelblaus_four_minima_and_the_key():
     assert len(other.minima) == 4 and other.minima.count.tolist() != best.minima.count.tolist()
 
 
+@pytest.mark.slow
 def test_own_starts_that_fail_are_counted_and_harm_no_others():
     given = np.random.default_rng(0).uniform(-5, 5, (64, 2))
     given[:9] = np.nan

@@ -37,6 +37,7 @@ def test_each_member_gets_its_own_result(path, wrap):
     assert "NaN" in results.message[7]
 
 
+@pytest.mark.slow
 @PATHS
 @pytest.mark.parametrize("size", [0, 1])
 def test_tiny_batches(path, size):

@@ -26,6 +26,7 @@ def bowl(x):
     return (x[0] - 3) ** 2 + 2 * (x[1] - 1) ** 2
 
 
+@pytest.mark.slow
 def test_a_constraint_takes_parameters_by_name():
     y = LINES.values[2]
     tie = cj.Constraint(lambda intercept, slope: slope - 2 * intercept, 0, 0)

@@ -104,6 +104,7 @@ def test_a_yield_that_no_event_needs_goes_to_its_bound():
     assert fit.profile_intervals().upper[0] == pytest.approx(1.96**2 / 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_likelihood_with_no_maximum_is_no_success():
     assert not cj.density_fit(normal, np.full(5, 2.0)).success
 

@@ -27,6 +27,7 @@ def test_adctr_matches_the_table(key):
     assert np.linalg.norm(result.jac) == pytest.approx(row.grad_norm, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.float64
 @pytest.mark.parametrize("number", [1, 5, 6, 8, 10, 11, 13])
 def test_default_solves_the_largest_tabulated_size(number):
@@ -65,6 +66,7 @@ def error_ratios(method):
     return errors[1:] / errors[:-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curvature", ["dense", "exact"])
 def test_convergence_is_superlinear(curvature):
     ratios = error_ratios(cj.Conic(curvature))

@@ -47,6 +47,7 @@ def scipy_evaluations(args):
     return found.nfev
 
 
+@pytest.mark.slow
 @pytest.mark.float64
 @pytest.mark.parametrize(
     ("columns", "weights", "share"),
@@ -62,6 +63,7 @@ def test_evaluations_against_scipy(columns, weights, share):
     assert result.success and int(result.nfev) < share * scipy_evaluations(args)
 
 
+@pytest.mark.slow
 def test_float32_follows_a_curvature_that_falls_through_its_whole_range():
     powers = np.geomspace(1, 1e4, N, dtype=np.float32)
     result = cj.minimize(lambda x: jnp.sum(powers * x**4), np.full(N, 1e4, np.float32))

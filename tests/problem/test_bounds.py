@@ -13,6 +13,7 @@ def squares(x, A, b):
     return jnp.sum((A @ x - b) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("curvature", "n"), [("dense", 8), ("limited", 8), ("exact", 8), ("exact", 210)]
 )

@@ -127,6 +127,7 @@ def test_custom_rules_are_told_apart():
     assert [slope(2.0), slope(3.0)] == pytest.approx([2, 3])
 
 
+@pytest.mark.slow
 def test_the_random_setting_is_told_apart():
     def distance(x, key):
         return jnp.sum((x - jax.random.uniform(key, (2,))) ** 2)

@@ -16,6 +16,7 @@ from ..support.user_fits import FITS, cases, growth, line, line_minimiser
 CURVATURES = pytest.mark.parametrize("curvature", ["dense", "limited", "exact"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "bits"), [(k, bits) for k, v in FITS.items() for bits in v.bits])
 def test_ordinary_fit_succeeds_within_a_tenth_of_a_standard_error(name, bits):
     fit = FITS[name]
@@ -129,6 +130,7 @@ def test_slope_that_is_infinite_on_the_starting_bound():
     assert result.success and result.x[0] == pytest.approx(4) and result.x[1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "jac", "word"),
     [

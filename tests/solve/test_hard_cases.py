@@ -15,6 +15,7 @@ FAILURES = {
 TOLERANCE = {64: 1e-8, 32: 1e-4, 16: 1e-2}
 
 
+@pytest.mark.slow
 @pytest.mark.float64
 @pytest.mark.lenient
 @pytest.mark.parametrize("name", CASES)

@@ -162,6 +162,7 @@ def test_inconsistent_system_is_nan(n):
     assert np.isnan(jax.grad(solve)(0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_failed_members_are_nan_until_masked(wrap):
     data = jnp.array([1.0, jnp.nan, 3.0])
