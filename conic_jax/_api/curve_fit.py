@@ -14,8 +14,8 @@ from conic_jax._calls.residuals import read_options
 from conic_jax._calls.scipy_options import read_fall, read_maxiter
 from conic_jax._core.aliases import ArrayInput, Bounds, Key, PyTree, UserCallable, XData
 from conic_jax._core.trees import is_concrete
+from conic_jax._fit.reading.call import Call, GivenData, GivenLoss, GivenParameters
 from conic_jax._fit.reading.parameters import P0
-from conic_jax._fit.reading.task import Call, GivenData, GivenLoss, GivenParameters
 from conic_jax._results.fit import Fit
 from conic_jax._results.making import fit_of
 from conic_jax._solver.state import Callback

@@ -26,7 +26,7 @@ from conic_jax._run.squares.single import Options, Wanted
 from conic_jax._solver.methods import Constrained
 from conic_jax._trace.cache import compiled
 
-from . import arguments as call
+from . import arguments
 from .minimising import solve_many, solve_one
 
 
@@ -48,8 +48,8 @@ def _linearised(problem: FitProblem, x: Array) -> SumOfSquares:
     return SumOfSquares(value, times(rows, terms.slopes), square_factor(weighted), eps)
 
 
-def _objective(params: PyTree, *arguments: PyTree) -> SumOfSquares:
-    (functions, data), x = arguments[-1], flat_with_layout(params)[0]
+def _objective(params: PyTree, *args: PyTree) -> SumOfSquares:
+    (functions, data), x = args[-1], flat_with_layout(params)[0]
     return _linearised(posing.trace_one(functions, data._replace(x0=x)).given(data), x)
 
 
@@ -80,7 +80,7 @@ def solve(
     functions: FitFunctions, data: FitData | Members, stated: Stated, options: Options
 ) -> FitOutcome:
     gtol, maxiter, _ = options.limits
-    settings = call.read_settings(None, Constrained(), gtol, maxiter, False, options.history)
+    settings = arguments.read_settings(None, Constrained(), gtol, maxiter, False, options.history)
     others: dict[str, Any] = {"callback": options.callback, "progress": options.progress}
     own = (data if isinstance(data, FitData) else data.data)._replace(x0=None, box=None)
     x0, bounds = stated.x0, stated.bounds

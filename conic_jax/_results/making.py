@@ -14,8 +14,9 @@ from conic_jax._fit import covariance
 from conic_jax._fit.estimate import Estimate
 from conic_jax._fit.fitting import estimated
 from conic_jax._fit.reading import ragged
+from conic_jax._fit.reading.call import Call
 from conic_jax._fit.reading.model import FitOptions, Points
-from conic_jax._fit.reading.task import Call, Task, read
+from conic_jax._fit.reading.task import Task, read
 from conic_jax._fit.residual_units import with_units
 from conic_jax._problem.box import Box
 from conic_jax._run.squares.single import Options

@@ -10,6 +10,7 @@ import pytest
 
 import conic_jax as cj
 from benchmarks.features import doublets, lmfit_doublets
+from conic_jax import models
 
 X = np.linspace(0, 4, 40)
 TIES = {"b": lambda a: a / 2, "rate_b": lambda rate, b: 3 * rate + 0 * b}
@@ -135,3 +136,10 @@ def test_a_dict_may_leave_tied_names_out():
 def test_bad_ties(ties, words):
     with pytest.raises((TypeError, ValueError), match=words):
         cj.curve_fit(two_decays, X, Y[0], ties=ties)
+
+
+def test_a_ready_model_guesses_only_what_no_tie_gives():
+    y = np.exp(-(((X - 1) / 0.2) ** 2) / 2) * 2 + np.exp(-(((X - 3) / 0.2) ** 2) / 2)
+    ties = {"center_2": lambda center_1: center_1 - 2, "width_2": lambda width_1: width_1}
+    fit = cj.curve_fit(models.gaussian + models.gaussian, X, y, {"center_1": 3}, ties=ties)
+    np.testing.assert_allclose(list(fit.params.values()), [1, 3, 0.2, 2, 1, 0.2], rtol=1e-6)

@@ -19,9 +19,9 @@ from conic_jax._inputs.containers import Units, as_inputs
 from conic_jax._inputs.units import in_own_unit, in_units
 
 from . import gaps
-from . import task as call
+from .call import Call, check_options, quiet_model, read_unknowns
 from .points import BadPoint
-from .task import Arrays, Call, Task
+from .task import Arrays, Task, task_for
 from .unknowns import Unknowns
 
 # A group joins a longer one if that adds at most so many points, which take about a millisecond.
@@ -131,7 +131,7 @@ def _can_pad(given: Call, unknowns: Unknowns, xs: Sequence[XData]) -> bool:
     p, forms = unknowns.example(), []
     for x in xs:
         x = gaps.without_nans(in_dtype(x, p.dtype))
-        forms.append(gaps.pointwise_form(call.quiet_model(given, unknowns, x), p, x))
+        forms.append(gaps.pointwise_form(quiet_model(given, unknowns, x), p, x))
     return forms[0] is not None and len(set(forms)) == 1
 
 
@@ -150,7 +150,7 @@ def _masked(task: Task, lengths: np.ndarray) -> Task:
 
 
 def read(given: Call) -> tuple[list[Task], Grouping]:
-    call.check_options(given)
+    check_options(given)
     if given.data.axis is not None:
         raise ValueError("axis has no meaning for rows of unequal length. Drop it.")
     ydata, y_unit = in_own_unit(_each(given.data.y, "ydata"), "ydata")
@@ -175,7 +175,7 @@ def read(given: Call) -> tuple[list[Task], Grouping]:
     shortest = int(np.where(lengths > 0, lengths, np.inf).argmin())
     source = np.where(lengths > 0, np.arange(len(ys)), shortest)
     dtype = np.result_type(*{y.dtype for y in ys if y.size})
-    unknowns = call.read_unknowns(given, dtype, len(ys), [y_unit, *units.values()])
+    unknowns = read_unknowns(given, dtype, len(ys), [y_unit, *units.values()])
     several = np.flatnonzero(lengths == lengths[lengths > 1].min(initial=lengths.max()))[0]
     padded = _can_pad(given, unknowns, [xs[several], xs[lengths.argmax()]])
 
@@ -187,7 +187,7 @@ def read(given: Call) -> tuple[list[Task], Grouping]:
         y = _stacked(ys, own, -1).astype(dtype)
         arrays = Arrays(x, y, next(sigmas), next(sigmas), y_unit, units, True, axes, len(ys))
         try:
-            task = call.task_for(given, arrays, unknowns.of_rows(rows), True, first)
+            task = task_for(given, arrays, unknowns.of_rows(rows), True, first)
         except BadPoint as error:
             raise error.moved(lambda place: [int(own[place[0]]), *place[1:]]) from None
         return _masked(task, lengths[rows])

@@ -13,6 +13,7 @@ import numpy as np
 
 from conic_jax._core.aliases import EitherArray, Numbers, PyTree, UserCallable, XData
 from conic_jax._core.libraries import library
+from conic_jax._core.trees import is_concrete
 from conic_jax._numpy.dispatch import unwrapped
 
 from .parameters import P0, Parameters, Sides, WithoutX, signature_of
@@ -121,14 +122,13 @@ def followed(start: EitherArray, parameters: Parameters, ties: Ties) -> EitherAr
     """A ready model's start, in which a tie is guessed only if what it follows is."""
     if not ties or not isinstance(start, np.ndarray) or start.ndim > 1:
         return start
-    with np.errstate(all="ignore"):
-        named = resolved(
-            ties, dict(zip(parameters.names, np.nan_to_num(start, nan=1), strict=True))
-        )
-    unknown = {name for name, value in zip(parameters.names, start, strict=True) if np.isnan(value)}
-    for name, _, taken in ties:
-        unknown = unknown | {name} if unknown & set(taken) else unknown - {name}
-    return np.array([np.nan if k in unknown else float(v) for k, v in named.items()], start.dtype)
+    named = dict(zip(parameters.names, start, strict=True))
+    for name, function, taken in ties:
+        given = {other: named[other] for other in taken}
+        with np.errstate(all="ignore"):
+            value = np.nan if np.isnan(list(given.values())).any() else function(**given)
+        named[name] = value if is_concrete(value) and np.shape(value) == () else np.nan
+    return np.array(list(named.values()), start.dtype)
 
 
 def held(

@@ -17,7 +17,7 @@ from conic_jax._core.internals import HAS_KERNEL_LAYOUTS, kernel_interpreter
 from conic_jax._core.trees import extract
 from conic_jax._linalg.vectors import count
 
-from .entries import Stored, Unsupported
+from .entries import Complex, Stored, Unsupported
 from .moves import filled
 from .replay import Replay
 
@@ -138,6 +138,9 @@ def _kernel(
 
         def entries(ref: Any, own: bool, kind: Any) -> np.ndarray:
             reader = functools.partial(read, ref, own, kind.dtype)
+            if kind.dtype.kind == "c":
+                pairs = (Complex(reader(2 * k), reader(2 * k + 1)) for k in range(kind.size))
+                return filled(kind.shape, pairs)
             return filled(kind.shape, (Stored(reader, k) for k in range(kind.size)))
 
         data = list(map(entries, refs, mapped, inputs))
@@ -181,7 +184,8 @@ def in_kernel(
     def operands(data: PyTree, live: Array, patient: Array) -> list[Array]:
         enough = jnp.where(patient, 0, int(BLOCK * _GIVEN_UP)).astype(np.int32)
         arrays = map(jnp.asarray, (live, enough, *jax.tree.leaves(data)))
-        pairs = zip(arrays, (True, False, *mapped), strict=True)
+        real = (jnp.stack([v.real, v.imag], -1) if v.dtype.kind == "c" else v for v in arrays)
+        pairs = zip(real, (True, False, *mapped), strict=True)
         flat = (v.reshape(width, -1).T if own else v.ravel() for v, own in pairs)
         return [v.astype(_storable(v.dtype)) for v in flat]
 
