@@ -23,9 +23,9 @@ def random_objective(x, A, centre, units, factor, offset, mix):
     return factor * (offset + jnp.sum(mix[:, None] * shapes) + jnp.sum(z**2) / 20)
 
 
-def random_solves(curvature, dtype, start, draw_units):
+def random_solves(curvature, dtype, start, draw_units, seed=0):
     """The results of 400 problems in four variables, and the relative error of each."""
-    rng, size, n = np.random.default_rng(0), 400, 4
+    rng, size, n = np.random.default_rng(seed), 400, 4
     centre = rng.choice([-1, 1], (size, n)) * rng.uniform(0.5, 2, (size, n))
     units = draw_units(rng, (size, n))
     args = (
@@ -55,6 +55,16 @@ def test_random_objectives_in_random_units(curvature, dtype, digits, start):
     assert np.isfinite(error).all() and np.max(result.nit) < 5000
     assert np.max(error[success]) < 10 * digits
     assert np.mean(success & (error < digits)) > 0.97
+
+
+@pytest.mark.float64
+def test_an_audit_that_starts_afresh_is_right_at_a_vast_f():
+    """About one of these in a thousand has an audit that diverges, and so gets a new B."""
+    for seed in range(10):
+        result, error = random_solves(
+            "dense", np.float32, "zero", lambda rng, shape: 10 ** rng.uniform(-6, 7, shape), seed
+        )
+        assert np.max(error[np.asarray(result.success)]) < 1e-4 and np.mean(result.success) > 0.99
 
 
 @pytest.mark.float64

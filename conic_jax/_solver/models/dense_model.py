@@ -169,6 +169,8 @@ class DenseModel:
         # that would show in f is, up to the unit of 1 that a zero gets.
         shows = jnp.minimum(divide(context.eps * jnp.abs(point.f), jnp.abs(point.g)), 1)
         units = jnp.where(point.x == 0, 1, jnp.maximum(jnp.abs(point.x), shows))
+        # Rounding spoils the update of a B that is far too flat, so a large f sets its curvature.
+        units /= jnp.sqrt(jnp.maximum(jnp.abs(point.f), 1))
         B = choose(sound, self.B, Dense.diagonal(units))
         zeros, updates = jnp.zeros_like(self.ah), jnp.maximum(self.updates, _EARLY_UPDATES)
         return replace(self, B=B, ah=zeros, last=Direction.none(zeros), updates=updates)
