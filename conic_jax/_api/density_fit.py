@@ -16,7 +16,6 @@ from conic_jax._fit.reading.call import Call, GivenData, GivenLoss, GivenParamet
 from conic_jax._fit.reading.parameters import P0
 from conic_jax._results.fit import Fit
 from conic_jax._results.making import fit_of
-from conic_jax._run.squares.single import Options
 
 # A step must promise this fraction of the cost, which for 1000 events is 0.001 standard errors.
 # A Newton step follows the last.
@@ -25,29 +24,30 @@ _FALL = np.float32(1e-10)
 _WORDS = {r"xdata(\.values)?|ydata": "events", r"\bmodel\b": "logpdf", r"\bpoints\b": "events"}
 
 
-def _call(
+def _fit(
     logpdf: UserCallable,
     events: XData,
     total: UserCallable | None,
     nan_policy: str,
     parameters: GivenParameters,
     batch: bool,
-    steering: PyTree,
-) -> Call:
+    starts: ArrayInput | None,
+    key: Key,
+    maxiter: ArrayLike | None,
+    progress: bool,
+) -> Fit:
+    run = read_options(None, maxiter, False, None, progress, _FALL)
     if total is not None and not callable(total):
         raise TypeError(f"total must be a function of the parameters, not {total!r}.")
     x, y = samples.read(events, total is not None, batch)
-    return Call(
+    given = Call(
         model=logpdf,
         jac=None,
         data=GivenData(x, y, None, None, nan_policy),
         parameters=parameters,
         measure=GivenLoss("density" if total is None else "extended", 1.0, True, total=total),
-        eager=is_concrete(steering),
+        eager=is_concrete((run.limits, starts, key)),
     )
-
-
-def _fit(given: Call, batch: bool, starts: ArrayInput | None, key: Key, run: Options) -> Fit:
     try:
         return fit_of(given, batch, starts, key, run)
     except (TypeError, ValueError) as error:
@@ -94,10 +94,8 @@ def density_fit(
     >>> round(float(fit.params[0]), 3), round(float(fit.stderr[0]), 3)
     (2.0, 1.0)
     """
-    run = read_options(None, maxiter, False, None, progress, _FALL)
-    parameters = GivenParameters(p0, bounds, [], ties, priors)
-    given = _call(logpdf, events, total, nan_policy, parameters, False, (run.limits, starts, key))
-    return _fit(given, False, starts, key, run)
+    given = GivenParameters(p0, bounds, [], ties, priors)
+    return _fit(logpdf, events, total, nan_policy, given, False, starts, key, maxiter, progress)
 
 
 @public(data=["events"], start=["p0"])
@@ -127,7 +125,5 @@ def density_fit_batch(
     >>> [round(tau, 3) for tau in fits.params[:, 0].tolist()]
     [2.0, 3.0]
     """
-    run = read_options(None, maxiter, False, None, progress, _FALL)
-    parameters = GivenParameters(p0, bounds, [], ties, priors)
-    given = _call(logpdf, events, total, nan_policy, parameters, True, (run.limits, starts, key))
-    return _fit(given, True, starts, key, run)
+    given = GivenParameters(p0, bounds, [], ties, priors)
+    return _fit(logpdf, events, total, nan_policy, given, True, starts, key, maxiter, progress)

@@ -149,10 +149,11 @@ def curve_fit(
 
     groups = _groups(frame, keys)
     firsts = np.unique(groups, return_index=True)[1]
-    present = ~np.isnan(np.vstack(list(columns.values()))).any(axis=0)
+    stacked = np.vstack(list(columns.values()))
+    present = ~np.isnan(stacked).any(axis=0)
     if not present.any():
         raise ValueError(f"frame has no row with all of {[*_listed(x), y]}. Check those columns.")
-    order = np.lexsort((*np.vstack(list(columns.values()))[::-1], groups))
+    order = np.lexsort((*stacked[::-1], groups))
     order, points = order[present[order]], np.bincount(groups[present], minlength=len(firsts))
 
     def by_group(column: np.ndarray) -> PyTree:
