@@ -18,7 +18,17 @@ from jax.typing import DTypeLike
 
 from conic_jax._core.control import cond, materialised, while_loop
 from conic_jax._core.trees import record
-from conic_jax._linalg.vectors import combine, count, divide, dot, matmul, outer, times, unit
+from conic_jax._linalg.vectors import (
+    combine,
+    count,
+    divide,
+    dot,
+    first_true,
+    matmul,
+    outer,
+    times,
+    unit,
+)
 from conic_jax._problem.box import StepBounds
 
 from .metric import Move
@@ -75,12 +85,6 @@ def _towards_sr1(pair: Pair, keep: Array) -> tuple[Array, Array]:
     vv, rise = dot(v, v), 1 - b / (keep * keep)
     factor = jnp.where(rise > _LEAST_RISE, jnp.minimum(1 + b * (vv / sz) / rise, _MOST_LEAN), 1)
     return v, v * divide(lax.rsqrt(factor) - 1, vv)
-
-
-def _first(mask: Array) -> Array:
-    """The mask with only its first true entry."""
-    index = lax.iota(jnp.int32, mask.size)
-    return index == jnp.min(jnp.where(mask, index, mask.size))
 
 
 def _hold(Z: Array, at: Array, w: Array) -> tuple[Array, Array]:
@@ -160,7 +164,7 @@ class Dense:
 
         def part(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             Z, w, left = carry
-            at = _first(left)
+            at = first_true(left)
             return *_hold(Z, at, w), left & ~at
 
         Z, w, _ = while_loop(lambda carry: count(carry[2]) > 0, part, (self.Z, w, which))
@@ -183,7 +187,7 @@ class Dense:
             wall, out = jnp.where(rest.s > 0, room.up, room.down), crossing(path)
             reach = jnp.where(out, jnp.fmin(jnp.abs((wall - done.s) / rest.s), 1), 2)
             t = jnp.min(reach)
-            at = _first(reach <= t)
+            at = first_true(reach <= t)
             done = Move(jnp.where(at, wall, done.s + t * rest.s), done.w + t * rest.w)
             Z, w = _hold(Z, at, (1 - t) * rest.w)
             return _BentPath(

@@ -105,6 +105,12 @@ def count(mask: Array) -> Array:
     return library(mask).sum(mask, dtype=jnp.int32)
 
 
+def first_true(mask: Array) -> Array:
+    """The mask with only its first true entry."""
+    index = lax.iota(jnp.int32, mask.size)
+    return index == jnp.min(jnp.where(mask, index, mask.size))
+
+
 def pseudorandom_like(v: Array, seed: int | Array = 0) -> Array:
     """Fixed, pseudorandom numbers of either sign and of size 1/2 to 1, in the shape of v."""
     bits = jnp.arange(v.size, dtype=jnp.uint32).reshape(v.shape) + jnp.asarray(

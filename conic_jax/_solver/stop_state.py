@@ -8,13 +8,14 @@ from jax import Array
 
 
 class Phase(enum.IntEnum):
-    """What the next trial is. An audit is due, probes, takes Newton's step, and is then closed."""
+    """What the next trial is. After the first, these are the stages of an audit in their order."""
 
     STEP = 0
     DUE = 1
     PROBE = 2
-    NEWTON = 3
-    CLOSE = 4
+    COORDINATE = 3
+    NEWTON = 4
+    CLOSE = 5
 
 
 class StopState(NamedTuple):
@@ -57,6 +58,7 @@ class AuditState(NamedTuple):
     cause: Array
     directions: Array
     probes: Array
+    coordinates: Array  # How many variables were probed alone.
     opening_f: Array
     closing_f: Array  # At the last audit.
     idle_audits: Array  # In a row, between which f did not fall.
@@ -80,7 +82,8 @@ class AuditState(NamedTuple):
             **dict.fromkeys(("residual", "newton_step", "root_curvature"), zeros),
             **dict.fromkeys(("predicted_fall", "noise", "opening_f"), zero),
             **dict.fromkeys(("inconsistent", "exhausted", "flat", "last_was_slow"), no),
-            **dict.fromkeys(("cause", "directions", "probes", "idle_audits", "quiet_audits"), none),
+            **dict.fromkeys(("cause", "directions", "probes", "coordinates"), none),
+            **dict.fromkeys(("idle_audits", "quiet_audits"), none),
             search=search,
             closing_f=never,
         )

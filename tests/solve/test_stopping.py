@@ -68,18 +68,23 @@ def test_an_audit_that_starts_afresh_is_right_at_a_vast_f():
 
 
 @pytest.mark.float64
-@pytest.mark.parametrize("curvature", ["dense", "limited"])
-@pytest.mark.slow
-def test_large_variables_leave_zero_beside_a_tiny_one(curvature):
-    """Units that differ by 1e12 are at the limit of float32, so rounding may lose one or two."""
-    result, error = random_solves(
-        curvature,
-        np.float32,
-        "zero",
-        lambda rng, shape: np.array([[1e6, 1e-6, 1e6, 1e6]]) * rng.uniform(1, 10, shape),
-    )
-    success = np.asarray(result.success)
-    assert np.sum(success & (error > 1e-3)) <= 2 and np.mean(success) > 0.97
+@pytest.mark.parametrize(
+    ("curvature", "dtype", "tiny"),
+    [
+        ("dense", np.float32, 1e-6),
+        ("dense", np.float32, 1e-9),
+        pytest.param("limited", np.float32, 1e-9, marks=pytest.mark.slow),
+        pytest.param("dense", np.float64, 1e-12, marks=pytest.mark.slow),
+    ],
+)
+def test_large_variables_leave_zero_beside_a_tiny_one(curvature, dtype, tiny):
+    """A probe that moves them all shows only the tiny one."""
+    units = np.array([[1 / tiny, tiny, 1 / tiny, 1 / tiny]])
+    for seed in range(5):
+        result, error = random_solves(
+            curvature, dtype, "zero", lambda rng, shape: units * rng.uniform(1, 10, shape), seed
+        )
+        assert np.max(error[np.asarray(result.success)]) < 1e-3 and np.mean(result.success) > 0.98
 
 
 @pytest.mark.slow

@@ -53,6 +53,11 @@ class Probe(NamedTuple):
         """How far f is from the trapezoid rule on its slopes."""
         return jnp.abs(self.above_tangent - self.sy / 2)
 
+    @property
+    def is_remote(self) -> Array:
+        """Whether it went so far that f there is of another order, and says little about x."""
+        return self.sy > jnp.maximum(self.size_of_f, _MOST_CURVATURE * self.noise)
+
 
 class Action(enum.IntEnum):
     """What follows a probe. The last three end its direction."""
@@ -77,7 +82,7 @@ def _is_far(probe: Probe) -> Array:
     return ~probe.is_finite | (jnp.abs(probe.sy) > _MOST_CURVATURE * probe.noise)
 
 
-def _descends(search: LineSearch, probe: Probe) -> Array:
+def descends(search: LineSearch, probe: Probe) -> Array:
     """Whether f fell by more than its noise, and the slopes account for a part of that fall."""
     fell = -probe.rise > jnp.maximum(SIGNIFICANT * probe.noise, search.fall)
     return probe.is_finite & fell & (probe.slope + probe.sy / 2 < probe.rise / 4)
@@ -87,7 +92,7 @@ def _is_too_long(search: LineSearch, probe: Probe) -> Array:
     """Whether to shorten the probe. Where f is not finite, the other side is tried first."""
     other_side_failed = search.mirrored & search.other_side_failed & ~_is_convex(probe)
     long = (_is_far(probe) & (probe.is_finite | search.mirrored)) | other_side_failed
-    return long & probe.can_shrink & ~search.grown & ~_descends(search, probe)
+    return long & probe.can_shrink & ~search.grown & ~descends(search, probe)
 
 
 def _may_have_passed_a_dip(search: LineSearch, probe: Probe) -> Array:
@@ -115,7 +120,7 @@ def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:
         Action.MIRROR,
         (_is_too_long(search, probe) & can_resize, Action.SHRINK),
         (convex & (probe.misfit < _QUADRATIC * probe.sy), Action.MEASURED),
-        (_descends(search, probe) & can_resize, Action.EXTRAPOLATE),
+        (descends(search, probe) & can_resize, Action.EXTRAPOLATE),
         (search.fall > 0, Action.DESCENDED),
         (_may_have_passed_a_dip(search, probe) & ~give_up, Action.BISECT),
         # A side that is not quadratic says nothing about the other, as at an inflection.
@@ -152,7 +157,8 @@ def noise_seen(search: LineSearch, probe: Probe, action: Array) -> Array:
     settled = (measured & (misfit < _QUADRATIC * probe.sy)) | (action == Action.GROW.value)
     steady = settled & (misfit < GROWTH / 2 * search.last_misfit)
     tolerated = _has_proportional_misfit(search, probe) & ~is_inconsistent(search, probe)
-    return jnp.where(steady | (measured & tolerated), jnp.maximum(misfit, search.last_misfit), 0)
+    seen = (steady | (measured & tolerated)) & ~probe.is_remote
+    return jnp.where(seen, jnp.maximum(misfit, search.last_misfit), 0)
 
 
 def likely_cause(search: LineSearch, probe: Probe) -> Array:

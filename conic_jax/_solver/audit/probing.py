@@ -22,7 +22,7 @@ from conic_jax._solver.stop_state import AuditState, Phase
 from conic_jax._solver.trial import Context, Outcome, Proposal
 from conic_jax.subproblem._model import StepKind
 
-from . import line_search
+from . import coordinates, line_search
 from .line_search import GROWTH, Action, Probe
 from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
 from .verdict import (
@@ -97,12 +97,14 @@ def propose(context: Context, state: State) -> Proposal:
     aimed = divide(line_search.AIMED_CURVATURE * noise_at(state, state.x), dot(w, audit.residual))
     downhill = jnp.where(dot(state._projected_g, s) > 0, -1, 1)
     first = downhill * jnp.maximum(jnp.sqrt(aimed), least)
-    length = jnp.where(audit.search.length == 0, first, audit.search.length)
+    alone = stop.phase == Phase.COORDINATE.value
+    length = jnp.where(audit.search.length == 0, jnp.where(alone, 1, first), audit.search.length)
 
     move = Move(length * s, length * w)
     if state._box is not None:
         move = model.metric.confine(move, state._box.room(state.x, state.g))
-    move = move._replace(s=jnp.where(stop.phase == Phase.NEWTON.value, audit.newton_step, move.s))
+    s = jnp.where(alone, length * coordinates.first_step(state), move.s)
+    move = move._replace(s=jnp.where(stop.phase == Phase.NEWTON.value, audit.newton_step, s))
     kind = jnp.int32(StepKind.PROBE.value)
     return Proposal(move, least, jnp.zeros_like(length), length, kind, jnp.int32(0))
 
@@ -160,11 +162,14 @@ def _after_probe(
     s = jnp.where(jnp.abs(move.s) * (jnp.abs(g) + jnp.abs(y)) < _UNUSED * change, 0, move.s)
     newton_step = audit.newton_step - jnp.where(measured, slope * per_curvature * s, 0)
     fall = jnp.where(measured, slope * per_curvature * slope / 2, jnp.abs(slope))
+    # The curvature of a remote point would pass for great rounding at x, which excuses anything.
+    strayed = probe.is_remote & audit.search.grown
+    root_curvature = jnp.where(strayed, 0, jnp.sqrt(per_curvature) * jnp.abs(y))
     inconsistent = ended & line_search.is_inconsistent(audit.search, probe)
     audit = audit._replace(
         residual=residual,
         newton_step=jnp.where(action == Action.DESCENDED.value, s / GROWTH, newton_step),
-        root_curvature=jnp.fmax(audit.root_curvature, jnp.sqrt(per_curvature) * jnp.abs(y)),
+        root_curvature=jnp.fmax(audit.root_curvature, root_curvature),
         search=line_search.advanced(audit.search, probe, action),
         predicted_fall=audit.predicted_fall + jnp.where(ended, fall, 0),
         noise=jnp.fmax(audit.noise, line_search.noise_seen(audit.search, probe, action)),
@@ -203,7 +208,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         is_as_meant=as_meant,
         can_shrink=jnp.abs(step.size) > 2 * step.pred,
     )
-    probing = stop.phase != Phase.NEWTON.value
+    probing, last = stop.phase == Phase.PROBE.value, stop.phase == Phase.NEWTON.value
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
     model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
     if isinstance(model.metric, Dense) and s.size <= LARGEST_MEASURED:
@@ -212,8 +217,12 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         whole = model.metric.newton(-model.metric.lift(state._projected_g)).s
         whole = jnp.where(context.free(state._point), whole, 0)
         probed = probed._replace(newton_step=jnp.where(borne_out, whole, probed.newton_step))
-    phase = first_code(Phase.PROBE, (~probing, Phase.CLOSE), (over, Phase.NEWTON))
-    accepted, audit = ~probing & _improves(state, probe), choose(probing, probed, audit)
+    audit = choose(last, audit, choose(probing, probed, coordinates.after_probe(state, probe, s)))
+    alone = (audit.search.resizes > 0) | coordinates.is_due(state._replace(_audit_state=audit))
+    phase = first_code(
+        Phase.NEWTON, (last, Phase.CLOSE), (probing & ~over, Phase.PROBE), (alone, Phase.COORDINATE)
+    )
+    accepted = last & _improves(state, probe)
     state = loop.after_trial(state, trial, accepted)
     state = state._replace(_model=model, _stop_state=stop._replace(phase=phase), _audit_state=audit)
     return loop.within_budget(state), Outcome(jnp.full_like(sy, jnp.nan), accepted, step.kind)
