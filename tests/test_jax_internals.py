@@ -1,5 +1,8 @@
 """Each thing that `_core/internals.py` assumes of JAX. A new JAX that breaks one fails here."""
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,3 +119,20 @@ def test_pallas_has_an_interpreter_for_gpu_kernels():
 def test_an_inlined_function_leaves_its_arrays_to_its_caller():
     closed = jax.make_jaxpr(jax.jit(lambda x: x - np.arange(3.0), inline=internals.INLINE_AT_ONCE))
     assert len(closed(np.zeros(3)).consts) == 1
+
+
+def test_a_numpy_array_is_converted_once_for_each_precision():
+    internals.convert_by_precision()
+    data = np.full(3, 0.1)
+
+    def constants():
+        return jax.make_jaxpr(lambda x: (x - data) * data)(np.zeros(3)).consts
+
+    (single,) = constants()
+    with jax.enable_x64(True):
+        (double,) = constants()
+    assert (single.dtype, double.dtype) == (np.float32, np.float64) and constants()[0] is single
+    gone = weakref.ref(data)
+    data = double = None
+    gc.collect()
+    assert gone() is None

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .aliases import PyTree
-from .internals import is_transformed, varying
+from .internals import convert_by_precision, is_transformed, varying
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -46,6 +46,7 @@ def setting(name: str) -> object:
 @contextlib.contextmanager
 def widened() -> Iterator[None]:
     """Turn x64 on for the length of a call, for a caller who has it off."""
+    convert_by_precision()
     token = _widened.set(True)
     try:
         with jax.enable_x64(True):

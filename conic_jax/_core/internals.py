@@ -5,15 +5,18 @@ No other module may import `jax.extend`, `jax.interpreters` or `jax._src`, or as
 """
 
 import contextlib
+import functools
 import os
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching, mlir, xla
 
 __all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "Var", "jaxpr_as_fun"]
 
@@ -111,6 +114,30 @@ def new_primitive(
     for platform, function in by_platform.items():
         mlir.register_lowering(primitive, mlir.lower_fun(function), platform)
     return primitive.bind
+
+
+@functools.cache
+def convert_by_precision() -> None:
+    """From now on, have JAX keep its conversion of a NumPy array for each precision.
+
+    JAX converts an array only once while any trace holds it, whatever x64 has become. So data that
+    the user's `jit` has read would reach a float64 call rounded, and data that a float64 call has
+    read would break that `jit`. This handler differs from JAX's own only in the key of its cache.
+    """
+    typed = type(xla.canonicalize_dtype_handlers[np.ndarray](np.zeros(1)))
+    sources: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+    results: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+
+    def convert(array: np.ndarray) -> np.ndarray:
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        key = id(array), dtype
+        result = results.get(key)
+        if result is None or sources.get(key) is not array:
+            result = results[key] = typed(np.asarray(array, dtype))
+            sources[key] = array
+        return result
+
+    xla.canonicalize_dtype_handlers[np.ndarray] = convert
 
 
 def kernel_interpreter() -> object:

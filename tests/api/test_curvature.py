@@ -65,7 +65,7 @@ def test_init_makes_the_same_choice():
 
 @pytest.mark.parametrize(("members", "used"), [(100, "dense"), (100_000, "limited")])
 def test_a_batch_weighs_its_memory(members, used):
-    x0 = jax.ShapeDtypeStruct((members, 400), float)
+    x0 = jax.ShapeDtypeStruct((members, 400), jnp.float32)
     assert jax.eval_shape(lambda x0: cj.minimize_batch(cheap, x0), x0).curvature == used
 
 

@@ -160,7 +160,6 @@ def test_functions_that_need_float32_still_run():
 
 
 def test_a_float64_call_leaves_a_function_fit_for_jit():
-    """JAX converts a NumPy array only once while any trace holds it, whatever x64 has become."""
     data = np.linspace(1, 2, 5)
 
     def residuals(x):
@@ -180,3 +179,27 @@ def test_an_array_that_a_float32_jit_holds_keeps_its_digits():
         cj.curve_fit(lambda t, a: a + 0 * jnp.sin(t), times, times, [2459000.0]).params[0],
     )
     np.testing.assert_allclose(found, times.mean(), atol=1e-6, rtol=0)
+
+
+def shifted_by(times):
+    """Functions whose traces JAX keeps, each with the array that it closes over."""
+
+    def body(x, _):
+        return x - times, None
+
+    return {
+        "jit": jax.jit(lambda x: x - times),
+        "scan": lambda x: jax.lax.scan(body, x + 0 * times, length=1)[0],
+    }
+
+
+@pytest.mark.parametrize("kind", ["jit", "scan"])
+@pytest.mark.parametrize("used_before", [True, False])
+def test_a_function_that_jax_has_traced_serves_both_precisions(kind, used_before):
+    times = 2459000 + np.linspace(0, 0.1, 5)
+    residuals = shifted_by(times)[kind]
+    if used_before:
+        residuals(jnp.zeros(()))
+    found = cj.least_squares(residuals, 2459000.0).x
+    np.testing.assert_allclose(found, times.mean(), atol=1e-6, rtol=0)
+    np.testing.assert_array_equal(residuals(jnp.zeros(())), -times.astype(np.float32), strict=True)
