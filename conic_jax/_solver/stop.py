@@ -28,6 +28,9 @@ _MOST_IDLE_STEPS = 20
 LONG_SOLVE, _LONG_PER_VARIABLE, _LONGEST_UNAUDITED = 200, 32, 2000
 # x or f has run away once it is this many times its size at the start.
 RUNAWAY = 1e3
+# An f that still falls is unbounded once x is the first of these times its start's size, and beyond
+# the second. A nearer minimum may only be in large units, as a star's mass is in kilograms.
+_FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = (1e20, 1e50), (1e15, 1e18)
 
 
 def parts(state: State) -> tuple[AuditedModel, StopState, AuditState]:
@@ -142,12 +145,13 @@ def _count_idle_steps(
 
 def _diverged(state: State, stop: StopState, predicted_fall: Array) -> Array:
     """Whether f still falls though x has left every scale of the start, or is about to overflow."""
-    far = 1e20 if state.x.dtype == jnp.float64 else 1e15
+    factor, least = _FAR_IN_FLOAT64 if state.x.dtype == jnp.float64 else _FAR_IN_FLOAT32
     falling = (state.f < -jnp.abs(stop.start_f)) & (
         predicted_fall > 1e-4 * (stop.start_f - state.f)
     )
     bottom = jnp.minimum(-1e-3 * float(jnp.finfo(state.f.dtype).max), RUNAWAY * stop.start_f)
-    gone = both(falling, lambda: jnp.sum(jnp.abs(state.x)) / far > stop.start_size, state.x.size)
+    size = jnp.maximum(stop.start_size, least / factor)
+    gone = both(falling, lambda: jnp.sum(jnp.abs(state.x)) / factor > size, state.x.size)
     return gone | (state.f < bottom)
 
 

@@ -135,6 +135,19 @@ def test_objectives_without_a_minimum(name, dtype):
     assert np.isfinite(result.x).all() and np.isfinite(result.fun)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "unit"), [(np.float64, 2e30), pytest.param(np.float32, 2e17, marks=pytest.mark.slow)]
+)
+def test_a_distant_minimum_of_a_negative_objective_is_not_taken_for_no_minimum(dtype, unit):
+    def fun(x):
+        return jnp.sum((x / unit - 1) ** 2) - 50
+
+    for start in 1.0, unit / 1e22:
+        result = cj.minimize(fun, np.array([start, start / 2], dtype))
+        assert result.success
+        np.testing.assert_allclose(result.x, unit, rtol=10 * np.finfo(dtype).eps ** 0.5)
+
+
 @pytest.mark.slow
 def test_a_fit_too_badly_conditioned_for_float32_is_no_false_success():
     t = np.linspace(0, 2, 30)
