@@ -118,16 +118,18 @@ def as_flat(_: XData, /, *values: Any, **named: Any) -> Numbers:
     return xp.concatenate([xp.ravel(v) for v in pieces])
 
 
+def _if_known(function: UserCallable, /, **given: Any) -> Any:
+    with np.errstate(all="ignore"):
+        value = np.nan if np.isnan(list(given.values())).any() else function(**given)
+    return value if is_concrete(value) and np.shape(value) == () else np.nan
+
+
 def followed(start: EitherArray, parameters: Parameters, ties: Ties) -> EitherArray:
     """A ready model's start, in which a tie is guessed only if what it follows is."""
     if not ties or not isinstance(start, np.ndarray) or start.ndim > 1:
         return start
-    named = dict(zip(parameters.names, start, strict=True))
-    for name, function, taken in ties:
-        given = {other: named[other] for other in taken}
-        with np.errstate(all="ignore"):
-            value = np.nan if np.isnan(list(given.values())).any() else function(**given)
-        named[name] = value if is_concrete(value) and np.shape(value) == () else np.nan
+    ties = tuple((name, functools.partial(_if_known, tie), taken) for name, tie, taken in ties)
+    named = resolved(ties, dict(zip(parameters.names, start, strict=True)))
     return np.array(list(named.values()), start.dtype)
 
 

@@ -75,11 +75,6 @@ class Members(Generic[Data]):
 R = TypeVar("R")
 
 
-def within(place: Array, size: Array) -> Array:
-    """Clip a place to the last member, so that fun sees nothing that it was not passed."""
-    return jnp.minimum(place, jnp.maximum(size - 1, 0))
-
-
 def of_one_lane(template: PyTree) -> PyTree:
     return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), template)
 

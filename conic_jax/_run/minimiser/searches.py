@@ -18,8 +18,9 @@ from conic_jax._solver.methods import has_exact_curvature
 from conic_jax._solver.state import State
 from conic_jax._solver.stop import parts
 
-from . import driver, passes, pool
+from . import driver, passes
 from .driver import Run
+from .pool import in_pool
 from .posing import Posed
 from .result import Result
 from .settings import Data, Settings
@@ -79,7 +80,7 @@ def _in_lanes(
 
     if lanes is None:
         return one_by_one(solve, size, capacity, axes)
-    return pool.solve_span(settings, member, size, capacity, min(lanes, capacity), axes)
+    return in_pool(settings, member, size, capacity, min(lanes, capacity), axes)
 
 
 def solve_span(

@@ -6,7 +6,6 @@ Each function here takes and gives its descents with the members on the last axi
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +13,16 @@ import numpy as np
 from jax import Array, lax
 
 from conic_jax._core.aliases import Numbers, PyTree
-from conic_jax._core.context import leniently, vary
+from conic_jax._core.context import leniently
 from conic_jax._core.control import materialised, while_loop
 from conic_jax._core.either import until_all_end
 from conic_jax._core.libraries import library
 from conic_jax._core.platforms import by_platform
 from conic_jax._core.status import Status
-from conic_jax._linalg.vectors import count, matmul
+from conic_jax._linalg.vectors import count
 from conic_jax._lm import cholesky, step
 from conic_jax._lm.records import Descent, End
+from conic_jax._run.batches import refilling
 from conic_jax._run.batches.blocks import Widths
 from conic_jax._run.batches.members import Members, flagged_first, one_by_one
 from conic_jax._run.history import History
@@ -30,9 +30,6 @@ from conic_jax._run.history import History
 from . import descents, sums
 from .descents import Engine
 from .problem import FitData, FitProblem
-
-# Lanes are refilled once one in so many has ended.
-_REFILLED_AT, _FEW_LANES = 4, 256
 
 
 def packed(tree: PyTree, lanes: bool = True) -> Numbers:
@@ -82,61 +79,31 @@ def passed(
     return step.step(state, materialised(found), descent, engine.rules, cholesky.solve)
 
 
-class _Pool(NamedTuple):
-    """The lanes, each one's `member`, the count of those `taken` so far, and the table of ends."""
-
-    state: step.DescentState
-    member: Array
-    taken: Array
-    ends: Array
-
-
 def _gathered(column: Array, chosen: Array) -> Array:
     """These rows, as lanes."""
     rows = jnp.asarray(column).at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return materialised(jnp.moveaxis(rows, 0, -1))
 
 
-def _counted_so_far(flags: Array) -> Array:
-    """`cumsum`, which for a few lanes compiles sooner as a product."""
-    if len(flags) > _FEW_LANES:
-        return jnp.cumsum(flags, dtype=jnp.int32)
-    return matmul(jnp.asarray(np.tri(len(flags), dtype="f")), flags.astype("f")).astype(jnp.int32)
-
-
 def _in_pool(
     engine: Engine, members: Members, rows: Array, order: Array | None, size: Array, width: int
 ) -> Array:
-    """So many lanes step in lockstep, and are refilled from the queue as their members end."""
-    form, nobody = _form(engine, members.data.x0.shape[-1], rows.dtype)[0], len(rows)
+    form = _form(engine, members.data.x0.shape[-1], rows.dtype)[0]
 
-    def queued(places: Array | int) -> Array:
-        return jnp.int32(places) if order is None else order.at[places].get(mode="clip")
-
-    def refilled(pool: _Pool) -> _Pool:
-        empty = pool.state.end.status >= 0
-        places = pool.taken + materialised(_counted_so_far(empty)) - 1
-        fresh = materialised(empty & (places < size))
-        taken = jnp.minimum(places[-1] + 1, size)
-        member = materialised(jnp.where(fresh, queued(places), pool.member))
-        # An idle lane repeats a member, so that the function sees nothing that it was not passed.
-        chosen = jnp.where(member < nobody, member, queued(0))
-        descents, *columns = (_gathered(v, chosen) for v in (rows, *members.columns()))
+    def turn(
+        state: step.DescentState, lanes: refilling.Lanes
+    ) -> tuple[step.DescentState, Array, Array]:
+        descents, *columns = (_gathered(v, lanes.members) for v in (rows, *members.columns()))
         data = members.with_columns(columns)
-        enough = jnp.where(taken < size, width - -(-width // _REFILLED_AT), 0)
 
         def advance(state: step.DescentState) -> step.DescentState:
             # Cut apart outside the loop, each field would be a kernel to compile.
             descent = unpacked(materialised((descents, state.mu))[0], form, lanes=False)
             return passed(engine, data, members.flags, state, descent)
 
-        state = step.restarted(pool.state, fresh, unpacked(descents, form, lanes=False))
-        state = while_loop(lambda state: running(state) > enough, advance, state)
-        ended = jnp.where(state.end.status >= 0, member, nobody)
-        ends = pool.ends.at[ended].set(
-            packed(state.end).T, mode="drop", wrap_negative_indices=False
-        )
-        return _Pool(state, member, taken, ends)
+        state = step.restarted(state, lanes.fresh, unpacked(descents, form, lanes=False))
+        state = while_loop(lambda state: running(state) > lanes.enough, advance, state)
+        return state, state.end.status >= 0, packed(state.end).T
 
     def running(state: step.DescentState) -> Array:
         flags = state.end.status < 0
@@ -144,12 +111,9 @@ def _in_pool(
 
     blank = jax.tree.map(lambda v: np.zeros((*v.shape, width), v.dtype), form)
     idle = step.start(blank, sums.blank(engine.problem, blank.x, dense=True))
-    ends = jnp.zeros((nobody, len(packed(idle.end))), rows.dtype)
+    ends = jnp.zeros((len(rows), len(packed(idle.end))), rows.dtype)
     idle = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), idle)
-    start = _Pool(idle, jnp.full(width, nobody, jnp.int32), jnp.int32(0), ends)
-    start = jax.tree.map(lambda v: vary(v, engine.problem.function.varying), start)
-    # Once the queue is empty, the passes go on until all lanes have ended.
-    return while_loop(lambda pool: pool.taken < size, refilled, start).ends
+    return refilling.solve(turn, idle, ends, width, order, size, engine.problem.function.varying)
 
 
 def _in_turn(engine: Engine, members: Members, rows: Array, order: Array, size: Array) -> Array:
