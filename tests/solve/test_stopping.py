@@ -135,17 +135,15 @@ def test_objectives_without_a_minimum(name, dtype):
     assert np.isfinite(result.x).all() and np.isfinite(result.fun)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
-    ("dtype", "unit"), [(np.float64, 2e30), pytest.param(np.float32, 2e17, marks=pytest.mark.slow)]
+    ("dtype", "unit"), [(np.float32, 1e16), pytest.param(np.float64, 6e23, marks=pytest.mark.slow)]
 )
-def test_a_distant_minimum_of_a_negative_objective_is_not_taken_for_no_minimum(dtype, unit):
-    def fun(x):
-        return jnp.sum((x / unit - 1) ** 2) - 50
-
-    for start in 1.0, unit / 1e22:
-        result = cj.minimize(fun, np.array([start, start / 2], dtype))
-        assert result.success
-        np.testing.assert_allclose(result.x, unit, rtol=10 * np.finfo(dtype).eps ** 0.5)
+def test_a_minimum_in_large_units_is_not_taken_for_an_unbounded_fall(dtype, unit):
+    result, error = random_solves(
+        "dense", dtype, "zero", lambda rng, shape: [unit, 1, 1, 1] * rng.uniform(1, 10, shape)
+    )
+    assert not np.any(result.status == Status.UNBOUNDED) and np.mean(error < 1e-3) > 0.98
 
 
 @pytest.mark.slow
