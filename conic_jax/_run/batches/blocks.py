@@ -18,11 +18,12 @@ from jax import Array, lax
 from conic_jax._core.aliases import PyTree
 from conic_jax._core.context import vary
 from conic_jax._core.control import fusing_freely
+from conic_jax._core.either import choose
 from conic_jax._core.platforms import Path
 from conic_jax._linalg.vectors import count
 from conic_jax._run.kernel.launch import BLOCK, Launch, Search, in_kernel, in_xla
 
-from .members import Members, blank_rows, flagged_first, of_one_lane
+from .members import Members, blank_rows, of_one_lane
 
 R = TypeVar("R")
 _log = logging.getLogger("conic_jax")
@@ -52,26 +53,57 @@ class Stages(NamedTuple):
     solved: Callable[[Members, Array], PyTree]
 
 
+class _Queue(NamedTuple):
+    """The members that are left to solve are the first `size` of the `rows`."""
+
+    rows: Array
+    size: Array
+
+
+class _Sweep(NamedTuple):
+    """A `turn` through the queue has come to its place `first`, and has `kept` so many members."""
+
+    table: PyTree
+    queue: _Queue
+    turn: Array
+    first: Array
+    kept: Array
+
+
 def _through(
-    solve: Callable[[Members, Array], tuple[R, Array]],
+    solve: Callable[[Members, Array, Array], tuple[R, Array | None]],
     members: Members,
     width: int,
+    turns: int,
     table: R,
-    left: Array,
-) -> tuple[R, Array]:
-    """Put the members that are `left` through `solve`, a block at a time."""
-    order, size = flagged_first(left), count(left)
+    queue: _Queue,
+) -> tuple[R, _Queue]:
+    """Put the queue through `solve` so many times, a block at a time, and keep what does not stand.
 
-    def block(k: Array, carry: tuple[R, Array]) -> tuple[R, Array]:
-        places = k * width + lax.iota(jnp.int32, width)
+    `solve` gives the results, and which of them stand, or None if all do. One loop serves all
+    turns, since XLA keeps even the unused parts of a table in a nested loop.
+    """
+
+    def block(sweep: _Sweep) -> _Sweep:
+        table, (order, size), turn, first, kept = sweep
+        places = first + lax.iota(jnp.int32, width)
         # An idle lane repeats a member, so that the function sees nothing that it was not passed.
-        rows = order[jnp.minimum(places, size - 1)]
-        results, stands = solve(members.taken(rows), places < size)
-        rows = jnp.where(stands & (places < size), rows, members.size)
-        new = results, jnp.zeros(width, bool)
-        return jax.tree.map(lambda v, u: v.at[rows].set(u, mode="drop"), carry, new)
+        rows, live = order[jnp.minimum(places, size - 1)], places < size
+        results, stands = solve(members.taken(rows), live, turn)
+        solved = jnp.where(live if stands is None else live & stands, rows, members.size)
+        table = jax.tree.map(lambda v, u: v.at[solved].set(u, mode="drop"), table, results)
+        if stands is not None:
+            # What is kept moves to the front of the queue, which this turn has read already.
+            so_far = kept + jnp.cumsum(left := live & ~stands, dtype=jnp.int32)
+            order = order.at[jnp.where(left, so_far - 1, members.size)].set(rows, mode="drop")
+            kept = so_far[-1]
+        first, zero = first + width, jnp.zeros_like(first)
+        cursor = choose(first < size, (size, turn, first, kept), (kept, turn + 1, zero, zero))
+        return _Sweep(table, _Queue(order, cursor[0]), *cursor[1:])
 
-    return lax.fori_loop(np.int32(0), (size + width - 1) // width, block, (table, left))
+    zero = jnp.zeros_like(queue.size)
+    start = _Sweep(table, queue, zero, zero, zero)
+    return lax.while_loop(lambda v: (v.turn < turns) & (v.queue.size > 0), block, start)[:2]
 
 
 def _launch(stages: Stages, members: Members, width: int, path: Path) -> tuple[Launch, bool]:
@@ -92,29 +124,27 @@ def solve(
     stages: Stages, members: Members, size: Array, wide: int, path: Path, axes: frozenset[str]
 ) -> PyTree:
     """The results of the first `size` members. `axes` are those of a `shard_map` around it."""
-    members, left = jax.tree.map(jnp.asarray, members), lax.iota(jnp.int32, members.size) < size
+    members = jax.tree.map(jnp.asarray, members)
     narrow = min(wide if stages.search is None else math.ceil(wide / _NARROWING), members.size)
     width = math.ceil(members.size / math.ceil(members.size / wide) / BLOCK) * BLOCK
+    queue = _Queue(vary(lax.iota(jnp.int32, members.size), axes), vary(jnp.int32(size), axes))
 
     @jax.jit
-    def solved(block: Members, live: Array) -> tuple[PyTree, Array]:
-        return stages.solved(block, count(live)), live
+    def solved(block: Members, live: Array, _: Array) -> tuple[PyTree, None]:
+        return stages.solved(block, count(live)), None
 
-    one = of_one_lane(solved.eval_shape(members.taken(np.arange(narrow)), left[:narrow])[0])
-    carry = blank_rows(one, members.size, axes), vary(left, axes)
+    example = members.taken(np.arange(narrow)), queue.rows[:narrow] >= 0, queue.size
+    table = blank_rows(of_one_lane(solved.eval_shape(*example)[0]), members.size, axes)
     if stages.search is not None:
         launch, is_kernel = _launch(stages, members, width, path)
 
-        def searched(turn: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-            def of_block(block: Members, live: Array) -> tuple[PyTree, Array]:
-                return stages.confirmed(block, launch((stages.shared, block.data), live, turn > 0))
-
-            return _through(of_block, members, width, *carry)
+        def searched(block: Members, live: Array, turn: Array) -> tuple[PyTree, Array]:
+            return stages.confirmed(block, launch((stages.shared, block.data), live, turn > 0))
 
         # The kernel gives up on the slowest of each block. Gathered, they are then waited for.
         if is_kernel or members.size > narrow:
-            carry = lax.fori_loop(np.int32(0), np.int32(1 + is_kernel), searched, carry)
-    return _through(solved, members, narrow, *carry)[0]
+            table, queue = _through(searched, members, width, 1 + is_kernel, table, queue)
+    return _through(solved, members, narrow, 1, table, queue)[0]
 
 
 @jax.tree_util.register_static
