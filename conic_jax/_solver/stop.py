@@ -28,8 +28,8 @@ _MOST_IDLE_STEPS = 20
 LONG_SOLVE, _LONG_PER_VARIABLE, _LONGEST_UNAUDITED = 200, 32, 2000
 # x or f has run away once it is this many times its size at the start.
 RUNAWAY = 1e3
-# An f that still falls is unbounded once x is the first of these times its start's size, and beyond
-# the second. A nearer minimum may only be in large units, as a star's mass is in kilograms.
+# An f that still falls is unbounded once x is the first of these times its start's size. If f has
+# not run away too, its minimum may only be in large units, so x must also be beyond the second.
 _FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = (1e20, 1e50), (1e15, 1e18)
 
 
@@ -150,7 +150,8 @@ def _diverged(state: State, stop: StopState, predicted_fall: Array) -> Array:
         predicted_fall > 1e-4 * (stop.start_f - state.f)
     )
     bottom = jnp.minimum(-1e-3 * float(jnp.finfo(state.f.dtype).max), RUNAWAY * stop.start_f)
-    size = jnp.maximum(stop.start_size, least / factor)
+    deep = state.f < -RUNAWAY * jnp.maximum(jnp.abs(stop.start_f), 1)
+    size = jnp.maximum(stop.start_size, jnp.where(deep, 0, least / factor))
     gone = both(falling, lambda: jnp.sum(jnp.abs(state.x)) / factor > size, state.x.size)
     return gone | (state.f < bottom)
 
