@@ -18,17 +18,24 @@ _fusing = contextvars.ContextVar("fusing", default=False)
 
 def materialised(value: T) -> T:
     """`value`, computed once. Otherwise XLA repeats cheap arithmetic in each of its users."""
-    return value if _fusing.get() else lax.optimization_barrier(value)
+    return value if is_fusing() else lax.optimization_barrier(value)
 
 
 @contextlib.contextmanager
 def fusing_freely() -> Iterator[None]:
-    """Nothing is `materialised` inside. On an accelerator, to repeat costs less than a launch."""
+    """Inside, nothing is `materialised`, and `only_where` takes no branch.
+
+    On an accelerator, to repeat or to waste a little arithmetic costs less than a launch.
+    """
     token = _fusing.set(True)
     try:
         yield
     finally:
         _fusing.reset(token)
+
+
+def is_fusing() -> bool:
+    return _fusing.get()
 
 
 def typed_like(tree: T, anchor: Array) -> T:

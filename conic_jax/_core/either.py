@@ -54,7 +54,8 @@ def only_where(
 ) -> T:
     """`function(*operands)` where it is needed. NumPy runs it on those lanes alone."""
     if isinstance(needed, jax.Array):
-        if on_mesh(needed):  # `vmap` cannot spread the constants of a branch over a mesh.
+        # `vmap` cannot spread the constants of a branch over a mesh.
+        if on_mesh(needed) or control.is_fusing():
             return choose(needed, function(*operands), otherwise)
         return control.cond(
             needed.any(), lambda: choose(needed, function(*operands), otherwise), lambda: otherwise

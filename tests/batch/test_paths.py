@@ -13,6 +13,7 @@ from conic_jax import models
 from conic_jax._benchmark import fits
 from conic_jax._core.platforms import Path, forcing
 from conic_jax._run.batches import blocks
+from conic_jax._run.batches.members import Members
 from conic_jax._run.kernel import forms, replay
 from conic_jax._run.kernel.moves import filled
 
@@ -27,10 +28,10 @@ def left_over(monkeypatch):
     """For each batch, how many members the search did not settle. It must have had a kernel."""
     counts, through = [], blocks._through
 
-    def counting(solve, members, width, table, left):
+    def counting(solve, members, width, turns, table, queue):
         if solve.__name__ == "solved":
-            jax.debug.callback(lambda n: counts.append(int(n)), left.sum())
-        return through(solve, members, width, table, left)
+            jax.debug.callback(lambda n: counts.append(int(n)), queue.size)
+        return through(solve, members, width, turns, table, queue)
 
     def refused(_, error):
         raise AssertionError("There was no kernel.") from error
@@ -68,6 +69,22 @@ def assert_alike(got, wanted, within=1e-4):
     assert sound.mean() > 0.5
     assert np.all((abs(got.params - wanted.params) <= within * wanted.stderr + 1e-12)[sound])
     np.testing.assert_allclose(got.stderr[sound], wanted.stderr[sound], rtol=within)
+
+
+@pytest.mark.parametrize("size", [0, 1, 16, 45])
+def test_blocks_take_each_member_until_it_stands(size):
+    """A member's data are the turn from which it stands. Its result is the turn that solved it."""
+    needed = np.random.default_rng(size).integers(0, 3, 50, np.int32)
+
+    def solve(block, live, turn):
+        return jnp.full(live.shape, turn), block.data <= turn
+
+    members, table = Members(jnp.asarray(needed), (True,), 50), jnp.full(50, -1, jnp.int32)
+    queue = blocks._Queue(jnp.arange(50, dtype=jnp.int32), jnp.int32(size))
+    table, left = blocks._through(solve, members, 8, 2, table, queue)
+    queued = np.arange(50) < size
+    np.testing.assert_array_equal(table, np.where(queued & (needed < 2), needed, -1))
+    np.testing.assert_array_equal(left.rows[: left.size], np.flatnonzero(queued & (needed == 2)))
 
 
 @pytest.mark.float64

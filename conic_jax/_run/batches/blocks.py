@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from conic_jax._core.aliases import PyTree
 from conic_jax._core.context import vary
-from conic_jax._core.control import fusing_freely
 from conic_jax._core.either import choose
 from conic_jax._core.platforms import Path
 from conic_jax._linalg.vectors import count
@@ -119,7 +118,6 @@ def _launch(stages: Stages, members: Members, width: int, path: Path) -> tuple[L
     return in_xla(stages.search, mapped), False
 
 
-@fusing_freely()
 def solve(
     stages: Stages, members: Members, size: Array, wide: int, path: Path, axes: frozenset[str]
 ) -> PyTree:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._core.control import cond
+from conic_jax._core.control import cond, materialised
 from conic_jax._problem.objective import Objective, Point
 from conic_jax._solver import loop
 from conic_jax._solver.audit import probing as audit
@@ -87,7 +87,7 @@ def ask(context: Context, state: State) -> tuple[State, Proposal, Array]:
     if state._stop_state is None:
         proposal = loop.propose(context, state)
     else:
-        state = open_if_due(context, state)
+        state = materialised(open_if_due(context, state))
         proposal = cond(
             probing(state),
             lambda: audit.propose(context, state),

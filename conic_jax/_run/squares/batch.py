@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 
 from conic_jax._core.aliases import Numbers, PyTree
 from conic_jax._core.context import is_eager, leniently, vary
+from conic_jax._core.control import fusing_freely
 from conic_jax._core.libraries import at_hand, committed_device, concatenated, in_precision
 from conic_jax._core.platforms import Path, by_platform, forced, path_on
 from conic_jax._core.trees import constant
@@ -234,7 +235,8 @@ def _found_on(
     in_kernel = function.point is not None and n <= LARGEST_UNROLLED
     stages = blocks.Stages((engine, limits), search, confirmed, solved)
     path = path if in_kernel else Path.PLAIN
-    return blocks.solve(stages, members, size, widths.wide, path, function.varying)
+    with fusing_freely():
+        return blocks.solve(stages, members, size, widths.wide, path, function.varying)
 
 
 def _found_in_chunk(widths: Widths, wanted: Wanted, *inputs: PyTree) -> Found:
