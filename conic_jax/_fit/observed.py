@@ -11,7 +11,6 @@ from conic_jax._core.either import in_either
 from conic_jax._core.libraries import at_hand, in_float64, in_precision, library
 from conic_jax._core.status import Cause, Status
 from conic_jax._core.trees import constant
-from conic_jax._linalg.vectors import matmul
 from conic_jax._lm.losses import OF_EVENTS
 from conic_jax._numpy import differences
 from conic_jax._problem.box import as_rows, movable
@@ -33,8 +32,10 @@ Inspection = tuple[Numbers, Errors, Numbers, Numbers]
 
 
 @leniently
-def _derivatives(problem: FitProblem, x: Numbers) -> tuple[Numbers, Numbers, Numbers]:
-    cost = Cost.of(problem)
+def _derivatives(
+    problem: FitProblem, x: Numbers, tidy: bool = False
+) -> tuple[Numbers, Numbers, Numbers]:
+    cost = Cost.of(problem, tidy)
     return cost.value(x), cost.gradient(x), cost.hessian(x)
 
 
@@ -82,25 +83,8 @@ def _in_program(shared: tuple[FitProblem, None], data: FitData, x: Numbers) -> I
     return *hessian.inspect(cost, x, constant(data.box)), cost.gradient(x)
 
 
-@leniently
 def _of_member(shared: tuple[FitProblem, None], data: FitData, x: Numbers) -> tuple:
-    """`_derivatives` in one pass over the points, which takes half the time of n products."""
-
-    def of_block(block: FitProblem) -> tuple:
-        def rows_at(x: Numbers) -> tuple:
-            return (found := block.linearised(x, tidy=True)).rows, found
-
-        bends, (_, terms, rows, _) = jax.jacfwd(rows_at, has_aux=True)(x)
-        H = matmul(bends.swapaxes(1, 2), terms.slopes)
-        H += 0 if terms.curvatures is None else matmul(rows * terms.curvatures, rows.T)
-        return terms.values.sum() / 2, matmul(rows, terms.slopes), H
-
-    problem = shared[0].given(data)
-    f, g, H = problem.total(of_block)
-    if (priors := problem.of_priors(x)) is None:
-        return f, g, H
-    residuals, terms, weights, _ = priors
-    return f + terms.values.sum() / 2, g + matmul(weights, residuals), H + weights**2
+    return _derivatives(shared[0].given(data), x, tidy=True)
 
 
 def _of_batch(functions: FitFunctions, members: Members, found: Found) -> Inspection:

@@ -24,13 +24,17 @@ _FEW = 16
 
 @record
 class Cost:
-    """Half of χ², with the methods that `implicit` asks of an objective."""
+    """Half of χ², with the methods that `implicit` asks of an objective.
+
+    `tidy` simplifies the arithmetic of J, which pays where it is repeated for many members.
+    """
 
     problem: FitProblem
+    tidy: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: FitProblem) -> "Cost":
-        return cls(dataclasses.replace(problem, differentiable=True, order=None))
+    def of(cls, problem: FitProblem, tidy: bool = False) -> "Cost":
+        return cls(dataclasses.replace(problem, differentiable=True, order=None), tidy)
 
     @property
     def eps(self) -> float:
@@ -55,7 +59,7 @@ class Cost:
     @leniently
     def gradient(self, x: Array) -> Array:
         def by_rows(block: FitProblem) -> Array:
-            found = block.linearised(x)
+            found = block.linearised(x, self.tidy)
             product = matmul if library(found.rows) is np else times
             return product(found.rows, found.terms.slopes)
 
@@ -75,7 +79,8 @@ class Cost:
     @leniently
     def hvp(self, x: Array, v: Array) -> Array:
         def of_block(block: FitProblem) -> Array:
-            return second_order(lambda: block.function.pushed(Cost(block).gradient, x, v))
+            gradient = Cost(block, self.tidy).gradient
+            return second_order(lambda: block.function.pushed(gradient, x, v))
 
         return self.problem.total(of_block) + self._priors_curvature(v)
 
