@@ -55,6 +55,7 @@ class AuditState(NamedTuple):
     exhausted: Array  # Whether it ran out of directions or probes before the residual vanished.
     flat: Array  # Whether it ended on a direction along which f does not change.
     last_was_slow: Array  # Whether the last audit, at nearly this f, took many directions.
+    passed: Array  # Whether an earlier audit, at nearly this f, found nothing and left no doubt.
     cause: Array
     directions: Array
     probes: Array
@@ -81,7 +82,7 @@ class AuditState(NamedTuple):
         return cls(
             **dict.fromkeys(("residual", "newton_step", "root_curvature"), zeros),
             **dict.fromkeys(("predicted_fall", "noise", "opening_f"), zero),
-            **dict.fromkeys(("inconsistent", "exhausted", "flat", "last_was_slow"), no),
+            **dict.fromkeys(("inconsistent", "exhausted", "flat", "last_was_slow", "passed"), no),
             **dict.fromkeys(("cause", "directions", "probes", "coordinates"), none),
             **dict.fromkeys(("idle_audits", "quiet_audits"), none),
             search=search,

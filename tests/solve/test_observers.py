@@ -20,7 +20,7 @@ def test_history_follows_the_solve_under_vmap():
         np.testing.assert_allclose(history.f, jax.vmap(rosenbrock)(history.x), atol=1e-12)
         assert np.all(np.diff(history.f) <= 1e-15) and history.grad_norm[-1] <= 1e-6
         assert int(history.accepted.sum()) == result.accepted_steps
-        assert history.delta[-1] == pytest.approx(result.state.delta, rel=1e-12)
+        assert history.delta[-1] == pytest.approx(float(result.state.delta), rel=1e-12)
 
 
 def test_long_history_keeps_the_last_trials():

@@ -59,6 +59,7 @@ def test_what_follows_a_probe(name):
         (5.0, probe(40, 0, 0), Action.GROW, 0),
         (5.0, probe(240, 0, 400), Action.MEASURED, 40),  # It does, but costs little of f.
         (5e4, probe(9e5, 0, 1e6), Action.MEASURED, 0),
+        (30.0, probe(5e8 + 40, 0, 1e9), Action.GROW, 0),  # It is that of a remote point.
     ],
 )
 def test_which_misfit_is_noise(before, seen, action, noise):
@@ -134,6 +135,7 @@ VERDICTS = {
     "zero in large units": ({"f": 9.0, "x": 1e16, "predicted_fall": 9.0} | CURVED, True),
     "a noisy zero": ({"f": 1e-32, "predicted_fall": 1e-32, "noise": 1e-20} | CURVED, False),
     "an exhausted audit at zero": ({"f": 1e-32, "exhausted": YES} | CURVED, False),
+    "for the third time": ({"f": 1e-32, "exhausted": YES, "idle_audits": 1} | CURVED, True),
     "a vast x is no zero": ({"f": 9.0, "x": 1e16, "predicted_fall": 1.0} | CURVED, False),
     "nor is it flat": ({"f": 9.0, "x": 1e16, "flat": YES, "idle_audits": 1} | CURVED, False),
     "an exact fit": ({"f": 1e-26, "predicted_fall": 1e-26, "idle_audits": 0}, True),
@@ -166,10 +168,24 @@ def test_a_solve_that_is_stuck_against_a_jump_is_no_success():
 
 def test_a_noisy_float32_audit_is_doubted_above_n_directions():
     for directions in 2, 3:
-        state = audited(x=1e3, predicted_fall=1e-5, directions=directions, idle_audits=0, **CURVED)
+        found = {"directions": directions, "idle_audits": 0, "passed": YES}
+        state = audited(x=1e3, predicted_fall=1e-5, **found, **CURVED)
         assert (verdict(state._replace(_least_eps=2.0**-23))[0] == Status.SUCCESS) == (
             directions == 2
         )
+
+
+def test_where_float32_leaves_few_digits_two_audits_must_pass():
+    state = audited(x=1e3, predicted_fall=1e-5, directions=2, idle_audits=1, **CURVED)
+    status, audit = verdict(state := state._replace(_least_eps=2.0**-23))
+    assert status == Status.RUNNING
+    assert verdict(state._replace(_audit_state=audit))[0] == Status.SUCCESS
+
+
+def test_a_fall_within_the_noise_takes_one_from_the_quiet_audits():
+    for fall, quiet in (1e-6, 3), (1e-4, 1), (1e-2, 0):
+        state = audited(x=1e3, predicted_fall=fall, directions=6, quiet_audits=2, **CURVED)
+        assert verdict(state._replace(_least_eps=2.0**-23))[1].quiet_audits == quiet
 
 
 def test_a_residual_that_grew_is_trusted_only_in_float64():

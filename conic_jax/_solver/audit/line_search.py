@@ -19,6 +19,8 @@ _LEAST_CURVATURE, AIMED_CURVATURE, _MOST_CURVATURE = 16.0, 400.0, 4e5
 # As fractions of sᵀy, how far f rises above its tangent. That is 1/2 for a quadratic, less against
 # a wall, and 1 just across a kink. The second and third are tolerances on those values.
 _MOST_ABOVE_TANGENT, _QUADRATIC, _KINKED = 0.75, 0.05, 0.02
+# Past a bend that is some way off, the rise falls short of 1 by less than this.
+_BENT = 0.2
 # A misfit is in proportion to its probe if it grew by GROWTH, to within this fraction.
 _PROPORTIONAL = 0.1
 # As fractions of f: the error that an adaptive ODE solver may leave between f and its gradient,
@@ -57,6 +59,14 @@ class Probe(NamedTuple):
     def is_remote(self) -> Array:
         """Whether it went so far that f there is of another order, and says little about x."""
         return self.sy > jnp.maximum(self.size_of_f, _MOST_CURVATURE * self.noise)
+
+    @property
+    def is_past_a_bend(self) -> Array:
+        """Whether f rose at the slope of a remote end nearly all the way, as from a plateau.
+
+        Its misfit then grows with the probe, and would pass for that of a wrong gradient.
+        """
+        return self.is_remote & (jnp.abs(self.above_tangent - self.sy) < _BENT * self.sy)
 
 
 class Action(enum.IntEnum):

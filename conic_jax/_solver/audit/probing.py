@@ -76,6 +76,9 @@ def open_audit(context: Context, state: State) -> State:
         search=blank.search._replace(bracket=jnp.full_like(state.f, GROWTH)),
         root_curvature=jnp.where(nearby, last.root_curvature, 0),
         last_was_slow=nearby & (last.directions > 2 * state.x.size + 1),
+        passed=nearby & last.passed,
+        # One short audit can miss a wrong gradient that the one before has seen.
+        cause=jnp.where(nearby & (last.cause == Cause.JAC.value), last.cause, blank.cause),
         opening_f=state.f,
         closing_f=last.closing_f,
         idle_audits=last.idle_audits,
@@ -161,11 +164,12 @@ def _after_probe(
     change = jnp.fmin(jnp.abs(probe.slope) + jnp.abs(probe.sy), jnp.abs(state.f))
     s = jnp.where(jnp.abs(move.s) * (jnp.abs(g) + jnp.abs(y)) < _UNUSED * change, 0, move.s)
     newton_step = audit.newton_step - jnp.where(measured, slope * per_curvature * s, 0)
-    fall = jnp.where(measured, slope * per_curvature * slope / 2, jnp.abs(slope))
+    unmeasured_fall = jnp.where(probe.is_past_a_bend, 0, jnp.abs(slope))
+    fall = jnp.where(measured, slope * per_curvature * slope / 2, unmeasured_fall)
     # The curvature of a remote point would pass for great rounding at x, which excuses anything.
     strayed = probe.is_remote & audit.search.grown
     root_curvature = jnp.where(strayed, 0, jnp.sqrt(per_curvature) * jnp.abs(y))
-    inconsistent = ended & line_search.is_inconsistent(audit.search, probe)
+    inconsistent = ended & line_search.is_inconsistent(audit.search, probe) & ~probe.is_past_a_bend
     audit = audit._replace(
         residual=residual,
         newton_step=jnp.where(action == Action.DESCENDED.value, s / GROWTH, newton_step),

@@ -35,6 +35,8 @@ _MARGINAL = 2.0
 # In the valley of NIST's Bennett5, one float32 audit in fifty predicts under this fraction of f.
 # So many in a row remove all doubt, and twice as many where rounding blurs f.
 _QUIET, _LEAST_QUIET = 6e-6, 4
+# In the valley of NIST's MGH10, float32 audits pass by chance from twice this rounding, over f.
+_ROUGH = 3e-5
 # Noise of this fraction of f leaves it under four digits. Cancellation explains up to the second
 # times ρ²/eps. Gradients that predict under the third of it have kept their own digits.
 _FEW_DIGITS, _CANCELLATION, _ACCURATE_GRADIENT = 1e-4, 100, 1e-3
@@ -124,11 +126,13 @@ def _quiet_audits(state: State, audit: AuditState) -> Array:
     """How many audits in a row, with this one, have predicted next to nothing.
 
     In float32 conjugate gradients are slow at a badly conditioned minimum too, as in a valley. But
-    a valley keeps a slope, and only by chance does an audit miss it.
+    a valley keeps a slope, and only by chance does an audit miss it. An audit that predicts more,
+    but no more than the noise, takes one from the count and does not end it.
     """
     quiet = (audit.predicted_fall <= _QUIET * abs(state.f)) & ~audit.flat
     quiet &= jnp.isfinite(jnp.sum(audit.residual)) & (not is_double(state._eps))
-    return jnp.where(quiet, audit.quiet_audits + 1, 0)
+    fewer = jnp.where(_is_within_noise(state, audit), jnp.maximum(audit.quiet_audits - 1, 0), 0)
+    return jnp.where(quiet, audit.quiet_audits + 1, fewer)
 
 
 def _is_blurred(state: State) -> Array:
@@ -201,6 +205,15 @@ def _is_unconfirmed(state: State, audit: AuditState) -> Array:
     return (early | slow) & (audit.idle_audits == 0)
 
 
+def _may_pass_by_chance(state: State, audit: AuditState) -> Array:
+    """Whether float32 leaves f so few digits that a second audit must pass too.
+
+    On the floor of a curved valley, about one solve in ten thousand would otherwise succeed.
+    """
+    rounding = noise_at(state, state.x) - audit.noise
+    return (rounding > _ROUGH * abs(state.f)) & (not is_double(state._eps))
+
+
 def has_diverged(state: State, audit: AuditState) -> Array:
     """Whether the residual of conjugate gradients overflowed, or in float32 grew.
 
@@ -235,17 +248,27 @@ def is_on_a_plateau(state: State) -> Array:
     return audit.flat & (state.f >= stop.start_f) & (jnp.sum(audit.root_curvature) == 0)
 
 
-def _is_minimum(state: State, audit: AuditState) -> Array:
-    """Whether f is smooth at x, there is nothing to gain, and the measurement is not in doubt."""
+def _finds_nothing(state: State, audit: AuditState) -> Array:
+    """Whether f is smooth at x, and there is nothing to gain."""
     smooth = ~audit.inconsistent & (audit.cause != Cause.EDGE.value)
     small = _is_within_noise(state, audit) | _took_the_last_digits(state, audit)
-    nothing_to_gain = (small & (audit.search.fall == 0)) | _has_levelled_off(state, audit)
+    return smooth & ((small & (audit.search.fall == 0)) | _has_levelled_off(state, audit))
+
+
+def _is_in_doubt(state: State, audit: AuditState) -> Array:
+    """Whether this audit's measurement may have missed a fall."""
     in_doubt = _may_be_in_a_curved_valley(state, audit) | _is_unconfirmed(state, audit)
     in_doubt |= has_diverged(state, audit) | _is_against_a_jump(state, audit)
-    in_doubt |= _has_lost_its_digits(state, audit) | _is_hidden_by_noise(state, audit)
-    trusted = ~in_doubt | (_is_zero(state, audit) & ~audit.exhausted)
-    trusted = (trusted | _is_long_quiet(state, audit)) & ~has_run_away(state, audit)
-    return (smooth & nothing_to_gain & trusted) | _fits_exactly(state, audit)
+    return in_doubt | _has_lost_its_digits(state, audit) | _is_hidden_by_noise(state, audit)
+
+
+def _is_minimum(state: State, audit: AuditState, passes: Array) -> Array:
+    """Whether x is a minimum, given whether this audit `passes` by itself."""
+    settled = ~audit.exhausted | (audit.idle_audits >= _MOST_IDLE)
+    beyond_doubt = (_is_zero(state, audit) & settled) | _is_long_quiet(state, audit)
+    trusted = passes & (audit.passed | ~_may_pass_by_chance(state, audit))
+    trusted |= _finds_nothing(state, audit) & beyond_doubt
+    return (trusted & ~has_run_away(state, audit)) | _fits_exactly(state, audit)
 
 
 def verdict(state: State) -> tuple[Array, AuditState]:
@@ -254,13 +277,15 @@ def verdict(state: State) -> tuple[Array, AuditState]:
     progressed = audit.closing_f - state.f > least_progress(state)
     idle_audits = jnp.where(progressed, 0, audit.idle_audits + 1)
     audit = audit._replace(idle_audits=idle_audits, quiet_audits=_quiet_audits(state, audit))
-    minimum = _is_minimum(state, audit)
+    passes = _finds_nothing(state, audit) & ~_is_in_doubt(state, audit)
+    minimum = _is_minimum(state, audit, passes)
     if state._gtol is not None:  # Steps on the measured curvature may still reach it.
         minimum &= idle_audits > 0
     unbounded = looks_unbounded(state, stop, -RUNAWAY * abs(stop.start_f))
     # Rounding may end a fall without end before it is deep enough to be called unbounded.
     minimum &= unbounded | ~(looks_unbounded(state, stop, -_SMALL) & (audit.flat | audit.exhausted))
     hopeful = (audit.quiet_audits > 0) & ~_is_long_quiet(state, audit)
+    hopeful |= passes & ~audit.passed
     ended = minimum | ((idle_audits >= _MOST_IDLE) & ~hopeful)
     minimum &= ~is_on_a_plateau(state)
     status = first_status(
@@ -270,4 +295,4 @@ def verdict(state: State) -> tuple[Array, AuditState]:
         (ended, Status.STALLED),
         (state.done, state.status),
     )
-    return status, audit
+    return status, audit._replace(passed=audit.passed | passes)
