@@ -1,10 +1,12 @@
-"""Small triangular factors by Gram-Schmidt. A library call would break a compiled loop apart."""
+"""Small triangular factors in plain arithmetic. A library call would break up a compiled loop."""
 
 from jax import Array, lax
 
+from conic_jax._core.aliases import Numbers
+from conic_jax._core.either import scan
 from conic_jax._core.libraries import library
 
-from .vectors import divide
+from .vectors import divide, outer
 
 # Above this many rows the library is faster, also with the loop in pieces.
 _MOST_SWEPT = 12
@@ -48,3 +50,20 @@ def inverse_factor(R: Array, damping: Array) -> Array:
         return lax.linalg.triangular_solve(upper, xp.eye(n, dtype=R.dtype), left_side=True).T
     rows = sweep(rows)[0]
     return rows[:, n:] * (xp.sum(rows * rows, axis=1) ** -0.5 / damping)[:, None]
+
+
+def definite_factor(H: Numbers) -> Numbers:
+    """R with RᵀR = H if H is semidefinite, and otherwise H with a larger diagonal.
+
+    This is Gill and Murray's modified Cholesky factor. No diagonal entry of H may exceed 1.
+    """
+    xp = library(H)
+
+    def eliminate(rest: Numbers, at: Numbers) -> tuple[Numbers, Numbers]:
+        row = (at[:, None] * rest).sum(0)
+        others = row * (1 - at)
+        root = xp.maximum(xp.sqrt(abs((at * row).sum())), abs(others).max())
+        new = at * root + others * divide(1.0, root)
+        return (rest - outer(new, new)) * outer(1 - at, 1 - at), new
+
+    return scan(eliminate, H, xp.eye(len(H), dtype=H.dtype))[1]

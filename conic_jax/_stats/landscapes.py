@@ -13,6 +13,7 @@ from conic_jax._core.aliases import Numbers
 from conic_jax._core.libraries import library
 from conic_jax._core.status import Cause, Status
 from conic_jax._core.trees import record, static
+from conic_jax._linalg.factoring import definite_factor
 from conic_jax._linalg.lanes import identity
 from conic_jax._linalg.vectors import matmul, outer
 from conic_jax._lm import step
@@ -111,7 +112,7 @@ class OfLikelihood:
         return self.objective.value(x)
 
     def _sums(self, descent: Descent, state: DescentState) -> Sums:
-        """The engine's sums, with the signs of any negative curvatures flipped."""
+        """The engine's sums, for a Hessian that is made definite if it is not."""
         x, Z, size = state.end.following, state.end.Z, descent.size
         xp, (_, f, g, *_) = library(x), self.objective(x)
         g = xp.where(xp.isnan(g) & (descent.lower == descent.upper), 0, g)
@@ -120,8 +121,7 @@ class OfLikelihood:
         H = xp.where(xp.isfinite(H) & (outer(free, free) | (identity(x) > 0)), H, 0)
         lengths = xp.sqrt(abs(xp.diagonal(H)))
         lengths = xp.where(lengths > 0, lengths, 1)
-        values, vectors = xp.linalg.eigh(H / outer(lengths, lengths))
-        R = xp.sqrt(abs(values))[:, None] * vectors.T * lengths[None, :]
+        R = definite_factor(H / outer(lengths, lengths)) * lengths[None, :]
         cost = xp.maximum(2 * (f - self.least) + _POINTS, 1)
         cost = xp.where(xp.isfinite(f) & ~xp.isnan(g).any(), cost, np.nan)[()]
         RZ, gradient = matmul(R, Z), xp.where(xp.isinf(g), 0, g) * size

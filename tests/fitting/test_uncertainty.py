@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import conic_jax as cj
 from conic_jax import plot
+from conic_jax._linalg.factoring import definite_factor
 
 Z = scipy.stats.norm.ppf(0.975)
 
@@ -175,3 +176,16 @@ def test_bad_input():
         cj.profile_intervals(poisson, 1.0, 1.0, level=95)
     with pytest.raises(ValueError, match="which holds 'sigma'"):
         cj.profile_intervals(normal, {"mean": 0.0, "spread": 1.0}, np.ones(3), which="sigma")
+
+
+@pytest.mark.parametrize("rank", [2, 5])
+def test_the_modified_factor_changes_only_the_diagonal_of_an_indefinite_matrix(rank):
+    J = np.random.default_rng(rank).normal(size=(rank, 5))
+    J /= np.linalg.norm(J, axis=0)
+    R = definite_factor(J.T @ J)
+    np.testing.assert_allclose(R.T @ R, J.T @ J, atol=1e-12)
+    H = J.T @ J - 1.5 * np.eye(5)
+    added = (R := definite_factor(H)).T @ R - H
+    np.testing.assert_allclose(added, np.diag(np.diag(added)), atol=1e-12)
+    assert np.all(np.diag(added) >= 0)
+    np.testing.assert_allclose(jax.jit(definite_factor)(H), R, atol=1e-5)
