@@ -142,7 +142,9 @@ class Dense:
         Z, p = self.Z, lax.rsqrt(sz)
         if lean:
             v, t = (jnp.where(on, part, 0) for part in _towards_sr1(pair, keep))
-            Z, z = Z + outer(t, combine(v, Z)), z + t * dot(v, z)
+            # Many updates do not lean, and they are spared this pass over Z.
+            row = cond(count(t != 0) > 0, lambda: combine(v, self.Z), lambda: jnp.zeros_like(v))
+            Z, z = Z + outer(t, row), z + t * dot(v, z)
         u, keep = materialised((jnp.where(on, p * (pair.direction.w - p * keep * z), 0), keep))
 
         def relifted(r: Array) -> Array:
