@@ -1,6 +1,7 @@
 """Names, labels and SciPy's forms mean what they say."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize as so
 import xarray as xr
@@ -117,3 +118,22 @@ def test_scipys_forms_in_least_squares():
     assert found.success and seen[-1]["nfev"] == len(seen) + 1
     np.testing.assert_allclose(found.x, so.least_squares(residuals, [-1.2, 1], **options).x, 1e-6)
     np.testing.assert_allclose(seen[-1].fun, found.fun, atol=1e-8)
+
+
+def test_pandas_data_with_one_index_in_two_orders_are_refused():
+    def line(x, slope, intercept):
+        return slope * x + intercept
+
+    x = pd.Series(np.arange(6.0))
+    y = (2 * x + 1).sample(frac=1, random_state=0)
+    for call in (
+        lambda: cj.curve_fit(line, x, y),
+        lambda: cj.curve_fit(lambda v, a: a * v.t, x.to_frame("t"), y),
+        lambda: cj.curve_fit(line, x.loc[y.index], y, sigma=x + 1),
+        lambda: cj.curve_fit_batch(line, [x[:4], x], [x[:4], y]),
+    ):
+        with pytest.raises(ValueError, match="index of ydata in another order"):
+            call()
+    # An index with other labels says nothing about the pairs.
+    for own in x.loc[y.index], x.loc[y.index].set_axis(list("abcdef")):
+        np.testing.assert_allclose(cj.curve_fit(line, own, y).params, [2, 1])
