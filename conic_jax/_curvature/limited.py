@@ -129,7 +129,8 @@ class Limited:
         return Move(s, s / self.scale)
 
     def with_pair(self, move: Move, z: Array, enabled: Array) -> "Limited":
-        y = z / self.scale
+        # `confine` only clips, so B must not tie the others to a variable that a bound kept still.
+        y = jnp.where(move.s == 0, 0, z / self.scale)
         return self.updated(move.s, y, dot(move.w, z), self.project(y), enabled)
 
     def solve(self, v: Array) -> Array:

@@ -1,5 +1,7 @@
 """A constrained success is a minimum, and a feasible convex problem is feasible."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -209,3 +211,44 @@ def test_the_far_tail_of_a_peak_is_a_plateau():
 
 def test_a_step_that_all_but_cancels_a_parameter_lands_on_zero():
     assert cj.least_squares(lambda x: x, [1.0, 1.0]).x.tolist() == [0, 0]
+
+
+def least_in_the_orthant(H):
+    """The least of xᵀHx over unit x ≥ 0, which is an eigenvalue on one of the faces."""
+    faces = (v for k in range(len(H)) for v in itertools.combinations(range(len(H)), k + 1))
+    found = (np.linalg.eigh(H[np.ix_(v, v)]) for v in faces)
+    return min(v for values, V in found for v in values[abs(np.sign(V).sum(0)) == len(V)])
+
+
+@pytest.mark.parametrize(
+    ("curvature", "dtype"),
+    [
+        ("dense", np.float32),
+        pytest.param("dense", np.float64, marks=pytest.mark.slow),
+        pytest.param("limited", np.float64, marks=pytest.mark.slow),
+    ],
+)
+def test_a_box_hides_no_way_down_from_a_saddle_or_an_inflection(curvature, dtype):
+    def fun(x, H, cubed):
+        return 1 + x @ H @ x + (cubed @ x) ** 3
+
+    rng, n = np.random.default_rng(0), 3
+    H = rng.normal(size=(ROWS, n, n))
+    H = (H + H.mT) / 2
+    H[:, range(n), range(n)] = abs(H[:, range(n), range(n)])
+    least = np.array([least_in_the_orthant(v) for v in H])
+    # These curve upward but for one direction, along which they are cubic.
+    cubed = np.linalg.qr(rng.normal(size=(ROWS, n, 1)))[0]
+    args = np.r_[H, np.eye(n) - cubed @ cubed.mT], np.r_[np.zeros((ROWS, n)), cubed[..., 0]]
+    lower = np.r_[np.zeros((ROWS, n)), -np.ones((ROWS, n))].astype(dtype)
+    found = cj.minimize_batch(
+        fun,
+        0 * lower,
+        tuple(v.astype(dtype) for v in args),
+        bounds=(lower, 1),
+        method=cj.Conic(curvature),
+    )
+    assert np.all(found.success)
+    in_a_corner, at_an_inflection = np.reshape(found.fun, (2, ROWS))
+    assert np.all(in_a_corner[least < -0.02] < 0.99) and np.all(in_a_corner[least > 0] == 1)
+    assert np.all(at_an_inflection < 0.5)

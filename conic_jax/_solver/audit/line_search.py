@@ -41,6 +41,7 @@ class Probe(NamedTuple):
     length: Array  # As a multiple of the direction.
     is_as_meant: Array  # Whether rounding and bounds left s nearly as it was proposed.
     can_shrink: Array
+    has_turned: Array  # Whether it follows a way down, and a bound has bent it off that line.
 
     @property
     def is_finite(self) -> Array:
@@ -85,7 +86,7 @@ class Action(enum.IntEnum):
 def _is_convex(probe: Probe) -> Array:
     shows = probe.is_as_meant & (probe.sy > _LEAST_CURVATURE * probe.noise)
     smooth = (probe.above_tangent > 0) & (probe.above_tangent < _MOST_ABOVE_TANGENT * probe.sy)
-    return probe.is_finite & shows & smooth
+    return probe.is_finite & shows & smooth & ~probe.has_turned
 
 
 def _is_far(probe: Probe) -> Array:
@@ -141,14 +142,19 @@ def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:
 
 
 def advanced(search: LineSearch, probe: Probe, action: Array) -> LineSearch:
-    """The search after a probe. A direction that has ended leaves a blank one, but for `fall`."""
+    """The search after a probe. A direction that has ended leaves a blank one, but for `fall`.
+
+    A way down that has turned also leaves the length of its lowest probe, which is then no fraction
+    of the last. The audit ends by making that probe again.
+    """
     mirror, grow, shrink, bisect, extrapolate = (action == k for k in range(Action.MEASURED))
     going, half = action < Action.MEASURED.value, jnp.sqrt(search.bracket)
     factor = jnp.where(mirror, -1, jnp.where(grow, -GROWTH, jnp.where(extrapolate, GROWTH, 0)))
     factor = jnp.where(shrink, GROWTH**-2, factor)
+    descended = action == Action.DESCENDED.value
+    factor = jnp.where(descended & probe.has_turned, 1 / GROWTH, factor)
     factor = jnp.where(bisect, jnp.where(_is_far(probe), 1 / half, half), factor)
     last_misfit = jnp.where(mirror | bisect, search.last_misfit, 0)
-    best_fall = jnp.where(action == Action.DESCENDED.value, search.fall, 0)
     return LineSearch(
         length=factor * probe.length,
         resizes=jnp.where(going, search.resizes + (~mirror & ~bisect).astype(jnp.int32), 0),
@@ -157,7 +163,7 @@ def advanced(search: LineSearch, probe: Probe, action: Array) -> LineSearch:
         grown=going & (search.grown | grow | extrapolate),
         other_side_failed=jnp.where(bisect, search.other_side_failed, jnp.isnan(probe.misfit)),
         last_misfit=jnp.where(grow, probe.misfit, last_misfit),
-        fall=jnp.where(extrapolate, -probe.rise, best_fall),
+        fall=jnp.where(extrapolate, -probe.rise, jnp.where(descended, search.fall, 0)),
     )
 
 

@@ -57,6 +57,9 @@ def _right_hand_side(state: State, model: AuditedModel) -> Array:
     """A new pseudorandom vector for each audit, since the last one fitted B to its own."""
     vector = pseudorandom_like(state.x, state.nit) * state.x.size**-0.5
     if state._box is not None:
+        # A saddle in a corner of the box shows only if its variables all move inward at once.
+        inward = state._box.inward(state.x)
+        vector = jnp.where(inward == 0, vector, inward * jnp.abs(vector))
         vector = model.metric.on_face(vector, state._box.binding(state.x, state.g))
     if not has_room_for_all(state):
         gradient = model.metric.lift(state._projected_g)
@@ -101,13 +104,15 @@ def propose(context: Context, state: State) -> Proposal:
     downhill = jnp.where(dot(state._projected_g, s) > 0, -1, 1)
     first = downhill * jnp.maximum(jnp.sqrt(aimed), least)
     alone = stop.phase == Phase.COORDINATE.value
-    length = jnp.where(audit.search.length == 0, jnp.where(alone, 1, first), audit.search.length)
+    anew = jnp.where(alone, audit.search.resizes == 0, audit.search.length == 0)
+    length = jnp.where(anew, jnp.where(alone, 1, first), audit.search.length)
 
-    move = Move(length * s, length * w)
+    move, last = Move(length * s, length * w), audit.newton_step
     if state._box is not None:
         move = model.metric.confine(move, state._box.room(state.x, state.g))
+        last = jnp.where(audit.search.length == 0, last, move.s)
     s = jnp.where(alone, length * coordinates.first_step(state), move.s)
-    move = move._replace(s=jnp.where(stop.phase == Phase.NEWTON.value, audit.newton_step, s))
+    move = move._replace(s=jnp.where(stop.phase == Phase.NEWTON.value, last, s))
     kind = jnp.int32(StepKind.PROBE.value)
     return Proposal(move, least, jnp.zeros_like(length), length, kind, jnp.int32(0))
 
@@ -125,9 +130,11 @@ def _next_residual(state: State, w: Array, z: Array, measured: Array) -> tuple[A
     residual = audit.residual - jnp.where(measured, dot(w, audit.residual) / dot(w, z) * z, 0)
     free: Array | int = state.x.size
     if state._box is not None:
-        # No probe removes what rounding leaves along the variables that bounds hold.
+        # No probe removes what rounding leaves along the variables that bounds hold, or what
+        # would lead out of the box.
         held = state._box.binding(state.x, state.g)
-        residual, free = model.metric.on_face(residual, held), count(~held)
+        outward = state._box.inward(state.x) * model.metric.newton(residual).s < 0
+        residual, free = model.metric.on_face(residual, held | outward), count(~held)
     converged = dot(residual, residual) <= _CONVERGED**2
     if state.x.size > LARGEST_MEASURED:
         return residual, converged
@@ -202,6 +209,8 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     z, sy = model.metric.lift(y), dot(y, s)
     as_meant = jnp.abs(dot(step.move.w, z) - sy) < sy / 4
     size = jnp.abs(state.f) + _VANISHED_F * jnp.minimum(jnp.abs(stop.start_f), 1)
+    probing, last = stop.phase == Phase.PROBE.value, stop.phase == Phase.NEWTON.value
+    at_bound = state._box is not None and count(state._box.touching(trial.x) & (s != 0)) > 0
     probe = Probe(
         size_of_f=size,
         rise=trial.f - state.f,
@@ -211,8 +220,8 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         length=step.size,
         is_as_meant=as_meant,
         can_shrink=jnp.abs(step.size) > 2 * step.pred,
+        has_turned=at_bound & probing & (audit.search.fall > 0),
     )
-    probing, last = stop.phase == Phase.PROBE.value, stop.phase == Phase.NEWTON.value
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
     model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
     if isinstance(model.metric, Dense) and s.size <= LARGEST_MEASURED:

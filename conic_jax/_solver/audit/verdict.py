@@ -5,7 +5,7 @@ from jax import Array
 
 from conic_jax._core.status import Cause, Status, first_status
 from conic_jax._curvature.dense import Dense
-from conic_jax._linalg.vectors import dot, is_double
+from conic_jax._linalg.vectors import count, dot, is_double
 from conic_jax._solver.models.dense_model import LARGEST_MEASURED
 from conic_jax._solver.state import State
 from conic_jax._solver.stop import LONG_SOLVE, RUNAWAY, is_steep, looks_unbounded, meets_gtol, parts
@@ -101,8 +101,10 @@ def _has_levelled_off(state: State, audit: AuditState) -> Array:
     An infimum at infinity always has a little more to give, and would never succeed.
     """
     small = audit.predicted_fall <= _LEFT_OVER * NEGLIGIBLE * abs(state.f)
-    # A way down also gives little if a jump in f blocks it, but f is then still steep.
+    # A way down also gives little if a jump in f blocks it, but f is then still steep. Or its last
+    # step may have missed a fall that its probes saw.
     blocked = (audit.search.fall > 0) & is_steep(state)
+    blocked |= audit.search.fall > least_progress(state)
     return (audit.idle_audits >= _MOST_IDLE) & small & ~blocked
 
 
@@ -205,6 +207,17 @@ def _is_unconfirmed(state: State, audit: AuditState) -> Array:
     return (early | slow) & (audit.idle_audits == 0)
 
 
+def _may_be_a_saddle_in_a_corner(state: State, audit: AuditState) -> Array | bool:
+    """Whether x is on several bounds that do not hold it back, with audits still to spare.
+
+    Probes reach only a cone of directions there, and each audit may miss a narrow way down in it.
+    """
+    if state._box is None:
+        return False
+    weak = state._box.touching(state.x) & ~state._box.binding(state.x, state.g)
+    return (count(weak) > 1) & (audit.idle_audits < _MOST_IDLE)
+
+
 def _may_pass_by_chance(state: State, audit: AuditState) -> Array:
     """Whether float32 leaves f so few digits that a second audit must pass too.
 
@@ -259,6 +272,7 @@ def _is_in_doubt(state: State, audit: AuditState) -> Array:
     """Whether this audit's measurement may have missed a fall."""
     in_doubt = _may_be_in_a_curved_valley(state, audit) | _is_unconfirmed(state, audit)
     in_doubt |= has_diverged(state, audit) | _is_against_a_jump(state, audit)
+    in_doubt |= _may_be_a_saddle_in_a_corner(state, audit)
     return in_doubt | _has_lost_its_digits(state, audit) | _is_hidden_by_noise(state, audit)
 
 
