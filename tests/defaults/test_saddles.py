@@ -252,3 +252,14 @@ def test_a_box_hides_no_way_down_from_a_saddle_or_an_inflection(curvature, dtype
     in_a_corner, at_an_inflection = np.reshape(found.fun, (2, ROWS))
     assert np.all(in_a_corner[least < -0.02] < 0.99) and np.all(in_a_corner[least > 0] == 1)
     assert np.all(at_an_inflection < 0.5)
+
+
+@pytest.mark.slow
+def test_a_bound_that_holds_nothing_back_hides_neither_a_saddle_nor_a_flat_minimum():
+    def fun(x, c):
+        return c[0] * x[0] * x[1] + c[1] * x[0] + x[0] ** 4 + x[1] ** 4
+
+    c, lower = np.array([[4.0, 0], [-4, 0], [0, 1]]), np.array([[-2.0, 0], [-2, 0], [0, 0]])
+    found = cj.minimize_batch(fun, 0 * lower, c, bounds=(lower, 2))
+    assert np.all(found.success)
+    np.testing.assert_allclose(found.x, [[-1, 1], [1, 1], [0, 0]], atol=1e-6)

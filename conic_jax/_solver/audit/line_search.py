@@ -42,6 +42,7 @@ class Probe(NamedTuple):
     is_as_meant: Array  # Whether rounding and bounds left s nearly as it was proposed.
     can_shrink: Array
     has_turned: Array  # Whether it follows a way down, and a bound has bent it off that line.
+    is_one_sided: Array | bool  # Whether bounds leave no room for its mirror image.
 
     @property
     def is_finite(self) -> Array:
@@ -135,7 +136,7 @@ def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:
         (search.fall > 0, Action.DESCENDED),
         (_may_have_passed_a_dip(search, probe) & ~give_up, Action.BISECT),
         # A side that is not quadratic says nothing about the other, as at an inflection.
-        (convex & search.mirrored, Action.MEASURED),
+        (convex & (search.mirrored | probe.is_one_sided), Action.MEASURED),
         (is_inconsistent(search, probe, _GROSS_MISFIT) | ~can_resize | give_up, Action.FLAT),
         (search.mirrored, Action.GROW),
     )

@@ -68,6 +68,12 @@ def _right_hand_side(state: State, model: AuditedModel) -> Array:
     return vector
 
 
+def _inward(state: State) -> Array:
+    """The way into the box for each variable on a bound that does not hold it back, else zero."""
+    assert state._box is not None
+    return jnp.where(state._box.binding(state.x, state.g), 0, state._box.inward(state.x))
+
+
 def open_audit(context: Context, state: State) -> State:
     model, stop, last = parts(state)
     # Either ending can leave B singular, and so blind to some slope.
@@ -102,6 +108,9 @@ def propose(context: Context, state: State) -> Proposal:
     # Rounding can leave a limited-memory B with no curvature here. The probes then start shortest.
     aimed = divide(line_search.AIMED_CURVATURE * noise_at(state, state.x), dot(w, audit.residual))
     downhill = jnp.where(dot(state._projected_g, s) > 0, -1, 1)
+    if state._box is not None:  # Bounds would cut a probe short on its other side.
+        lean = jnp.sign(dot(_inward(state), jnp.sign(s)))
+        downhill = jnp.where(lean == 0, downhill, lean)
     first = downhill * jnp.maximum(jnp.sqrt(aimed), least)
     alone = stop.phase == Phase.COORDINATE.value
     anew = jnp.where(alone, audit.search.resizes == 0, audit.search.length == 0)
@@ -131,9 +140,10 @@ def _next_residual(state: State, w: Array, z: Array, measured: Array) -> tuple[A
     free: Array | int = state.x.size
     if state._box is not None:
         # No probe removes what rounding leaves along the variables that bounds hold, or what
-        # would lead out of the box.
+        # would lead out of the box on the side that has more room.
         held = state._box.binding(state.x, state.g)
-        outward = state._box.inward(state.x) * model.metric.newton(residual).s < 0
+        inward = _inward(state) * jnp.sign(model.metric.newton(residual).s)
+        outward = inward * jnp.where(jnp.sum(inward) < 0, -1, 1) < 0
         residual, free = model.metric.on_face(residual, held | outward), count(~held)
     converged = dot(residual, residual) <= _CONVERGED**2
     if state.x.size > LARGEST_MEASURED:
@@ -210,7 +220,8 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     as_meant = jnp.abs(dot(step.move.w, z) - sy) < sy / 4
     size = jnp.abs(state.f) + _VANISHED_F * jnp.minimum(jnp.abs(stop.start_f), 1)
     probing, last = stop.phase == Phase.PROBE.value, stop.phase == Phase.NEWTON.value
-    at_bound = state._box is not None and count(state._box.touching(trial.x) & (s != 0)) > 0
+    box = state._box
+    at_bound = box is not None and count(box.touching(trial.x) & (s != 0)) > 0
     probe = Probe(
         size_of_f=size,
         rise=trial.f - state.f,
@@ -221,6 +232,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         is_as_meant=as_meant,
         can_shrink=jnp.abs(step.size) > 2 * step.pred,
         has_turned=at_bound & probing & (audit.search.fall > 0),
+        is_one_sided=box is not None and count(~box.touching(state.x) & (s != 0)) == 0,
     )
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
     model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
