@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import ParamSpec, TypeVar
 
 from conic_jax._core.context import NeedsFloat32, setting, widened, without_checks
+from conic_jax._inputs.labels import check_same_order
 from conic_jax._inputs.precision import for_caller, needs_double
 from conic_jax._numpy.agreement import on_the_host_if_need_be
 from conic_jax._numpy.hosting import hosting
@@ -49,6 +50,7 @@ def public(
                 kwargs["constraints"] = list(once)  # They are read more than once.
 
             given = dict(zip(names, args, strict=False)) | kwargs
+            check_same_order(given.get("x0"), "x0", given.get("bounds"), "bounds")
             inputs = ([given.get(name) for name in part] for part in (data, start))
             double = bool(start) and not setting("enable_x64") and needs_double(*inputs)
 

@@ -82,28 +82,6 @@ def as_table(value: Any, name: str, column: Callable[[object, str], object]) -> 
     return None if names is None else Table((k, column(value[k], f"{name}[{k!r}]")) for k in names)
 
 
-def _is_pandas(value: object) -> bool:
-    return hasattr(type(value), "iloc")
-
-
-def check_same_order(ydata: Any, other: PyTree, name: str) -> None:
-    """Refuse pandas data that have the labels of `ydata` in another order.
-
-    They could be meant to pair by label, as in pandas, or by place, as in SciPy.
-    """
-    if type(ydata) is list and ydata and _is_pandas(ydata[0]):  # Curves of unequal lengths.
-        for y, own in zip(ydata, other if type(other) is list else (), strict=False):
-            check_same_order(y, own, name)
-    for leaf in jax.tree.leaves(other) if _is_pandas(ydata) else ():
-        if not _is_pandas(leaf) or leaf.ndim < ydata.ndim or leaf.index.equals(ydata.index):
-            continue
-        if len(leaf) == len(ydata) and set(leaf.index) == set(ydata.index):
-            raise ValueError(
-                f"{name} has the index of ydata in another order. Use .loc[ydata.index] to pair "
-                "them by label, or .to_numpy() to pair them by place."
-            )
-
-
 def on_pandas(function: UserCallable, like: Any) -> UserCallable:
     """Wrap a function that needs a Series or a data frame, so that it takes their arrays."""
     kind, index = type(like), like.index

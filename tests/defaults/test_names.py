@@ -120,7 +120,7 @@ def test_scipys_forms_in_least_squares():
     np.testing.assert_allclose(seen[-1].fun, found.fun, atol=1e-8)
 
 
-def test_pandas_data_with_one_index_in_two_orders_are_refused():
+def test_the_same_labels_in_two_orders_are_refused():
     def line(x, slope, intercept):
         return slope * x + intercept
 
@@ -131,9 +131,25 @@ def test_pandas_data_with_one_index_in_two_orders_are_refused():
         lambda: cj.curve_fit(lambda v, a: a * v.t, x.to_frame("t"), y),
         lambda: cj.curve_fit(line, x.loc[y.index], y, sigma=x + 1),
         lambda: cj.curve_fit_batch(line, [x[:4], x], [x[:4], y]),
+        lambda: cj.curve_fit(line, x.to_xarray(), y.to_xarray()),
+        lambda: cj.curve_fit_batch(line, x, x.to_frame().T, sigma=y.to_frame().T),
+        lambda: cj.minimize(lambda v: v @ v, x, bounds=(-y, None)),
     ):
-        with pytest.raises(ValueError, match="index of ydata in another order"):
+        with pytest.raises(ValueError, match="labels of (ydata|x0) in another order"):
             call()
     # An index with other labels says nothing about the pairs.
     for own in x.loc[y.index], x.loc[y.index].set_axis(list("abcdef")):
         np.testing.assert_allclose(cj.curve_fit(line, own, y).params, [2, 1])
+
+
+@pytest.mark.parametrize("labelled", [pd.Series, lambda v: pd.Series(v).to_xarray()])
+def test_labels_that_name_parameters_are_read_by_name(labelled):
+    def wave(x, a, k):
+        return a * np.sin(k * x)
+
+    x = np.linspace(0, 4, 20)
+    fit = cj.curve_fit(wave, x, wave(x, 2, 5), labelled({"k": 5.1, "a": 1.0}))
+    np.testing.assert_allclose(fit.params, [2, 5])
+    lower = labelled({"b": 2.0, "a": -5.0})
+    found = cj.least_squares(lambda p: [p["a"] - 1, p["b"]], {"a": 0, "b": 3}, bounds=(lower, 9))
+    assert (found.x["a"], found.x["b"]) == pytest.approx((1, 2))

@@ -21,9 +21,9 @@ from conic_jax._core.aliases import (
 from conic_jax._core.internals import is_transformed
 from conic_jax._core.trees import is_concrete
 from conic_jax._inputs.arrays import in_dtype
+from conic_jax._inputs.labels import check_same_order
 from conic_jax._inputs.narrowing import check_range
 from conic_jax._inputs.precision import float32_would_change
-from conic_jax._inputs.tables import check_same_order
 from conic_jax._inputs.units import in_units
 from conic_jax._numpy.adapting import Lead, adapted
 from conic_jax._numpy.agreement import agree
@@ -113,7 +113,7 @@ def check_options(given: Call) -> None:
     arguments.read_flag(given.measure.absolute_sigma, "absolute_sigma")
     x, y, sigma, sigma_x, *_ = given.data
     for name, other in {"xdata": x, "sigma": sigma, "sigma_x": sigma_x}.items():
-        check_same_order(y, other, name)
+        check_same_order(y, "ydata", other, name)
 
 
 def check_combination(given: Call, options: FitOptions) -> None:

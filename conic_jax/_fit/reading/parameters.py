@@ -15,7 +15,8 @@ from jax import Array
 from conic_jax._core.aliases import ArrayInput, EitherArray, PyTree, UserCallable, XData
 from conic_jax._core.flat import Slot, unflatten
 from conic_jax._core.libraries import library, through_numpy
-from conic_jax._inputs.arrays import as_numbers, is_foreign
+from conic_jax._inputs.arrays import as_numbers
+from conic_jax._inputs.labels import by_label
 from conic_jax._inputs.tables import with_text
 
 # The user's start.
@@ -175,12 +176,6 @@ def _vector(given: Any, name: str, rows: int | None, missing: float = np.nan) ->
     return as_numbers(missing if given is None else given, name)
 
 
-def _by_label(values: Any, names: tuple[str, ...]) -> PyTree:
-    """Read a Series or a data frame as a dict, if its labels are names of parameters."""
-    labels = list(values.keys()) if is_foreign(values) and hasattr(values, "keys") else []
-    return {k: values[k] for k in labels} if labels and set(labels) <= set(names) else values
-
-
 def _completed(p0: Mapping[str, Any], signature: inspect.Signature | None) -> Mapping[str, Any]:
     """Add the parameters that a dict leaves out, and that have no default, in the model's order."""
     given = list(signature.parameters.values())[1:] if signature else []
@@ -195,7 +190,7 @@ def read_p0(model: UserCallable, p0: P0, rows: int | None) -> tuple[Parameters, 
     """The parameters, and the flat start if one is given."""
     signature = signature_of(model)
     names, start = _positional(signature), None
-    if isinstance(labelled := _by_label(p0, names), Mapping) and labelled is not p0:
+    if isinstance(labelled := by_label(p0, names), Mapping) and labelled is not p0:
         first = names[: len(labelled)]
         p0 = [labelled[name] for name in first] if set(labelled) == set(first) else labelled
     if isinstance(p0, Mapping) and (p0 := _completed(p0, signature)):
@@ -228,7 +223,7 @@ def read_p0(model: UserCallable, p0: P0, rows: int | None) -> tuple[Parameters, 
 
 
 def _side(side: PyTree, missing: float, parameters: Parameters, rows: int | None) -> EitherArray:
-    side = _by_label(side, parameters.names)
+    side = by_label(side, parameters.names)
     if isinstance(side, Mapping):
         if unknown := set(side) - set(parameters.names):
             raise ValueError(f"bounds names {unknown}, but the parameters are {parameters.names}.")
@@ -264,7 +259,7 @@ def with_defaults(
     """The start, with the default one for each parameter that `p0` leaves out."""
     if start is None:
         return default_start(parameters.size, bounds)
-    given = _by_label(p0, parameters.names)
+    given = by_label(p0, parameters.names)
     if not parameters.named or bounds is None or len(given) == len(parameters.names):
         return start
     left_out = ~parameters.marks(set(given.keys()))
