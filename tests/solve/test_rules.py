@@ -21,7 +21,7 @@ MIRRORED, GROWN = FIRST._replace(mirrored=YES), FIRST._replace(grown=YES)
 
 def probe(rise, slope, sy, **changes):
     """The noise is 1, and f is 1e8."""
-    return Probe(*np.float64([1e8, rise, slope, sy, 1, 1]), YES, YES)._replace(**changes)
+    return Probe(*np.float64([1e8, rise, slope, sy, 1, 1]), YES, YES, NO, NO)._replace(**changes)
 
 
 ACTIONS = {
@@ -30,6 +30,12 @@ ACTIONS = {
     "moved by rounding": (FIRST, probe(200, 0, 400, is_as_meant=NO), Action.MIRROR),
     "convex on one side": (FIRST, probe(100, 0, 400), Action.MIRROR),
     "and on the other": (MIRRORED, probe(100, 0, 400), Action.MEASURED),
+    "with no other side": (FIRST, probe(100, 0, 400, is_one_sided=YES), Action.MEASURED),
+    "turned by a bound": (
+        FIRST._replace(fall=np.float64(50), grown=YES),
+        probe(200, 0, 400, has_turned=YES),
+        Action.DESCENDED,
+    ),
     "across a kink": (MIRRORED, probe(400, 0, 400), Action.GROW),
     "far": (FIRST, probe(5e5, 0, 1e6), Action.SHRINK),
     "undefined": (FIRST, probe(NAN, 0, NAN), Action.MIRROR),
