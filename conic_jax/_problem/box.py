@@ -47,10 +47,6 @@ class Box(NamedTuple):
     def touching(self, x: Array) -> Array:
         return (x <= self.lower) | (x >= self.upper)
 
-    def inward(self, x: Array) -> Array:
-        """+1 on a lower bound, −1 on an upper, and 0 on both or neither."""
-        return (x <= self.lower).astype(x.dtype) - (x >= self.upper).astype(x.dtype)
-
     def side(self, x: Array, g: Array) -> Array:
         """−1 where the lower bound holds x back, +1 where the upper does, and 0 elsewhere."""
         at_upper = (x >= self.upper) & ((g < 0) | (x > self.lower))

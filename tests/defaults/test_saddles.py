@@ -263,3 +263,17 @@ def test_a_bound_that_holds_nothing_back_hides_neither_a_saddle_nor_a_flat_minim
     found = cj.minimize_batch(fun, 0 * lower, c, bounds=(lower, 2))
     assert np.all(found.success)
     np.testing.assert_allclose(found.x, [[-1, 1], [1, 1], [0, 0]], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_slope_against_a_bound_that_vanishes_at_the_end_hides_no_saddle():
+    def fun(x, a, c, A):  # On the bound x[0] = 0 its least is 1, at a saddle since c > 1.
+        u = A @ (x[1:] - a)
+        return 1 + 2 * jnp.sum(jnp.sinh(u / 2) ** 2) + c * u[0] * x[0] + x[0] ** 2 / 2 + x[0] ** 4
+
+    rng, rows, n = np.random.default_rng(0), 500, 3
+    a, c = rng.normal(size=(rows, n)), rng.uniform(1.1, 3, rows)
+    A = np.eye(n) + 0.2 * rng.normal(size=(rows, n, n))
+    x0 = np.c_[np.zeros(rows), a + np.linalg.solve(A, np.full((rows, n, 1), 0.5))[..., 0]]
+    found = cj.minimize_batch(fun, x0, (a, c, A), bounds=(np.r_[0, [-np.inf] * n], None))
+    assert np.all(found.success) and np.all(found.fun < 0.999)

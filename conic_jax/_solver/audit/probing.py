@@ -22,7 +22,7 @@ from conic_jax._solver.stop_state import AuditState, Phase
 from conic_jax._solver.trial import Context, Outcome, Proposal
 from conic_jax.subproblem._model import StepKind
 
-from . import coordinates, line_search
+from . import coordinates, line_search, weak_bounds
 from .line_search import GROWTH, Action, Probe
 from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
 from .verdict import (
@@ -58,7 +58,7 @@ def _right_hand_side(state: State, model: AuditedModel) -> Array:
     vector = pseudorandom_like(state.x, state.nit) * state.x.size**-0.5
     if state._box is not None:
         # A saddle in a corner of the box shows only if its variables all move inward at once.
-        inward = state._box.inward(state.x)
+        inward = weak_bounds.inward(state._box, state)
         vector = jnp.where(inward == 0, vector, inward * jnp.abs(vector))
         vector = model.metric.on_face(vector, state._box.binding(state.x, state.g))
     if not has_room_for_all(state):
@@ -66,12 +66,6 @@ def _right_hand_side(state: State, model: AuditedModel) -> Array:
         gradient *= divide(_WEIGHT_OF_GRADIENT, jnp.sqrt(dot(gradient, gradient)))
         vector += jnp.where(jnp.isfinite(gradient), gradient, 0)
     return vector
-
-
-def _inward(state: State) -> Array:
-    """The way into the box for each variable on a bound that does not hold it back, else zero."""
-    assert state._box is not None
-    return jnp.where(state._box.binding(state.x, state.g), 0, state._box.inward(state.x))
 
 
 def open_audit(context: Context, state: State) -> State:
@@ -109,8 +103,8 @@ def propose(context: Context, state: State) -> Proposal:
     aimed = divide(line_search.AIMED_CURVATURE * noise_at(state, state.x), dot(w, audit.residual))
     downhill = jnp.where(dot(state._projected_g, s) > 0, -1, 1)
     if state._box is not None:  # Bounds would cut a probe short on its other side.
-        lean = jnp.sign(dot(_inward(state), jnp.sign(s)))
-        downhill = jnp.where(lean == 0, downhill, lean)
+        side = weak_bounds.side_with_room(state._box, state, s)
+        downhill = jnp.where(side == 0, downhill, side)
     first = downhill * jnp.maximum(jnp.sqrt(aimed), least)
     alone = stop.phase == Phase.COORDINATE.value
     anew = jnp.where(alone, audit.search.resizes == 0, audit.search.length == 0)
@@ -119,6 +113,7 @@ def propose(context: Context, state: State) -> Proposal:
     move, last = Move(length * s, length * w), audit.newton_step
     if state._box is not None:
         move = model.metric.confine(move, state._box.room(state.x, state.g))
+        # Only a way down that has turned leaves a length, which is that of its lowest probe.
         last = jnp.where(audit.search.length == 0, last, move.s)
     s = jnp.where(alone, length * coordinates.first_step(state), move.s)
     move = move._replace(s=jnp.where(stop.phase == Phase.NEWTON.value, last, s))
@@ -142,8 +137,7 @@ def _next_residual(state: State, w: Array, z: Array, measured: Array) -> tuple[A
         # No probe removes what rounding leaves along the variables that bounds hold, or what
         # would lead out of the box on the side that has more room.
         held = state._box.binding(state.x, state.g)
-        inward = _inward(state) * jnp.sign(model.metric.newton(residual).s)
-        outward = inward * jnp.where(jnp.sum(inward) < 0, -1, 1) < 0
+        outward = weak_bounds.blocked(state._box, state, model.metric.newton(residual).s)
         residual, free = model.metric.on_face(residual, held | outward), count(~held)
     converged = dot(residual, residual) <= _CONVERGED**2
     if state.x.size > LARGEST_MEASURED:
@@ -248,6 +242,11 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         Phase.NEWTON, (last, Phase.CLOSE), (probing & ~over, Phase.PROBE), (alone, Phase.COORDINATE)
     )
     accepted = last & _improves(state, probe)
+    if box is not None:
+        state, freed = weak_bounds.with_slight_slopes_dropped(
+            box, state, trial, probe, measured & probing, accepted
+        )
+        audit = audit._replace(freed=audit.freed | freed)
     state = loop.after_trial(state, trial, accepted)
     state = state._replace(_model=model, _stop_state=stop._replace(phase=phase), _audit_state=audit)
     return loop.within_budget(state), Outcome(jnp.full_like(sy, jnp.nan), accepted, step.kind)

@@ -11,6 +11,7 @@ from conic_jax._solver.state import State
 from conic_jax._solver.stop import LONG_SOLVE, RUNAWAY, is_steep, looks_unbounded, meets_gtol, parts
 from conic_jax._solver.stop_state import AuditState
 
+from . import weak_bounds
 from .noise import NEGLIGIBLE, SIGNIFICANT, least_progress, noise_at, rounding_at
 
 # The most directions, by the kind of B. As rounding spoils conjugacy, 2n and a few more may be due.
@@ -207,15 +208,15 @@ def _is_unconfirmed(state: State, audit: AuditState) -> Array:
     return (early | slow) & (audit.idle_audits == 0)
 
 
-def _may_be_a_saddle_in_a_corner(state: State, audit: AuditState) -> Array | bool:
-    """Whether x is on several bounds that do not hold it back, with audits still to spare.
+def _may_be_a_saddle_at_a_bound(state: State, audit: AuditState) -> Array:
+    """Whether bounds that hold nothing back may hide a way down, with audits still to spare.
 
-    Probes reach only a cone of directions there, and each audit may miss a narrow way down in it.
+    One such bound does if this audit took it to hold. Several leave the probes only a cone of
+    directions, and each audit may miss a narrow way down in it.
     """
-    if state._box is None:
-        return False
-    weak = state._box.touching(state.x) & ~state._box.binding(state.x, state.g)
-    return (count(weak) > 1) & (audit.idle_audits < _MOST_IDLE)
+    assert state._box is not None
+    weak = weak_bounds.inward(state._box, state) != 0
+    return ((count(weak) > 1) | audit.freed) & (audit.idle_audits < _MOST_IDLE)
 
 
 def _may_pass_by_chance(state: State, audit: AuditState) -> Array:
@@ -272,7 +273,6 @@ def _is_in_doubt(state: State, audit: AuditState) -> Array:
     """Whether this audit's measurement may have missed a fall."""
     in_doubt = _may_be_in_a_curved_valley(state, audit) | _is_unconfirmed(state, audit)
     in_doubt |= has_diverged(state, audit) | _is_against_a_jump(state, audit)
-    in_doubt |= _may_be_a_saddle_in_a_corner(state, audit)
     return in_doubt | _has_lost_its_digits(state, audit) | _is_hidden_by_noise(state, audit)
 
 
@@ -282,7 +282,8 @@ def _is_minimum(state: State, audit: AuditState, passes: Array) -> Array:
     beyond_doubt = (_is_zero(state, audit) & settled) | _is_long_quiet(state, audit)
     trusted = passes & (audit.passed | ~_may_pass_by_chance(state, audit))
     trusted |= _finds_nothing(state, audit) & beyond_doubt
-    return (trusted & ~has_run_away(state, audit)) | _fits_exactly(state, audit)
+    minimum = (trusted & ~has_run_away(state, audit)) | _fits_exactly(state, audit)
+    return minimum if state._box is None else minimum & ~_may_be_a_saddle_at_a_bound(state, audit)
 
 
 def verdict(state: State) -> tuple[Array, AuditState]:
