@@ -29,6 +29,7 @@ class _Slope(NamedTuple):
     slope: np.ndarray
     doubt: float
     step: float
+    error: float = np.inf  # The part of the slope that is in doubt.
 
 
 def _curving(bend: np.ndarray, value: np.ndarray, eps: float) -> np.ndarray | float:
@@ -61,8 +62,18 @@ class _Line(NamedTuple):
                 rounding = self.eps * _size(self.centre) / step
                 bend = _size(near - far)
                 measure = _size(slope) + _curving(bend * step, self.centre, self.eps) / step
-                return _Slope(slope, np.fmin((bend + rounding) / measure, np.inf), step)
+                error = bend + rounding
+                return _Slope(slope, np.fmin(error / measure, np.inf), step, error)
         return _Slope(np.full_like(self.centre, np.nan), np.nan, step)
+
+    def is_better(self, new: _Slope, old: _Slope) -> bool:
+        """Whether the new estimate is less in doubt, and for a good reason.
+
+        At a scalar's minimum a long step takes the cubic term for the slope, which then outgrows
+        its error. A longer step is a cure for noise only, whose error it does not increase.
+        """
+        longer = new.step > old.step and self.centre.size == 1 and old.doubt < np.inf
+        return new.doubt < old.doubt and not (longer and new.error > _FACTOR**0.5 * old.error)
 
     def search(self, step: float) -> _Slope:
         """Try shorter steps while they help, and otherwise longer ones."""
@@ -76,10 +87,8 @@ class _Line(NamedTuple):
                 new = self.estimate(step * factor**tries)
                 # A step that changes nothing is too short, and one that finds no value too long.
                 blind = best.doubt == new.doubt == np.inf if factor > 1 else np.isnan(best.doubt)
-                if not (
-                    new.doubt < best.doubt
-                    or (blind and tries < _MOST_TRIES // 2 + 5 * (factor < 1))
-                ):
+                hopeful = blind and tries < _MOST_TRIES // 2 + 5 * (factor < 1)
+                if not (hopeful or self.is_better(new, best)):
                     break
                 best = new
             if best is not first:
@@ -143,7 +152,7 @@ class Differences:
         for j in np.flatnonzero(~(doubts + roundings <= _STRAIGHT)):
             whole = np.full(finite.shape, np.nan)
             whole[finite] = value
-            rows[j], doubts[j], steps[j] = self._searched(function, x, whole, int(j))
+            rows[j], doubts[j], steps[j], _ = self._searched(function, x, whole, int(j))
             roundings[j] = self._eps * terms / (steps[j] * _size(rows[j]))
         growth = np.fmin(np.fmax(np.cbrt(roundings / doubts**2), 1), _MOST_GROWTH)
         self._steps = np.maximum(np.minimum(growth * steps, _LONGEST_STEP * sizes), steps)

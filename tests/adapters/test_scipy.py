@@ -38,6 +38,12 @@ def test_objectives_with_and_without_bounds(fun, jac):
         assert result.success and result.x[0] == 0.5 and result.x[1] == pytest.approx(0.25)
 
 
+def test_differences_do_not_take_a_cubic_term_for_the_slope_at_a_minimum():
+    for x in 1 + 1e-12 * np.random.default_rng(0).normal(size=(20, 2)):
+        found = minimize(numpy_rosen, x, method=conic, options={"maxiter": 0})
+        np.testing.assert_allclose(found.jac, rosen_der(x), atol=1e-7)
+
+
 def test_differences_stay_in_the_box_and_are_counted():
     seen = []
 
