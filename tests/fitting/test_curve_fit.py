@@ -42,7 +42,7 @@ def test_as_scipy(data, options):
 
 def test_other_containers_and_new_data_compile_nothing():
     plain = cj.curve_fit(decay, X, Y)
-    index = np.arange(X.size)[::-1]
+    index = np.arange(X.size)[::-1] + 100
     with compilations() as seen:
         series = cj.curve_fit(
             decay, pd.Series(X, index), pd.Series(Y, dtype="Float64"), maxfev=5000
