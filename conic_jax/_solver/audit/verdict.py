@@ -191,9 +191,11 @@ def _is_hidden_by_noise(state: State, audit: AuditState) -> Array:
 def _is_against_a_jump(state: State, audit: AuditState) -> Array:
     """Whether f is steep, yet the probes along its gradient found no fall and no curvature.
 
-    Otherwise a solve that a jump in f has blocked would succeed.
+    Otherwise a solve that a jump in f has blocked would succeed. An x of zero has no size to judge
+    a slope by, so there any slope counts.
     """
-    return audit.flat & (audit.directions == 0) & is_steep(state)
+    at_zero = (count(state.x != 0) == 0) & (count(state._projected_g != 0) > 0)
+    return audit.flat & (audit.directions == 0) & (is_steep(state) | at_zero)
 
 
 def _is_unconfirmed(state: State, audit: AuditState) -> Array:
@@ -203,6 +205,8 @@ def _is_unconfirmed(state: State, audit: AuditState) -> Array:
     """
     n = state.x.size
     early = audit.flat & ((audit.directions < n - 1) | (audit.directions > n))
+    # A residual that has outgrown all its digits shows that the directions were not conjugate.
+    early |= audit.flat & (dot(audit.residual, audit.residual) * state._eps**2 > 1)
     # In a few variables it is the audit that supplies the last digits, and a slow one does not.
     slow = (audit.directions > 2 * n + 1) & (n <= LARGEST_MEASURED)
     return (early | slow) & (audit.idle_audits == 0)
