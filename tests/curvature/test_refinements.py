@@ -28,6 +28,7 @@ def two_updates(first, second, stored=True):
     return np.asarray(B.updated(conjugate, ONE, YES)[0]), s, t, conjugate.sz == pair.sz
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("lean", [False, True])
 def test_the_direction_is_a_move_of_the_updated_factor(lean):
     rng = np.random.default_rng(4)
