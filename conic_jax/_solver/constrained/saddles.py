@@ -24,6 +24,7 @@ from conic_jax._linalg.vectors import (
     count,
     divide,
     dot,
+    is_double,
     norm,
     outer,
     pseudorandom_like,
@@ -44,6 +45,8 @@ _DEPENDENT = 0.35
 _TOUCHING = 1e-3
 # The first two trials move x by this fraction of a unit. Each further two shrink by the second.
 _FIRST_MOVE, _SHORTER = 0.1, 0.03
+# A curvature that is only rounding must not make the unit of a variable at zero vast.
+_MOST_STRETCH = 100.0
 # The trials along a direction of little curvature, of none, and of negative curvature.
 _IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 6
 
@@ -217,6 +220,17 @@ def _way_down(
     return curvature, direction
 
 
+def _with_units_at_zero(scale: Array, x: Array, hessian: Array) -> Array:
+    """The scale, in which a variable at zero curves as much as the most curved one.
+
+    Its own unit is only a guess, and one that is too small would hide a saddle along it in the
+    rounding of float32.
+    """
+    curvatures = jnp.abs(jnp.diag(hessian)) * scale**2
+    factors = jnp.sqrt(divide(jnp.max(curvatures), curvatures, 1))
+    return jnp.where((x == 0) & (factors > 1), jnp.minimum(factors, _MOST_STRETCH) * scale, scale)
+
+
 def ways_down(
     hessian: Array,
     at: Local,
@@ -231,6 +245,8 @@ def ways_down(
 
     `left` is what remains of the Lagrangian's gradient, and `steepest` the most that it has been.
     """
+    if not is_double(eps):
+        scale = _with_units_at_zero(scale, at.x, hessian)
     H = hessian * scale[:, None] * scale[None, :]
     H = jnp.where(jnp.isfinite(H), H / 2, 0)
     size, negligible = norm((H := H + H.T).ravel()), eps**_NEGLIGIBLE
