@@ -103,7 +103,7 @@ def propose(context: Context, state: State) -> Proposal:
     aimed = divide(line_search.AIMED_CURVATURE * noise_at(state, state.x), dot(w, audit.residual))
     downhill = jnp.where(dot(state._projected_g, s) > 0, -1, 1)
     if state._box is not None:  # Bounds would cut a probe short on its other side.
-        side = weak_bounds.side_with_room(state._box, state, s)
+        side = weak_bounds.side_with_room(weak_bounds.inward(state._box, state), s)
         downhill = jnp.where(side == 0, downhill, side)
     first = downhill * jnp.maximum(jnp.sqrt(aimed), least)
     alone = stop.phase == Phase.COORDINATE.value

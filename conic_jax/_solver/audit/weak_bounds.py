@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conic_jax._linalg.vectors import count, divide, dot
-from conic_jax._problem.box import Box
+from conic_jax._problem.box import Box, movable
 from conic_jax._problem.objective import Point
 from conic_jax._solver.state import State
 from conic_jax._solver.stop import parts
@@ -25,14 +25,15 @@ def inward(box: Box, state: State) -> Array:
     return jnp.where(box.binding(state.x, state.g), 0, way)
 
 
-def side_with_room(box: Box, state: State, s: Array) -> Array:
-    """+1 or −1 as fewer weak bounds block s or −s, and 0 for a tie."""
-    return jnp.sign(dot(inward(box, state), jnp.sign(s)))
+def side_with_room(way: Array, s: Array) -> Array:
+    """+1 or −1 as fewer weak bounds block s or −s, and 0 for a tie. `way` is from `inward`."""
+    return jnp.sign(dot(way, jnp.sign(s)))
 
 
 def blocked(box: Box, state: State, s: Array) -> Array:
     """The variables that weak bounds stop on the side of s that has more room."""
-    return inward(box, state) * jnp.where(side_with_room(box, state, s) < 0, -s, s) < 0
+    way = inward(box, state)
+    return way * jnp.where(side_with_room(way, s) < 0, -s, s) < 0
 
 
 def with_slight_slopes_dropped(
@@ -44,7 +45,7 @@ def with_slight_slopes_dropped(
     slope is then set to zero, which frees its variable. Newton's step does so if it takes most of
     the slope away.
     """
-    held = box.binding(state.x, state.g) & (box.lower < box.upper)
+    held = box.binding(state.x, state.g) & movable(box, state.x)
     change = jnp.abs(trial.g - state.g)
     slight = jnp.abs(state.g) < change * jnp.sqrt(noise_at(state, state.x) / probe.sy)
     dropped = held & slight & measured & ~probe.is_remote
