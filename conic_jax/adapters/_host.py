@@ -14,7 +14,7 @@ from conic_jax._problem.constraint_rows import LinearisedRows
 from conic_jax._problem.objective import Point
 from conic_jax._run.minimiser import passes
 from conic_jax._solver import loop
-from conic_jax._solver.constrained.kkt_stop import awaits_curvature, with_curvature
+from conic_jax._solver.constrained.kkt_stop import awaits_curvature, measured_units, with_curvature
 from conic_jax._solver.constrained.saddles import hessian_by_differences
 from conic_jax._solver.loop import Limits
 from conic_jax._solver.methods import Method
@@ -40,8 +40,7 @@ def _tell(state: State, point: Point, step: Proposal) -> tuple[State, Proposal, 
 
 @jax.jit
 def _tell_curvature(state: State, hessian: Array) -> tuple[State, Proposal, Array]:
-    state = state._replace(_starts=state._starts + len(hessian) + 1)
-    return passes.ask(state._context(None), with_curvature(state, hessian))
+    return passes.ask(state._context(None), with_curvature(state, hessian, by_differences=True))
 
 
 def host_states(
@@ -74,7 +73,9 @@ def host_states(
             gradient = functools.partial(
                 lagrangian_gradient, np.asarray(state._constraints.multipliers)
             )
-            at, scale = np.asarray(state.x), np.asarray(state.scale)
-            hessian = hessian_by_differences(gradient, at, scale, box, eps)
+            at, (measured, units) = np.asarray(state.x), map(np.asarray, measured_units(state))
+            hessian = np.zeros(2 * at.shape, at.dtype)
+            if measured:
+                hessian = hessian_by_differences(gradient, at, units, box)
             state, step, x = _tell_curvature(state, hessian)
         yield state

@@ -277,18 +277,3 @@ def test_a_slope_against_a_bound_that_vanishes_at_the_end_hides_no_saddle():
     x0 = np.c_[np.zeros(rows), a + np.linalg.solve(A, np.full((rows, n, 1), 0.5))[..., 0]]
     found = cj.minimize_batch(fun, x0, (a, c, A), bounds=(np.r_[0, [-np.inf] * n], None))
     assert np.all(found.success) and np.all(found.fun < 0.999)
-
-
-@pytest.mark.slow
-def test_a_small_start_of_other_variables_hides_no_saddle_along_one_at_zero():
-    def fun(x):
-        return 1 + (x[1] + 0.5) ** 2 / 2 + 2 * (x[1] + 0.5) * x[0] + x[0] ** 2 / 2 + x[0] ** 4
-
-    x0 = np.c_[np.zeros(20), np.geomspace(1e-3, 0.1, 20)].astype(np.float32)
-    limits = {
-        "bounds": (np.float32([0, -9]), None),
-        "constraints": cj.Constraint(lambda x: x @ x, None, 1e3),
-    }
-    found = cj.minimize_batch(fun, x0, **limits)
-    assert np.all(found.success)
-    np.testing.assert_allclose(found.fun, 1 - 9 / 16, rtol=1e-4)

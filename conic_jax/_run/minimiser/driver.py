@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from conic_jax._core.control import cond, while_loop
@@ -116,9 +117,12 @@ def _with_curvature(objective: Objective, state: State) -> State:
     try:
         hessian = jax.jacfwd(gradient)(state.x)
     except (TypeError, ValueError, NotImplementedError):  # It has no second derivative.
-        hessian = hessian_by_differences(gradient, state.x, state.scale, state._box, state._eps)
-        state = state._replace(_starts=state._starts + state.x.size + 1)
-    return kkt_stop.with_curvature(state, hessian)
+        measured, units = kkt_stop.measured_units(state)
+        differences = functools.partial(hessian_by_differences, gradient)
+        zero = jnp.zeros_like(state.x, shape=2 * state.x.shape)
+        hessian = only_where(measured, differences, (state.x, units, state._box), zero)
+        return kkt_stop.with_curvature(state, hessian, by_differences=True)
+    return kkt_stop.with_curvature(state, hessian, by_differences=False)
 
 
 def _audit(settings: Settings, objective: Objective, run: Run) -> Run:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conic_jax._core.control import cond
+from conic_jax._core.either import choose
 from conic_jax._core.status import Status, first_status
 from conic_jax._linalg.vectors import all_finite, count, dot, is_double, norm
 from conic_jax._problem.box import Box, free_gradient
@@ -18,6 +19,7 @@ from conic_jax._solver.trial import Context
 from . import optimality, saddles
 from .optimality import Tolerances
 from .sqp import SQPModel, local
+from .units import Probes
 
 # A solve has stalled once B has been begun again so often, or so many restorations have.
 _MOST_RESTARTS, _MOST_RESTORATIONS = 3, 5
@@ -87,7 +89,8 @@ class KKTStop:
             (escape.failed, escape.verdict),
             (escape.is_under_way, Status.RUNNING),
             # A driver looks at the curvature only after a pass.
-            ((stationary | enough) & escape.due & (move is None), Status.RUNNING),
+            ((stationary | enough | escape.measured) & escape.due & (move is None), Status.RUNNING),
+            (escape.measured & escape.due, escape.verdict),
             (enough & ~restoring, Status.SUCCESS),
             (restoring & ~model.nudging & (stationary | spent) & apart, Status.INFEASIBLE),
             (gone, Status.UNBOUNDED),
@@ -100,33 +103,47 @@ class KKTStop:
 
 
 def awaits_curvature(state: State) -> Array:
-    ended = Status.SUCCESS.value, Status.GTOL_UNREACHABLE.value
-    at_kkt = (state.status == ended[0]) | (state.status == ended[1])
-    return at_kkt & _model_of(state).escape.due
+    """Whether the solve has ended at a KKT point, or has stalled, which wrong units can cause."""
+    model, status = _model_of(state), state.status
+    at_kkt = (status == Status.SUCCESS.value) | (status == Status.GTOL_UNREACHABLE.value)
+    stalled = (status == Status.STALLED.value) & ~model.is_restoring
+    return (at_kkt | stalled) & model.escape.due
 
 
-def with_curvature(state: State, hessian: Array) -> State:
-    """The state at a KKT point, which runs again if this Hessian of the Lagrangian leaves doubt."""
-    model, at = _model_of(state), local(state._point)
-    multipliers, escape = _constraints_of(state).multipliers, model.escape
-    moves, most = saddles.ways_down(
-        hessian,
-        at,
-        state._box,
-        multipliers,
-        model.scale,
-        state._projected_g,
-        model.yardsticks.terms,
-        state._eps,
+def measured_units(state: State) -> tuple[Array, Array]:
+    """Whether probes have measured the units at x, and the best units that are known."""
+    model = _model_of(state)
+    return model.escape.measured, model.escape.units(model.scale)
+
+
+def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
+    """The state at a KKT point, which runs again if this Hessian of the Lagrangian leaves doubt.
+
+    Differences need measured units. Until there are any, their Hessian is to be zero, which leaves
+    doubt everywhere but at a vertex.
+    """
+    model, at, box, eps = _model_of(state), local(state._point), state._box, state._eps
+    multipliers, escape, left = _constraints_of(state).multipliers, model.escape, state._projected_g
+    measured, scale = measured_units(state)
+    change = jnp.where(measured, escape.probes.change, 0)
+    error = saddles.ERROR_OF_DIFFERENCES if by_differences else 0.0
+    curvature = saddles.Curvature(hessian, scale, change, error)
+    doubt, moves, most = saddles.ways_down(
+        curvature, at, box, multipliers, left, model.yardsticks.terms, eps
     )
-    escape = escape._replace(
-        moves=moves,
-        tried=jnp.where(at.f < escape.level, 0, escape.tried),
-        most=most,
+    terms, guess = optimality.gradient_terms(at, multipliers), saddles.FIRST_MOVE * scale
+    probes = Probes.start(at, box, terms, hessian, guess, model.yardsticks, eps)
+    taken = (measured | (not by_differences)).astype(jnp.int32)
+    escape = escape.with_trials(at.f, left, moves, most)._replace(
+        probes=choose(doubt & ~measured, probes, escape.probes),
+        measured=measured | doubt,
         verdict=state.status,
         due=jnp.zeros_like(escape.due),
-        hessians=escape.hessians + 1,
+        hessians=escape.hessians + taken,
     )
-    status = jnp.where(escape.is_under_way, Status.RUNNING.value, state.status)
-    model = dataclasses.replace(model, escape=escape)
-    return within_budget(state._replace(status=status, _model=model))
+    state = state._replace(
+        status=jnp.where(escape.is_under_way, Status.RUNNING.value, state.status),
+        _model=dataclasses.replace(model, escape=escape),
+        _starts=state._starts + taken * (at.x.size + 1 if by_differences else 0),
+    )
+    return within_budget(state)

@@ -7,7 +7,8 @@ from conic_jax._core.either import choose
 from conic_jax._curvature.dense import Dense, Pair
 from conic_jax._curvature.metric import Move
 from conic_jax._linalg.factoring import inverse_factor
-from conic_jax._linalg.vectors import column_lengths, divide, dot
+from conic_jax._linalg.vectors import column_lengths, combine, divide, dot
+from conic_jax._problem.constraint_rows import Local
 from conic_jax._problem.objective import Point
 from conic_jax._solver.horizon import KEPT_CURVATURE
 
@@ -32,6 +33,12 @@ def damped_bfgs(B: Dense, move: Move, y: Array, on: Array) -> Dense:
     pair = Pair(Move(move.s, w), z, jnp.maximum(sz, least))
     updated, _ = Dense(keep * B.Z).updated(pair, jnp.ones_like(sz), on, lean=True)
     return choose(on, updated, B)
+
+
+def change_of_lagrangian(at: Local, new: Local, multipliers: Array) -> tuple[Array, Array]:
+    """The part of its change between two points that its slope gives, and the rest."""
+    slope = dot(at.g - combine(multipliers, at.jacobian), new.x - at.x)
+    return slope, new.f - at.f - dot(multipliers, new.rows.values - at.rows.values) - slope
 
 
 def gauss_newton(point: Point, units: Array) -> Dense:

@@ -11,8 +11,12 @@ from conic_jax._problem.constraint_rows import Local
 
 # A variable near zero counts as this fraction of its unit.
 _LEAST_SIZE = 1e-3
-# A step that changes no variable by more than this fraction measures the curvature near x.
-_LOCAL = 1e-2
+# A step measures the curvature near x if it changes no variable by more than the first fraction,
+# and f is a parabola along it to within the second. Beside a large offset, a small fraction is far.
+_LOCAL, _PARABOLIC = 1e-2, 0.1
+# Cancellation leaves at most this fraction of f, now and at the start, as noise. A large offset in
+# x would otherwise pass for so much noise that steps could go uphill.
+_MOST_CANCELLED = 1e-3
 # What is left of that measure after each further one.
 _FADE = 0.5
 # A variable's unit is at least this fraction of the move that would change some function by the
@@ -86,10 +90,19 @@ class Yardsticks(NamedTuple):
     def sizes(self, x: Array) -> Array:
         return jnp.abs(x) + _LEAST_SIZE * self.units
 
-    def after(self, x: Array, s: Array, y: Array, accepted: Array) -> "Yardsticks":
-        """The yardsticks after a step s has changed the Lagrangian's gradient by y."""
-        length = jnp.max(jnp.abs(s) / self.sizes(x))
-        local = (length <= _LOCAL) & (length > 0) & jnp.isfinite(jnp.sum(y))
+    def most_cancelled(self, f: Array) -> Array:
+        return _MOST_CANCELLED * (jnp.abs(self.start_f) + jnp.abs(f))
+
+    def cancelled(self, at: Local, curvature: Array, eps: float) -> Array:
+        """The noise in f if terms as large as xᵀHx cancel in it."""
+        return jnp.minimum(eps * dot(curvature, jnp.abs(at.x)), self.most_cancelled(at.f))
+
+    def after(self, at: Local, s: Array, y: Array, bend: Array, accepted: Array) -> "Yardsticks":
+        """The yardsticks after a step s has changed the Lagrangian's gradient by y, and its value
+        by `bend` more than its slope would."""
+        length, sy = jnp.max(jnp.abs(s) / self.sizes(at.x)), dot(s, y)
+        mismatch = jnp.abs(bend - sy / 2) - self.most_cancelled(at.f)
+        local = (length <= _LOCAL) & (length > 0) & (mismatch < _PARABOLIC * jnp.abs(sy))
         kept = jnp.where(accepted, 0, self.curvature)
         measured = jnp.maximum(jnp.abs(y) / length, _FADE * self.curvature)
         return self._replace(curvature=jnp.where(local, measured, kept))
@@ -120,6 +133,16 @@ def residual(at: Local, box: Box | None, multipliers: Array) -> Array:
     return free_gradient(box, at.x, at.g - combine(multipliers, at.jacobian))
 
 
+def allowed_change(
+    at: Local, of_terms: Array | float, yardsticks: Yardsticks, tolerances: Tolerances
+) -> Array:
+    """By how much a stationary point's residual may change f, given how much its terms do."""
+    # A constant that is added to f says nothing about how near x is.
+    level = jnp.minimum(jnp.abs(at.f), jnp.abs(yardsticks.start_f - at.f)) + of_terms
+    floor = tolerances.floor * jnp.minimum(yardsticks.start_change, 1)
+    return tolerances.stationary * level + floor
+
+
 def is_stationary(
     at: Local,
     box: Box | None,
@@ -136,7 +159,5 @@ def is_stationary(
     allowed = jnp.maximum(tolerances.stationary * terms, tolerances.past * yardsticks.terms)
     idle = tolerances.idle * dot(terms, sizes) / jnp.maximum(yardsticks.units, jnp.abs(at.x))
     each = count(~(left <= jnp.maximum(allowed, idle))) == 0
-    # A constant that is added to f says nothing about how near x is.
-    level = jnp.minimum(jnp.abs(at.f), jnp.abs(yardsticks.start_f - at.f)) + dot(terms, sizes)
-    floor = tolerances.floor * jnp.minimum(yardsticks.start_change, 1)
-    return each & (dot(left, sizes) <= tolerances.stationary * level + floor)
+    together = allowed_change(at, dot(terms, sizes), yardsticks, tolerances)
+    return each & (dot(left, sizes) <= together)

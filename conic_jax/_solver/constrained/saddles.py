@@ -24,7 +24,6 @@ from conic_jax._linalg.vectors import (
     count,
     divide,
     dot,
-    is_double,
     norm,
     outer,
     pseudorandom_like,
@@ -35,6 +34,8 @@ from conic_jax._problem.box import Box
 from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import positive, row_lengths
 
+from .units import LEAST_MOVE
+
 # A curvature or a multiplier counts as zero below this power of eps of the largest.
 _NEGLIGIBLE = 0.4
 # So many more squarings than would tell that curvature from zero.
@@ -43,82 +44,27 @@ _SPARE_SQUARINGS = 3
 _DEPENDENT = 0.35
 # A row holds once x is within this fraction of a unit of its limit.
 _TOUCHING = 1e-3
-# The first two trials move x by this fraction of a unit. Each further two shrink by the second.
-_FIRST_MOVE, _SHORTER = 0.1, 0.03
-# A curvature that is only rounding must not make the unit of a variable at zero vast.
-_MOST_STRETCH = 100.0
+# The first two trials move x by this fraction of a unit.
+FIRST_MOVE = 0.1
+# Differences take steps of this fraction of a unit. Where f is a cubic or flatter, they then find
+# up to the second fraction of the largest curvature in place of none.
+_DIFFERENCE_STEP, ERROR_OF_DIFFERENCES = 1e-3, 0.1
+# A multiplier counts as zero below this multiple of what is left of the Lagrangian's gradient.
+_UNSETTLED = 10
 # The trials along a direction of little curvature, of none, and of negative curvature.
-_IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 6
-
-
-class Escape(NamedTuple):
-    """The trials that lead away from a KKT point.
-
-    Attributes:
-        moves: The two longest, which take turns.
-        tried, most: How many have been made from about this point, and how many may be.
-        level: Below this f, a KKT point is a new one. Above it, the steps have come back.
-        verdict: The status to end with if no trial gets lower.
-        due: Whether the next KKT point has yet to be tested.
-        failed: Whether all the trials from this one are spent.
-        sloped: Whether f has ever been seen to change.
-        hessians: How many the tests have taken.
-    """
-
-    moves: Array
-    tried: Array
-    most: Array
-    level: Array
-    verdict: Array
-    due: Array
-    failed: Array
-    sloped: Array
-    hessians: Array
-
-    @classmethod
-    def start(cls, at: Local, due: Array | bool, sloped: Array) -> "Escape":
-        none, no = jnp.int32(0), jnp.zeros((), bool)
-        moves, never = jnp.zeros_like(jnp.stack([at.x, at.x])), jnp.full_like(at.f, jnp.inf)
-        return cls(moves, none, none, never, none, no | due, no, sloped, none)
-
-    @property
-    def is_under_way(self) -> Array:
-        return self.tried < self.most
-
-    @property
-    def move(self) -> Array:
-        shorter = jnp.where(self.tried < 2, 1, jnp.where(self.tried < 4, _SHORTER, _SHORTER**2))
-        own = jnp.where(self.tried & 1 == 0, self.moves[0], self.moves[1])
-        return shorter.astype(own.dtype) * own
-
-    def after(self, at: Local, new: Local, fall: Array, accepted: Array) -> "Escape":
-        """The escape after any trial of the solve, which may be one of its own."""
-        own, tried = self.is_under_way, self.tried + self.is_under_way.astype(jnp.int32)
-        return self._replace(
-            tried=tried,
-            most=jnp.where(accepted, 0, self.most),
-            level=jnp.where(own & accepted, at.f - fall / 100, self.level),
-            due=self.due | (own & accepted),
-            failed=own & ~accepted & (tried == self.most),
-            sloped=self.sloped | (jnp.abs(new.f - at.f) > 0),
-        )
-
-
-def fall_of_lagrangian(at: Local, new: Local, multipliers: Array) -> Array:
-    """The fall that curvature alone gives, which is that of f once the rows are met again."""
-    s, bend = new.x - at.x, new.rows.values - at.rows.values
-    slope = dot(at.g - combine(multipliers, at.jacobian), s)
-    return at.f - new.f + dot(multipliers, bend) + jnp.minimum(slope, 0) - jnp.abs(slope)
+_IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 8
 
 
 def hessian_by_differences(
-    gradient: Callable[[Numbers], Numbers], x: Numbers, scale: Numbers, box: Box | None, eps: float
+    gradient: Callable[[Numbers], Numbers], x: Numbers, scale: Numbers, box: Box | None
 ) -> Numbers:
     """Difference a gradient that JAX cannot differentiate, at points inside the box."""
-    xp, steps = library(x), eps ** (1 / 3) * scale
+    xp = library(x)
+    steps = xp.maximum(_DIFFERENCE_STEP * scale, LEAST_MOVE * xp.finfo(x.dtype).eps * xp.abs(x))
     if box is not None:
         below, above = x - box.lower, box.upper - x
         steps = xp.where(above >= below, xp.minimum(steps, above), -xp.minimum(steps, below))
+    steps = (x + steps) - x
     moves = xp.concatenate([xp.zeros_like(x)[None], xp.diag(steps)])
     found = scan(lambda _, move: (None, gradient(x + move)), None, moves)[1]
     return (found[1:] - found[:1]) / xp.where(steps == 0, 1, steps)[:, None]
@@ -220,40 +166,45 @@ def _way_down(
     return curvature, direction
 
 
-def _with_units_at_zero(scale: Array, x: Array, hessian: Array) -> Array:
-    """The scale, in which a variable at zero curves as much as the most curved one.
+class Curvature(NamedTuple):
+    """The Hessian of the Lagrangian, and the units in which to judge it.
 
-    Its own unit is only a guess, and one that is too small would hide a saddle along it in the
-    rounding of float32.
+    Attributes:
+        change: In f, over the first move along any variable. It is zero if the units are a guess.
+        error: Of the Hessian beyond rounding, as a fraction of its size.
     """
-    curvatures = jnp.abs(jnp.diag(hessian)) * scale**2
-    factors = jnp.sqrt(divide(jnp.max(curvatures), curvatures, 1))
-    return jnp.where((x == 0) & (factors > 1), jnp.minimum(factors, _MOST_STRETCH) * scale, scale)
+
+    hessian: Array
+    scale: Array
+    change: Array
+    error: float
 
 
 def ways_down(
-    hessian: Array,
+    curvature: Curvature,
     at: Local,
     box: Box | None,
     multipliers: Array,
-    scale: Array,
     left: Array,
     steepest: Array,
     eps: float,
-) -> tuple[Array, Array]:
-    """The two moves to try from a KKT point, and how many trials they deserve.
+) -> tuple[Array, Array, Array]:
+    """Whether a KKT point is in doubt, two moves to try from it, and how many trials they deserve.
 
     `left` is what remains of the Lagrangian's gradient, and `steepest` the most that it has been.
+    A curvature that is well above zero in any units settles the matter. Anything less needs units
+    that were measured.
     """
-    if not is_double(eps):
-        scale = _with_units_at_zero(scale, at.x, hessian)
+    hessian, scale, change, error = curvature
     H = hessian * scale[:, None] * scale[None, :]
     H = jnp.where(jnp.isfinite(H), H / 2, 0)
-    size, negligible = norm((H := H + H.T).ravel()), eps**_NEGLIGIBLE
-    cone = _Cone.of(at, box, multipliers, scale, negligible * (size + norm(scale * at.g)))
+    size = jnp.maximum(norm((H := H + H.T).ravel()), change / FIRST_MOVE**2)
+    negligible, slope = eps**_NEGLIGIBLE, norm(scale * left)
+    least_force = negligible * (size + norm(scale * at.g)) + _UNSETTLED * slope
+    cone = _Cone.of(at, box, multipliers, scale, least_force)
     # Short of an inflection, the curvature is only as large as the root of the slope.
-    near_inflection = 4 * jnp.sqrt(norm(scale * left)) * jnp.sqrt(size + norm(scale * steepest))
-    weak = jnp.minimum(negligible + near_inflection / positive(size), 1.5)
+    near_inflection = 4 * jnp.sqrt(slope) * jnp.sqrt(size + norm(scale * steepest))
+    weak = jnp.minimum(negligible + error + near_inflection / positive(size), 1.5)
     H, eye = H / positive(size), jnp.eye(len(H), dtype=H.dtype) + 0 * H
     held = jnp.where(cone.fixed[:, None], cone.normals, 0)
     P = lax.scan(lambda P, normal: (_without(P, normal, eps), None), eye, held)[0]
@@ -262,7 +213,7 @@ def ways_down(
         search = functools.partial(_way_down, H, P, cone, weak, eps)
         curvatures, directions = jax.vmap(search)(jnp.array([1, -1], H.dtype))
         directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])
-        lengths = jnp.minimum(jax.vmap(cone.reach)(directions), _FIRST_MOVE)
+        lengths = jnp.minimum(jax.vmap(cone.reach)(directions), FIRST_MOVE)
         lowest = curvatures.min()
         kinds = [lowest < -negligible, lowest <= negligible, lowest < weak]
         trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK]).astype(jnp.int32)
@@ -271,4 +222,4 @@ def ways_down(
     # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
     curved = all_finite(whitened(_reduced(H, P) - weak * eye, eye))
     none = jnp.zeros_like(H, shape=(2, len(H))), jnp.zeros_like(size, jnp.int32)
-    return only_where(~curved, searched, (), none)
+    return ~curved, *only_where(~curved & (change > 0), searched, (), none)

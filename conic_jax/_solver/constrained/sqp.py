@@ -40,10 +40,10 @@ from conic_jax.subproblem._linearised import (
 from conic_jax.subproblem._model import StepKind
 
 from . import optimality
-from .lagrangian import damped_bfgs, gauss_newton
+from .escape import Escape
+from .lagrangian import change_of_lagrangian, damped_bfgs, gauss_newton
 from .merit import Merit, judge, violations
 from .optimality import Tolerances, Yardsticks
-from .saddles import Escape, fall_of_lagrangian
 
 # A multiplier's cap is the price times the steepness of f over that of its row. The price rises
 # tenfold while the step removes less than the third fraction of the violation.
@@ -121,12 +121,12 @@ class SQPModel:
 
     @classmethod
     def start(cls, context: Context, point: Point) -> "SQPModel":
-        return cls._in_scales_of(context, point)._afresh(context, point)._about(context, point)
+        units = optimality.first_units(local(point), context.box)
+        return cls._in_units(context, point, units)._afresh(context, point)._about(context, point)
 
     @classmethod
-    def _in_scales_of(cls, context: Context, point: Point) -> "SQPModel":
+    def _in_units(cls, context: Context, point: Point, units: Array) -> "SQPModel":
         at, none, no = local(point), jnp.int32(0), jnp.zeros((), bool)
-        units = optimality.first_units(at, context.box)
         zeros = jnp.zeros_like(at.rows.values)
         sizes = _row_sizes(at, units)
         price = jnp.full_like(at.f, _FIRST_PRICE)
@@ -310,13 +310,14 @@ class SQPModel:
         self, context: Context, point: Point, step: Proposal, trial: Point
     ) -> tuple["SQPModel", Verdict]:
         at, new = self.view(point), self.view(trial)
-        # Terms as large as xᵀHx may cancel in f, and then it cannot rank two points that are near.
-        cancelled = context.eps * dot(self.yardsticks.curvature, jnp.abs(at.x))
+        cancelled = self.yardsticks.cancelled(at, self.yardsticks.curvature, context.eps)
         noise, escaping = self._noise(context, at) + cancelled, self.escape.is_under_way
-        fall = fall_of_lagrangian(at, new, self.subproblem.multipliers)
+        slope, bend = change_of_lagrangian(at, new, self.subproblem.multipliers)
+        fall = self.escape.fall(slope, bend)
         forced = self.nudging | escaping
         verdict = judge(self.merit, self.subproblem, at, step, new, noise, self.radius, forced)
-        escaped = Verdict(verdict.ratio, verdict.accepted & (fall > noise), self.radius)
+        lower = verdict.accepted & (fall > self.escape.probes.noise)
+        escaped = Verdict(verdict.ratio, lower, self.radius)
         verdict = materialised(choose(escaping, escaped, verdict))
         y = new.g - at.g - combine(self.subproblem.multipliers, new.jacobian - at.jacobian)
         best = choose(verdict.accepted, trial, point)
@@ -330,18 +331,21 @@ class SQPModel:
                 verdict.accepted & ~self.is_restoring & (jnp.abs(new.f - at.f) > _FALLING * at.f)
             )
             B, apart = choose(falling, gauss_newton(best, self.scale), B), apart & ~falling
-        yardsticks = self.yardsticks.after(at.x, new.x - at.x, y, verdict.accepted)
-        escape = self.escape.after(local(point), local(trial), fall, verdict.accepted)
+        yardsticks = self.yardsticks.after(at, new.x - at.x, y, bend, verdict.accepted)
+        escape = self.escape.after(
+            local(point), local(trial), y, fall, verdict.accepted, context.eps
+        )
         model = replace(
             self, B=B, apart=apart, radius=verdict.radius, yardsticks=yardsticks, escape=escape
         )
 
         def changed() -> "SQPModel":
             new, switched = model._switched(context, at, best)
-            new = replace(new, restarts=jnp.where(escaping, 0, new.restarts))
-            rescaled = replace(self._in_scales_of(context, best), escape=escape)
+            # Beyond a saddle the solve begins again, in the units that were measured there.
+            units = self.escape.units(optimality.first_units(local(best), context.box))
+            rescaled = replace(self._in_units(context, best, units), escape=escape)
             outgrown = new.is_restoring & self._has_outgrown(rescaled, local(best))
-            new = choose(outgrown, rescaled, new)
+            new = choose(outgrown | escaping, rescaled, new)
             anew = switched | outgrown | self.stalled | forced
             return choose(anew, new._afresh(context, best), new)
 

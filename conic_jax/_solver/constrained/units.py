@@ -1,0 +1,129 @@
+"""Measuring the units in which to look for a way down from a KKT point.
+
+The solve's own units come from the start, where a variable may be zero, small by chance, or large
+only by an offset. A unit that is too small hides a slope or a curvature, and one that is too large
+makes trials jump over the dip. So probes move all the variables at once, and each one's move is
+resized until it changes the Lagrangian by about the same amount. That amount is slight, but far
+above rounding and the tolerance of the stop.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conic_jax._linalg.vectors import count, divide, dot, pseudorandom_like, times
+from conic_jax._problem.box import Box
+from conic_jax._problem.constraint_rows import Local
+from conic_jax.subproblem._linearised import NOISE
+
+from .optimality import Tolerances, Yardsticks, allowed_change
+
+# A move should change f by the first multiple of what the stop and rounding leave uncertain. The
+# noise of cancellation is a bound that is seldom reached, and the second will do for it.
+_CLEARLY, _ABOVE_CANCELLED = 1e3, 1e2
+# The change is taken to grow as this power of the move. Moves then converge for any true power up
+# to twice as high.
+_ORDER = 3.5
+# The moves have settled once none would change by more than the first factor. A probe changes them
+# by at most the second, and by the third where the gradient is not finite.
+_SETTLED, _MOST_FACTOR, _IF_UNDEFINED = 1.5, 1e4, 0.03
+# A move may be lost in rounding if it is so many times shorter than it might be.
+_LOST = 1e3
+# So many probes mend units that are wrong by a factor of 1e12 or more.
+_MOST_PROBES = 20
+# A move is at least so many times the rounding of x.
+LEAST_MOVE = 16
+
+
+class Probes(NamedTuple):
+    """The search for each variable's move.
+
+    Attributes:
+        lengths: Of the moves, so far.
+        longest: How long the bounds and the terms of the gradient let them be.
+        signs: Their directions, times pseudorandom factors that keep their effects from cancelling.
+        change: In f, at which they aim.
+        noise: In f.
+        left: How many probes may still be made.
+    """
+
+    lengths: Array
+    longest: Array
+    signs: Array
+    change: Array
+    noise: Array
+    left: Array
+
+    @classmethod
+    def blank(cls, at: Local) -> "Probes":
+        zeros, zero = jnp.zeros_like(at.x), jnp.zeros_like(at.f)
+        return cls(zeros, zeros, zeros, zero, zero, jnp.int32(0))
+
+    @classmethod
+    def start(
+        cls,
+        at: Local,
+        box: Box | None,
+        terms: Array,
+        hessian: Array,
+        guess: Array,
+        yardsticks: Yardsticks,
+        eps: float,
+    ) -> "Probes":
+        """The first moves follow from the Hessian's diagonal, or where that is zero, the guess."""
+        tolerances, size = Tolerances.of(eps, False), jnp.abs(at.x)
+        hessian = jnp.abs(jnp.where(jnp.isfinite(hessian), hessian, 0))
+        rounding = NOISE * eps * (jnp.abs(at.f) + dot(terms, size))
+        curvature = jnp.maximum(times(hessian, size), yardsticks.curvature)
+        cancelled = yardsticks.cancelled(at, curvature, eps)
+        change = _CLEARLY * (allowed_change(at, 0, yardsticks, tolerances) + rounding)
+        change += _ABOVE_CANCELLED * cancelled
+        change = jnp.where(change > 0, change, _CLEARLY * tolerances.floor)
+        # A variable in which f and the rows are linear moves about as far as one in a parabola.
+        longest = divide(change / jnp.sqrt(_CLEARLY * tolerances.stationary), terms, jnp.inf)
+        signs = pseudorandom_like(at.x)
+        if box is not None:
+            below, above = at.x - box.lower, box.upper - at.x
+            longest = jnp.minimum(longest, jnp.maximum(below, above) / 2)
+            signs = jnp.where(above == below, signs, jnp.sign(above - below) * jnp.abs(signs))
+        lengths = divide(jnp.sqrt(change), jnp.sqrt(jnp.diag(hessian)), guess)
+        lengths = _allowed(lengths, longest, at.x, eps)
+        return cls(lengths, longest, signs, change, rounding + cancelled, jnp.int32(_MOST_PROBES))
+
+    @property
+    def are_under_way(self) -> Array:
+        return self.left > 0
+
+    @property
+    def move(self) -> Array:
+        return self.signs * self.lengths
+
+    def after(self, at: Local, y: Array, eps: float) -> "Probes":
+        """The probes after their move has changed the Lagrangian's gradient by y."""
+        wanted = (self.change / jnp.abs(y)) ** (1 / _ORDER) * self.lengths ** (-1 / _ORDER)
+        factors = jnp.clip(wanted, 1 / _MOST_FACTOR, _MOST_FACTOR)
+        lengths = jnp.where(jnp.isfinite(y), factors, _IF_UNDEFINED) * self.lengths
+        # A variable that shows nothing is linear or unused, unless its move is lost in rounding.
+        lost = (self.longest > _LOST * self.lengths) & (self.longest < jnp.inf)
+        lengths = jnp.where((y == 0) & ~lost, self.lengths, lengths)
+        lengths = _allowed(lengths, self.longest, at.x, eps)
+        moving = (lengths > _SETTLED * self.lengths) | (_SETTLED * lengths < self.lengths)
+        left = jnp.where(count(moving) > 0, self.left - 1, 0)
+        following = _following(lengths, y != 0, at.jacobian)
+        return self._replace(
+            lengths=jnp.where((y == 0) & (left == 0), following, lengths), left=left
+        )
+
+
+def _allowed(lengths: Array, longest: Array, x: Array, eps: float) -> Array:
+    return jnp.maximum(jnp.minimum(lengths, longest), LEAST_MOVE * eps * jnp.abs(x))
+
+
+def _following(lengths: Array, measured: Array, jacobian: Array) -> Array:
+    """The moves that keep up with the measured variables in each row, as a slack must."""
+    slopes = jnp.abs(jacobian)
+    others = times(slopes, jnp.where(measured, lengths, 0))[:, None]
+    shared = (others > 0) & (slopes > 0)
+    moves = jnp.min(jnp.where(shared, others / slopes, jnp.inf), axis=0, initial=jnp.inf)
+    return jnp.where(moves < jnp.inf, moves, lengths)
