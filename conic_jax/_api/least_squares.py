@@ -198,8 +198,8 @@ def least_squares_batch(
     >>> [round(v, 3) for v in results.x.tolist()]
     [2.0, 3.0]
     """
-    x0, bounds = read_start(residuals, x0), as_sides(bounds)
-    args = with_rows(x0, arguments.read_args(args), in_axes)
+    labelled, x0, bounds = x0, read_start(residuals, x0), as_sides(bounds)
+    args = with_rows(labelled, arguments.read_args(args), in_axes)
     narrowing.check_tree(args, "args", batch=True)
     options = read_options(gtol, maxiter, history, callback, progress)
     given = GivenResiduals(residuals, kwargs, jac, has_aux, loss, f_scale)

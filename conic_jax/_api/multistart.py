@@ -14,6 +14,7 @@ from conic_jax._calls.entry import public
 from conic_jax._calls.minimising import read_problem, solve_many, with_statements
 from conic_jax._core.aliases import Bounds, EitherArray, Key, PyTree, UserCallable
 from conic_jax._core.trees import extract, is_array
+from conic_jax._inputs.labels import check_same_order, sides_by_label
 from conic_jax._inputs.layout import as_arrays, layout_of, list_to_array
 from conic_jax._problem.bounds import read_bounds, refuse_pairs, two_sides
 from conic_jax._problem.objective import Jac
@@ -61,7 +62,8 @@ def _drawn(bounds: Bounds, count: int, key: Key) -> PyTree:
     )
 
 
-def _given(starts: PyTree) -> PyTree:
+def _given(given: PyTree, bounds: Bounds) -> PyTree:
+    starts = arguments.read_tree(given, "starts")
     if type(starts) is list and starts and type(list_to_array(starts)) is list:
         starts = jax.tree.map(
             lambda *v: jnp.stack(list(map(jnp.asarray, v))), *map(as_arrays, starts)
@@ -70,6 +72,10 @@ def _given(starts: PyTree) -> PyTree:
     sizes = {v.shape[:1] for v in jax.tree.leaves(starts) if is_array(v)}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError("starts must be a count, or points: like x, with an axis in front.")
+    if not isinstance(starts, dict):
+        first = given[0] if type(given) is list else given
+        check_same_order(first, "the first start", given, "Another start")
+        check_same_order(first, "starts", bounds, "bounds")
     return starts
 
 
@@ -107,9 +113,13 @@ def multistart(
     >>> [round(float(minimum.x), 2) for minimum in best.minima]
     [-1.06, 0.93]
     """
-    bounds = arguments.read_tree(bounds, "bounds")
-    starts = arguments.read_tree(starts, "starts")
-    x0 = _drawn(bounds, starts, key) if filling.is_count(starts, key) else _given(starts)
+    if filling.is_count(starts, key):
+        sides = bounds if type(bounds) in (tuple, list) else ()
+        names = [name for side in sides if isinstance(side, dict) for name in side]
+        bounds = arguments.read_tree(sides_by_label(bounds, names), "bounds")
+        x0 = _drawn(bounds, starts, key)
+    else:
+        x0 = _given(starts, bounds)
     args = arguments.read_args(args)
     settings = arguments.read_settings(x0, method, gtol, maxiter, has_aux)
     axes = (0, *(None,) * len(args))

@@ -13,8 +13,9 @@ from conic_jax._core.aliases import Bounds, PyTree, UserCallable
 from conic_jax._core.messages import require
 from conic_jax._core.trees import extract, is_array, is_data
 from conic_jax._inputs.containers import with_plain_arrays
-from conic_jax._inputs.labels import by_label
+from conic_jax._inputs.labels import sides_by_label
 from conic_jax._inputs.layout import Layout, as_arrays, layout_of
+from conic_jax._inputs.tables import Table
 from conic_jax._problem.bounds import Sides, read_bounds
 from conic_jax._problem.objective import Jac
 from conic_jax._run.minimiser.posing import Functions
@@ -157,8 +158,7 @@ def read_sides(
     if not isinstance(method, Conic):
         raise ValueError(f"{type(method).__name__} takes no bounds. Use method='conic'.")
     root = layout.treedef.node_data()
-    if root and root[0] is dict:
-        bounds = jax.tree.map(lambda side: by_label(side, root[1]), bounds)
+    bounds = sides_by_label(bounds, root[1] if root and root[0] in (dict, Table) else ())
     return read_bounds(read_tree(bounds, "bounds"), layout, batch)
 
 

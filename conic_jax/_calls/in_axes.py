@@ -11,6 +11,7 @@ from conic_jax._core.libraries import unless_placed
 from conic_jax._core.trees import by_leaf, extract, is_array, is_concrete, is_data
 from conic_jax._inputs.arrays import is_foreign
 from conic_jax._inputs.containers import as_rows
+from conic_jax._inputs.labels import check_same_members
 from conic_jax._inputs.layout import Layout, is_number
 from conic_jax._run.batches.members import Members
 from conic_jax._run.minimiser.settings import Data, Start
@@ -56,15 +57,17 @@ def with_rows(x0: PyTree, args: tuple, in_axes: InAxes) -> tuple:
     if not any(map(is_foreign, jax.tree.leaves(args))):
         return args
     named, treedef = jax.tree.flatten_with_path(args)
-    axes = _leaf_axes(in_axes, (arguments.read_x0(x0), *args))[-len(named) :]
-    return jax.tree.unflatten(
-        treedef,
-        (
-            as_rows(leaf, axis, "args" + jax.tree_util.keystr(path))
-            if axis is not None and is_foreign(leaf)
-            else leaf
-            for (path, leaf), axis in zip(named, axes, strict=True)
-        ),
+    every = _leaf_axes(in_axes, (arguments.read_x0(x0), *args))
+    leaves = [
+        ("args" + jax.tree_util.keystr(path), leaf, axis)
+        for (path, leaf), axis in zip(named, every[-len(named) :], strict=True)
+    ]
+    starts = jax.tree.leaves(x0) if set(every[: -len(named)]) == {0} else []
+    mapped = [(name, leaf, axis) for name, leaf, axis in leaves if axis is not None]
+    check_same_members([("x0", leaf, 0) for leaf in starts] + mapped)
+    return treedef.unflatten(
+        as_rows(leaf, axis, name) if axis is not None and is_foreign(leaf) else leaf
+        for name, leaf, axis in leaves
     )
 
 

@@ -13,6 +13,7 @@ from conic_jax._core.aliases import Bounds, EitherArray, Numbers, PyTree
 from conic_jax._core.libraries import library
 from conic_jax._core.trees import constant, is_array
 from conic_jax._inputs.layout import Layout, is_number
+from conic_jax._inputs.tables import Table
 
 from .box import Box, has_room
 
@@ -135,8 +136,9 @@ def _per_leaf(side: PyTree, name: str, layout: Layout, missing: float) -> list[E
         indices = jax.tree.leaves(part)
         if isinstance(part, int) or prefix is None or jax.tree_util.all_leaves([prefix]):
             return [prefix] * len(indices)
-        if type(prefix) is dict and type(part) is dict and set(prefix) < set(part):
-            prefix = dict.fromkeys(part) | prefix
+        if type(prefix) is dict and type(part) in (dict, Table) and set(prefix) <= set(part):
+            keys = sorted(part) if type(part) is dict else part
+            return [leaf for key in keys for leaf in spread(prefix.get(key), part[key])]
         (items, kind), (parts, wanted) = (_children(node) for node in (prefix, part))
         if kind != wanted and not (type(prefix) is list and len(items) == len(parts)):
             raise ValueError(f"it holds {kind} where x0 holds {wanted}")

@@ -153,3 +153,35 @@ def test_labels_that_name_parameters_are_read_by_name(labelled):
     lower = labelled({"b": 2.0, "a": -5.0})
     found = cj.least_squares(lambda p: [p["a"] - 1, p["b"]], {"a": 0, "b": 3}, bounds=(lower, 9))
     assert (found.x["a"], found.x["b"]) == pytest.approx((1, 2))
+
+
+def test_labelled_bounds_of_many_starts_are_read_by_name():
+    def fun(p):
+        return (p["a"] - 1) ** 2 + p["b"] ** 2
+
+    starts = {"a": np.array([0, 0.3]), "b": np.array([3, 4.0])}
+    lower, upper = pd.Series({"b": 2, "a": -5}), pd.Series({"a": 0.5, "b": 9})
+    for own, low in (starts, lower), (pd.DataFrame(starts), lower), (2, lower.to_dict()):
+        best = cj.multistart(fun, (low, upper), starts=own)
+        assert (best.x["a"], best.x["b"]) == pytest.approx((0.5, 2))
+
+
+def test_sides_starts_and_members_with_labels_in_two_orders_are_refused():
+    one = pd.Series({"a": 1.0, "b": 2.0})
+    other = one.iloc[::-1]
+    for call in (
+        lambda: cj.minimize(lambda x: x @ x, [0, 0], bounds=(-one, other)),
+        lambda: cj.multistart(lambda x: x @ x, (-one, other)),
+        lambda: cj.multistart(lambda x: x @ x, None, starts=[one, other]),
+        lambda: cj.multistart(lambda x: x @ x, (-other, other), starts=[one, one]),
+        lambda: cj.minimize_batch(lambda x, c: (x - c) ** 2, one, other),
+        lambda: cj.least_squares_batch(lambda x, c: x - c, one, other.to_xarray()),
+        lambda: cj.least_squares_batch(lambda x, c, d: x - c * d, np.zeros(2), (one, other)),
+    ):
+        with pytest.raises(ValueError, match="in another order"):
+            call()
+    # Columns go by name, so their order is free.
+    frame = pd.DataFrame({"a": [1.0, 2], "b": [3.0, 4]})
+    both = frame, frame[["b", "a"]]
+    found = cj.least_squares_batch(lambda x, c, d: x - c.a - d.a, np.zeros(2), both)
+    np.testing.assert_allclose(found.x, [2, 4])
