@@ -114,7 +114,7 @@ def multistart(
     [-1.06, 0.93]
     """
     if filling.is_count(starts, key):
-        sides = bounds if type(bounds) in (tuple, list) else ()
+        sides = bounds if isinstance(bounds, tuple | list) else ()
         names = [name for side in sides if isinstance(side, dict) for name in side]
         bounds = arguments.read_tree(sides_by_label(bounds, names), "bounds")
         x0 = _drawn(bounds, starts, key)

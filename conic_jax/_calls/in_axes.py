@@ -65,10 +65,11 @@ def with_rows(x0: PyTree, args: tuple, in_axes: InAxes) -> tuple:
     starts = jax.tree.leaves(x0) if set(every[: -len(named)]) == {0} else []
     mapped = [(name, leaf, axis) for name, leaf, axis in leaves if axis is not None]
     check_same_members([("x0", leaf, 0) for leaf in starts] + mapped)
-    return treedef.unflatten(
+    rows = (
         as_rows(leaf, axis, name) if axis is not None and is_foreign(leaf) else leaf
         for name, leaf, axis in leaves
     )
+    return jax.tree.unflatten(treedef, rows)
 
 
 def member(inputs: PyTree, in_axes: InAxes, index: int) -> PyTree:

@@ -183,7 +183,7 @@ def test_a_noisy_float32_audit_is_doubted_above_n_directions():
 
 def test_where_float32_leaves_few_digits_two_audits_must_pass():
     state = audited(x=1e3, predicted_fall=1e-5, directions=2, idle_audits=1, **CURVED)
-    status, audit = verdict(state := state._replace(_least_eps=2.0**-23))
+    status, audit, _ = verdict(state := state._replace(_least_eps=2.0**-23))
     assert status == Status.RUNNING
     assert verdict(state._replace(_audit_state=audit))[0] == Status.SUCCESS
 

@@ -90,6 +90,11 @@ def _is_convex(probe: Probe) -> Array:
     return probe.is_finite & shows & smooth & ~probe.has_turned
 
 
+def _is_concave(probe: Probe) -> Array:
+    """Whether both f and its slopes bend down, if too little as yet for a way down."""
+    return (probe.sy < -_LEAST_CURVATURE / 2 * probe.noise) & (probe.rise < probe.sy / 8)
+
+
 def _is_far(probe: Probe) -> Array:
     return ~probe.is_finite | (jnp.abs(probe.sy) > _MOST_CURVATURE * probe.noise)
 
@@ -136,7 +141,10 @@ def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:
         (search.fall > 0, Action.DESCENDED),
         (_may_have_passed_a_dip(search, probe) & ~give_up, Action.BISECT),
         # A side that is not quadratic says nothing about the other, as at an inflection.
-        (convex & (search.mirrored | probe.is_one_sided), Action.MEASURED),
+        (
+            convex & (search.mirrored | probe.is_one_sided) & ~search.other_side_fell,
+            Action.MEASURED,
+        ),
         (is_inconsistent(search, probe, _GROSS_MISFIT) | ~can_resize | give_up, Action.FLAT),
         (search.mirrored, Action.GROW),
     )
@@ -163,6 +171,7 @@ def advanced(search: LineSearch, probe: Probe, action: Array) -> LineSearch:
         mirrored=mirror | (bisect & search.mirrored),
         grown=going & (search.grown | grow | extrapolate),
         other_side_failed=jnp.where(bisect, search.other_side_failed, jnp.isnan(probe.misfit)),
+        other_side_fell=mirror & _is_concave(probe),
         last_misfit=jnp.where(grow, probe.misfit, last_misfit),
         fall=jnp.where(extrapolate, -probe.rise, jnp.where(descended, search.fall, 0)),
     )

@@ -31,6 +31,7 @@ from .verdict import (
     has_run_away,
     is_on_a_plateau,
     most_directions,
+    nearly_zero,
     verdict,
 )
 
@@ -71,7 +72,10 @@ def _right_hand_side(state: State, model: AuditedModel) -> Array:
 def open_audit(context: Context, state: State) -> State:
     model, stop, last = parts(state)
     # Either ending can leave B singular, and so blind to some slope.
-    model = model.before_audit(context, state._point, last.flat | has_diverged(state, last))
+    suspect = last.flat | has_diverged(state, last)
+    # An f of nearly zero does not show which moves would matter, but its start does.
+    f = jnp.where(jnp.abs(state.f) < nearly_zero(state), stop.start_f, state.f)
+    model = model.before_audit(context, state._point._replace(f=f), suspect)
     blank, residual = AuditState.blank(state.x, state.f), _right_hand_side(state, model)
     nearby = last.closing_f - state.f <= _NEARBY * jnp.abs(state.f)
     audit = blank._replace(
@@ -255,7 +259,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
 def close_audit(context: Context, state: State) -> State:
     """End the solve, or go back to the loop with the curvature that was measured."""
     model, stop, audit = parts(state)
-    status, audit = verdict(state)
+    status, audit, again = verdict(state)
     if isinstance(model.metric, Dense):
         # The probes have tied any unused variable to the others, and steps would drag it along.
         unused = (state.g == 0) & (audit.root_curvature == 0) & (status == Status.RUNNING.value)
@@ -270,6 +274,7 @@ def close_audit(context: Context, state: State) -> State:
     model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
     never, stepping = jnp.full_like(state.f, jnp.inf), jnp.int32(Phase.STEP.value)
     stop = stop._replace(phase=stepping, idle_steps=jnp.int32(0), least_predicted_fall=never)
+    stop = stop._replace(floor=jnp.where(again, nearly_zero(state), stop.floor))
     cause = first_code(
         Cause.VALLEY,
         (has_run_away(state, audit), Cause.RUNAWAY),

@@ -242,6 +242,21 @@ def has_diverged(state: State, audit: AuditState) -> Array:
     return ~jnp.isfinite(square) | (grew & (not is_double(state._eps)))
 
 
+def nearly_zero(state: State) -> Array:
+    """An f below this is next to nothing beside its start, yet far above the rounding of x."""
+    return state._eps**1.5 * jnp.minimum(parts(state)[1].start_f, 1)
+
+
+def _was_too_fine(state: State, audit: AuditState, passes: Array) -> Array:
+    """Whether f is nearly zero, and probes as short as its noise left the audit unfinished.
+
+    Those move x by a few units of rounding, and can miss a saddle through which f passes zero.
+    """
+    fine = jnp.maximum(abs(state.f), parts(state)[1].floor) < nearly_zero(state)
+    held = state._box is not None and count(state._projected_g != state.g) > 0
+    return fine & (audit.flat | audit.exhausted | ~passes | held) & has_room_for_all(state)
+
+
 def _fits_exactly(state: State, audit: AuditState) -> Array:
     """Whether f is nearly zero, and falls no further or only creeps.
 
@@ -249,7 +264,7 @@ def _fits_exactly(state: State, audit: AuditState) -> Array:
     it is compared with its start.
     """
     start_f = parts(state)[1].start_f
-    tiny = abs(state.f) < state._eps**1.5 * jnp.minimum(start_f, 1)
+    tiny = abs(state.f) < nearly_zero(state)
     single = (rounding_at(state, state.x) * _COARSE_X / state._eps) ** 2
     single = jnp.minimum(single, jnp.minimum(_COARSE_F * start_f, _SMALL))
     coarse = is_double(state._eps) & ~audit.flat & (audit.idle_audits >= _MOST_IDLE)
@@ -290,8 +305,9 @@ def _is_minimum(state: State, audit: AuditState, passes: Array) -> Array:
     return minimum if state._box is None else minimum & ~_may_be_a_saddle_at_a_bound(state, audit)
 
 
-def verdict(state: State) -> tuple[Array, AuditState]:
-    """The status after Newton's step, and the audit with its counts of those before it."""
+def verdict(state: State) -> tuple[Array, AuditState, Array]:
+    """The status after Newton's step, the audit with its counts of those before it, and whether it
+    is to be repeated with longer probes."""
     _, stop, audit = parts(state)
     progressed = audit.closing_f - state.f > least_progress(state)
     idle_audits = jnp.where(progressed, 0, audit.idle_audits + 1)
@@ -306,7 +322,8 @@ def verdict(state: State) -> tuple[Array, AuditState]:
     hopeful = (audit.quiet_audits > 0) & ~_is_long_quiet(state, audit)
     hopeful |= passes & ~audit.passed
     ended = minimum | ((idle_audits >= _MOST_IDLE) & ~hopeful)
-    minimum &= ~is_on_a_plateau(state)
+    again = minimum & _was_too_fine(state, audit, passes)
+    minimum, ended = minimum & ~is_on_a_plateau(state) & ~again, ended & ~again
     status = first_status(
         (meets_gtol(state), Status.SUCCESS),
         (ended & unbounded, Status.UNBOUNDED),
@@ -314,4 +331,4 @@ def verdict(state: State) -> tuple[Array, AuditState]:
         (ended, Status.STALLED),
         (state.done, state.status),
     )
-    return status, audit._replace(passed=audit.passed | passes)
+    return status, audit._replace(passed=audit.passed | passes), again

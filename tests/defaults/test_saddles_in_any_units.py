@@ -1,4 +1,4 @@
-"""The verdict of a constrained solve does not depend on units, offsets or the size of the start."""
+"""The verdict of a minimisation does not depend on units, offsets or the size of the start."""
 
 import jax
 import jax.numpy as jnp
@@ -87,6 +87,27 @@ def test_convex_problems_with_large_offsets_or_tiny_starts(dtype):
     found = cj.minimize_batch(bowl, x0, (units, offsets, kind), constraints=limit)
     assert np.mean(found.success) > 0.98
     np.testing.assert_allclose(found.fun[found.success], 1, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_without_constraints_a_saddle_at_which_f_is_zero_is_no_exact_fit(dtype):
+    def fun(z, units, level, at_bound):
+        x, v, y = z / units
+        cross = (y - 1.7) ** 2 / 2 + 2 * (y - 1.7) * x + x * x / 2 + x**4
+        return level + v * v + jnp.where(at_bound, cross, (y - 1.7) ** 2 + x**3 + x**4)
+
+    rng, rows = np.random.default_rng(0), 4 * ROWS
+    units, at_bound = 10 ** rng.uniform(-3, 3, (rows, 3)), np.arange(rows) % 2 == 0
+    level = rng.choice([0.0, 1], rows)
+    x0 = units * [0, 0, 1] * rng.uniform(1.8, 4, (rows, 1))
+    lower = np.where(at_bound[:, None] & np.array([True, False, False]), 0, -np.inf)
+    x0, units, level, lower = (v.astype(dtype) for v in (x0, units, level, lower))
+    found = cj.minimize_batch(fun, x0, (units, level, at_bound), bounds=(lower, None))
+    assert np.mean(found.success) > 0.99
+    error = found.fun - level - np.where(at_bound, -9 / 16, -27 / 256)
+    # The audit is a random search, and a few in ten thousand of these escape it.
+    assert np.sum(found.success & (np.abs(error) > 1e-3)) <= 1
 
 
 def corner(x):
