@@ -110,6 +110,28 @@ def test_without_constraints_a_saddle_at_which_f_is_zero_is_no_exact_fit(dtype):
     assert np.sum(found.success & (np.abs(error) > 1e-3)) <= 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("as_fit", [True, False])
+def test_a_constrained_peak_at_a_large_offset_is_fitted_as_at_none(as_fit):
+    def residuals(p, x, y):
+        return p[0] * jnp.exp(-((x - p[1]) ** 2) / (2 * p[2] ** 2)) + p[3] - y
+
+    def solved(p, x, y):
+        area = cj.Constraint(lambda p, *_: p[0] * abs(p[2]), None, 0.8)
+        if as_fit:
+            return cj.least_squares_batch(residuals, p, (x, y), constraints=area)
+        squares = lambda *v: jnp.sum(residuals(*v) ** 2)  # noqa: E731
+        return cj.minimize_batch(squares, p, (x, y), constraints=area)
+
+    rng, x = np.random.default_rng(0), np.tile(np.linspace(-5, 5, 50), (ROWS, 1))
+    y = np.exp(-x * x / 2) + 0.03 * rng.normal(size=x.shape)
+    p = rng.uniform([0.7, -0.5, 0.7, 0], [1.5, 0.5, 1.5, 0], (ROWS, 4))
+    offsets = 10 ** rng.uniform(0, [0, 9, 0, 4], (ROWS, 4)) * [0, 1, 0, 1]
+    found, centred = solved(p + offsets, x + offsets[:, 1:2], y + offsets[:, 3:]), solved(p, x, y)
+    assert found.success.all() and centred.success.all()
+    np.testing.assert_allclose(abs(found.x - offsets), abs(centred.x), atol=1e-4)
+
+
 def corner(x):
     return 1 + (x[1] + 0.5) ** 2 / 2 + 2 * (x[1] + 0.5) * x[0] + x[0] ** 2 / 2 + x[0] ** 4
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conic_jax._core.control import cond
+from conic_jax._core.either import choose
 from conic_jax._linalg.vectors import unit
 from conic_jax._problem.constraint_rows import Local
 
@@ -18,9 +19,9 @@ from .units import Probes
 
 # Each further pair of trials is shorter by this factor.
 _SHORTER = 0.2
-# A slope is steep if it changes f by this fraction of what the probes aim at, which is a hundred
+# A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
 # times what the stop allows. So many trials then follow it.
-_STEEP, _IF_STEEP = 0.1, 4
+_STEEP, _IF_STEEP = 0.01, 4
 
 
 class Escape(NamedTuple):
@@ -71,15 +72,24 @@ class Escape(NamedTuple):
         known = self.measured & (self.probes.lengths > 0)
         return jnp.where(known, self.probes.lengths / FIRST_MOVE, otherwise)
 
-    def with_trials(self, f: Array, left: Array, moves: Array, most: Array) -> "Escape":
-        """With these trials, unless what is `left` of the Lagrangian's gradient is steep."""
+    def after_test(
+        self, f: Array, left: Array, doubt: Array, moves: Array, most: Array, fresh: Probes
+    ) -> "Escape":
+        """The escape after a test of the curvature, which offers these trials.
+
+        A doubt begins the `fresh` probes, unless the units are measured. If they are, the trials
+        follow what is `left` of the Lagrangian's gradient instead where that is steep.
+        """
         direction, slope = unit(self.probes.lengths * left)
         steep = self.measured & (slope > 2 * _STEEP * self.probes.change)
         downhill = -self.probes.lengths * direction
         return self._replace(
+            probes=choose(doubt & ~self.measured, fresh, self.probes),
+            measured=self.measured | doubt,
             moves=jnp.where(steep, jnp.stack([downhill, downhill / 2]), moves),
             tried=jnp.where(f < self.level, 0, self.tried),
             most=jnp.where(steep, _IF_STEEP, most),
+            due=jnp.zeros_like(self.due),
         )
 
     def fall(self, slope: Array, bend: Array) -> Array:

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from conic_jax._core.control import cond
-from conic_jax._core.either import choose
 from conic_jax._core.status import Status, first_status
 from conic_jax._linalg.vectors import all_finite, count, dot, is_double, norm
 from conic_jax._problem.box import Box, free_gradient
@@ -15,6 +14,7 @@ from conic_jax._problem.objective import Point
 from conic_jax._solver.loop import within_budget
 from conic_jax._solver.state import State
 from conic_jax._solver.trial import Context
+from conic_jax.subproblem._linearised import NOISE
 
 from . import optimality, saddles
 from .optimality import Tolerances
@@ -116,6 +116,21 @@ def measured_units(state: State) -> tuple[Array, Array]:
     return model.escape.measured, model.escape.units(model.scale)
 
 
+def _status_given(state: State, hessian: Array, gain: Array) -> Array:
+    """A stall is a success if x is feasible, and Newton's step would gain no more than rounding.
+
+    The gradient alone cannot show that where a variable has a large offset.
+    """
+    model, at, eps = _model_of(state), local(state._point), state._eps
+    loose, multipliers = Tolerances.of(eps, True), _constraints_of(state).multipliers
+    binding = optimality.binding_multipliers(at, multipliers, model.yardsticks, loose.feasible)
+    rounding = dot(jnp.abs(jnp.diag(hessian)), (loose.roundings * eps * at.x) ** 2)
+    met = (gain <= rounding + NOISE * eps * jnp.abs(at.f)) & (count(binding != multipliers) == 0)
+    met &= optimality.is_feasible(at, model.yardsticks, loose.feasible)
+    success = Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE
+    return jnp.where(met & (state.status == Status.STALLED.value), success.value, state.status)
+
+
 def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     """The state at a KKT point, which runs again if this Hessian of the Lagrangian leaves doubt.
 
@@ -128,21 +143,19 @@ def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     change = jnp.where(measured, escape.probes.change, 0)
     error = saddles.ERROR_OF_DIFFERENCES if by_differences else 0.0
     curvature = saddles.Curvature(hessian, scale, change, error)
-    doubt, moves, most = saddles.ways_down(
+    gain, moves, most = saddles.ways_down(
         curvature, at, box, multipliers, left, model.yardsticks.terms, eps
     )
-    terms, guess = optimality.gradient_terms(at, multipliers), saddles.FIRST_MOVE * scale
+    status = _status_given(state, hessian, gain)
+    # Probes mend a move that is too long, but one that is too short may underflow and show nothing.
+    guess = saddles.FIRST_MOVE * jnp.maximum(scale, at.x == 0)
+    terms = optimality.gradient_terms(at, multipliers)
     probes = Probes.start(at, box, terms, hessian, guess, model.yardsticks, eps)
     taken = (measured | (not by_differences)).astype(jnp.int32)
-    escape = escape.with_trials(at.f, left, moves, most)._replace(
-        probes=choose(doubt & ~measured, probes, escape.probes),
-        measured=measured | doubt,
-        verdict=state.status,
-        due=jnp.zeros_like(escape.due),
-        hessians=escape.hessians + taken,
-    )
+    escape = escape.after_test(at.f, left, ~(gain < jnp.inf), moves, most, probes)
+    escape = escape._replace(verdict=status, hessians=escape.hessians + taken)
     state = state._replace(
-        status=jnp.where(escape.is_under_way, Status.RUNNING.value, state.status),
+        status=jnp.where(escape.is_under_way, Status.RUNNING.value, status),
         _model=dataclasses.replace(model, escape=escape),
         _starts=state._starts + taken * (at.x.size + 1 if by_differences else 0),
     )

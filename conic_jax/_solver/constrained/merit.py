@@ -10,6 +10,10 @@ from conic_jax._problem.constraint_rows import Local, Rows
 from conic_jax._solver.trial import Proposal, Verdict
 from conic_jax.subproblem._linearised import Subproblem, positive
 
+# A trial must deliver this fraction of its predicted fall. With much less, what it gains on the
+# constraints alone would let a variable jump out of a narrow dip of f and onto a plateau.
+_LEAST_RATIO = 0.1
+
 
 class Merit(NamedTuple):
     """f plus `weights` times the violations. The caps follow running maxima, and so they settle."""
@@ -55,7 +59,7 @@ def judge(
     plain, credited = ((v + noise) / (jnp.maximum(step.pred, 0) + noise) for v in (fall, corrected))
     ratio = jnp.where(short, jnp.maximum(plain, credited), plain)
     ratio = jnp.where(sound & ~jnp.isnan(ratio), ratio, -jnp.inf)
-    accepted = sound & ((plain > 1e-4) | (ratio > 0.1) | forced)
+    accepted = sound & ((ratio > _LEAST_RATIO) | forced)
     # The minimiser of the parabola through the merit, its slope and the trial's.
     back = step.slope / (2 * (fall + step.slope))
     back = jnp.where(sound & (back > 0.1), jnp.minimum(back, 0.5), 0.1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._linalg.vectors import combine, count, dot, is_double, times
+from conic_jax._linalg.vectors import combine, count, divide, dot, is_double, times
 from conic_jax._problem.box import Box, free_gradient
 from conic_jax._problem.constraint_rows import Local
 
@@ -22,6 +22,9 @@ _FADE = 0.5
 # A variable's unit is at least this fraction of the move that would change some function by the
 # size of its terms. It is at most the second times its own size, or from zero the largest.
 _OF_REACH, _MOST_STRETCH = 0.3, 1e2
+# A variable has an offset if it is so many times its unit. An f below the second multiple of the
+# rounding of its terms may be a zero, and suggests no unit.
+_OFFSET, _ROUNDED = 100.0, 1e3
 
 
 class Tolerances(NamedTuple):
@@ -50,9 +53,19 @@ class Tolerances(NamedTuple):
         return cls(*(jnp.where(stalled, u, v) for u, v in zip(loose, strict, strict=True)))
 
 
+def _reach_of_values(at: Local) -> Array:
+    """The move that would change f by its value, unless a violated row needs a longer one."""
+    eps, slopes = jnp.finfo(at.x.dtype).eps, jnp.abs(at.jacobian)
+    known = jnp.abs(at.f) > _ROUNDED * eps * dot(jnp.abs(at.g), jnp.abs(at.x))
+    of_rows = jnp.max(divide(jnp.abs(at.rows.excess())[:, None], slopes), axis=0, initial=0)
+    of_f = jnp.where(known, jnp.abs(at.f / at.g), jnp.inf)
+    return _OF_REACH * jnp.maximum(of_f, of_rows)
+
+
 def first_units(at: Local, box: Box | None) -> Array:
-    """A variable's size, or if that is small by chance, the move in which it would show."""
+    """A variable's size, or if that is an offset or small by chance, the move in which it shows."""
     slopes, size = jnp.abs(jnp.concatenate([at.g[None, :], at.jacobian])), jnp.abs(at.x)
+    size = jnp.where(size > _OFFSET * (own := _reach_of_values(at)), own, size)
     terms = times(slopes, size) + jnp.abs(jnp.append(0 * at.f, at.rows.excess()))
     reach = jnp.min(
         jnp.where((terms[:, None] > 0) & (slopes > 0), terms[:, None] / slopes, jnp.inf), axis=0
@@ -71,12 +84,14 @@ class Yardsticks(NamedTuple):
 
     Attributes:
         units: Of the variables, from the start.
+        offsets: Where x was then, if that is far beyond its unit, and otherwise zero.
         terms: By variable, the largest sum so far of the terms of the Lagrangian's gradient.
         curvature: By variable, how far that gradient would move if all of x did by its own size.
         start_f, start_change: f at the start, and its change over one unit there.
     """
 
     units: Array
+    offsets: Array
     terms: Array
     curvature: Array
     start_f: Array
@@ -85,7 +100,12 @@ class Yardsticks(NamedTuple):
     @classmethod
     def start(cls, at: Local, units: Array) -> "Yardsticks":
         zeros = jnp.zeros_like(at.x)
-        return cls(units, zeros, zeros, at.f, dot(jnp.abs(at.g), units))
+        offsets = jnp.where(jnp.abs(at.x) > _OFFSET * units, at.x, 0)
+        return cls(units, offsets, zeros, zeros, at.f, dot(jnp.abs(at.g), units))
+
+    def scale(self, x: Array) -> Array:
+        """The units, which grow with a variable that leaves them behind."""
+        return jnp.maximum(self.units, jnp.abs(x - self.offsets))
 
     def sizes(self, x: Array) -> Array:
         return jnp.abs(x) + _LEAST_SIZE * self.units

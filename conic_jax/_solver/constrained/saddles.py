@@ -189,11 +189,11 @@ def ways_down(
     steepest: Array,
     eps: float,
 ) -> tuple[Array, Array, Array]:
-    """Whether a KKT point is in doubt, two moves to try from it, and how many trials they deserve.
+    """At most what Newton's step would gain at a KKT point, two moves to try, and how many trials.
 
     `left` is what remains of the Lagrangian's gradient, and `steepest` the most that it has been.
-    A curvature that is well above zero in any units settles the matter. Anything less needs units
-    that were measured.
+    A curvature that is well above zero in any units rules out a saddle. With anything less the gain
+    is infinite, and the search for moves needs units that were measured.
     """
     hessian, scale, change, error = curvature
     H = hessian * scale[:, None] * scale[None, :]
@@ -220,6 +220,8 @@ def ways_down(
         return lengths[:, None] * directions * scale[None, :], trials
 
     # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
-    curved = all_finite(whitened(_reduced(H, P) - weak * eye, eye))
+    curved = all_finite(root := whitened(_reduced(H, P) - weak * eye, eye))
+    lifted = combine(times(P, scale * left), root) / jnp.sqrt(positive(size))
     none = jnp.zeros_like(H, shape=(2, len(H))), jnp.zeros_like(size, jnp.int32)
-    return ~curved, *only_where(~curved & (change > 0), searched, (), none)
+    moves, trials = only_where(~curved & (change > 0), searched, (), none)
+    return jnp.where(curved, dot(lifted, lifted) / 2, jnp.inf), moves, trials

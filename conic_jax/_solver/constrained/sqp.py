@@ -189,7 +189,7 @@ class SQPModel:
     def _afresh(self, context: Context, point: Point) -> "SQPModel":
         """With a diagonal B."""
         at = self.view(point)
-        units = jnp.maximum(self.yardsticks.units, jnp.abs(at.x))
+        units = self.yardsticks.scale(at.x)
         B = Dense.diagonal(units * lax.rsqrt(_steepness(at, units, context.eps) / _FIRST_STEP))
         radius = jnp.full_like(at.f, jnp.inf)
         if point.factor is not None:
@@ -221,7 +221,7 @@ class SQPModel:
         weights = jnp.minimum(jnp.maximum(needed, (merit.weights + needed) / 2), merit.caps)
         terms = optimality.gradient_terms(at, jnp.where(found.elastic, 0, found.multipliers))
         yardsticks = self.yardsticks._replace(terms=jnp.maximum(self.yardsticks.terms, terms))
-        scale = jnp.maximum(units, jnp.abs(at.x))
+        scale = yardsticks.scale(at.x)
         model = replace(
             self,
             subproblem=found,
