@@ -37,7 +37,7 @@ class LineSearch(NamedTuple):
     bracket: Array  # Of a bisection, as a ratio of lengths.
     mirrored: Array  # Whether the other side has been tried at this length.
     other_side_failed: Array  # Whether f was not finite there.
-    other_side_fell: Array  # Whether it bent down there.
+    other_side_sy: Array  # The curvature that showed there.
     grown: Array
     last_misfit: Array  # Between f and its slopes, at the length before.
     fall: Array  # The largest so far, while extrapolating.
@@ -77,7 +77,7 @@ class AuditState(NamedTuple):
             bracket=zero,
             mirrored=no,
             other_side_failed=no,
-            other_side_fell=no,
+            other_side_sy=zero,
             grown=no,
             last_misfit=zero,
             fall=zero,

@@ -41,7 +41,7 @@ class Probe(NamedTuple):
     length: Array  # As a multiple of the direction.
     is_as_meant: Array  # Whether rounding and bounds left s nearly as it was proposed.
     can_shrink: Array
-    has_turned: Array  # Whether it follows a way down, and a bound has bent it off that line.
+    has_turned: Array  # Whether a bound has bent it off a line along which f falls or bends down.
     is_one_sided: Array | bool  # Whether bounds leave no room for its mirror image.
 
     @property
@@ -90,11 +90,6 @@ def _is_convex(probe: Probe) -> Array:
     return probe.is_finite & shows & smooth & ~probe.has_turned
 
 
-def _is_concave(probe: Probe) -> Array:
-    """Whether both f and its slopes bend down, if too little as yet for a way down."""
-    return (probe.sy < -_LEAST_CURVATURE / 2 * probe.noise) & (probe.rise < probe.sy / 8)
-
-
 def _is_far(probe: Probe) -> Array:
     return ~probe.is_finite | (jnp.abs(probe.sy) > _MOST_CURVATURE * probe.noise)
 
@@ -133,6 +128,7 @@ def is_inconsistent(search: LineSearch, probe: Probe, allowed: float = _TOLERATE
 def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:
     """Decide what follows a probe."""
     can_resize, convex = search.resizes < MOST_RESIZES, _is_convex(probe)
+    bent_down = search.other_side_sy < -_LEAST_CURVATURE / 2 * probe.noise
     return first_code(
         Action.MIRROR,
         (_is_too_long(search, probe) & can_resize, Action.SHRINK),
@@ -142,7 +138,7 @@ def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:
         (_may_have_passed_a_dip(search, probe) & ~give_up, Action.BISECT),
         # A side that is not quadratic says nothing about the other, as at an inflection.
         (
-            convex & (search.mirrored | probe.is_one_sided) & ~search.other_side_fell,
+            convex & (search.mirrored | probe.is_one_sided) & ~bent_down,
             Action.MEASURED,
         ),
         (is_inconsistent(search, probe, _GROSS_MISFIT) | ~can_resize | give_up, Action.FLAT),
@@ -171,7 +167,7 @@ def advanced(search: LineSearch, probe: Probe, action: Array) -> LineSearch:
         mirrored=mirror | (bisect & search.mirrored),
         grown=going & (search.grown | grow | extrapolate),
         other_side_failed=jnp.where(bisect, search.other_side_failed, jnp.isnan(probe.misfit)),
-        other_side_fell=mirror & _is_concave(probe),
+        other_side_sy=jnp.where(mirror, probe.sy, 0),
         last_misfit=jnp.where(grow, probe.misfit, last_misfit),
         fall=jnp.where(extrapolate, -probe.rise, jnp.where(descended, search.fall, 0)),
     )

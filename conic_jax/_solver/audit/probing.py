@@ -220,6 +220,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     probing, last = stop.phase == Phase.PROBE.value, stop.phase == Phase.NEWTON.value
     box = state._box
     at_bound = box is not None and count(box.touching(trial.x) & (s != 0)) > 0
+    leads_down = (audit.search.fall > 0) | (audit.search.other_side_sy < 0)
     probe = Probe(
         size_of_f=size,
         rise=trial.f - state.f,
@@ -229,7 +230,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         length=step.size,
         is_as_meant=as_meant,
         can_shrink=jnp.abs(step.size) > 2 * step.pred,
-        has_turned=at_bound & probing & (audit.search.fall > 0),
+        has_turned=at_bound & probing & leads_down,
         is_one_sided=box is not None and count(~box.touching(state.x) & (s != 0)) == 0,
     )
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
