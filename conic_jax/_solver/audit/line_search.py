@@ -111,7 +111,7 @@ def _may_have_passed_a_dip(search: LineSearch, probe: Probe) -> Array:
     """Whether one probe showed nothing and the next met a wall, with room for a dip between."""
     quiet_before = search.grown & (search.last_misfit < _LEAST_CURVATURE * probe.noise)
     bracketed = (_is_far(probe) & quiet_before) | ((search.bracket < GROWTH) & ~_is_convex(probe))
-    return bracketed & (search.bracket > _FINEST_BRACKET)
+    return bracketed & (search.bracket > _FINEST_BRACKET) & ~probe.has_turned
 
 
 def _has_proportional_misfit(search: LineSearch, probe: Probe) -> Array:
