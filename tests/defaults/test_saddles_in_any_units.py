@@ -106,7 +106,7 @@ def test_without_constraints_a_saddle_at_which_f_is_zero_is_no_exact_fit(dtype):
     found = cj.minimize_batch(fun, x0, (units, level, at_bound), bounds=(lower, None))
     assert np.mean(found.success) > 0.99
     error = found.fun - level - np.where(at_bound, -9 / 16, -27 / 256)
-    # The audit is a random search, and a few in ten thousand of these escape it.
+    # The audit is a random search, and about one in fifteen thousand of these escapes it.
     assert np.sum(found.success & (np.abs(error) > 1e-3)) <= 1
 
 
