@@ -15,7 +15,7 @@ from conic_jax._solver.stop_state import LineSearch
 from conic_jax._solver.trial import Context
 
 YES, NO, NAN = np.True_, np.False_, np.nan
-FIRST = LineSearch(0.0, np.int32(0), line_search.GROWTH, NO, NO, NO, 0.0, 0.0)
+FIRST = LineSearch(0.0, np.int32(0), line_search.GROWTH, NO, NO, 0.0, NO, 0.0, 0.0)
 MIRRORED, GROWN = FIRST._replace(mirrored=YES), FIRST._replace(grown=YES)
 
 
@@ -30,6 +30,11 @@ ACTIONS = {
     "moved by rounding": (FIRST, probe(200, 0, 400, is_as_meant=NO), Action.MIRROR),
     "convex on one side": (FIRST, probe(100, 0, 400), Action.MIRROR),
     "and on the other": (MIRRORED, probe(100, 0, 400), Action.MEASURED),
+    "but concave on the other": (
+        MIRRORED._replace(other_side_sy=-10.0),
+        probe(100, 0, 400),
+        Action.GROW,
+    ),
     "with no other side": (FIRST, probe(100, 0, 400, is_one_sided=YES), Action.MEASURED),
     "turned by a bound": (
         FIRST._replace(fall=np.float64(50), grown=YES),
@@ -48,6 +53,11 @@ ACTIONS = {
     "lower by chance": (FIRST, probe(-100, 0, 0), Action.MIRROR),
     "past the lowest": (GROWN._replace(fall=100.0), probe(0, -800, 0), Action.DESCENDED),
     "from a plateau to a wall": (GROWN, probe(1e9, 0, 1e9), Action.BISECT),
+    "but not where a bound has turned it": (
+        GROWN._replace(mirrored=YES),
+        probe(1e9, 0, 1e9, has_turned=YES),
+        Action.GROW,
+    ),
     "wrong gradient": (GROWN._replace(last_misfit=1e6), probe(8e6, 0, 0), Action.FLAT),
 }
 
