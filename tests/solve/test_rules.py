@@ -10,7 +10,7 @@ from conic_jax import Status
 from conic_jax._core.status import Cause
 from conic_jax._solver.audit import line_search, probing
 from conic_jax._solver.audit.line_search import Action, Probe
-from conic_jax._solver.audit.verdict import verdict
+from conic_jax._solver.audit.verdict import nearly_zero, verdict
 from conic_jax._solver.stop_state import LineSearch
 from conic_jax._solver.trial import Context
 
@@ -96,13 +96,13 @@ def test_the_likely_cause(search, seen, cause):
     assert line_search.likely_cause(search, seen) == cause
 
 
-def audited(f=1.0, x=1.0, g=0.0, n=2, method="conic", gtol=None, first=False, **found):
+def audited(f=1.0, x=1.0, g=0.0, n=2, method="conic", gtol=None, first=False, nit=0, **found):
     """The state at the end of an audit that saw progress, unless it has `idle_audits`."""
     state = cj.init(lambda x: x @ x, np.ones(n), method=method, gtol=gtol)
     closing_f = np.inf if first else f if "idle_audits" in found else 2 * abs(f) + 1
     audit = state._audit_state._replace(**{"opening_f": f, "closing_f": closing_f} | found)
     values = {"f": np.float64(f), "x": np.full(n, x), "g": np.full(n, g), "_audit_state": audit}
-    return state._replace(**values)
+    return state._replace(nit=np.int32(nit), **values)
 
 
 LIMITED, CURVED = cj.Conic("limited"), {"root_curvature": np.ones(2)}
@@ -146,15 +146,12 @@ VERDICTS = {
     "flat under rounding": ({"flat": YES, "idle_audits": 0, "x": 1e14} | CURVED, False),
     "slow in a few variables": ({"directions": 6}, False),
     "slow again": ({"directions": 6, "idle_audits": 0}, True),
-    "flat at zero": ({"flat": YES, "f": 1e-32} | CURVED, True),
     "a fall from zero": ({"f": 1e-32, "predicted_fall": 1e-32} | CURVED, True),
     "zero in large units": ({"f": 9.0, "x": 1e16, "predicted_fall": 9.0} | CURVED, True),
     "a noisy zero": ({"f": 1e-32, "predicted_fall": 1e-32, "noise": 1e-20} | CURVED, False),
     "an exhausted audit at zero": ({"f": 1e-32, "exhausted": YES} | CURVED, False),
-    "for the third time": ({"f": 1e-32, "exhausted": YES, "idle_audits": 1} | CURVED, True),
     "a vast x is no zero": ({"f": 9.0, "x": 1e16, "predicted_fall": 1.0} | CURVED, False),
     "nor is it flat": ({"f": 9.0, "x": 1e16, "flat": YES, "idle_audits": 1} | CURVED, False),
-    "an exact fit": ({"f": 1e-26, "predicted_fall": 1e-26, "idle_audits": 0}, True),
     "small data": ({"f": 1e-26, "predicted_fall": 1e-26}, False),
     "still falling": ({"f": -9.0, "x": 1e6, "g": 1.0, "flat": YES, "idle_audits": 0}, False),
 }
@@ -165,7 +162,28 @@ VERDICTS = {
 @pytest.mark.parametrize("name", VERDICTS)
 def test_verdict(name):
     found, success = VERDICTS[name]
-    assert (verdict(audited(**found))[0] == Status.SUCCESS) == success
+    status, _, again = verdict(audited(**found))
+    assert (status == Status.SUCCESS) == success and not again
+
+
+NEARLY_ZERO = {
+    "flat": {"flat": YES, "f": 1e-32} | CURVED,
+    "exhausted for the third time": {"f": 1e-32, "exhausted": YES, "idle_audits": 1} | CURVED,
+    "an exact fit": {"f": 1e-26, "predicted_fall": 1e-26, "idle_audits": 0},
+    "a long solve that creeps": {"f": 1e-26, "predicted_fall": 1e-26, "nit": 512},
+}
+
+
+@pytest.mark.float64
+@pytest.mark.lenient
+@pytest.mark.parametrize("name", NEARLY_ZERO)
+def test_an_unfinished_audit_at_nearly_zero_is_repeated_once(name):
+    state = audited(**NEARLY_ZERO[name])
+    status, _, again = verdict(state)
+    assert status == Status.RUNNING and again
+    stop = state._stop_state._replace(floor=nearly_zero(state))
+    status, _, again = verdict(state._replace(_stop_state=stop))
+    assert status == Status.SUCCESS and not again
 
 
 @pytest.mark.slow
@@ -207,11 +225,6 @@ def test_a_fall_within_the_noise_takes_one_from_the_quiet_audits():
 def test_a_residual_that_grew_is_trusted_only_in_float64():
     state = audited(exhausted=YES, residual=np.full(2, 9.0), idle_audits=0)
     assert verdict(state)[0] == Status.SUCCESS != verdict(state._replace(_least_eps=2.0**-23))[0]
-
-
-def test_a_long_solve_that_creeps_to_zero_is_an_exact_fit():
-    state = audited(f=1e-26, predicted_fall=1e-26)._replace(nit=np.int32(512))
-    assert verdict(state)[0] == Status.SUCCESS
 
 
 def test_a_gtol_gets_steps_on_the_measured_curvature_before_it_is_given_up():
