@@ -148,7 +148,7 @@ def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     )
     status = _status_given(state, hessian, gain)
     # Probes mend a move that is too long, but one that is too short may underflow and show nothing.
-    guess = saddles.FIRST_MOVE * jnp.maximum(scale, at.x == 0)
+    guess = saddles.FIRST_MOVE * jnp.where(at.x == 0, jnp.maximum(scale, 1), scale)
     terms = optimality.gradient_terms(at, multipliers)
     probes = Probes.start(at, box, terms, hessian, guess, model.yardsticks, eps)
     taken = (measured | (not by_differences)).astype(jnp.int32)
