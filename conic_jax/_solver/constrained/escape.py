@@ -22,6 +22,9 @@ _SHORTER = 0.2
 # A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
 # times what the stop allows. So many trials then follow it.
 _STEEP, _IF_STEEP = 0.01, 4
+# The probes change f only slightly, so a unit that suits the steps may be larger than theirs, by up
+# to 1/eps to this power.
+_STRETCH = 0.125
 
 
 class Escape(NamedTuple):
@@ -72,23 +75,29 @@ class Escape(NamedTuple):
         known = self.measured & (self.probes.lengths > 0)
         return jnp.where(known, self.probes.lengths / FIRST_MOVE, otherwise)
 
+    def units_beyond(self, scale: Array, eps: float) -> Array:
+        """Those in which to go on from a saddle: the nearest to `scale` that the probes allow."""
+        least = self.units(scale)
+        return jnp.clip(scale, least, least * eps**-_STRETCH)
+
     def after_test(
         self, f: Array, left: Array, doubt: Array, moves: Array, most: Array, fresh: Probes
     ) -> "Escape":
         """The escape after a test of the curvature, which offers these trials.
 
-        A doubt begins the `fresh` probes, unless the units are measured. If they are, the trials
-        follow what is `left` of the Lagrangian's gradient instead where that is steep.
+        A doubt begins the `fresh` probes, unless the units are measured. If they are, every other
+        trial follows what is `left` of the Lagrangian's gradient where that is steep.
         """
         direction, slope = unit(self.probes.lengths * left)
         steep = self.measured & (slope > 2 * _STEEP * self.probes.change)
         downhill = -self.probes.lengths * direction
+        both = jnp.stack([downhill, jnp.where(most > 0, moves[0], downhill / 2)])
         return self._replace(
             probes=choose(doubt & ~self.measured, fresh, self.probes),
             measured=self.measured | doubt,
-            moves=jnp.where(steep, jnp.stack([downhill, downhill / 2]), moves),
+            moves=jnp.where(steep, both, moves),
             tried=jnp.where(f < self.level, 0, self.tried),
-            most=jnp.where(steep, _IF_STEEP, most),
+            most=jnp.where(steep, jnp.maximum(most, _IF_STEEP), most),
             due=jnp.zeros_like(self.due),
         )
 
@@ -109,7 +118,7 @@ class Escape(NamedTuple):
         own = self.is_under_way & ~probing
         tried = self.tried + own.astype(jnp.int32)
         return self._replace(
-            probes=cond(probing, lambda: self.probes.after(at, y, eps), lambda: self.probes),
+            probes=cond(probing, lambda: self.probes.after(at, new, y, eps), lambda: self.probes),
             measured=self.measured & ~accepted,
             tried=tried,
             most=jnp.where(accepted, 0, self.most),

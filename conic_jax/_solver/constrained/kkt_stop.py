@@ -149,8 +149,7 @@ def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     status = _status_given(state, hessian, gain)
     # Probes mend a move that is too long, but one that is too short may underflow and show nothing.
     guess = saddles.FIRST_MOVE * jnp.where(at.x == 0, jnp.maximum(scale, 1), scale)
-    terms = optimality.gradient_terms(at, multipliers)
-    probes = Probes.start(at, box, terms, hessian, guess, model.yardsticks, eps)
+    probes = Probes.start(at, box, multipliers, hessian, guess, model.yardsticks, eps)
     taken = (measured | (not by_differences)).astype(jnp.int32)
     escape = escape.after_test(at.f, left, ~(gain < jnp.inf), moves, most, probes)
     escape = escape._replace(verdict=status, hessians=escape.hessians + taken)

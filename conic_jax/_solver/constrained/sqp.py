@@ -342,7 +342,8 @@ class SQPModel:
         def changed() -> "SQPModel":
             new, switched = model._switched(context, at, best)
             # Beyond a saddle the solve begins again, in the units that were measured there.
-            units = self.escape.units(optimality.first_units(local(best), context.box))
+            units = optimality.first_units(local(best), context.box)
+            units = jnp.where(escaping, self.escape.units_beyond(self.scale, context.eps), units)
             rescaled = replace(self._in_units(context, best, units), escape=escape)
             outgrown = new.is_restoring & self._has_outgrown(rescaled, local(best))
             new = choose(outgrown | escaping, rescaled, new)

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._linalg.vectors import count, divide, dot, pseudorandom_like, times
+from conic_jax._linalg.vectors import combine, count, divide, dot, pseudorandom_like, times
 from conic_jax._problem.box import Box
 from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import NOISE
 
-from .optimality import Tolerances, Yardsticks, allowed_change
+from .optimality import Tolerances, Yardsticks, allowed_change, gradient_terms
 
 # A move should change f by the first multiple of what the stop and rounding leave uncertain. The
 # noise of cancellation is a bound that is seldom reached, and the second will do for it.
@@ -43,6 +43,9 @@ class Probes(NamedTuple):
         lengths: Of the moves, so far.
         longest: How long the bounds and the terms of the gradient let them be.
         signs: Their directions, times pseudorandom factors that keep their effects from cancelling.
+        margins: By row, far more than the error of its multiplier. The row's curvature counts with
+            this weight too, or a variable in which f and the rows cancel would be measured by that
+            error, and would seem to lead down.
         change: In f, at which they aim.
         noise: In f.
         left: How many probes may still be made.
@@ -51,6 +54,7 @@ class Probes(NamedTuple):
     lengths: Array
     longest: Array
     signs: Array
+    margins: Array
     change: Array
     noise: Array
     left: Array
@@ -58,14 +62,14 @@ class Probes(NamedTuple):
     @classmethod
     def blank(cls, at: Local) -> "Probes":
         zeros, zero = jnp.zeros_like(at.x), jnp.zeros_like(at.f)
-        return cls(zeros, zeros, zeros, zero, zero, jnp.int32(0))
+        return cls(zeros, zeros, zeros, jnp.zeros_like(at.rows.values), zero, zero, jnp.int32(0))
 
     @classmethod
     def start(
         cls,
         at: Local,
         box: Box | None,
-        terms: Array,
+        multipliers: Array,
         hessian: Array,
         guess: Array,
         yardsticks: Yardsticks,
@@ -73,6 +77,7 @@ class Probes(NamedTuple):
     ) -> "Probes":
         """The first moves follow from the Hessian's diagonal, or where that is zero, the guess."""
         tolerances, size = Tolerances.of(eps, False), jnp.abs(at.x)
+        terms = gradient_terms(at, multipliers)
         hessian = jnp.abs(jnp.where(jnp.isfinite(hessian), hessian, 0))
         rounding = NOISE * eps * (jnp.abs(at.f) + dot(terms, size))
         curvature = jnp.maximum(times(hessian, size), yardsticks.curvature)
@@ -89,7 +94,10 @@ class Probes(NamedTuple):
             signs = jnp.where(above == below, signs, jnp.sign(above - below) * jnp.abs(signs))
         lengths = divide(jnp.sqrt(change), jnp.sqrt(jnp.diag(hessian)), guess)
         lengths = _allowed(lengths, longest, at.x, eps)
-        return cls(lengths, longest, signs, change, rounding + cancelled, jnp.int32(_MOST_PROBES))
+        usual = divide(dot(yardsticks.terms, yardsticks.sizes(at.x)), yardsticks.row_sizes(at))
+        margins = jnp.where(multipliers == 0, 0, jnp.sqrt(tolerances.past) * usual)
+        noise = rounding + cancelled
+        return cls(lengths, longest, signs, margins, change, noise, jnp.int32(_MOST_PROBES))
 
     @property
     def are_under_way(self) -> Array:
@@ -99,9 +107,10 @@ class Probes(NamedTuple):
     def move(self) -> Array:
         return self.signs * self.lengths
 
-    def after(self, at: Local, y: Array, eps: float) -> "Probes":
+    def after(self, at: Local, new: Local, y: Array, eps: float) -> "Probes":
         """The probes after their move has changed the Lagrangian's gradient by y."""
-        wanted = (self.change / jnp.abs(y)) ** (1 / _ORDER) * self.lengths ** (-1 / _ORDER)
+        y = jnp.abs(y) + combine(self.margins, jnp.abs(new.jacobian - at.jacobian))
+        wanted = (self.change / y) ** (1 / _ORDER) * self.lengths ** (-1 / _ORDER)
         factors = jnp.clip(wanted, 1 / _MOST_FACTOR, _MOST_FACTOR)
         lengths = jnp.where(jnp.isfinite(y), factors, _IF_UNDEFINED) * self.lengths
         # A variable that shows nothing is linear or unused, unless its move is lost in rounding.
