@@ -346,6 +346,9 @@ class SQPModel:
             units = jnp.where(escaping, self.escape.units_beyond(self.scale, context.eps), units)
             rescaled = replace(self._in_units(context, best, units), escape=escape)
             outgrown = new.is_restoring & self._has_outgrown(rescaled, local(best))
+            # The probes' units say nothing of how far the steps may need to stray.
+            fence = jnp.maximum(rescaled.merit.fence, jnp.where(escaping, self.merit.fence, 0))
+            rescaled = replace(rescaled, merit=rescaled.merit._replace(fence=fence))
             new = choose(outgrown | escaping, rescaled, new)
             anew = switched | outgrown | self.stalled | forced
             return choose(anew, new._afresh(context, best), new)

@@ -130,9 +130,9 @@ def _allowed(lengths: Array, longest: Array, x: Array, eps: float) -> Array:
 
 
 def _following(lengths: Array, measured: Array, jacobian: Array) -> Array:
-    """The moves that keep up with the measured variables in each row, as a slack must."""
+    """Lengthen the moves to keep up with the measured variables in each row, as a slack must."""
     slopes = jnp.abs(jacobian)
     others = times(slopes, jnp.where(measured, lengths, 0))[:, None]
     shared = (others > 0) & (slopes > 0)
     moves = jnp.min(jnp.where(shared, others / slopes, jnp.inf), axis=0, initial=jnp.inf)
-    return jnp.where(moves < jnp.inf, moves, lengths)
+    return jnp.where(moves < jnp.inf, jnp.maximum(moves, lengths), lengths)
