@@ -119,7 +119,9 @@ class Probes(NamedTuple):
         lengths = _allowed(lengths, self.longest, at.x, eps)
         moving = (lengths > _SETTLED * self.lengths) | (_SETTLED * lengths < self.lengths)
         left = jnp.where(count(moving) > 0, self.left - 1, 0)
-        following = _following(lengths, y != 0, at.jacobian)
+        # A slope that vanishes at x alone would ask for a vast move.
+        slopes = jnp.maximum(jnp.abs(at.jacobian), jnp.abs(new.jacobian))
+        following = _following(lengths, y != 0, slopes)
         return self._replace(
             lengths=jnp.where((y == 0) & (left == 0), following, lengths), left=left
         )
@@ -129,9 +131,8 @@ def _allowed(lengths: Array, longest: Array, x: Array, eps: float) -> Array:
     return jnp.maximum(jnp.minimum(lengths, longest), LEAST_MOVE * eps * jnp.abs(x))
 
 
-def _following(lengths: Array, measured: Array, jacobian: Array) -> Array:
+def _following(lengths: Array, measured: Array, slopes: Array) -> Array:
     """Lengthen the moves to keep up with the measured variables in each row, as a slack must."""
-    slopes = jnp.abs(jacobian)
     others = times(slopes, jnp.where(measured, lengths, 0))[:, None]
     shared = (others > 0) & (slopes > 0)
     moves = jnp.min(jnp.where(shared, others / slopes, jnp.inf), axis=0, initial=jnp.inf)
