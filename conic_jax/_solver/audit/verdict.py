@@ -321,6 +321,8 @@ def verdict(state: State) -> tuple[Array, AuditState, Array]:
     minimum &= unbounded | ~(looks_unbounded(state, stop, -_SMALL) & (audit.flat | audit.exhausted))
     hopeful = (audit.quiet_audits > 0) & ~_is_long_quiet(state, audit)
     hopeful |= passes & ~audit.passed
+    # A way down that was taken has led to a point that no audit has seen yet.
+    hopeful |= (audit.search.fall > 0) & (state.f < audit.opening_f) & (idle_audits == _MOST_IDLE)
     ended = minimum | ((idle_audits >= _MOST_IDLE) & ~hopeful)
     again = minimum & _was_too_fine(state, audit, passes)
     minimum, ended = minimum & ~is_on_a_plateau(state) & ~again, ended & ~again
