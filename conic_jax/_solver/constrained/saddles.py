@@ -146,7 +146,8 @@ def _way_down(
     """The curvature and direction that a greedy search of the cone finds.
 
     It fixes one row after another that the least curved direction would cross. An exact search is
-    NP-hard. With a negative `sign` it sets out the opposite way.
+    NP-hard. With a negative `sign` it sets out the opposite way. Each later direction turns round
+    if it then crosses the rows less steeply.
     """
     guide = combine(cone.inward, cone.normals) + pseudorandom_like(H[0]) / 2
 
@@ -159,7 +160,9 @@ def _way_down(
         crossed = cone.normals[jnp.argmax(cone.crossings(direction))]
         P = _without(P, jnp.where(first, 0, crossed), eps)
         curvature, direction = _least_curved(H, P, guide, eps)
-        return P, curvature, jnp.where(first, sign, 1) * direction, jnp.zeros_like(first)
+        ahead, behind = (jnp.max(cone.crossings(v * sign * direction)) for v in (1, -1))
+        turn = ~first & (ahead > jnp.maximum(behind, _TOUCHING))
+        return P, curvature, jnp.where(turn, -sign, sign) * direction, jnp.zeros_like(first)
 
     start: tuple[Array, ...] = P, weak, jnp.zeros_like(guide), jnp.ones_like(weak, bool)
     _, curvature, direction, _ = while_loop(going, advance, start)

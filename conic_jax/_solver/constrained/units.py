@@ -17,7 +17,7 @@ from conic_jax._problem.box import Box
 from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import NOISE
 
-from .optimality import Tolerances, Yardsticks, allowed_change, gradient_terms
+from .optimality import Tolerances, Yardsticks, allowed_change, gradient_terms, residual
 
 # A move should change f by the first multiple of what the stop and rounding leave uncertain. The
 # noise of cancellation is a bound that is seldom reached, and the second will do for it.
@@ -42,6 +42,7 @@ class Probes(NamedTuple):
     Attributes:
         lengths: Of the moves, so far.
         longest: How long the bounds and the terms of the gradient let them be.
+        sloped: Whether there are any such terms.
         signs: Their directions, times pseudorandom factors that keep their effects from cancelling.
         margins: By row, far more than the error of its multiplier. The row's curvature counts with
             this weight too, or a variable in which f and the rows cancel would be measured by that
@@ -53,6 +54,7 @@ class Probes(NamedTuple):
 
     lengths: Array
     longest: Array
+    sloped: Array
     signs: Array
     margins: Array
     change: Array
@@ -62,7 +64,8 @@ class Probes(NamedTuple):
     @classmethod
     def blank(cls, at: Local) -> "Probes":
         zeros, zero = jnp.zeros_like(at.x), jnp.zeros_like(at.f)
-        return cls(zeros, zeros, zeros, jnp.zeros_like(at.rows.values), zero, zero, jnp.int32(0))
+        margins = jnp.zeros_like(at.rows.values)
+        return cls(zeros, zeros, zeros > 0, zeros, margins, zero, zero, jnp.int32(0))
 
     @classmethod
     def start(
@@ -77,7 +80,12 @@ class Probes(NamedTuple):
     ) -> "Probes":
         """The first moves follow from the Hessian's diagonal, or where that is zero, the guess."""
         tolerances, size = Tolerances.of(eps, False), jnp.abs(at.x)
-        terms = gradient_terms(at, multipliers)
+        left, scale = jnp.abs(residual(at, box, multipliers)), yardsticks.scale(at.x)
+        errors = divide(dot(left, scale), times(jnp.abs(at.jacobian), scale))
+        errors += tolerances.stationary * jnp.abs(multipliers)
+        margins = jnp.where(multipliers == 0, 0, _CLEARLY * errors)
+        # A multiplier that is only an error would suggest a vast move for a slack.
+        terms = gradient_terms(at, jnp.where(jnp.abs(multipliers) > margins, multipliers, 0))
         hessian = jnp.abs(jnp.where(jnp.isfinite(hessian), hessian, 0))
         rounding = NOISE * eps * (jnp.abs(at.f) + dot(terms, size))
         curvature = jnp.maximum(times(hessian, size), yardsticks.curvature)
@@ -94,10 +102,8 @@ class Probes(NamedTuple):
             signs = jnp.where(above == below, signs, jnp.sign(above - below) * jnp.abs(signs))
         lengths = divide(jnp.sqrt(change), jnp.sqrt(jnp.diag(hessian)), guess)
         lengths = _allowed(lengths, longest, at.x, eps)
-        usual = divide(dot(yardsticks.terms, yardsticks.sizes(at.x)), yardsticks.row_sizes(at))
-        margins = jnp.where(multipliers == 0, 0, jnp.sqrt(tolerances.past) * usual)
-        noise = rounding + cancelled
-        return cls(lengths, longest, signs, margins, change, noise, jnp.int32(_MOST_PROBES))
+        noise, most = rounding + cancelled, jnp.int32(_MOST_PROBES)
+        return cls(lengths, longest, terms > 0, signs, margins, change, noise, most)
 
     @property
     def are_under_way(self) -> Array:
@@ -114,7 +120,7 @@ class Probes(NamedTuple):
         factors = jnp.clip(wanted, 1 / _MOST_FACTOR, _MOST_FACTOR)
         lengths = jnp.where(jnp.isfinite(y), factors, _IF_UNDEFINED) * self.lengths
         # A variable that shows nothing is linear or unused, unless its move is lost in rounding.
-        lost = (self.longest > _LOST * self.lengths) & (self.longest < jnp.inf)
+        lost = (self.longest > _LOST * self.lengths) & (self.longest < jnp.inf) & self.sloped
         lengths = jnp.where((y == 0) & ~lost, self.lengths, lengths)
         lengths = _allowed(lengths, self.longest, at.x, eps)
         moving = (lengths > _SETTLED * self.lengths) | (_SETTLED * lengths < self.lengths)
