@@ -17,8 +17,8 @@ from conic_jax._problem.constraint_rows import Local
 from .saddles import FIRST_MOVE
 from .units import Probes
 
-# Each further pair of trials is shorter by this factor.
-_SHORTER = 0.2
+# Each further pair of trials is shorter by this factor, and after so many none would show.
+_SHORTER, _MOST_TRIALS = 0.2, 10
 # A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
 # times what the stop allows. So many trials then follow it.
 _STEEP, _IF_STEEP = 0.01, 4
@@ -92,12 +92,16 @@ class Escape(NamedTuple):
         steep = self.measured & (slope > 2 * _STEEP * self.probes.change)
         downhill = -self.probes.lengths * direction
         both = jnp.stack([downhill, jnp.where(most > 0, moves[0], downhill / 2)])
+        most = jnp.where(steep, jnp.maximum(most, _IF_STEEP), most)
+        tried = jnp.where(f < self.level, 0, self.tried)
+        # Steps that come back, or reach the saddle's mirror image, get a further pair of trials.
+        most = jnp.where(most > 0, jnp.clip(tried + 2, most, _MOST_TRIALS), 0)
         return self._replace(
             probes=choose(doubt & ~self.measured, fresh, self.probes),
             measured=self.measured | doubt,
             moves=jnp.where(steep, both, moves),
-            tried=jnp.where(f < self.level, 0, self.tried),
-            most=jnp.where(steep, jnp.maximum(most, _IF_STEEP), most),
+            tried=tried,
+            most=most,
             due=jnp.zeros_like(self.due),
         )
 
@@ -107,7 +111,7 @@ class Escape(NamedTuple):
         A slope that the stop allows earns no credit, and nor does a probe.
         """
         steep = -slope > _STEEP * self.probes.change
-        fall = -bend - jnp.where(steep, slope, jnp.abs(slope) + jnp.maximum(slope, 0))
+        fall = -bend - jnp.where(steep, slope, 2 * jnp.maximum(slope, 0))
         return jnp.where(self.probes.are_under_way, 0, fall)
 
     def after(

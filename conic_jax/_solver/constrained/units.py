@@ -94,7 +94,8 @@ class Probes(NamedTuple):
         change += _ABOVE_CANCELLED * cancelled
         change = jnp.where(change > 0, change, _CLEARLY * tolerances.floor)
         # A variable in which f and the rows are linear moves about as far as one in a parabola.
-        longest = divide(change / jnp.sqrt(_CLEARLY * tolerances.stationary), terms, jnp.inf)
+        whole = jnp.maximum(change / (_CLEARLY * tolerances.stationary), dot(terms, size))
+        longest = divide(jnp.sqrt(change) * jnp.sqrt(whole), terms, jnp.inf)
         signs = pseudorandom_like(at.x)
         if box is not None:
             below, above = at.x - box.lower, box.upper - at.x
