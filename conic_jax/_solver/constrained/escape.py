@@ -33,6 +33,8 @@ class Escape(NamedTuple):
     Attributes:
         measured: Whether the probes have begun at this point.
         moves: The two longest trials, which take turns.
+        bend: The second-order correction of those, which keeps later trials on curved rows. Where
+            the Lagrangian is flat along a straight line, f may still fall along the rows.
         tried, most: How many have been made from about this point, and how many may be.
         level: Below this f, a KKT point is a new one. Above it, the steps have come back.
         verdict: The status to end with if no trial gets lower.
@@ -45,6 +47,7 @@ class Escape(NamedTuple):
     probes: Probes
     measured: Array
     moves: Array
+    bend: Array
     tried: Array
     most: Array
     level: Array
@@ -58,17 +61,27 @@ class Escape(NamedTuple):
     def start(cls, at: Local, due: Array | bool, sloped: Array) -> "Escape":
         none, no = jnp.int32(0), jnp.zeros((), bool)
         moves, never = jnp.zeros_like(jnp.stack([at.x, at.x])), jnp.full_like(at.f, jnp.inf)
-        return cls(Probes.blank(at), no, moves, none, none, never, none, no | due, no, sloped, none)
+        probes = Probes.blank(at)
+        return cls(probes, no, moves, moves, none, none, never, none, no | due, no, sloped, none)
 
     @property
     def is_under_way(self) -> Array:
         return self.probes.are_under_way | (self.tried < self.most)
 
     @property
+    def _length(self) -> Array:
+        return _SHORTER ** (self.tried >> 1).astype(self.moves.dtype)
+
+    @property
     def move(self) -> Array:
-        shorter = _SHORTER ** (self.tried >> 1).astype(self.moves.dtype)
-        own = shorter * jnp.where(self.tried & 1 == 0, self.moves[0], self.moves[1])
+        first, second = self._length * (self.moves + self._length * self.bend)
+        own = jnp.where(self.tried & 1 == 0, first, second)
         return jnp.where(self.probes.are_under_way, self.probes.move, own)
+
+    def corrected(self, correction: Array) -> "Escape":
+        """With the move that would take the current trial back to the rows."""
+        own = (jnp.arange(2) == self.tried & 1) & jnp.isfinite(jnp.sum(correction))
+        return self._replace(bend=jnp.where(own[:, None], correction / self._length**2, self.bend))
 
     def units(self, otherwise: Array) -> Array:
         """Those that the probes have measured at this point, if they have."""
@@ -100,6 +113,7 @@ class Escape(NamedTuple):
             probes=choose(doubt & ~self.measured, fresh, self.probes),
             measured=self.measured | doubt,
             moves=jnp.where(steep, both, moves),
+            bend=jnp.zeros_like(moves),
             tried=tried,
             most=most,
             due=jnp.zeros_like(self.due),

@@ -272,6 +272,11 @@ class SQPModel:
             & (dot(weights, now - then) <= _LEAST_REMOVED * dot(weights, now))
         )
 
+    def _correction(self, at: Local, new: Local) -> Array:
+        """The move that undoes what the rows' curvature has added to them on the way to `new`."""
+        bend = new.rows.values - at.rows.values - times(at.jacobian, new.x - at.x)
+        return -self.B.newton(combine(bend, self.subproblem.inverse)).s
+
     def _has_outgrown(self, rescaled: "SQPModel", at: Local) -> Array:
         """Whether a row that is still violated was far larger where its scale was taken."""
         shrunk = _OUTGROWN * rescaled.merit.fence < self.merit.fence
@@ -332,9 +337,12 @@ class SQPModel:
             )
             B, apart = choose(falling, gauss_newton(best, self.scale), B), apart & ~falling
         yardsticks = self.yardsticks.after(at, new.x - at.x, y, bend, verdict.accepted)
-        escape = self.escape.after(
-            local(point), local(trial), y, fall, verdict.accepted, context.eps
+        escape = cond(
+            escaping & ~self.escape.probes.are_under_way,
+            lambda: self.escape.corrected(self._correction(at, new)),
+            lambda: self.escape,
         )
+        escape = escape.after(local(point), local(trial), y, fall, verdict.accepted, context.eps)
         model = replace(
             self, B=B, apart=apart, radius=verdict.radius, yardsticks=yardsticks, escape=escape
         )
