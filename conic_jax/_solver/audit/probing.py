@@ -26,6 +26,7 @@ from . import coordinates, line_search, weak_bounds
 from .line_search import GROWTH, Action, Probe
 from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
 from .verdict import (
+    coarse_floor,
     has_diverged,
     has_room_for_all,
     has_run_away,
@@ -275,7 +276,7 @@ def close_audit(context: Context, state: State) -> State:
     model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
     never, stepping = jnp.full_like(state.f, jnp.inf), jnp.int32(Phase.STEP.value)
     stop = stop._replace(phase=stepping, idle_steps=jnp.int32(0), least_predicted_fall=never)
-    stop = stop._replace(floor=jnp.where(again, nearly_zero(state), stop.floor))
+    stop = stop._replace(floor=jnp.where(again, coarse_floor(state), stop.floor))
     cause = first_code(
         Cause.VALLEY,
         (has_run_away(state, audit), Cause.RUNAWAY),

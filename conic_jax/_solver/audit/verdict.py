@@ -247,12 +247,18 @@ def nearly_zero(state: State) -> Array:
     return state._eps**1.5 * jnp.minimum(parts(state)[1].start_f, 1)
 
 
+def coarse_floor(state: State) -> Array:
+    """The noise with which to repeat an audit. An f that has always been zero counts as size 1."""
+    unknown = (state.f == 0) & (parts(state)[1].start_f == 0)
+    return jnp.where(unknown, state._eps**1.5, nearly_zero(state))
+
+
 def _was_too_fine(state: State, audit: AuditState, passes: Array) -> Array:
     """Whether f is nearly zero, and probes as short as its noise left the audit unfinished.
 
     Those move x by a few units of rounding, and can miss a saddle through which f passes zero.
     """
-    fine = jnp.maximum(abs(state.f), parts(state)[1].floor) < nearly_zero(state)
+    fine = jnp.maximum(abs(state.f), parts(state)[1].floor) < coarse_floor(state)
     held = state._box is not None and count(state._projected_g != state.g) > 0
     return fine & (audit.flat | audit.exhausted | ~passes | held) & has_room_for_all(state)
 
