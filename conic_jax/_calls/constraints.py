@@ -12,6 +12,7 @@ from jax import Array
 from conic_jax._core.aliases import ArrayInput, EitherArray, PyTree, UserCallable
 from conic_jax._core.libraries import library
 from conic_jax._inputs.arrays import as_numbers, known
+from conic_jax._inputs.labels import check_same_order
 from conic_jax._inputs.layout import Layout
 from conic_jax._linalg.vectors import matmul
 from conic_jax._numpy.adapting import adapted
@@ -108,6 +109,9 @@ def _one(given: Any, name: str) -> Read:
     elif isinstance(given, Constraint):
         if given.lower is None and given.upper is None:
             raise ValueError(f"{name} has no limit. Give lower, upper, or both.")
+        if isinstance(given.lower, Mapping) or isinstance(given.upper, Mapping):
+            raise TypeError(f"A limit of {name} is a dict. Give one number for each row.")
+        check_same_order(given.lower, "the lower limit", given.upper, f"The upper limit of {name}")
         lower, upper = (
             v if v is not None else far
             for v, far in ((given.lower, -np.inf), (given.upper, np.inf))
@@ -148,6 +152,12 @@ def read(constraints: ConstraintsInput) -> list[Read]:
         return []
     items = constraints if _is_collection(constraints) else [constraints]
     return [_one(given, f"constraints[{i}]") for i, given in enumerate(items)]
+
+
+def own_constraints(constraints: ConstraintsInput) -> list[Constraint]:
+    """Those of our class. As a pytree, their leaves are their limits."""
+    items = constraints if _is_collection(constraints) else [constraints]
+    return [given for given in items if isinstance(given, Constraint)]
 
 
 def start_for(constraints: ConstraintsInput, x0: PyTree) -> PyTree:

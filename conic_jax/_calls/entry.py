@@ -12,6 +12,8 @@ from conic_jax._inputs.precision import for_caller, needs_double
 from conic_jax._numpy.agreement import on_the_host_if_need_be
 from conic_jax._numpy.hosting import hosting
 
+from .constraints import own_constraints
+
 P = ParamSpec("P")
 T = TypeVar("T")
 # JAX's errors for a function that mixes the two precisions name both.
@@ -51,6 +53,8 @@ def public(
 
             given = dict(zip(names, args, strict=False)) | kwargs
             check_same_order(given.get("x0"), "x0", given.get("bounds"), "bounds")
+            limits = own_constraints(given.get("constraints"))
+            check_same_order(given.get("x0"), "x0", limits, "A constraint's limit")
             inputs = ([given.get(name) for name in part] for part in (data, start))
             double = bool(start) and not setting("enable_x64") and needs_double(*inputs)
 

@@ -171,6 +171,8 @@ def test_sides_starts_and_members_with_labels_in_two_orders_are_refused():
     other = one.iloc[::-1]
     for call in (
         lambda: cj.minimize(lambda x: x @ x, [0, 0], bounds=(-one, other)),
+        lambda: cj.minimize(lambda x: x @ x, one, constraints=cj.Constraint(abs, other)),
+        lambda: cj.minimize(lambda x: x @ x, [1, 1], constraints=cj.Constraint(abs, -one, other)),
         lambda: cj.multistart(lambda x: x @ x, (-one, other)),
         lambda: cj.multistart(lambda x: x @ x, None, starts=[one, other]),
         lambda: cj.multistart(lambda x: x @ x, (-other, other), starts=[one, one]),
