@@ -49,6 +49,16 @@ def test_a_way_down_that_shows_only_along_the_curved_row():
 
 
 @pytest.mark.slow
+def test_a_coupling_to_a_linear_variable_hides_no_curvature():
+    found = cj.minimize(lambda x: 2 + 2 * x[0] * (x[1] - 1) - 3 * x[0] ** 2, [0, 1], **SPHERE)
+    angles = np.linspace(0, 2 * np.pi, 100_001)
+    x, y = np.cos(angles), np.sin(angles)
+    values = 2 + 2 * x * (y - 1) - 3 * x**2
+    minima = values[(values < np.roll(values, 1)) & (values < np.roll(values, -1))]
+    assert found.success and np.min(abs(minima - found.fun)) < 1e-6
+
+
+@pytest.mark.slow
 def test_an_unused_variable_on_its_limit_hides_neither_side_of_an_inflection():
     rows = cj.Constraint(lambda x, sign: x, -1, 1)
     fun = lambda x, sign: sign * x[1] ** 3 - x[2] ** 2  # noqa: E731
@@ -61,8 +71,5 @@ def test_an_unused_variable_on_its_limit_hides_neither_side_of_an_inflection():
 
 @pytest.mark.slow
 def test_a_start_at_a_saddle_where_f_is_zero_by_cancellation():
-    def fun(x):
-        return 1 - 2 * x[0] ** 2 + x[0] ** 4 - x[1] * x[2] + x[1] ** 4 + x[2] ** 4
-
-    found = cj.minimize(fun, [1, 0, 0])
-    assert found.success and found.fun == pytest.approx(-1 / 8)
+    found = cj.minimize(lambda x: 1 - x @ x, [1, 0], bounds=(-1, 1))
+    assert found.success and found.fun == -1

@@ -78,7 +78,7 @@ class Probes(NamedTuple):
         yardsticks: Yardsticks,
         eps: float,
     ) -> "Probes":
-        """The first moves follow from the Hessian's diagonal, or where that is zero, the guess."""
+        """The first moves follow from the Hessian, or where that shows nothing, the guess."""
         tolerances, size = Tolerances.of(eps, False), jnp.abs(at.x)
         left, scale = jnp.abs(residual(at, box, multipliers)), yardsticks.scale(at.x)
         errors = divide(dot(left, scale), times(jnp.abs(at.jacobian), scale))
@@ -101,7 +101,9 @@ class Probes(NamedTuple):
             below, above = at.x - box.lower, box.upper - at.x
             longest = jnp.minimum(longest, jnp.maximum(below, above) / 2)
             signs = jnp.where(above == below, signs, jnp.sign(above - below) * jnp.abs(signs))
-        lengths = divide(jnp.sqrt(change), jnp.sqrt(jnp.diag(hessian)), guess)
+        own = divide(jnp.sqrt(change), jnp.sqrt(jnp.diag(hessian)))
+        # The probes would shorten both of a coupled pair, and lose the curvature of the one.
+        lengths = jnp.where(own > 0, own, divide(change, times(hessian, own), guess))
         lengths = _allowed(lengths, longest, at.x, eps)
         noise, most = rounding + cancelled, jnp.int32(_MOST_PROBES)
         return cls(lengths, longest, terms > 0, signs, margins, change, noise, most)
