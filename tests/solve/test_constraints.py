@@ -185,7 +185,6 @@ def test_the_plain_path_and_a_sharded_batch(path, sharded):
 
 
 @pytest.mark.float64
-@pytest.mark.slow
 def test_a_pytree_with_aux_and_a_callback():
     seen = []
     result = cj.minimize(

@@ -80,7 +80,7 @@ class Escape(NamedTuple):
 
     def corrected(self, correction: Array) -> "Escape":
         """With the move that would take the current trial back to the rows."""
-        own = (jnp.arange(2) == self.tried & 1) & jnp.isfinite(jnp.sum(correction))
+        own = (jnp.arange(2, dtype=jnp.int32) == self.tried & 1) & jnp.isfinite(jnp.sum(correction))
         return self._replace(bend=jnp.where(own[:, None], correction / self._length**2, self.bend))
 
     def units(self, otherwise: Array) -> Array:
