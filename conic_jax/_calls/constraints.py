@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeGuard
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -143,21 +143,20 @@ def _one(given: Any, name: str) -> Read:
     return found
 
 
-def _is_collection(constraints: object) -> TypeGuard[Iterable]:
-    return np.iterable(constraints) and not isinstance(constraints, Mapping | str)
+def _items(constraints: Any) -> Iterable:
+    several = np.iterable(constraints) and not isinstance(constraints, Mapping | str)
+    return constraints if several else [constraints]
 
 
 def read(constraints: ConstraintsInput) -> list[Read]:
     if constraints is None or (isinstance(constraints, Mapping) and not constraints):
         return []
-    items = constraints if _is_collection(constraints) else [constraints]
-    return [_one(given, f"constraints[{i}]") for i, given in enumerate(items)]
+    return [_one(given, f"constraints[{i}]") for i, given in enumerate(_items(constraints))]
 
 
 def own_constraints(constraints: ConstraintsInput) -> list[Constraint]:
     """Those of our class. As a pytree, their leaves are their limits."""
-    items = constraints if _is_collection(constraints) else [constraints]
-    return [given for given in items if isinstance(given, Constraint)]
+    return [given for given in _items(constraints) if isinstance(given, Constraint)]
 
 
 def start_for(constraints: ConstraintsInput, x0: PyTree) -> PyTree:
