@@ -89,11 +89,15 @@ def _is_within_noise(state: State, audit: AuditState) -> Array:
 def _took_the_last_digits(state: State, audit: AuditState) -> Array:
     """Whether the first audit's Newton step delivered the little that the steps had left.
 
-    Without this rule, most solves would pay for a second audit.
+    Without this rule, most solves would pay for a second audit. On the way to an inflection the
+    step delivers too, but it leaves a quarter of the slope.
     """
+    model = parts(state)[0]
     delivered = audit.opening_f - state.f > audit.predicted_fall / 4
-    small = _LEFT_OVER * audit.predicted_fall <= parts(state)[0].fall_tolerance * abs(state.f)
-    return (audit.closing_f == jnp.inf) & delivered & small
+    small = _LEFT_OVER * audit.predicted_fall <= model.fall_tolerance * abs(state.f)
+    slope = model.metric.lift(state._projected_g)
+    spent = dot(slope, slope) / 2 <= noise_at(state, state.x)
+    return (audit.closing_f == jnp.inf) & delivered & small & spent
 
 
 def _has_levelled_off(state: State, audit: AuditState) -> Array:
