@@ -1,9 +1,11 @@
 """The trials that lead away from a KKT point that is in doubt.
 
 Probes first measure the units of the variables. The point is then tested again in those, and trials
-follow the way down that the test suggests.
+follow the way down that the test suggests. Where several directions are flat, what those trials
+show turns the next ones.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,14 +13,19 @@ from jax import Array
 
 from conic_jax._core.control import cond
 from conic_jax._core.either import choose
-from conic_jax._linalg.vectors import unit
+from conic_jax._linalg.vectors import count, dot, unit
 from conic_jax._problem.constraint_rows import Local
 
-from .saddles import FIRST_MOVE
+from .saddles import FIRST_MOVE, Guide, Offer
 from .units import Probes
 
 # Each further pair of trials is shorter by this factor, and after so many none would show.
 _SHORTER, _MOST_TRIALS = 0.2, 10
+# A first trial that shows under this fraction of what the probes aim at is lengthened instead, by at
+# most the second. The units say nothing of a flat direction that lies between curved variables.
+_FAINT, _MOST_LONGER = 1e-3, 1e3
+# So many conjugate directions follow the first. Further ones seldom find a way down.
+_MOST_TURNS = 3
 # A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
 # times what the stop allows. So many trials then follow it.
 _STEEP, _IF_STEEP = 0.01, 4
@@ -27,15 +34,61 @@ _STEEP, _IF_STEEP = 0.01, 4
 _STRETCH = 0.125
 
 
+class Sides(NamedTuple):
+    """The two lines along which trials take turns. Each field has a row for each.
+
+    Attributes:
+        moves: The next trials, before they bend.
+        bends: Their second-order corrections, which keep them on curved rows. Where the Lagrangian
+            is flat along a straight line, f may still fall along the rows.
+        room: By how much they may yet be lengthened.
+        least_falls: What they must gain.
+        ys: The first change in the Lagrangian's gradient that was clear of the noise, or zeros.
+    """
+
+    moves: Array
+    bends: Array
+    room: Array
+    least_falls: Array
+    ys: Array
+
+    @classmethod
+    def along(cls, moves: Array, room: Array, noise: Array) -> "Sides":
+        return cls(moves, jnp.zeros_like(moves), room, noise + jnp.zeros_like(room), 0 * moves)
+
+    @property
+    def have_shown_a_change(self) -> Array:
+        return count(self.ys != 0) > 0
+
+    def after(
+        self, side: Array, y: Array, correction: Array, probes: Probes
+    ) -> tuple["Sides", Array]:
+        """The sides after a trial on this one has failed, and whether its next is longer."""
+        old = Sides(*(v[side] for v in self))
+        shown = jnp.abs(dot(y, old.moves))
+        # That would make a cubic show as much as the probes aim at.
+        factor = jnp.minimum(jnp.cbrt(probes.change / shown), jnp.minimum(old.room, _MOST_LONGER))
+        longer = (shown < _FAINT * probes.change) & (_SHORTER * factor > 1)
+        factor = jnp.where(longer, factor, _SHORTER)
+        bend = jnp.where(jnp.isfinite(jnp.sum(correction)), correction, old.bends)
+        new = Sides(
+            factor * old.moves,
+            factor**2 * bend,
+            0 * factor,
+            # A long trial also magnifies the errors of the multipliers.
+            jnp.where(longer, _STEEP * probes.change, old.least_falls),
+            jnp.where(~longer & (shown > probes.noise) & (count(old.ys != 0) == 0), y, old.ys),
+        )
+        return Sides(*(u.at[side].set(v) for u, v in zip(self, new, strict=True))), longer
+
+
 class Escape(NamedTuple):
     """The progress of the probes and trials.
 
     Attributes:
         measured: Whether the probes have begun at this point.
-        moves: The two longest trials, which take turns.
-        bend: The second-order correction of those, which keeps later trials on curved rows. Where
-            the Lagrangian is flat along a straight line, f may still fall along the rows.
-        tried, most: How many have been made from about this point, and how many may be.
+        tried, most: How many trials have been made from about this point, and how many may be.
+        turns: How many further directions may follow these.
         level: Below this f, a KKT point is a new one. Above it, the steps have come back.
         verdict: The status to end with if no trial gets lower.
         due: Whether the next KKT point has yet to be tested.
@@ -46,10 +99,10 @@ class Escape(NamedTuple):
 
     probes: Probes
     measured: Array
-    moves: Array
-    bend: Array
+    sides: Sides
     tried: Array
     most: Array
+    turns: Array
     level: Array
     verdict: Array
     due: Array
@@ -62,26 +115,25 @@ class Escape(NamedTuple):
         none, no = jnp.int32(0), jnp.zeros((), bool)
         moves, never = jnp.zeros_like(jnp.stack([at.x, at.x])), jnp.full_like(at.f, jnp.inf)
         probes = Probes.blank(at)
-        return cls(probes, no, moves, moves, none, none, never, none, no | due, no, sloped, none)
+        sides = Sides.along(moves, moves[:, 0], probes.noise)
+        return cls(probes, no, sides, none, none, none, never, none, no | due, no, sloped, none)
 
     @property
     def is_under_way(self) -> Array:
         return self.probes.are_under_way | (self.tried < self.most)
 
     @property
-    def _length(self) -> Array:
-        return _SHORTER ** (self.tried >> 1).astype(self.moves.dtype)
+    def _side(self) -> Array:
+        return self.tried & 1
 
     @property
     def move(self) -> Array:
-        first, second = self._length * (self.moves + self._length * self.bend)
-        own = jnp.where(self.tried & 1 == 0, first, second)
+        own = (self.sides.moves + self.sides.bends)[self._side]
         return jnp.where(self.probes.are_under_way, self.probes.move, own)
 
-    def corrected(self, correction: Array) -> "Escape":
-        """With the move that would take the current trial back to the rows."""
-        own = (jnp.arange(2, dtype=jnp.int32) == self.tried & 1) & jnp.isfinite(jnp.sum(correction))
-        return self._replace(bend=jnp.where(own[:, None], correction / self._length**2, self.bend))
+    @property
+    def guide(self) -> Guide:
+        return Guide(self.sides.moves, self.sides.ys)
 
     def units(self, otherwise: Array) -> Array:
         """Those that the probes have measured at this point, if they have."""
@@ -89,59 +141,84 @@ class Escape(NamedTuple):
         return jnp.where(known, self.probes.lengths / FIRST_MOVE, otherwise)
 
     def units_beyond(self, scale: Array, eps: float) -> Array:
-        """Those in which to go on from a saddle: the nearest to `scale` that the probes allow."""
-        least = self.units(scale)
-        return jnp.clip(scale, least, least * eps**-_STRETCH)
+        """Those in which to go on from a saddle: the nearest to `scale` that suit the trial."""
+        least = jnp.abs(self.move) / FIRST_MOVE
+        return jnp.maximum(jnp.minimum(scale, self.units(scale) * eps**-_STRETCH), least)
 
     def after_test(
-        self, f: Array, left: Array, doubt: Array, moves: Array, most: Array, fresh: Probes
+        self, f: Array, left: Array, doubt: Array, offer: Offer, fresh: Probes
     ) -> "Escape":
-        """The escape after a test of the curvature, which offers these trials.
+        """The escape after a test of the curvature, which makes this offer.
 
         A doubt begins the `fresh` probes, unless the units are measured. If they are, every other
         trial follows what is `left` of the Lagrangian's gradient where that is steep.
         """
-        direction, slope = unit(self.probes.lengths * left)
-        steep = self.measured & (slope > 2 * _STEEP * self.probes.change)
-        downhill = -self.probes.lengths * direction
+        (moves, room, most, several), probes = offer, self.probes
+        turning = self.sides.have_shown_a_change
+        direction, slope = unit(probes.lengths * left)
+        steep = self.measured & ~turning & (slope > 2 * _STEEP * probes.change)
+        downhill = -probes.lengths * direction
         both = jnp.stack([downhill, jnp.where(most > 0, moves[0], downhill / 2)])
         most = jnp.where(steep, jnp.maximum(most, _IF_STEEP), most)
-        tried = jnp.where(f < self.level, 0, self.tried)
+        tried = jnp.where((f < self.level) | turning, 0, self.tried)
         # Steps that come back, or reach the saddle's mirror image, get a further pair of trials.
         most = jnp.where(most > 0, jnp.clip(tried + 2, most, _MOST_TRIALS), 0)
+        moves = jnp.where(steep, both, moves) * _SHORTER ** (tried >> 1).astype(f.dtype)
+        room = jnp.minimum(room, jnp.min(probes.straight / jnp.abs(moves), axis=1))
         return self._replace(
-            probes=choose(doubt & ~self.measured, fresh, self.probes),
+            probes=choose(doubt & ~self.measured, fresh, probes),
             measured=self.measured | doubt,
-            moves=jnp.where(steep, both, moves),
-            bend=jnp.zeros_like(moves),
+            sides=Sides.along(moves, jnp.where(steep, 0, room), probes.noise),
             tried=tried,
             most=most,
+            turns=jnp.where(several, jnp.where(turning, self.turns - 1, _MOST_TURNS), 0),
             due=jnp.zeros_like(self.due),
         )
 
     def fall(self, slope: Array, bend: Array) -> Array:
         """That of the Lagrangian in a trial, which is that of f once the rows are met again.
 
-        A slope that the stop allows earns no credit, and nor does a probe.
+        It is zero unless it counts. A slope that the stop allows earns no credit, nor does a probe.
         """
         steep = -slope > _STEEP * self.probes.change
         fall = -bend - jnp.where(steep, slope, 2 * jnp.maximum(slope, 0))
-        return jnp.where(self.probes.are_under_way, 0, fall)
+        counts = ~self.probes.are_under_way & (fall > self.sides.least_falls[self._side])
+        return jnp.where(counts, fall, 0)
 
     def after(
-        self, at: Local, new: Local, y: Array, fall: Array, accepted: Array, eps: float
+        self,
+        at: Local,
+        new: Local,
+        y: Array,
+        correction: Callable[[], Array],
+        fall: Array,
+        accepted: Array,
+        eps: float,
     ) -> "Escape":
-        """The escape after any trial of the solve, which may be one of its own."""
-        probing = self.probes.are_under_way
-        own = self.is_under_way & ~probing
-        tried = self.tried + own.astype(jnp.int32)
-        return self._replace(
-            probes=cond(probing, lambda: self.probes.after(at, new, y, eps), lambda: self.probes),
-            measured=self.measured & ~accepted,
-            tried=tried,
-            most=jnp.where(accepted, 0, self.most),
-            level=jnp.where(own & accepted, at.f - fall / 100, self.level),
-            due=self.due | (own & accepted) | probing,
-            failed=own & ~accepted & (tried == self.most),
-            sloped=self.sloped | (jnp.abs(new.f - at.f) > 0),
+        """The escape after any trial of the solve. `correction` takes one back to the rows."""
+
+        def probed() -> "Escape":
+            return self._replace(probes=self.probes.after(at, new, y, eps), due=self.due | True)
+
+        def tried() -> "Escape":
+            sides, longer = self.sides.after(self._side, y, correction(), self.probes)
+            most = jnp.where(longer, jnp.maximum(self.most, (self.tried | 1) + 3), self.most)
+            most = jnp.minimum(most, _MOST_TRIALS)
+            spent = ~accepted & (self.tried + 1 == most)
+            turns = spent & (self.turns > 0) & sides.have_shown_a_change
+            return self._replace(
+                sides=sides._replace(ys=jnp.where(accepted, 0, sides.ys)),
+                tried=self.tried + 1,
+                most=jnp.where(accepted, 0, most),
+                level=jnp.where(accepted, at.f - fall / 100, self.level),
+                due=self.due | accepted | turns,
+                failed=spent & ~turns,
+            )
+
+        def own() -> "Escape":
+            return choose(self.probes.are_under_way, probed(), tried())
+
+        escape = cond(self.is_under_way, own, lambda: self)
+        return escape._replace(
+            measured=self.measured & ~accepted, sloped=self.sloped | (jnp.abs(new.f - at.f) > 0)
         )

@@ -28,6 +28,8 @@ _MOST_RESTARTS, _MOST_RESTORATIONS = 3, 5
 _LEAST_GAP = 10
 # f has no lower bound if it still falls so many units from the start.
 _FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = 1e18, 1e9
+# Steps that long never quite meet curved rows, which may be violated by this fraction of their terms.
+_ROUGHLY = 1e-2
 
 
 def _model_of(state: State) -> SQPModel:
@@ -82,6 +84,7 @@ class KKTStop:
         gone = (count(jnp.abs(at.x) > far * model.yardsticks.units) > 0) & (
             at.f < -jnp.abs(model.yardsticks.start_f)
         )
+        gone &= optimality.is_feasible(at, model.yardsticks, _ROUGHLY)
         status = first_status(
             (False if move is not None else ~Box(*at.rows[1:]).valid(), Status.INVALID_BOUNDS),
             (False if move is not None else ~all_finite(at.rows.values), Status.NONFINITE_START),
@@ -143,15 +146,15 @@ def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     change = jnp.where(measured, escape.probes.change, 0)
     error = saddles.ERROR_OF_DIFFERENCES if by_differences else 0.0
     curvature = saddles.Curvature(hessian, scale, change, error)
-    gain, moves, most = saddles.ways_down(
-        curvature, at, box, multipliers, left, model.yardsticks.terms, eps
+    gain, offer = saddles.ways_down(
+        curvature, at, box, multipliers, left, model.yardsticks.terms, escape.guide, eps
     )
     status = _status_given(state, hessian, gain)
     # Probes mend a move that is too long, but one that is too short may underflow and show nothing.
     guess = saddles.FIRST_MOVE * jnp.where(at.x == 0, jnp.maximum(scale, 1), scale)
     probes = Probes.start(at, box, multipliers, hessian, guess, model.yardsticks, eps)
     taken = (measured | (not by_differences)).astype(jnp.int32)
-    escape = escape.after_test(at.f, left, ~(gain < jnp.inf), moves, most, probes)
+    escape = escape.after_test(at.f, left, ~(gain < jnp.inf), offer, probes)
     escape = escape._replace(verdict=status, hessians=escape.hessians + taken)
     state = state._replace(
         status=jnp.where(escape.is_under_way, Status.RUNNING.value, status),

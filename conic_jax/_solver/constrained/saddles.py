@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from conic_jax._core.aliases import Numbers
 from conic_jax._core.control import while_loop
-from conic_jax._core.either import only_where, scan
+from conic_jax._core.either import choose, only_where, scan
 from conic_jax._core.libraries import library
 from conic_jax._linalg.lanes import inner, whitened
 from conic_jax._linalg.vectors import (
@@ -40,6 +40,8 @@ from .units import LEAST_MOVE
 _NEGLIGIBLE = 0.4
 # So many more squarings than would tell that curvature from zero.
 _SPARE_SQUARINGS = 3
+# A projector's trace over its norm is the root of its rank. Above this it keeps several directions.
+_SEVERAL = 1.1
 # Rows are dependent to within this power of eps.
 _DEPENDENT = 0.35
 # A row holds once x is within this fraction of a unit of its limit.
@@ -123,50 +125,91 @@ def _reduced(H: Array, P: Array) -> Array:
     return inner(P, inner(H, P)) + 2 * (jnp.eye(len(P), dtype=P.dtype) - P)
 
 
-def _least_curved(H: Array, P: Array, guide: Array, eps: float) -> tuple[Array, Array]:
-    """Of the least curved directions that P keeps, the nearest to the guide, with its curvature.
+class Guide(NamedTuple):
+    """A direction to stay near, and if it has been tried, the change in the Lagrangian's gradient."""
 
-    A high power of 2 − H projects on those. A library's eigenvectors would break the loop apart.
+    direction: Array
+    y: Array
+
+
+def _least_curved(
+    H: Array, P: Array, guide: Guide, weak: Array, eps: float
+) -> tuple[Array, Array, Array]:
+    """A curvature, its direction among those that P keeps, and whether several are weakly curved.
+
+    The direction is the least curved one if that curves down. Otherwise it mixes all the weakly
+    curved ones as the guide does, and is conjugate to a guide that has been tried. Powers of 2 − H
+    project on those directions. A library's eigenvectors would break the loop apart.
     """
 
-    def squared(_: Array, M: Array) -> Array:
-        return inner(M := M / positive(norm(M.ravel())), M)
+    def squared(k: Array, powers: Array) -> Array:
+        M = inner(M := powers[0] / positive(norm(powers[0].ravel())), M)
+        return jnp.stack([M, jnp.where(jnp.ldexp(weak, k) < 2, M, powers[1])])
 
     squarings = math.ceil(-_NEGLIGIBLE * math.log2(eps)) + _SPARE_SQUARINGS
-    power = lax.fori_loop(
-        0, squarings, squared, 2 * jnp.eye(len(P), dtype=P.dtype) - _reduced(H, P)
-    )
-    direction = unit(times(P, times(power, guide)))[0]
-    return jnp.where(jnp.trace(P) > 0.5, dot(direction, times(H, direction)), 2), direction
+    first = 2 * jnp.eye(len(P), dtype=P.dtype) - _reduced(H, P)
+    on_least, on_weak = lax.fori_loop(0, squarings, squared, jnp.stack([first, first]))
+    least = unit(times(P, times(on_least, guide.direction)))[0]
+    mixed, y = (unit(times(P, times(on_weak, v)))[0] for v in guide)
+    mixed, size = unit(mixed - dot(mixed, y) * y)
+    down = dot(least, times(H, least)) < -(eps**_NEGLIGIBLE)
+    direction = jnp.where(down, least, mixed)
+    exists = (jnp.trace(P) > 0.5) & (down | (size > _TOUCHING))
+    several = jnp.trace(on_weak) > _SEVERAL * norm(on_weak.ravel())
+    return jnp.where(exists, dot(direction, times(H, direction)), 2), direction, several
 
 
-def _way_down(
-    H: Array, P: Array, cone: _Cone, weak: Array, eps: float, sign: Array
-) -> tuple[Array, Array]:
-    """The curvature and direction that a greedy search of the cone finds.
+class _Search(NamedTuple):
+    P: Array
+    guide: Guide
+    curvature: Array
+    direction: Array
+    several: Array
+    passes: Array
 
-    It fixes one row after another that the least curved direction would cross. An exact search is
-    NP-hard. With a negative `sign` it sets out the opposite way. Each later direction turns round
-    if it then crosses the rows less steeply.
+
+def _way_down(H: Array, P: Array, cone: _Cone, weak: Array, eps: float, guide: Guide) -> _Search:
+    """What `_least_curved` gives at the end of a greedy search of the cone.
+
+    It fixes one row after another that the direction would cross. An exact search is NP-hard. Each
+    direction but the first turns round if it then crosses the rows less steeply.
     """
-    guide = combine(cone.inward, cone.normals) + pseudorandom_like(H[0]) / 2
+    # A row that is crossed less steeply depends on those that are fixed already.
+    grazing = max(_TOUCHING, 2 * eps**_DEPENDENT)
 
-    def going(search: tuple[Array, ...]) -> Array:
-        _, curvature, direction, first = search
-        return first | ((curvature < weak) & (count(cone.crossings(direction) > _TOUCHING) > 0))
+    def going(search: _Search) -> Array:
+        crosses = count(cone.crossings(search.direction) > grazing) > 0
+        more = (search.curvature < weak) & crosses & (search.passes <= len(P))
+        return (search.passes == 0) | more
 
-    def advance(search: tuple[Array, ...]) -> tuple[Array, ...]:
-        P, _, direction, first = search
-        crossed = cone.normals[jnp.argmax(cone.crossings(direction))]
-        P = _without(P, jnp.where(first, 0, crossed), eps)
-        curvature, direction = _least_curved(H, P, guide, eps)
-        ahead, behind = (jnp.max(cone.crossings(v * sign * direction)) for v in (1, -1))
-        turn = ~first & (ahead > jnp.maximum(behind, _TOUCHING))
-        return P, curvature, jnp.where(turn, -sign, sign) * direction, jnp.zeros_like(first)
+    def advance(search: _Search) -> _Search:
+        first, guide = search.passes == 0, search.guide
+        crossed = cone.normals[jnp.argmax(cone.crossings(search.direction))]
+        P = _without(search.P, jnp.where(first, 0, crossed), eps)
+        curvature, direction, several = _least_curved(H, P, guide, weak, eps)
+        # To stay conjugate as further rows are fixed would soon leave no direction.
+        conjugate = (count(guide.y != 0) > 0) & (curvature >= -(eps**_NEGLIGIBLE))
+        guide = choose(conjugate, Guide(direction, 0 * direction), guide)
+        ahead, behind = (jnp.max(cone.crossings(v * direction)) for v in (1, -1))
+        direction = jnp.where(
+            ~first & (ahead > jnp.maximum(behind, grazing)), -direction, direction
+        )
+        return _Search(P, guide, curvature, direction, several, search.passes + 1)
 
-    start: tuple[Array, ...] = P, weak, jnp.zeros_like(guide), jnp.ones_like(weak, bool)
-    _, curvature, direction, _ = while_loop(going, advance, start)
-    return curvature, direction
+    no, none = jnp.zeros_like(weak, bool), jnp.zeros_like(weak, jnp.int32)
+    return while_loop(going, advance, _Search(P, guide, weak, 0 * guide.direction, no, none))
+
+
+def _guides(cone: _Cone, scale: Array, tried: Guide) -> Guide:
+    """Two new ones, or the two that have been tried, without the variables that showed nothing.
+
+    One that showed nothing at all gives way to the opposite of the other.
+    """
+    inward = combine(cone.inward, cone.normals) + pseudorandom_like(scale) / 2
+    new = Guide(jnp.stack([inward, -inward]), 0 * tried.y)
+    old = jnp.where(tried.y == 0, 0, tried.direction / scale), tried.y * scale
+    shown = jnp.any(tried.y != 0, axis=1, keepdims=True)
+    return choose(count(shown) > 0, Guide(*(jnp.where(shown, v, -v[::-1]) for v in old)), new)
 
 
 class Curvature(NamedTuple):
@@ -183,6 +226,21 @@ class Curvature(NamedTuple):
     error: float
 
 
+class Offer(NamedTuple):
+    """Two moves to try in turn.
+
+    Attributes:
+        room: For each, the multiple of it that the rows and bounds would allow.
+        trials: How many to make.
+        several: Whether other directions are as weakly curved.
+    """
+
+    moves: Array
+    room: Array
+    trials: Array
+    several: Array
+
+
 def ways_down(
     curvature: Curvature,
     at: Local,
@@ -190,9 +248,10 @@ def ways_down(
     multipliers: Array,
     left: Array,
     steepest: Array,
+    tried: Guide,
     eps: float,
-) -> tuple[Array, Array, Array]:
-    """At most what Newton's step would gain at a KKT point, two moves to try, and how many trials.
+) -> tuple[Array, Offer]:
+    """At most what Newton's step would gain at a KKT point, and the moves to try.
 
     `left` is what remains of the Lagrangian's gradient, and `steepest` the most that it has been.
     A curvature that is well above zero in any units rules out a saddle. With anything less the gain
@@ -212,19 +271,21 @@ def ways_down(
     held = jnp.where(cone.fixed[:, None], cone.normals, 0)
     P = lax.scan(lambda P, normal: (_without(P, normal, eps), None), eye, held)[0]
 
-    def searched() -> tuple[Array, Array]:
+    def searched() -> Offer:
         search = functools.partial(_way_down, H, P, cone, weak, eps)
-        curvatures, directions = jax.vmap(search)(jnp.array([1, -1], H.dtype))
+        _, _, curvatures, directions, several, _ = jax.vmap(search)(_guides(cone, scale, tried))
         directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])
-        lengths = jnp.minimum(jax.vmap(cone.reach)(directions), FIRST_MOVE)
-        lowest = curvatures.min()
+        reach = jax.vmap(cone.reach)(directions)
+        lengths, lowest = jnp.minimum(reach, FIRST_MOVE), curvatures.min()
         kinds = [lowest < -negligible, lowest <= negligible, lowest < weak]
         trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK]).astype(jnp.int32)
-        return lengths[:, None] * directions * scale[None, :], trials
+        moves = lengths[:, None] * directions * scale[None, :]
+        return Offer(moves, reach / FIRST_MOVE, trials, count(several) > 0)
 
     # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
     curved = all_finite(root := whitened(_reduced(H, P) - weak * eye, eye))
     lifted = combine(times(P, scale * left), root) / jnp.sqrt(positive(size))
-    none = jnp.zeros_like(H, shape=(2, len(H))), jnp.zeros_like(size, jnp.int32)
-    moves, trials = only_where(~curved & (change > 0), searched, (), none)
-    return jnp.where(curved, dot(lifted, lifted) / 2, jnp.inf), moves, trials
+    zeros = jnp.zeros_like(H, shape=(2, len(H)))
+    none = Offer(zeros, zeros[:, 0], jnp.zeros_like(size, jnp.int32), jnp.zeros_like(curved))
+    offer = only_where(~curved & (change > 0), searched, (), none)
+    return jnp.where(curved, dot(lifted, lifted) / 2, jnp.inf), offer

@@ -5,6 +5,7 @@ has its multipliers, and the radius cuts the step along its ray. Where the linea
 cannot be met at any price, the same steps minimise the violation instead. That is *restoration*.
 """
 
+import functools
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -275,7 +276,12 @@ class SQPModel:
     def _correction(self, at: Local, new: Local) -> Array:
         """The move that undoes what the rows' curvature has added to them on the way to `new`."""
         bend = new.rows.values - at.rows.values - times(at.jacobian, new.x - at.x)
-        return -self.B.newton(combine(bend, self.subproblem.inverse)).s
+        held = self.B.newton(combine(bend, self.subproblem.inverse)).s
+        # The subproblem leaves out a row whose multiplier is zero, which is then met by itself.
+        excess = jnp.where(self.subproblem.held, 0, at.rows.excess(at.rows.values + bend))
+        normals = at.jacobian * (units := self.escape.units(self.scale))[None, :]
+        lengths = positive(row_lengths(normals))
+        return -held - units * combine(excess / lengths, normals / lengths[:, None])
 
     def _has_outgrown(self, rescaled: "SQPModel", at: Local) -> Array:
         """Whether a row that is still violated was far larger where its scale was taken."""
@@ -308,7 +314,8 @@ class SQPModel:
             nudging=begins,
         )
         anew = Yardsticks.start(model.view(point), self.yardsticks.units)
-        switched = begins | ends
+        # The way that x has come is no offset, or restoration could not lead back.
+        anew, switched = anew._replace(offsets=self.yardsticks.offsets), begins | ends
         return replace(model, yardsticks=choose(switched, anew, self.yardsticks)), switched
 
     def learn(
@@ -321,7 +328,7 @@ class SQPModel:
         fall = self.escape.fall(slope, bend)
         forced = self.nudging | escaping
         verdict = judge(self.merit, self.subproblem, at, step, new, noise, self.radius, forced)
-        lower = verdict.accepted & (fall > self.escape.probes.noise)
+        lower = verdict.accepted & (fall > 0)
         escaped = Verdict(verdict.ratio, lower, self.radius)
         verdict = materialised(choose(escaping, escaped, verdict))
         y = new.g - at.g - combine(self.subproblem.multipliers, new.jacobian - at.jacobian)
@@ -337,12 +344,10 @@ class SQPModel:
             )
             B, apart = choose(falling, gauss_newton(best, self.scale), B), apart & ~falling
         yardsticks = self.yardsticks.after(at, new.x - at.x, y, bend, verdict.accepted)
-        escape = cond(
-            escaping & ~self.escape.probes.are_under_way,
-            lambda: self.escape.corrected(self._correction(at, new)),
-            lambda: self.escape,
+        correction = functools.partial(self._correction, at, new)
+        escape = self.escape.after(
+            local(point), local(trial), y, correction, fall, verdict.accepted, context.eps
         )
-        escape = escape.after(local(point), local(trial), y, fall, verdict.accepted, context.eps)
         model = replace(
             self, B=B, apart=apart, radius=verdict.radius, yardsticks=yardsticks, escape=escape
         )

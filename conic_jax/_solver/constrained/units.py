@@ -15,7 +15,7 @@ from jax import Array
 from conic_jax._linalg.vectors import combine, count, divide, dot, pseudorandom_like, times
 from conic_jax._problem.box import Box
 from conic_jax._problem.constraint_rows import Local
-from conic_jax.subproblem._linearised import NOISE
+from conic_jax.subproblem._linearised import NOISE, positive
 
 from .optimality import Tolerances, Yardsticks, allowed_change, gradient_terms, residual
 
@@ -32,6 +32,8 @@ _SETTLED, _MOST_FACTOR, _IF_UNDEFINED = 1.5, 1e4, 0.03
 _LOST = 1e3
 # So many probes mend units that are wrong by a factor of 1e12 or more.
 _MOST_PROBES = 20
+# Over a move a row may bend by this fraction of what could make up for it.
+_BENT = 0.1
 # A move is at least so many times the rounding of x.
 LEAST_MOVE = 16
 
@@ -43,6 +45,9 @@ class Probes(NamedTuple):
         lengths: Of the moves, so far.
         longest: How long the bounds and the terms of the gradient let them be.
         sloped: Whether there are any such terms.
+        guess: The moves that the solve's own units suggest.
+        straight: The longest over which the rows are nearly straight, or the guess if that is
+            longer, as it is where a row has no slope.
         signs: Their directions, times pseudorandom factors that keep their effects from cancelling.
         margins: By row, far more than the error of its multiplier. The row's curvature counts with
             this weight too, or a variable in which f and the rows cancel would be measured by that
@@ -54,6 +59,8 @@ class Probes(NamedTuple):
 
     lengths: Array
     longest: Array
+    guess: Array
+    straight: Array
     sloped: Array
     signs: Array
     margins: Array
@@ -65,7 +72,7 @@ class Probes(NamedTuple):
     def blank(cls, at: Local) -> "Probes":
         zeros, zero = jnp.zeros_like(at.x), jnp.zeros_like(at.f)
         margins = jnp.zeros_like(at.rows.values)
-        return cls(zeros, zeros, zeros > 0, zeros, margins, zero, zero, jnp.int32(0))
+        return cls(zeros, zeros, zeros, zeros, zeros > 0, zeros, margins, zero, zero, jnp.int32(0))
 
     @classmethod
     def start(
@@ -92,7 +99,11 @@ class Probes(NamedTuple):
         cancelled = yardsticks.cancelled(at, curvature, eps)
         change = _CLEARLY * (allowed_change(at, 0, yardsticks, tolerances) + rounding)
         change += _ABOVE_CANCELLED * cancelled
-        change = jnp.where(change > 0, change, _CLEARLY * tolerances.floor)
+        # An f that has only ever been zero, to within rounding, has no size of its own.
+        bends, levels = dot(times(hessian, size), size), jnp.abs(at.f) + jnp.abs(yardsticks.start_f)
+        known = (change > 0) & (levels >= (LEAST_MOVE * eps) ** 2 * bends)
+        otherwise = _CLEARLY * tolerances.floor * jnp.minimum(positive(bends), 1)
+        change = jnp.where(known, change, jnp.maximum(change, otherwise))
         # A variable in which f and the rows are linear moves about as far as one in a parabola.
         whole = jnp.maximum(change / (_CLEARLY * tolerances.stationary), dot(terms, size))
         longest = divide(jnp.sqrt(change) * jnp.sqrt(whole), terms, jnp.inf)
@@ -106,7 +117,7 @@ class Probes(NamedTuple):
         lengths = jnp.where(own > 0, own, divide(change, times(hessian, own), guess))
         lengths = _allowed(lengths, longest, at.x, eps)
         noise, most = rounding + cancelled, jnp.int32(_MOST_PROBES)
-        return cls(lengths, longest, terms > 0, signs, margins, change, noise, most)
+        return cls(lengths, longest, guess, guess, terms > 0, signs, margins, change, noise, most)
 
     @property
     def are_under_way(self) -> Array:
@@ -125,19 +136,36 @@ class Probes(NamedTuple):
         # A variable that shows nothing is linear or unused, unless its move is lost in rounding.
         lost = (self.longest > _LOST * self.lengths) & (self.longest < jnp.inf) & self.sloped
         lengths = jnp.where((y == 0) & ~lost, self.lengths, lengths)
-        lengths = _allowed(lengths, self.longest, at.x, eps)
+        straight = jnp.maximum(_nearly_straight(at, new), self.guess)
+        lengths = _allowed(lengths, jnp.minimum(self.longest, straight), at.x, eps)
         moving = (lengths > _SETTLED * self.lengths) | (_SETTLED * lengths < self.lengths)
         left = jnp.where(count(moving) > 0, self.left - 1, 0)
         # A slope that vanishes at x alone would ask for a vast move.
         slopes = jnp.maximum(jnp.abs(at.jacobian), jnp.abs(new.jacobian))
-        following = _following(lengths, y != 0, slopes)
+        following = jnp.minimum(_following(lengths, y != 0, slopes), straight)
         return self._replace(
-            lengths=jnp.where((y == 0) & (left == 0), following, lengths), left=left
+            lengths=jnp.where((y == 0) & (left == 0), following, lengths),
+            straight=straight,
+            left=left,
         )
 
 
 def _allowed(lengths: Array, longest: Array, x: Array, eps: float) -> Array:
     return jnp.maximum(jnp.minimum(lengths, longest), LEAST_MOVE * eps * jnp.abs(x))
+
+
+def _nearly_straight(at: Local, new: Local) -> Array:
+    """The moves over which each row bends by only a part of what could make up for it.
+
+    That is the room to its limit, and as much as any one variable can change it before its slope
+    turns round. On a sphere that keeps the moves short of the radius, however flat f is.
+    """
+    values, lower, upper = at.rows
+    curvatures = divide(jnp.abs(new.jacobian - at.jacobian), jnp.abs(new.x - at.x)[None, :])
+    changes = jnp.where(at.jacobian == 0, 0, at.jacobian**2 / curvatures)
+    room = jnp.minimum(jnp.abs(values - lower), jnp.abs(values - upper)) + changes.max(axis=1)
+    squares = divide(_BENT * jnp.where(room > 0, room, jnp.inf)[:, None], curvatures, jnp.inf)
+    return jnp.sqrt(jnp.min(squares, axis=0, initial=jnp.inf))
 
 
 def _following(lengths: Array, measured: Array, slopes: Array) -> Array:
