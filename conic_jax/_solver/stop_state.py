@@ -55,6 +55,7 @@ class AuditState(NamedTuple):
     inconsistent: Array  # Whether f contradicts its gradient.
     exhausted: Array  # Whether it ran out of directions or probes before the residual vanished.
     flat: Array  # Whether it ended on a direction along which f does not change.
+    lopsided: Array  # Whether some direction curved far more to one side than to the other.
     last_was_slow: Array  # Whether the last audit, at nearly this f, took many directions.
     passed: Array  # Whether an earlier audit, at nearly this f, found nothing and left no doubt.
     freed: Array  # Whether a bound ceased to hold its variable back after the audit had begun.
@@ -86,7 +87,7 @@ class AuditState(NamedTuple):
             **dict.fromkeys(("residual", "newton_step", "root_curvature"), zeros),
             **dict.fromkeys(("predicted_fall", "noise", "opening_f"), zero),
             **dict.fromkeys(("inconsistent", "exhausted", "flat", "last_was_slow", "passed"), no),
-            freed=no,
+            **dict.fromkeys(("lopsided", "freed"), no),
             **dict.fromkeys(("cause", "directions", "probes", "coordinates"), none),
             **dict.fromkeys(("idle_audits", "quiet_audits"), none),
             search=search,

@@ -73,3 +73,72 @@ def test_an_unused_variable_on_its_limit_hides_neither_side_of_an_inflection():
 def test_a_start_at_a_saddle_where_f_is_zero_by_cancellation():
     found = cj.minimize(lambda x: 1 - x @ x, [1, 0], bounds=(-1, 1))
     assert found.success and found.fun == -1
+
+
+BALL = {"constraints": cj.Constraint(lambda x, *_: x @ x, None, 1)}
+SQUARE = {"constraints": cj.Constraint(lambda x, *_: x, -1, 1)}
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_one_quartic_among_several_leads_down(dtype):
+    rng = np.random.default_rng(0)
+    c = rng.integers(0, 4, (300, 5)).astype(dtype)
+    c[np.arange(300), rng.integers(0, 5, 300)] = -1
+    found = cj.minimize_batch(lambda x, c: 1 + c @ x**4, np.zeros_like(c), c, **SQUARE)
+    assert found.success.all()
+    np.testing.assert_allclose(found.fun, 0, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "x0", "where", "least"),
+    [
+        # The second variable is unused, and the steps stop short of the inflection in the third.
+        (lambda x: 2 + 3 * x[0] ** 2 + x[2] ** 3 + 3 * x[3] ** 2, [0.5, 1, 0.5, 0], BALL, 1),
+        # No variable alone leads down.
+        (lambda x: x[0] ** 4 + x[0] * x[1] ** 3, [0, 0], SQUARE, -3 / 4 ** (4 / 3)),
+        (lambda x: x[0] ** 4 - x[0] * x[1] ** 3, [0, 0], SQUARE, -3 / 4 ** (4 / 3)),
+        # The flat direction mixes two curved variables, and f is far from zero or only rounding.
+        (lambda x: 5 + (x[0] - x[1]) ** 2 + (x[0] + x[1]) ** 3, [0, 0], SQUARE, -3),
+        (
+            lambda x: (x[0] - x[1]) ** 2 + (x[0] + x[1] - 0.3) ** 3,
+            [0.1 + 0.05, 0.15],
+            SQUARE,
+            -(2.3**3),
+        ),
+        # On the circle this is −2y⁴, and the row's multiplier is zero at the start.
+        (lambda x: 2 * x[1] ** 2 * (x[0] ** 2 - 1), [1, 0], SPHERE, -2),
+        # Only the ball limits the second variable, which shows through the third alone.
+        (lambda x: 3 + 2 * x[2] ** 2 - 3 * x[3] ** 4 + x[1] * x[2] ** 3, [1, 0, 0, 0], BALL, 0),
+    ],
+)
+def test_a_flat_saddle_under_constraints(fun, x0, where, least):
+    found = cj.minimize(fun, x0, **where)
+    assert found.success and found.fun == pytest.approx(least, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_steps_that_close_in_on_an_inflection_go_past_it():
+    def fun(x):
+        return -3 + 2 * x[0] ** 2 - 3 * x[1] ** 2 - 3 * x[3] ** 2 + x[2] ** 3 + jnp.sum(x**4)
+
+    found = cj.minimize(fun, [1, 1, 0.5, 0.5])
+    assert found.success and found.fun == pytest.approx(-7.5 - 27 / 256)
+
+
+@pytest.mark.slow
+def test_a_fall_along_a_parabola_is_never_called_infeasible():
+    x0 = 2 * np.random.default_rng(0).normal(size=(100, 2)).astype(np.float32)
+    above = cj.Constraint(lambda x: x[1] - x[0] ** 2, 0, None)
+    status = cj.minimize_batch(lambda x: -x[0], x0, constraints=above).status
+    assert not np.any(status == cj.Status.INFEASIBLE)
+    assert np.mean(status == cj.Status.UNBOUNDED) > 0.8
+
+
+def test_the_search_of_a_corner_ends_where_a_row_is_all_but_dependent():
+    """In float32 the second row is crossed too little to be told from the first, which holds."""
+    rows = cj.Constraint(
+        lambda x: jnp.stack([x[0], x[0] + 2e-3 * x[1], x[0] - 2e-3 * x[1]]), 0, [0, np.inf, np.inf]
+    )
+    found = cj.minimize(lambda x: 1 - x @ x, np.zeros(2, np.float32), constraints=rows)
+    assert found.success and found.fun == pytest.approx(1, abs=1e-4)

@@ -21,6 +21,8 @@ _LEAST_CURVATURE, AIMED_CURVATURE, _MOST_CURVATURE = 16.0, 400.0, 4e5
 _MOST_ABOVE_TANGENT, _QUADRATIC, _KINKED = 0.75, 0.05, 0.02
 # Past a bend that is some way off, the rise falls short of 1 by less than this.
 _BENT = 0.2
+# Two sides whose curvatures differ by this fraction have a cubic term that soon outgrows them.
+_LOPSIDED = 0.2
 # A misfit is in proportion to its probe if it grew by GROWTH, to within this fraction.
 _PROPORTIONAL = 0.1
 # As fractions of f: the error that an adaptive ODE solver may leave between f and its gradient,
@@ -41,7 +43,7 @@ class Probe(NamedTuple):
     length: Array  # As a multiple of the direction.
     is_as_meant: Array  # Whether rounding and bounds left s nearly as it was proposed.
     can_shrink: Array
-    has_turned: Array  # Whether a bound has bent it off a line along which f falls or bends down.
+    has_turned: Array  # Whether a bound has bent it off a line that may lead down.
     is_one_sided: Array | bool  # Whether bounds leave no room for its mirror image.
 
     @property
@@ -100,6 +102,12 @@ def descends(search: LineSearch, probe: Probe) -> Array:
     return probe.is_finite & fell & (probe.slope + probe.sy / 2 < probe.rise / 4)
 
 
+def may_lead_down(search: LineSearch, noise: Array) -> Array:
+    """Whether f has fallen along this line, or has yet to curve up on its other side."""
+    unproven = search.mirrored & (search.other_side_sy < _LEAST_CURVATURE * noise)
+    return (search.fall > 0) | unproven
+
+
 def _is_too_long(search: LineSearch, probe: Probe) -> Array:
     """Whether to shorten the probe. Where f is not finite, the other side is tried first."""
     other_side_failed = search.mirrored & search.other_side_failed & ~_is_convex(probe)
@@ -123,6 +131,11 @@ def _has_proportional_misfit(search: LineSearch, probe: Probe) -> Array:
 def is_inconsistent(search: LineSearch, probe: Probe, allowed: float = _TOLERATED_MISFIT) -> Array:
     large = probe.misfit > allowed * probe.size_of_f + probe.noise
     return _has_proportional_misfit(search, probe) & large
+
+
+def is_lopsided(search: LineSearch, probe: Probe) -> Array:
+    """Whether its curvature is far from that of its mirror image, as near an inflection."""
+    return search.mirrored & (jnp.abs(probe.sy - search.other_side_sy) > _LOPSIDED * probe.sy)
 
 
 def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:

@@ -196,6 +196,7 @@ def _after_probe(
         inconsistent=audit.inconsistent | inconsistent,
         exhausted=exhausted,
         flat=action == Action.FLAT.value,
+        lopsided=audit.lopsided | (measured & line_search.is_lopsided(audit.search, probe)),
         cause=jnp.maximum(audit.cause, line_search.likely_cause(audit.search, probe)),
         directions=directions,
         probes=audit.probes + 1,
@@ -221,7 +222,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     probing, last = stop.phase == Phase.PROBE.value, stop.phase == Phase.NEWTON.value
     box = state._box
     at_bound = box is not None and count(box.touching(trial.x) & (s != 0)) > 0
-    leads_down = (audit.search.fall > 0) | (audit.search.other_side_sy < 0)
+    leads_down = line_search.may_lead_down(audit.search, noise_at(state, state.x))
     probe = Probe(
         size_of_f=size,
         rise=trial.f - state.f,

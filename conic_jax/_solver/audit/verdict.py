@@ -203,9 +203,10 @@ def _is_against_a_jump(state: State, audit: AuditState) -> Array:
 
 
 def _is_unconfirmed(state: State, audit: AuditState) -> Array:
-    """Whether conjugate gradients ended early on a flat direction, or late, for the first time.
+    """Whether conjugate gradients were irregular, for the first time.
 
-    Either may have missed a direction, and a second audit has another right-hand side.
+    They may have ended early on a flat direction, or late, or have met one that is lopsided. Then
+    they may have missed a direction, and a second audit has another right-hand side.
     """
     n = state.x.size
     early = audit.flat & ((audit.directions < n - 1) | (audit.directions > n))
@@ -213,7 +214,7 @@ def _is_unconfirmed(state: State, audit: AuditState) -> Array:
     early |= audit.flat & (dot(audit.residual, audit.residual) * state._eps**2 > 1)
     # In a few variables it is the audit that supplies the last digits, and a slow one does not.
     slow = (audit.directions > 2 * n + 1) & (n <= LARGEST_MEASURED)
-    return (early | slow) & (audit.idle_audits == 0)
+    return (early | slow | audit.lopsided) & (audit.idle_audits == 0)
 
 
 def _may_be_a_saddle_at_a_bound(state: State, audit: AuditState) -> Array:

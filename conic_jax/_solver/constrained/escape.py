@@ -21,8 +21,8 @@ from .units import Probes
 
 # Each further pair of trials is shorter by this factor, and after so many none would show.
 _SHORTER, _MOST_TRIALS = 0.2, 10
-# A first trial that shows under this fraction of what the probes aim at is lengthened instead, by at
-# most the second. The units say nothing of a flat direction that lies between curved variables.
+# A first trial that shows under this fraction of what the probes aim at is lengthened instead, by
+# at most the second. The units say nothing of a flat direction that mixes curved variables.
 _FAINT, _MOST_LONGER = 1e-3, 1e3
 # So many conjugate directions follow the first. Further ones seldom find a way down.
 _MOST_TURNS = 3
@@ -198,7 +198,9 @@ class Escape(NamedTuple):
         """The escape after any trial of the solve. `correction` takes one back to the rows."""
 
         def probed() -> "Escape":
-            return self._replace(probes=self.probes.after(at, new, y, eps), due=self.due | True)
+            return self._replace(
+                probes=self.probes.after(at, new, y, eps), due=jnp.ones_like(self.due)
+            )
 
         def tried() -> "Escape":
             sides, longer = self.sides.after(self._side, y, correction(), self.probes)

@@ -28,7 +28,7 @@ _MOST_RESTARTS, _MOST_RESTORATIONS = 3, 5
 _LEAST_GAP = 10
 # f has no lower bound if it still falls so many units from the start.
 _FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = 1e18, 1e9
-# Steps that long never quite meet curved rows, which may be violated by this fraction of their terms.
+# Such long steps never quite meet curved rows, so they may miss by this fraction of their terms.
 _ROUGHLY = 1e-2
 
 

@@ -126,7 +126,7 @@ def _reduced(H: Array, P: Array) -> Array:
 
 
 class Guide(NamedTuple):
-    """A direction to stay near, and if it has been tried, the change in the Lagrangian's gradient."""
+    """A direction to stay near, and the change that it made in the gradient, if it was tried."""
 
     direction: Array
     y: Array
