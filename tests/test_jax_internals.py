@@ -112,6 +112,13 @@ def test_a_new_primitive_traces_only_its_platforms_function():
     assert traced == [2, 3]
 
 
+def test_a_new_primitive_may_hold_an_operation_that_jax_expands_before_lowering():
+    body = jax.make_jaxpr(lambda x: jax.numpy.searchsorted(x, x))(X)
+    run = lambda x, body: internals.jaxpr_as_fun(body)(x)  # noqa: E731
+    apply = internals.new_primitive("test", {"cpu": run}, lambda x, body: body.out_avals, None)
+    np.testing.assert_array_equal(jax.jit(lambda x: apply(x, body=body))(X)[0], range(len(X)))
+
+
 def test_pallas_has_an_interpreter_for_gpu_kernels():
     assert type(internals.kernel_interpreter()).__name__ == "InterpretGPUParams"
 

@@ -108,6 +108,9 @@ def new_primitive(
     """
     primitive = core.Primitive(name)
     primitive.multiple_results = True
+    # JAX 0.12 would ask for a rule to expand such operations as `searchsorted` in a jaxpr among the
+    # parameters. The lowering does that when it traces the function.
+    vars(primitive)["is_high"] = lambda *_, **__: False
     primitive.def_impl(by_platform["cpu"])
     primitive.def_abstract_eval(types)
     batching.primitive_batchers[primitive] = batched

@@ -16,7 +16,8 @@ from conic_jax._core.either import choose
 from conic_jax._linalg.vectors import count, dot, unit
 from conic_jax._problem.constraint_rows import Local
 
-from .saddles import FIRST_MOVE, Guide, Offer
+from .cone import Guide
+from .saddles import FIRST_MOVE, Offer
 from .units import Probes
 
 # Each further pair of trials is shorter by this factor, and after so many none would show.
@@ -34,52 +35,48 @@ _STEEP, _IF_STEEP = 0.01, 4
 _STRETCH = 0.125
 
 
-class Sides(NamedTuple):
-    """The two lines along which trials take turns. Each field has a row for each.
+class Line(NamedTuple):
+    """One of the two along which trials take turns.
 
     Attributes:
-        moves: The next trials, before they bend.
-        bends: Their second-order corrections, which keep them on curved rows. Where the Lagrangian
-            is flat along a straight line, f may still fall along the rows.
-        room: By how much they may yet be lengthened.
-        least_falls: What they must gain.
-        ys: The first change in the Lagrangian's gradient that was clear of the noise, or zeros.
+        move: The next trial, before it bends.
+        bend: Its second-order correction, which keeps it on curved rows. Where the Lagrangian is
+            flat along a straight line, f may still fall along the rows.
+        room: By how much it may yet be lengthened.
+        least_fall: What it must gain.
+        y: The first change in the Lagrangian's gradient that was clear of the noise, or zeros.
     """
 
-    moves: Array
-    bends: Array
+    move: Array
+    bend: Array
     room: Array
-    least_falls: Array
-    ys: Array
+    least_fall: Array
+    y: Array
 
     @classmethod
-    def along(cls, moves: Array, room: Array, noise: Array) -> "Sides":
-        return cls(moves, jnp.zeros_like(moves), room, noise + jnp.zeros_like(room), 0 * moves)
+    def along(cls, move: Array, room: Array, noise: Array) -> "Line":
+        return cls(move, jnp.zeros_like(move), room, noise, jnp.zeros_like(move))
 
     @property
-    def have_shown_a_change(self) -> Array:
-        return count(self.ys != 0) > 0
+    def has_shown_a_change(self) -> Array:
+        return count(self.y != 0) > 0
 
-    def after(
-        self, side: Array, y: Array, correction: Array, probes: Probes
-    ) -> tuple["Sides", Array]:
-        """The sides after a trial on this one has failed, and whether its next is longer."""
-        old = Sides(*(v[side] for v in self))
-        shown = jnp.abs(dot(y, old.moves))
+    def after(self, y: Array, correction: Array, probes: Probes) -> tuple["Line", Array]:
+        """The line after its trial has failed, and whether the next is longer."""
+        shown = jnp.abs(dot(y, self.move))
         # That would make a cubic show as much as the probes aim at.
-        factor = jnp.minimum(jnp.cbrt(probes.change / shown), jnp.minimum(old.room, _MOST_LONGER))
+        factor = jnp.minimum(jnp.cbrt(probes.change / shown), jnp.minimum(self.room, _MOST_LONGER))
         longer = (shown < _FAINT * probes.change) & (_SHORTER * factor > 1)
         factor = jnp.where(longer, factor, _SHORTER)
-        bend = jnp.where(jnp.isfinite(jnp.sum(correction)), correction, old.bends)
-        new = Sides(
-            factor * old.moves,
-            factor**2 * bend,
-            0 * factor,
+        line = Line(
+            factor * self.move,
+            factor**2 * jnp.where(jnp.isfinite(jnp.sum(correction)), correction, self.bend),
+            jnp.zeros_like(self.room),
             # A long trial also magnifies the errors of the multipliers.
-            jnp.where(longer, _STEEP * probes.change, old.least_falls),
-            jnp.where(~longer & (shown > probes.noise) & (count(old.ys != 0) == 0), y, old.ys),
+            jnp.where(longer, _STEEP * probes.change, self.least_fall),
+            jnp.where(~longer & (shown > probes.noise) & ~self.has_shown_a_change, y, self.y),
         )
-        return Sides(*(u.at[side].set(v) for u, v in zip(self, new, strict=True))), longer
+        return line, longer
 
 
 class Escape(NamedTuple):
@@ -87,6 +84,7 @@ class Escape(NamedTuple):
 
     Attributes:
         measured: Whether the probes have begun at this point.
+        lines: That of the next trial, and the other.
         tried, most: How many trials have been made from about this point, and how many may be.
         turns: How many further directions may follow these.
         level: Below this f, a KKT point is a new one. Above it, the steps have come back.
@@ -99,7 +97,7 @@ class Escape(NamedTuple):
 
     probes: Probes
     measured: Array
-    sides: Sides
+    lines: tuple[Line, Line]
     tried: Array
     most: Array
     turns: Array
@@ -113,27 +111,24 @@ class Escape(NamedTuple):
     @classmethod
     def start(cls, at: Local, due: Array | bool, sloped: Array) -> "Escape":
         none, no = jnp.int32(0), jnp.zeros((), bool)
-        moves, never = jnp.zeros_like(jnp.stack([at.x, at.x])), jnp.full_like(at.f, jnp.inf)
-        probes = Probes.blank(at)
-        sides = Sides.along(moves, moves[:, 0], probes.noise)
-        return cls(probes, no, sides, none, none, none, never, none, no | due, no, sloped, none)
+        probes, never = Probes.blank(at), jnp.full_like(at.f, jnp.inf)
+        lines = (line := Line.along(probes.lengths, probes.noise, probes.noise)), line
+        return cls(probes, no, lines, none, none, none, never, none, no | due, no, sloped, none)
 
     @property
     def is_under_way(self) -> Array:
         return self.probes.are_under_way | (self.tried < self.most)
 
     @property
-    def _side(self) -> Array:
-        return self.tried & 1
-
-    @property
     def move(self) -> Array:
-        own = (self.sides.moves + self.sides.bends)[self._side]
+        own = self.lines[0].move + self.lines[0].bend
         return jnp.where(self.probes.are_under_way, self.probes.move, own)
 
     @property
     def guide(self) -> Guide:
-        return Guide(self.sides.moves, self.sides.ys)
+        """The two lines, with what they have shown at this point."""
+        moves, ys = jnp.stack([v.move for v in self.lines]), jnp.stack([v.y for v in self.lines])
+        return Guide(moves, jnp.where(self.measured, ys, 0))
 
     def units(self, otherwise: Array) -> Array:
         """Those that the probes have measured at this point, if they have."""
@@ -154,7 +149,7 @@ class Escape(NamedTuple):
         trial follows what is `left` of the Lagrangian's gradient where that is steep.
         """
         (moves, room, most, several), probes = offer, self.probes
-        turning = self.sides.have_shown_a_change
+        turning = count(self.guide.y != 0) > 0
         direction, slope = unit(probes.lengths * left)
         steep = self.measured & ~turning & (slope > 2 * _STEEP * probes.change)
         downhill = -probes.lengths * direction
@@ -165,10 +160,13 @@ class Escape(NamedTuple):
         most = jnp.where(most > 0, jnp.clip(tried + 2, most, _MOST_TRIALS), 0)
         moves = jnp.where(steep, both, moves) * _SHORTER ** (tried >> 1).astype(f.dtype)
         room = jnp.minimum(room, jnp.min(probes.straight / jnp.abs(moves), axis=1))
+        first, second = (
+            Line.along(moves[k], jnp.where(steep, 0, room[k]), probes.noise) for k in (0, 1)
+        )
         return self._replace(
             probes=choose(doubt & ~self.measured, fresh, probes),
             measured=self.measured | doubt,
-            sides=Sides.along(moves, jnp.where(steep, 0, room), probes.noise),
+            lines=choose(tried & 1 == 0, (first, second), (second, first)),
             tried=tried,
             most=most,
             turns=jnp.where(several, jnp.where(turning, self.turns - 1, _MOST_TURNS), 0),
@@ -182,7 +180,7 @@ class Escape(NamedTuple):
         """
         steep = -slope > _STEEP * self.probes.change
         fall = -bend - jnp.where(steep, slope, 2 * jnp.maximum(slope, 0))
-        counts = ~self.probes.are_under_way & (fall > self.sides.least_falls[self._side])
+        counts = ~self.probes.are_under_way & (fall > self.lines[0].least_fall)
         return jnp.where(counts, fall, 0)
 
     def after(
@@ -203,13 +201,13 @@ class Escape(NamedTuple):
             )
 
         def tried() -> "Escape":
-            sides, longer = self.sides.after(self._side, y, correction(), self.probes)
+            (line, longer), other = self.lines[0].after(y, correction(), self.probes), self.lines[1]
             most = jnp.where(longer, jnp.maximum(self.most, (self.tried | 1) + 3), self.most)
             most = jnp.minimum(most, _MOST_TRIALS)
             spent = ~accepted & (self.tried + 1 == most)
-            turns = spent & (self.turns > 0) & sides.have_shown_a_change
+            turns = spent & (self.turns > 0) & (line.has_shown_a_change | other.has_shown_a_change)
             return self._replace(
-                sides=sides._replace(ys=jnp.where(accepted, 0, sides.ys)),
+                lines=(other, line),
                 tried=self.tried + 1,
                 most=jnp.where(accepted, 0, most),
                 level=jnp.where(accepted, at.f - fall / 100, self.level),
