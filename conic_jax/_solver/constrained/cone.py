@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,11 +15,9 @@ from conic_jax._linalg.vectors import (
     count,
     divide,
     dot,
-    norm,
     outer,
     pseudorandom_like,
     times,
-    unit,
 )
 from conic_jax._problem.box import Box
 from conic_jax._problem.constraint_rows import Local
@@ -28,8 +27,8 @@ from conic_jax.subproblem._linearised import positive, row_lengths
 NEGLIGIBLE = 0.4
 # So many more squarings than would tell that curvature from zero.
 _SPARE_SQUARINGS = 3
-# A projector's trace over its norm is the root of its rank. Above this it keeps several directions.
-_SEVERAL = 1.1
+# A blurred projector keeps several directions if its rank seems to be above this.
+_SEVERAL = 1.2
 # Rows are dependent to within this power of eps.
 _DEPENDENT = 0.35
 # A row holds once x is within this fraction of a unit of its limit.
@@ -108,20 +107,29 @@ def _least_curved(
 
     def squared(_: Array, powers: tuple[Array, ...]) -> tuple[Array, ...]:
         M, on_weak, width = powers
-        M = inner(M := M / positive(norm(M.ravel())), M)
+        M = inner(M := M / positive(jnp.trace(M)), M)
         return M, jnp.where(width < 2, M, on_weak), 2 * width
 
     squarings = math.ceil(-NEGLIGIBLE * math.log2(eps)) + _SPARE_SQUARINGS
     first = 2 * jnp.eye(len(P), dtype=P.dtype) - reduced(H, P)
     on_least, on_weak, _ = lax.fori_loop(0, squarings, squared, (first, first, weak))
-    least = unit(times(P, times(on_least, guide.direction)))[0]
-    mixed, y = (unit(times(P, times(on_weak, v)))[0] for v in guide)
-    mixed, size = unit(mixed - dot(mixed, y) * y)
-    down = dot(least, times(H, least)) < -(eps**NEGLIGIBLE)
-    direction = jnp.where(down, least, mixed)
-    exists = (jnp.trace(P) > 0.5) & (down | (size > _TOUCHING))
-    several = jnp.trace(on_weak) > _SEVERAL * norm(on_weak.ravel())
-    return jnp.where(exists, dot(direction, times(H, direction)), 2), direction, several
+    # One product for all three keeps the program small.
+    projected = jax.vmap(times)(
+        jnp.stack([on_least, on_weak, on_weak]), jnp.stack([guide.direction, *guide])
+    )
+    least, mixed, y = _unit_rows(inner(projected.T, P))
+    mixed -= dot(mixed, y) * y
+    directions = _unit_rows(jnp.stack([least, mixed]))
+    curvatures = jnp.sum(inner(directions.T, H) * directions, axis=1)
+    down = curvatures[0] < -(eps**NEGLIGIBLE)
+    curvature, direction = (jnp.where(down, *v) for v in (curvatures, directions))
+    exists = (jnp.trace(P) > 0.5) & (down | (dot(mixed, mixed) > _TOUCHING**2))
+    # The square of a projector over its trace has a trace of one over its rank.
+    return jnp.where(exists, curvature, 2), direction, jnp.trace(on_weak) < 1 / _SEVERAL
+
+
+def _unit_rows(matrix: Array) -> Array:
+    return matrix / positive(jnp.sqrt(jnp.sum(matrix**2, axis=1, keepdims=True)))
 
 
 class Search(NamedTuple):
@@ -172,6 +180,7 @@ def guides(cone: Cone, scale: Array, tried: Guide) -> Guide:
     """
     inward = combine(cone.inward, cone.normals) + pseudorandom_like(scale) / 2
     new = Guide(jnp.stack([inward, -inward]), 0 * tried.y)
-    old = jnp.where(tried.y == 0, 0, tried.direction / scale), tried.y * scale
+    old = jnp.stack([jnp.where(tried.y == 0, 0, tried.direction / scale), tried.y * scale])
+    old /= positive(jnp.max(jnp.abs(old), axis=2, keepdims=True))
     shown = jnp.any(tried.y != 0, axis=1, keepdims=True)
     return choose(count(shown) > 0, Guide(*(jnp.where(shown, v, -v[::-1]) for v in old)), new)
