@@ -99,3 +99,15 @@ def test_lowering_for_accelerators_holds_no_call_to_the_host():
     fit = jax.jit(lambda y: cj.curve_fit_batch(line, X, y, bounds=(-9, 9), starts=2).stderr)
     text = fit.trace(noisy(5)).lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+
+
+@pytest.mark.slow
+def test_under_jit_the_model_may_interpolate_a_table():
+    grid, x = jnp.linspace(-5, 5, 201), jnp.linspace(0, 1, 20)
+
+    def model(x, height, shift):
+        return height * jnp.interp(x + shift, grid, grid**2)
+
+    y = jnp.stack([model(x, height, 0.5) for height in (1.0, 2.0)])
+    found = jax.jit(lambda y: cj.curve_fit_batch(model, x, y, jnp.array([1.5, 0.4])).params)(y)
+    np.testing.assert_allclose(found, [[1, 0.5], [2, 0.5]], rtol=1e-3)
