@@ -122,7 +122,7 @@ def _least_curved(
     directions = _unit_rows(jnp.stack([least, mixed]))
     curvatures = jnp.sum(inner(directions.T, H) * directions, axis=1)
     down = curvatures[0] < -(eps**NEGLIGIBLE)
-    curvature, direction = (jnp.where(down, *v) for v in (curvatures, directions))
+    curvature, direction = (jnp.where(down, v[0], v[1]) for v in (curvatures, directions))
     exists = (jnp.trace(P) > 0.5) & (down | (dot(mixed, mixed) > _TOUCHING**2))
     # The square of a projector over its trace has a trace of one over its rank.
     return jnp.where(exists, curvature, 2), direction, jnp.trace(on_weak) < 1 / _SEVERAL
