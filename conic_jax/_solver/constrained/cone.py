@@ -180,7 +180,8 @@ def guides(cone: Cone, scale: Array, tried: Guide) -> Guide:
     """
     inward = combine(cone.inward, cone.normals) + pseudorandom_like(scale) / 2
     new = Guide(jnp.stack([inward, -inward]), 0 * tried.y)
-    old = jnp.stack([jnp.where(tried.y == 0, 0, tried.direction / scale), tried.y * scale])
+    moved = jnp.where(tried.y == 0, 0, tried.direction)
+    old = jnp.stack([moved / scale[None, :], tried.y * scale[None, :]])
     old /= positive(jnp.max(jnp.abs(old), axis=2, keepdims=True))
     shown = jnp.any(tried.y != 0, axis=1, keepdims=True)
     return choose(count(shown) > 0, Guide(*(jnp.where(shown, v, -v[::-1]) for v in old)), new)

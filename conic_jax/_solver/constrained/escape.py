@@ -159,7 +159,7 @@ class Escape(NamedTuple):
         # Steps that come back, or reach the saddle's mirror image, get a further pair of trials.
         most = jnp.where(most > 0, jnp.clip(tried + 2, most, _MOST_TRIALS), 0)
         moves = jnp.where(steep, both, moves) * _SHORTER ** (tried >> 1).astype(f.dtype)
-        room = jnp.minimum(room, jnp.min(probes.straight / jnp.abs(moves), axis=1))
+        room = jnp.minimum(room, jnp.min(probes.straight[None, :] / jnp.abs(moves), axis=1))
         first, second = (
             Line.along(moves[k], jnp.where(steep, 0, room[k]), probes.noise) for k in (0, 1)
         )
