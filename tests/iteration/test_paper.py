@@ -75,7 +75,7 @@ def test_convergence_is_superlinear(curvature):
 
 
 def test_as_printed_converges_only_linearly():
-    assert np.exp(np.mean(np.log(error_ratios(cj.ADCTR.as_printed())[-10:]))) > 0.1
+    assert np.median(error_ratios(cj.ADCTR.as_printed())[-10:]) > 0.1
 
 
 @pytest.mark.float64

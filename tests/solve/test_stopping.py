@@ -80,7 +80,8 @@ def test_an_audit_that_starts_afresh_is_right_at_a_vast_f():
 def test_large_variables_leave_zero_beside_a_tiny_one(curvature, dtype, tiny):
     """A probe that moves them all shows only the tiny one."""
     units = np.array([[1 / tiny, tiny, 1 / tiny, 1 / tiny]])
-    for seed in *range(5), 143:  # In the last, one solve's probes all go far past its minimum.
+    # In the last three, one solve's probes all go far past its minimum, or its f is tiny.
+    for seed in *range(5), 143, 186, 207:
         result, error = random_solves(
             curvature, dtype, "zero", lambda rng, shape: units * rng.uniform(1, 10, shape), seed
         )

@@ -76,7 +76,10 @@ def open_audit(context: Context, state: State) -> State:
     suspect = last.flat | has_diverged(state, last)
     # An f of nearly zero does not show which moves would matter, but its start does.
     f = jnp.where(jnp.abs(state.f) < nearly_zero(state), stop.start_f, state.f)
-    model = model.before_audit(context, state._point._replace(f=f), suspect)
+    # An f that has fallen from 1 or more is not in small units, and one that began small is.
+    level = jnp.maximum(jnp.abs(f), jnp.minimum(jnp.abs(stop.start_f), 1))
+    level = jnp.where(level > 0, level, 1)
+    model = model.before_audit(context, state._point._replace(f=f), suspect, level)
     blank, residual = AuditState.blank(state.x, state.f), _right_hand_side(state, model)
     nearby = last.closing_f - state.f <= _NEARBY * jnp.abs(state.f)
     audit = blank._replace(

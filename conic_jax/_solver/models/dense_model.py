@@ -163,14 +163,16 @@ class DenseModel:
     def with_metric(self, metric: Dense) -> "DenseModel":
         return replace(self, B=metric)
 
-    def before_audit(self, context: Context, point: Point, suspect: Array) -> "DenseModel":
+    def before_audit(
+        self, context: Context, point: Point, suspect: Array, level: Array
+    ) -> "DenseModel":
         sound = jnp.isfinite(self.predicted_fall + dot(self.B.Z, self.B.Z)) & ~suspect
         # A variable that rounding has left just off zero is no guide to its unit. The least move
         # that would show in f is, up to the unit of 1 that a zero gets.
         shows = jnp.minimum(divide(context.eps * jnp.abs(point.f), jnp.abs(point.g)), 1)
         units = jnp.where(point.x == 0, 1, jnp.maximum(jnp.abs(point.x), shows))
-        # Rounding spoils the update of a B that is far too flat, so a large f sets its curvature.
-        units /= jnp.sqrt(jnp.maximum(jnp.abs(point.f), 1))
+        # Rounding spoils the update of a B that is far too flat or too stiff.
+        units /= jnp.sqrt(level)
         B = choose(sound, self.B, Dense.diagonal(units))
         zeros, updates = jnp.zeros_like(self.ah), jnp.maximum(self.updates, _EARLY_UPDATES)
         return replace(self, B=B, ah=zeros, last=Direction.none(zeros), updates=updates)

@@ -127,7 +127,9 @@ class ExactModel:
     def with_metric(self, metric: Any) -> "ExactModel":
         return replace(self, B=replace(self.B, estimate=metric))
 
-    def before_audit(self, context: Context, point: Point, suspect: Array) -> "ExactModel":
+    def before_audit(
+        self, context: Context, point: Point, suspect: Array, level: Array
+    ) -> "ExactModel":
         return replace(self, B=self.B.for_audit(self.scale, context.free(point)))
 
     def after_audit(self, context: Context, point: Point, moved: Array) -> "ExactModel":

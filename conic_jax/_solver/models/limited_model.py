@@ -177,7 +177,9 @@ class LimitedModel:
     def with_metric(self, metric: Limited) -> "LimitedModel":
         return replace(self, B=metric)
 
-    def before_audit(self, context: Context, point: Point, suspect: Array) -> "LimitedModel":
+    def before_audit(
+        self, context: Context, point: Point, suspect: Array, level: Array
+    ) -> "LimitedModel":
         zero = jnp.zeros_like(self.radius)
         return replace(self, a_of_g=zero, a_of_z=zero)
 

@@ -84,8 +84,11 @@ class AuditedModel(Model, Protocol):
 
     def with_metric(self, metric: Any) -> Self: ...
 
-    def before_audit(self, context: Context, point: Point, suspect: Array) -> Self:
-        """Make `metric` ready for an audit. If it is `suspect`, it may have misled the last one."""
+    def before_audit(self, context: Context, point: Point, suspect: Array, level: Array) -> Self:
+        """Make `metric` ready for an audit. If it is `suspect`, it may have misled the last one.
+
+        `level` is the size of f, for a new one.
+        """
 
     def after_audit(self, context: Context, point: Point, moved: Array) -> Self:
         """The model after an audit, which moved x by `moved`."""
