@@ -106,6 +106,13 @@ def test_one_quartic_among_several_leads_down(dtype):
             SQUARE,
             -(2.3**3),
         ),
+        # The third variable shows only in a product, and a vast unit for it would let x run away.
+        (
+            lambda x: 2 * x[1] * (1 - x[2] * x[3] ** 2) + 3 * x[3] - 3 * x[0] ** 2,
+            [0, 0, 1, 0],
+            SIMPLEX,
+            -3,
+        ),
         # On the circle this is −2y⁴, and the row's multiplier is zero at the start.
         (lambda x: 2 * x[1] ** 2 * (x[0] ** 2 - 1), [1, 0], SPHERE, -2),
         # Only the ball limits the second variable, which shows through the third alone.

@@ -33,6 +33,9 @@ _STEEP, _IF_STEEP = 0.01, 4
 # The probes change f only slightly, so a unit that suits the steps may be larger than theirs, by up
 # to 1/eps to this power.
 _STRETCH = 0.125
+# The probes give a vast unit to a variable that shows only through its product with others. So a
+# trial bears out a unit of at most its own move, times 1/eps to this power.
+_BORNE_OUT = 0.25
 
 
 class Line(NamedTuple):
@@ -136,9 +139,10 @@ class Escape(NamedTuple):
         return jnp.where(known, self.probes.lengths / FIRST_MOVE, otherwise)
 
     def units_beyond(self, scale: Array, eps: float) -> Array:
-        """Those in which to go on from a saddle: the nearest to `scale` that suit the trial."""
-        least = jnp.abs(self.move) / FIRST_MOVE
-        return jnp.maximum(jnp.minimum(scale, self.units(scale) * eps**-_STRETCH), least)
+        """Those in which to go on from a saddle: the nearest to `scale` that the probes allow."""
+        measured = self.units(scale)
+        least = jnp.minimum(measured, jnp.abs(self.move) / FIRST_MOVE * eps**-_BORNE_OUT)
+        return jnp.clip(scale, least, measured * eps**-_STRETCH)
 
     def after_test(
         self, f: Array, left: Array, doubt: Array, offer: Offer, fresh: Probes
