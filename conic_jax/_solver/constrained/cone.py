@@ -9,16 +9,8 @@ from jax import Array, lax
 
 from conic_jax._core.control import while_loop
 from conic_jax._core.either import choose
-from conic_jax._linalg.lanes import inner
-from conic_jax._linalg.vectors import (
-    combine,
-    count,
-    divide,
-    dot,
-    outer,
-    pseudorandom_like,
-    times,
-)
+from conic_jax._linalg.lanes import inner, whitened
+from conic_jax._linalg.vectors import combine, count, divide, dot, outer, times
 from conic_jax._problem.box import Box
 from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import positive, row_lengths
@@ -86,6 +78,17 @@ def without(P: Array, normal: Array, eps: float) -> Array:
 def reduced(H: Array, P: Array) -> Array:
     """H on the directions that P keeps. Its norm is at most 1, so a 2 puts the others last."""
     return inner(P, inner(H, P)) + 2 * (jnp.eye(len(P), dtype=P.dtype) - P)
+
+
+def inverse_where_curved(H: Array, P: Array, weak: Array) -> Array:
+    """The inverse of H on the directions that P keeps, less those that are weakly curved.
+
+    An eigenvalue λ becomes λ³ / (λ² + weak²)².
+    """
+    R, eye = inner(P, inner(H, P)), jnp.eye(len(P), dtype=P.dtype) + 0 * P
+    root = whitened(inner(R, R) + weak**2 * eye, eye)
+    damped = inner(root.T, inner(root, R))
+    return inner(damped, inner(R, damped))
 
 
 class Guide(NamedTuple):
@@ -171,17 +174,3 @@ def way_down(H: Array, P: Array, cone: Cone, weak: Array, eps: float, guide: Gui
 
     no, none = jnp.zeros_like(weak, bool), jnp.zeros_like(weak, jnp.int32)
     return while_loop(going, advance, Search(P, guide, weak, 0 * guide.direction, no, none))
-
-
-def guides(cone: Cone, scale: Array, tried: Guide) -> Guide:
-    """Two new ones, or the two that have been tried, without the variables that showed nothing.
-
-    One that showed nothing at all gives way to the opposite of the other.
-    """
-    inward = combine(cone.inward, cone.normals) + pseudorandom_like(scale) / 2
-    new = Guide(jnp.stack([inward, -inward]), 0 * tried.y)
-    moved = jnp.where(tried.y == 0, 0, tried.direction)
-    old = jnp.stack([moved / scale[None, :], tried.y * scale[None, :]])
-    old /= positive(jnp.max(jnp.abs(old), axis=2, keepdims=True))
-    shown = jnp.any(tried.y != 0, axis=1, keepdims=True)
-    return choose(count(shown) > 0, Guide(*(jnp.where(shown, v, -v[::-1]) for v in old)), new)

@@ -5,81 +5,29 @@ follow the way down that the test suggests. Where several directions are flat, w
 show turns the next ones.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._core.control import cond
 from conic_jax._core.either import choose
-from conic_jax._linalg.vectors import count, dot, unit
+from conic_jax._linalg.vectors import unit
 from conic_jax._problem.constraint_rows import Local
 
 from .cone import Guide
+from .line import SHORTER, STEEP, Line
 from .saddles import FIRST_MOVE, Offer
+from .turns import Turns
 from .units import Probes
 
-# Each further pair of trials is shorter by this factor, and after so many none would show.
-_SHORTER, _MOST_TRIALS = 0.2, 10
-# A first trial that shows under this fraction of what the probes aim at is lengthened instead, by
-# at most the second. The units say nothing of a flat direction that mixes curved variables.
-_FAINT, _MOST_LONGER = 1e-3, 1e3
-# So many conjugate directions follow the first. Further ones seldom find a way down.
-_MOST_TURNS = 3
-# A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
-# times what the stop allows. So many trials then follow it.
-_STEEP, _IF_STEEP = 0.01, 4
+# After so many trials none would show. Those that follow a steep slope are the second number.
+_MOST_TRIALS, _IF_STEEP = 10, 4
 # The probes change f only slightly, so a unit that suits the steps may be larger than theirs, by up
 # to 1/eps to this power.
 _STRETCH = 0.125
 # The probes give a vast unit to a variable that shows only through its product with others. So a
 # trial bears out a unit of at most its own move, times 1/eps to this power.
 _BORNE_OUT = 0.25
-
-
-class Line(NamedTuple):
-    """One of the two along which trials take turns.
-
-    Attributes:
-        move: The next trial, before it bends.
-        bend: Its second-order correction, which keeps it on curved rows. Where the Lagrangian is
-            flat along a straight line, f may still fall along the rows.
-        room: By how much it may yet be lengthened.
-        least_fall: What it must gain.
-        y: The first change in the Lagrangian's gradient that was clear of the noise, or zeros.
-    """
-
-    move: Array
-    bend: Array
-    room: Array
-    least_fall: Array
-    y: Array
-
-    @classmethod
-    def along(cls, move: Array, room: Array, noise: Array) -> "Line":
-        return cls(move, jnp.zeros_like(move), room, noise, jnp.zeros_like(move))
-
-    @property
-    def has_shown_a_change(self) -> Array:
-        return count(self.y != 0) > 0
-
-    def after(self, y: Array, correction: Array, probes: Probes) -> tuple["Line", Array]:
-        """The line after its trial has failed, and whether the next is longer."""
-        shown = jnp.abs(dot(y, self.move))
-        # That would make a cubic show as much as the probes aim at.
-        factor = jnp.minimum(jnp.cbrt(probes.change / shown), jnp.minimum(self.room, _MOST_LONGER))
-        longer = (shown < _FAINT * probes.change) & (_SHORTER * factor > 1)
-        factor = jnp.where(longer, factor, _SHORTER)
-        line = Line(
-            factor * self.move,
-            factor**2 * jnp.where(jnp.isfinite(jnp.sum(correction)), correction, self.bend),
-            jnp.zeros_like(self.room),
-            # A long trial also magnifies the errors of the multipliers.
-            jnp.where(longer, _STEEP * probes.change, self.least_fall),
-            jnp.where(~longer & (shown > probes.noise) & ~self.has_shown_a_change, y, self.y),
-        )
-        return line, longer
 
 
 class Escape(NamedTuple):
@@ -89,7 +37,8 @@ class Escape(NamedTuple):
         measured: Whether the probes have begun at this point.
         lines: That of the next trial, and the other.
         tried, most: How many trials have been made from about this point, and how many may be.
-        turns: How many further directions may follow these.
+        turns: The directions that may follow these. Steps that come back go on with them.
+        inverse: Of the Hessian, on the free directions that are curved.
         level: Below this f, a KKT point is a new one. Above it, the steps have come back.
         verdict: The status to end with if no trial gets lower.
         due: Whether the next KKT point has yet to be tested.
@@ -103,7 +52,8 @@ class Escape(NamedTuple):
     lines: tuple[Line, Line]
     tried: Array
     most: Array
-    turns: Array
+    turns: Turns
+    inverse: Array
     level: Array
     verdict: Array
     due: Array
@@ -116,7 +66,10 @@ class Escape(NamedTuple):
         none, no = jnp.int32(0), jnp.zeros((), bool)
         probes, never = Probes.blank(at), jnp.full_like(at.f, jnp.inf)
         lines = (line := Line.along(probes.lengths, probes.noise, probes.noise)), line
-        return cls(probes, no, lines, none, none, none, never, none, no | due, no, sloped, none)
+        turns, inverse = Turns(none, no, none), jnp.zeros_like(at.x, shape=2 * at.x.shape)
+        return cls(
+            probes, no, lines, none, none, turns, inverse, never, none, no | due, no, sloped, none
+        )
 
     @property
     def is_under_way(self) -> Array:
@@ -124,8 +77,7 @@ class Escape(NamedTuple):
 
     @property
     def move(self) -> Array:
-        own = self.lines[0].move + self.lines[0].bend
-        return jnp.where(self.probes.are_under_way, self.probes.move, own)
+        return jnp.where(self.probes.are_under_way, self.probes.move, self.lines[0].trial)
 
     @property
     def guide(self) -> Guide:
@@ -152,17 +104,18 @@ class Escape(NamedTuple):
         A doubt begins the `fresh` probes, unless the units are measured. If they are, every other
         trial follows what is `left` of the Lagrangian's gradient where that is steep.
         """
-        (moves, room, most, several), probes = offer, self.probes
-        turning = count(self.guide.y != 0) > 0
+        (moves, room, most, turns, inverse), probes = offer, self.probes
+        is_new = ~self.measured & (f < self.level)
+        turns = turns._replace(now=jnp.where(is_new, 0, turns.now))
         direction, slope = unit(probes.lengths * left)
-        steep = self.measured & ~turning & (slope > 2 * _STEEP * probes.change)
+        steep = self.measured & (turns.now == 0) & (slope > 2 * STEEP * probes.change)
         downhill = -probes.lengths * direction
         both = jnp.stack([downhill, jnp.where(most > 0, moves[0], downhill / 2)])
         most = jnp.where(steep, jnp.maximum(most, _IF_STEEP), most)
-        tried = jnp.where((f < self.level) | turning, 0, self.tried)
+        tried = jnp.where(is_new, 0, self.tried)
         # Steps that come back, or reach the saddle's mirror image, get a further pair of trials.
         most = jnp.where(most > 0, jnp.clip(tried + 2, most, _MOST_TRIALS), 0)
-        moves = jnp.where(steep, both, moves) * _SHORTER ** (tried >> 1).astype(f.dtype)
+        moves = jnp.where(steep, both, moves) * SHORTER ** (tried >> 1).astype(f.dtype)
         room = jnp.minimum(room, jnp.min(probes.straight[None, :] / jnp.abs(moves), axis=1))
         first, second = (
             Line.along(moves[k], jnp.where(steep, 0, room[k]), probes.noise) for k in (0, 1)
@@ -173,7 +126,8 @@ class Escape(NamedTuple):
             lines=choose(tried & 1 == 0, (first, second), (second, first)),
             tried=tried,
             most=most,
-            turns=jnp.where(several, jnp.where(turning, self.turns - 1, _MOST_TURNS), 0),
+            turns=turns,
+            inverse=inverse,
             due=jnp.zeros_like(self.due),
         )
 
@@ -182,47 +136,36 @@ class Escape(NamedTuple):
 
         It is zero unless it counts. A slope that the stop allows earns no credit, nor does a probe.
         """
-        steep = -slope > _STEEP * self.probes.change
+        steep = -slope > STEEP * self.probes.change
         fall = -bend - jnp.where(steep, slope, 2 * jnp.maximum(slope, 0))
         counts = ~self.probes.are_under_way & (fall > self.lines[0].least_fall)
         return jnp.where(counts, fall, 0)
 
-    def after(
-        self,
-        at: Local,
-        new: Local,
-        y: Array,
-        correction: Callable[[], Array],
-        fall: Array,
-        accepted: Array,
-        eps: float,
+    def after_probe(self, at: Local, new: Local, y: Array, eps: float) -> "Escape":
+        return self._replace(probes=self.probes.after(at, new, y, eps), due=jnp.ones_like(self.due))
+
+    def after_trial(
+        self, f: Array, y: Array, rise: Array, fall: Array, correction: Array, accepted: Array
     ) -> "Escape":
-        """The escape after any trial of the solve. `correction` takes one back to the rows."""
-
-        def probed() -> "Escape":
-            return self._replace(
-                probes=self.probes.after(at, new, y, eps), due=jnp.ones_like(self.due)
-            )
-
-        def tried() -> "Escape":
-            (line, longer), other = self.lines[0].after(y, correction(), self.probes), self.lines[1]
-            most = jnp.where(longer, jnp.maximum(self.most, (self.tried | 1) + 3), self.most)
-            most = jnp.minimum(most, _MOST_TRIALS)
-            spent = ~accepted & (self.tried + 1 == most)
-            turns = spent & (self.turns > 0) & (line.has_shown_a_change | other.has_shown_a_change)
-            return self._replace(
-                lines=(other, line),
-                tried=self.tried + 1,
-                most=jnp.where(accepted, 0, most),
-                level=jnp.where(accepted, at.f - fall / 100, self.level),
-                due=self.due | accepted | turns,
-                failed=spent & ~turns,
-            )
-
-        def own() -> "Escape":
-            return choose(self.probes.are_under_way, probed(), tried())
-
-        escape = cond(self.is_under_way, own, lambda: self)
-        return escape._replace(
-            measured=self.measured & ~accepted, sloped=self.sloped | (jnp.abs(new.f - at.f) > 0)
+        """`rise` is that of the Lagrangian beyond its slope. `correction` leads back to the rows."""
+        line, again = self.lines[0].after(y, rise, correction, self.inverse, self.probes)
+        other = self.lines[1]
+        most = jnp.where(again, jnp.maximum(self.most + 1, (self.tried | 1) + 3), self.most)
+        most = jnp.minimum(most, _MOST_TRIALS)
+        spent = ~accepted & (self.tried + 1 == most)
+        turns = self.turns.next(line.has_shown_a_change | other.has_shown_a_change)
+        turning = spent & ~turns.are_over
+        return self._replace(
+            lines=(other, line),
+            tried=jnp.where(turning, 0, self.tried + 1),
+            most=jnp.where(accepted | turning, 0, most),
+            turns=choose(turning, turns, self.turns),
+            level=jnp.where(accepted, f - fall / 100, self.level),
+            due=self.due | accepted | turning,
+            failed=spent & ~turning,
         )
+
+    def after_any(self, change: Array, accepted: Array) -> "Escape":
+        """The escape after any evaluation of the solve, in which f has made this change."""
+        sloped = self.sloped | (jnp.abs(change) > 0)
+        return self._replace(measured=self.measured & ~accepted, sloped=sloped)

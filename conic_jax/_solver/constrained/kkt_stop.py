@@ -145,9 +145,10 @@ def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     measured, scale = measured_units(state)
     change = jnp.where(measured, escape.probes.change, 0)
     error = saddles.ERROR_OF_DIFFERENCES if by_differences else 0.0
-    curvature = saddles.Curvature(hessian, scale, change, error)
+    curvature = saddles.Curvature(hessian, scale, change, error, escape.probes.nonlinear)
+    steepest, turn = model.yardsticks.terms, escape.turns.now
     gain, offer = saddles.ways_down(
-        curvature, at, box, multipliers, left, model.yardsticks.terms, escape.guide, eps
+        curvature, at, box, multipliers, left, steepest, turn, escape.guide, eps
     )
     status = _status_given(state, hessian, gain)
     # Probes mend a move that is too long, but one that is too short may underflow and show nothing.

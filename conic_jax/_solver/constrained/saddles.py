@@ -15,7 +15,7 @@ from jax import Array, lax
 from conic_jax._core.aliases import Numbers
 from conic_jax._core.either import only_where, scan
 from conic_jax._core.libraries import library
-from conic_jax._linalg.lanes import whitened
+from conic_jax._linalg.lanes import inner, whitened
 from conic_jax._linalg.vectors import (
     all_finite,
     combine,
@@ -28,7 +28,8 @@ from conic_jax._problem.box import Box
 from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import positive
 
-from .cone import NEGLIGIBLE, Cone, Guide, guides, reduced, way_down, without
+from .cone import NEGLIGIBLE, Cone, Guide, inverse_where_curved, reduced, way_down, without
+from .turns import Turns, guides
 from .units import LEAST_MOVE
 
 # The first two trials move x by this fraction of a unit.
@@ -40,6 +41,8 @@ _DIFFERENCE_STEP, ERROR_OF_DIFFERENCES = 1e-3, 0.1
 _UNSETTLED = 10
 # The trials along a direction of little curvature, of none, and of negative curvature.
 _IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 8
+# A variable has a part in some directions from this square of a cosine.
+_SHARE = 1e-3
 
 
 def hessian_by_differences(
@@ -63,12 +66,14 @@ class Curvature(NamedTuple):
     Attributes:
         change: In f, over the first move along any variable. It is zero if the units are a guess.
         error: Of the Hessian beyond rounding, as a fraction of its size.
+        nonlinear: The variables whose slopes the probes have seen to change.
     """
 
     hessian: Array
     scale: Array
     change: Array
     error: float
+    nonlinear: Array
 
 
 class Offer(NamedTuple):
@@ -77,13 +82,26 @@ class Offer(NamedTuple):
     Attributes:
         room: For each, the multiple of it that the rows and bounds would allow.
         trials: How many to make.
-        several: Whether other directions are as weakly curved.
+        turns: What may follow them.
+        inverse: Of the Hessian, on the free directions that are curved.
     """
 
     moves: Array
     room: Array
     trials: Array
-    several: Array
+    turns: Turns
+    inverse: Array
+
+
+def _worth_moving_alone(
+    H: Array, P: Array, inverse: Array, cone: Cone, weak: Array, nonlinear: Array
+) -> Array:
+    """The flat variables, if several directions are flat or a corner leaves a choice of edges."""
+    R, free = inner(P, inner(H, P)), jnp.diag(P)
+    shares = free - jnp.sum(inverse * R, axis=1)
+    flat = nonlinear & (free > _SHARE) & ((shares > _SHARE) | (jnp.diag(R) < weak * free))
+    choice = (jnp.sum(shares) > 1.5) | (count((cone.inward != 0) & ~cone.fixed) > 0)
+    return flat & choice & (count(flat) > 1)
 
 
 def ways_down(
@@ -93,6 +111,7 @@ def ways_down(
     multipliers: Array,
     left: Array,
     steepest: Array,
+    turn: Array,
     tried: Guide,
     eps: float,
 ) -> tuple[Array, Offer]:
@@ -102,7 +121,7 @@ def ways_down(
     A curvature that is well above zero in any units rules out a saddle. With anything less the gain
     is infinite, and the search for moves needs units that were measured.
     """
-    hessian, scale, change, error = curvature
+    hessian, scale, change, error, nonlinear = curvature
     H = hessian * scale[:, None] * scale[None, :]
     H = jnp.where(jnp.isfinite(H), H / 2, 0)
     size = jnp.maximum(norm((H := H + H.T).ravel()), change / FIRST_MOVE**2)
@@ -118,19 +137,24 @@ def ways_down(
 
     def searched() -> Offer:
         search = functools.partial(way_down, H, P, cone, weak, eps)
-        _, _, curvatures, directions, several, _ = jax.vmap(search)(guides(cone, scale, tried))
+        inverse = inverse_where_curved(H, P, weak)
+        flat = _worth_moving_alone(H, P, inverse, cone, weak, nonlinear)
+        found = jax.vmap(search)(guides(turn, cone, flat, scale, tried))
+        curvatures, directions = found.curvature, found.direction
         directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])
         reach = jax.vmap(cone.reach)(directions)
         lengths, lowest = jnp.minimum(reach, FIRST_MOVE), curvatures.min()
         kinds = [lowest < -negligible, lowest <= negligible, lowest < weak]
         trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK]).astype(jnp.int32)
         moves = lengths[:, None] * directions * scale[None, :]
-        return Offer(moves, reach / FIRST_MOVE, trials, count(several) > 0)
+        turns = Turns(turn, count(found.several) > 0, count(flat))
+        inverse *= scale[:, None] / positive(size) * scale[None, :]
+        return Offer(moves, reach / FIRST_MOVE, trials, turns, inverse)
 
     # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
     curved = all_finite(root := whitened(reduced(H, P) - weak * eye, eye))
     lifted = combine(times(P, scale * left), root) / jnp.sqrt(positive(size))
-    zeros = jnp.zeros_like(H, shape=(2, len(H)))
-    none = Offer(zeros, zeros[:, 0], jnp.zeros_like(size, jnp.int32), jnp.zeros_like(curved))
+    zeros, zero = jnp.zeros_like(H, shape=(2, len(H))), jnp.zeros_like(size, jnp.int32)
+    none = Offer(zeros, zeros[:, 0], zero, Turns(turn, zero > 0, zero), jnp.zeros_like(H))
     offer = only_where(~curved & (change > 0), searched, (), none)
     return jnp.where(curved, dot(lifted, lifted) / 2, jnp.inf), offer

@@ -5,7 +5,6 @@ has its multipliers, and the radius cuts the step along its ray. Where the linea
 cannot be met at any price, the same steps minimise the violation instead. That is *restoration*.
 """
 
-import functools
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -344,10 +343,15 @@ class SQPModel:
             )
             B, apart = choose(falling, gauss_newton(best, self.scale), B), apart & ~falling
         yardsticks = self.yardsticks.after(at, new.x - at.x, y, bend, verdict.accepted)
-        correction = functools.partial(self._correction, at, new)
-        escape = self.escape.after(
-            local(point), local(trial), y, correction, fall, verdict.accepted, context.eps
-        )
+
+        def advanced() -> Escape:
+            escape, correction = self.escape, self._correction(at, new)
+            probed = escape.after_probe(at, new, y, context.eps)
+            tried = escape.after_trial(at.f, y, bend, fall, correction, verdict.accepted)
+            return choose(escape.probes.are_under_way, probed, tried)
+
+        escape = cond(escaping, advanced, lambda: self.escape)
+        escape = escape.after_any(trial.f - point.f, verdict.accepted)
         model = replace(
             self, B=B, apart=apart, radius=verdict.radius, yardsticks=yardsticks, escape=escape
         )

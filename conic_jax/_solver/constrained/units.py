@@ -45,6 +45,7 @@ class Probes(NamedTuple):
         lengths: Of the moves, so far.
         longest: How long the bounds and the terms of the gradient let them be.
         sloped: Whether there are any such terms.
+        nonlinear: Whether the last probe changed the variable's slope.
         guess: The moves that the solve's own units suggest.
         straight: The longest over which the rows are nearly straight, or the guess if that is
             longer, as it is where a row has no slope.
@@ -62,6 +63,7 @@ class Probes(NamedTuple):
     guess: Array
     straight: Array
     sloped: Array
+    nonlinear: Array
     signs: Array
     margins: Array
     change: Array
@@ -71,8 +73,8 @@ class Probes(NamedTuple):
     @classmethod
     def blank(cls, at: Local) -> "Probes":
         zeros, zero = jnp.zeros_like(at.x), jnp.zeros_like(at.f)
-        margins = jnp.zeros_like(at.rows.values)
-        return cls(zeros, zeros, zeros, zeros, zeros > 0, zeros, margins, zero, zero, jnp.int32(0))
+        margins, no = jnp.zeros_like(at.rows.values), zeros > 0
+        return cls(zeros, zeros, zeros, zeros, no, no, zeros, margins, zero, zero, jnp.int32(0))
 
     @classmethod
     def start(
@@ -117,7 +119,8 @@ class Probes(NamedTuple):
         lengths = jnp.where(own > 0, own, divide(change, times(hessian, own), guess))
         lengths = _allowed(lengths, longest, at.x, eps)
         noise, most = rounding + cancelled, jnp.int32(_MOST_PROBES)
-        return cls(lengths, longest, guess, guess, terms > 0, signs, margins, change, noise, most)
+        sloped, no = terms > 0, jnp.zeros_like(terms, bool)
+        return cls(lengths, longest, guess, guess, sloped, no, signs, margins, change, noise, most)
 
     @property
     def are_under_way(self) -> Array:
@@ -146,6 +149,7 @@ class Probes(NamedTuple):
         return self._replace(
             lengths=jnp.where((y == 0) & (left == 0), following, lengths),
             straight=straight,
+            nonlinear=y != 0,
             left=left,
         )
 

@@ -1,0 +1,60 @@
+"""The order in which trials search a point where several directions are flat.
+
+The first trials mix all the flat directions. Each of the next turns is conjugate to the one before,
+and each of the last moves one variable alone, as far as the rows allow that.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conic_jax._core.either import choose
+from conic_jax._linalg.vectors import combine, count, pseudorandom_like
+from conic_jax.subproblem._linearised import positive
+
+from .cone import Cone, Guide
+
+# Further conjugate directions seldom find a way down. Each turn takes a Hessian, so only the first
+# few flat variables are moved alone.
+_MOST_CONJUGATE, _MOST_ALONE = 3, 8
+
+
+class Turns(NamedTuple):
+    """Attributes:
+    now: The number of this turn, from zero.
+    several: Whether other directions are as weakly curved as those of this turn.
+    alone: How many variables are worth moving alone.
+    """
+
+    now: Array
+    several: Array
+    alone: Array
+
+    def next(self, shown: Array) -> "Turns":
+        """`shown` is whether the trials have changed the gradient, which a conjugate turn needs."""
+        skipped = jnp.where(self.several & shown, 0, _MOST_CONJUGATE)
+        return self._replace(now=jnp.maximum(self.now, skipped) + 1)
+
+    @property
+    def are_over(self) -> Array:
+        return self.now > _MOST_CONJUGATE + jnp.minimum(self.alone, _MOST_ALONE)
+
+
+def guides(turn: Array, cone: Cone, flat: Array, scale: Array, tried: Guide) -> Guide:
+    """The two of this turn. `flat` marks the variables that are worth moving alone.
+
+    A conjugate turn has the two that were `tried`, without the variables that showed nothing. One
+    that showed nothing at all gives way to the opposite of the other.
+    """
+    alone = turn > _MOST_CONJUGATE
+    one = flat & (jnp.cumsum(flat, dtype=turn.dtype) == turn - _MOST_CONJUGATE)
+    inward = combine(cone.inward, cone.normals) + pseudorandom_like(scale) / 2
+    inward = jnp.where(alone, one.astype(scale.dtype), inward)
+    new = Guide(jnp.stack([inward, -inward]), 0 * tried.y)
+    moved = jnp.where(tried.y == 0, 0, tried.direction)
+    old = jnp.stack([moved / scale[None, :], tried.y * scale[None, :]])
+    old /= positive(jnp.max(jnp.abs(old), axis=2, keepdims=True))
+    shown = jnp.any(tried.y != 0, axis=1, keepdims=True)
+    conjugate = Guide(*(jnp.where(shown, v, -v[::-1]) for v in old))
+    return choose((count(shown) > 0) & ~alone, conjugate, new)
