@@ -42,7 +42,13 @@ class Cone(NamedTuple):
 
     @classmethod
     def of(
-        cls, at: Local, box: Box | None, multipliers: Array, scale: Array, least_force: Array
+        cls,
+        at: Local,
+        box: Box | None,
+        multipliers: Array,
+        scale: Array,
+        least_force: Array,
+        measured: Array,
     ) -> "Cone":
         parts = [(at.jacobian, *at.rows, multipliers)]
         if box is not None:
@@ -56,7 +62,9 @@ class Cone(NamedTuple):
             at_upper & (forces * lengths < -least_force)
         )
         inward = at_lower.astype(scale.dtype) - at_upper.astype(scale.dtype)
-        return cls(normals / lengths[:, None], held | (at_lower & at_upper), inward, below, above)
+        # In units that are only a guess, a wide range could pass for an equality.
+        pinned = (lower == upper) | (at_lower & at_upper & measured)
+        return cls(normals / lengths[:, None], held | pinned, inward, below, above)
 
     def crossings(self, direction: Array) -> Array:
         """How steeply it leaves the feasible side of each row that is at its limit."""

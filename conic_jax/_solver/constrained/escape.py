@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conic_jax._core.either import choose
-from conic_jax._linalg.vectors import unit
+from conic_jax._linalg.vectors import dot, unit
 from conic_jax._problem.constraint_rows import Local
 
 from .cone import Guide
@@ -21,7 +21,7 @@ from .turns import Turns
 from .units import Probes
 
 # After so many trials none would show. Those that follow a steep slope are the second number.
-_MOST_TRIALS, _IF_STEEP = 10, 4
+_MOST_TRIALS, _IF_STEEP = 14, 4
 # The probes change f only slightly, so a unit that suits the steps may be larger than theirs, by up
 # to 1/eps to this power.
 _STRETCH = 0.125
@@ -37,7 +37,7 @@ class Escape(NamedTuple):
         measured: Whether the probes have begun at this point.
         lines: That of the next trial, and the other.
         tried, most: How many trials have been made from about this point, and how many may be.
-        turns: The directions that may follow these. Steps that come back go on with them.
+        turns: The directions that may follow these.
         inverse: Of the Hessian, on the free directions that are curved.
         level: Below this f, a KKT point is a new one. Above it, the steps have come back.
         verdict: The status to end with if no trial gets lower.
@@ -65,8 +65,8 @@ class Escape(NamedTuple):
     def start(cls, at: Local, due: Array | bool, sloped: Array) -> "Escape":
         none, no = jnp.int32(0), jnp.zeros((), bool)
         probes, never = Probes.blank(at), jnp.full_like(at.f, jnp.inf)
-        lines = (line := Line.along(probes.lengths, probes.noise, probes.noise)), line
-        turns, inverse = Turns(none, no, none), jnp.zeros_like(at.x, shape=2 * at.x.shape)
+        lines = (line := Line.along(probes.lengths, probes.noise, probes, 1.0)), line
+        turns, inverse = Turns(none, none, no, none), jnp.zeros_like(at.x, shape=2 * at.x.shape)
         return cls(
             probes, no, lines, none, none, turns, inverse, never, none, no | due, no, sloped, none
         )
@@ -97,16 +97,16 @@ class Escape(NamedTuple):
         return jnp.clip(scale, least, measured * eps**-_STRETCH)
 
     def after_test(
-        self, f: Array, left: Array, doubt: Array, offer: Offer, fresh: Probes
+        self, f: Array, left: Array, doubt: Array, offer: Offer, fresh: Probes, eps: float
     ) -> "Escape":
         """The escape after a test of the curvature, which makes this offer.
 
         A doubt begins the `fresh` probes, unless the units are measured. If they are, every other
         trial follows what is `left` of the Lagrangian's gradient where that is steep.
         """
-        (moves, room, most, turns, inverse), probes = offer, self.probes
+        (moves, room, most, several, alone, inverse), probes = offer, self.probes
         is_new = ~self.measured & (f < self.level)
-        turns = turns._replace(now=jnp.where(is_new, 0, turns.now))
+        turns = Turns(self.turns.now, jnp.where(is_new, 0, self.turns.last), several, alone)
         direction, slope = unit(probes.lengths * left)
         steep = self.measured & (turns.now == 0) & (slope > 2 * STEEP * probes.change)
         downhill = -probes.lengths * direction
@@ -116,9 +116,8 @@ class Escape(NamedTuple):
         # Steps that come back, or reach the saddle's mirror image, get a further pair of trials.
         most = jnp.where(most > 0, jnp.clip(tried + 2, most, _MOST_TRIALS), 0)
         moves = jnp.where(steep, both, moves) * SHORTER ** (tried >> 1).astype(f.dtype)
-        room = jnp.minimum(room, jnp.min(probes.straight[None, :] / jnp.abs(moves), axis=1))
         first, second = (
-            Line.along(moves[k], jnp.where(steep, 0, room[k]), probes.noise) for k in (0, 1)
+            Line.along(moves[k], jnp.where(steep, 0, room[k]), probes, eps) for k in (0, 1)
         )
         return self._replace(
             probes=choose(doubt & ~self.measured, fresh, probes),
@@ -131,14 +130,16 @@ class Escape(NamedTuple):
             due=jnp.zeros_like(self.due),
         )
 
-    def fall(self, slope: Array, bend: Array) -> Array:
+    def fall(self, slope: Array, bend: Array, of_rows: Array) -> Array:
         """That of the Lagrangian in a trial, which is that of f once the rows are met again.
 
-        It is zero unless it counts. A slope that the stop allows earns no credit, nor does a probe.
+        It is zero unless it counts. A slope that the stop allows earns no credit, nor does a probe,
+        nor what the errors of the multipliers make of the changes `of_rows`.
         """
         steep = -slope > STEEP * self.probes.change
         fall = -bend - jnp.where(steep, slope, 2 * jnp.maximum(slope, 0))
-        counts = ~self.probes.are_under_way & (fall > self.lines[0].least_fall)
+        least = self.lines[0].least_fall + dot(self.probes.errors, jnp.abs(of_rows))
+        counts = ~self.probes.are_under_way & (fall > least)
         return jnp.where(counts, fall, 0)
 
     def after_probe(self, at: Local, new: Local, y: Array, eps: float) -> "Escape":
@@ -155,11 +156,12 @@ class Escape(NamedTuple):
         spent = ~accepted & (self.tried + 1 == most)
         turns = self.turns.next(line.has_shown_a_change | other.has_shown_a_change)
         turning = spent & ~turns.are_over
+        stays = self.turns._replace(now=jnp.where(accepted, 0, self.turns.now))
         return self._replace(
             lines=(other, line),
-            tried=jnp.where(turning, 0, self.tried + 1),
+            tried=jnp.where(turning | (accepted & (self.turns.now > 0)), 0, self.tried + 1),
             most=jnp.where(accepted | turning, 0, most),
-            turns=choose(turning, turns, self.turns),
+            turns=choose(turning, turns, stays),
             level=jnp.where(accepted, f - fall / 100, self.level),
             due=self.due | accepted | turning,
             failed=spent & ~turning,

@@ -30,6 +30,9 @@ _LEAST_GAP = 10
 _FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = 1e18, 1e9
 # Such long steps never quite meet curved rows, so they may miss by this fraction of their terms.
 _ROUGHLY = 1e-2
+# A slope is nothing if it explains this power of eps of what a probe changes in f. Even a valley as
+# long as the dtype can resolve would then give next to nothing.
+_LEVEL = 0.75
 
 
 def _model_of(state: State) -> SQPModel:
@@ -81,9 +84,9 @@ class KKTStop:
             _LEAST_GAP * dot(jnp.abs(free_gradient(context.box, at.x, own.g)), model.scale) <= own.f
         )
         far = _FAR_IN_FLOAT64 if is_double(context.eps) else _FAR_IN_FLOAT32
-        gone = (count(jnp.abs(at.x) > far * model.yardsticks.units) > 0) & (
-            at.f < -jnp.abs(model.yardsticks.start_f)
-        )
+        # The units beyond a flat saddle can be tiny.
+        horizon = jnp.maximum(far * model.yardsticks.units, far**0.5)
+        gone = (count(jnp.abs(at.x) > horizon) > 0) & (at.f < -jnp.abs(model.yardsticks.start_f))
         gone &= optimality.is_feasible(at, model.yardsticks, _ROUGHLY)
         status = first_status(
             (False if move is not None else ~Box(*at.rows[1:]).valid(), Status.INVALID_BOUNDS),
@@ -122,13 +125,18 @@ def measured_units(state: State) -> tuple[Array, Array]:
 def _status_given(state: State, hessian: Array, gain: Array) -> Array:
     """A stall is a success if x is feasible, and Newton's step would gain no more than rounding.
 
-    The gradient alone cannot show that where a variable has a large offset.
+    The gradient alone cannot show that where a variable has a large offset. At a flat minimum there
+    is no such step, and a slope that is nothing in the probes' units will do.
     """
     model, at, eps = _model_of(state), local(state._point), state._eps
     loose, multipliers = Tolerances.of(eps, True), _constraints_of(state).multipliers
     binding = optimality.binding_multipliers(at, multipliers, model.yardsticks, loose.feasible)
     rounding = dot(jnp.abs(jnp.diag(hessian)), (loose.roundings * eps * at.x) ** 2)
-    met = (gain <= rounding + NOISE * eps * jnp.abs(at.f)) & (count(binding != multipliers) == 0)
+    probes = model.escape.probes
+    slope = dot(jnp.abs(state._projected_g), probes.lengths)
+    met = model.escape.measured & (slope <= eps**_LEVEL * probes.change)
+    met |= gain <= rounding + NOISE * eps * jnp.abs(at.f)
+    met &= count(binding != multipliers) == 0
     met &= optimality.is_feasible(at, model.yardsticks, loose.feasible)
     success = Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE
     return jnp.where(met & (state.status == Status.STALLED.value), success.value, state.status)
@@ -155,7 +163,7 @@ def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     guess = saddles.FIRST_MOVE * jnp.where(at.x == 0, jnp.maximum(scale, 1), scale)
     probes = Probes.start(at, box, multipliers, hessian, guess, model.yardsticks, eps)
     taken = (measured | (not by_differences)).astype(jnp.int32)
-    escape = escape.after_test(at.f, left, ~(gain < jnp.inf), offer, probes)
+    escape = escape.after_test(at.f, left, ~(gain < jnp.inf), offer, probes, eps)
     escape = escape._replace(verdict=status, hessians=escape.hessians + taken)
     state = state._replace(
         status=jnp.where(escape.is_under_way, Status.RUNNING.value, status),

@@ -5,19 +5,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._linalg.vectors import all_finite, count, dot, times
+from conic_jax._linalg.vectors import all_finite, count, divide, dot, times
 
 from .units import Probes
 
 # Each further trial is shorter by this factor.
 SHORTER = 0.2
-# A first trial that shows under this fraction of what the probes aim at is lengthened instead, by
-# at most the second. The units say nothing of a flat direction that mixes curved variables.
-_FAINT, _MOST_LONGER = 1e-3, 1e3
+# One that shows far less than the probes aim at is lengthened instead, by at most the first factor.
+# The units say nothing of a flat direction that mixes curved variables. Rounding would show once
+# the factors add up to 1/eps to the second power.
+_MOST_LONGER, _LONGEST = 1e3, 0.4
+# One that has fallen, but too little to count, is lengthened if it can be by the first factor. One
+# that follows a valley is by at most the second, or it would leave the floor far behind.
+_IF_FALLEN, _IF_BENT = 1.5, 8.0
 # A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
 # times what the stop allows.
 STEEP = 0.01
-# A trial has met the side of a valley if Newton's step would undo this fraction of its rise.
+# A trial has met the side of a valley if a bend would undo this fraction of its rise, but less of
+# its move. A bend that leaves more of its own gain is blocked, or beyond the Hessian's reach.
 _UNDONE = 0.5
 
 
@@ -30,6 +35,7 @@ class Line(NamedTuple):
             may still fall along curved rows.
         to_floor: Newton's steps on the curved directions. Where f rises along every straight line,
             it may still fall along the floor of a curved valley.
+        gain: What the last of those steps was to gain at this length, or infinity.
         room: By how much it may yet be lengthened.
         least_fall: What it must gain.
         y: The first change in the Lagrangian's gradient that was clear of the noise, or zeros.
@@ -38,14 +44,17 @@ class Line(NamedTuple):
     move: Array
     to_rows: Array
     to_floor: Array
+    gain: Array
     room: Array
     least_fall: Array
     y: Array
 
     @classmethod
-    def along(cls, move: Array, room: Array, noise: Array) -> "Line":
-        zeros = jnp.zeros_like(move)
-        return cls(move, zeros, zeros, room, noise, zeros)
+    def along(cls, move: Array, room: Array, probes: Probes, eps: float) -> "Line":
+        zeros, never = jnp.zeros_like(move), jnp.full_like(room, jnp.inf)
+        room = jnp.minimum(jnp.minimum(room, eps**-_LONGEST), jnp.min(probes.straight / abs(move)))
+        # An f near zero has no noise, and steps could follow ever smaller falls without end.
+        return cls(move, zeros, zeros, never, room, probes.noise + eps**0.5 * probes.change, zeros)
 
     @property
     def trial(self) -> Array:
@@ -62,20 +71,27 @@ class Line(NamedTuple):
 
         `inverse` is that of the Hessian on the curved directions.
         """
-        newton, shown = -times(inverse, y), jnp.abs(dot(y, self.move))
-        bends = (-dot(y, newton) / 2 > jnp.maximum(_UNDONE * rise, probes.noise)) & all_finite(newton)
+        newton = -times(inverse, y)
+        move, bent = (divide(v, probes.lengths) for v in (self.move, self.to_floor + newton))
+        newton = jnp.where(dot(bent, move) > -_UNDONE * dot(move, move), newton, 0)
+        correction = jnp.where(all_finite(correction), correction, self.to_rows)
+        gain = -dot(y, correction - self.to_rows + newton / 2)
+        bends = (gain > jnp.maximum(_UNDONE * abs(rise), probes.noise)) & (gain < _UNDONE * self.gain)
         # That would make a cubic show as much as the probes aim at.
-        factor = jnp.minimum(jnp.cbrt(probes.change / shown), jnp.minimum(self.room, _MOST_LONGER))
-        longer = ~bends & (shown < _FAINT * probes.change) & (SHORTER * factor > 1)
+        shown = jnp.minimum(jnp.abs(dot(y, self.move)), 3 * (abs(rise) + probes.noise))
+        most = jnp.where(count(self.to_floor != 0) > 0, _IF_BENT, _MOST_LONGER)
+        factor = jnp.minimum(jnp.cbrt(probes.change / shown), jnp.minimum(self.room, most))
+        longer = ~bends & (factor > jnp.where(rise < 0, _IF_FALLEN, 1 / SHORTER))
         factor = jnp.where(bends, 1, jnp.where(longer, factor, SHORTER))
-        again = bends | longer
+        again, clear = bends | longer, shown > probes.noise
         line = Line(
             factor * self.move,
-            factor**2 * jnp.where(all_finite(correction), correction, self.to_rows),
+            factor**2 * correction,
             factor**2 * (self.to_floor + jnp.where(bends, newton, 0)),
-            jnp.where(bends, self.room, 0),
-            # A long trial also magnifies the errors of the multipliers.
+            jnp.where(bends, gain, jnp.inf),
+            jnp.where(again, self.room / factor, 0),
+            # A long trial also magnifies the errors of f.
             jnp.where(longer, STEEP * probes.change, self.least_fall),
-            jnp.where(~again & (shown > probes.noise) & ~self.has_shown_a_change, y, self.y),
+            jnp.where(~again & clear & ~self.has_shown_a_change, y, self.y),
         )
         return line, again

@@ -29,7 +29,7 @@ from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import positive
 
 from .cone import NEGLIGIBLE, Cone, Guide, inverse_where_curved, reduced, way_down, without
-from .turns import Turns, guides
+from .turns import guides, moves_one_alone
 from .units import LEAST_MOVE
 
 # The first two trials move x by this fraction of a unit.
@@ -41,7 +41,7 @@ _DIFFERENCE_STEP, ERROR_OF_DIFFERENCES = 1e-3, 0.1
 _UNSETTLED = 10
 # The trials along a direction of little curvature, of none, and of negative curvature.
 _IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 8
-# A variable has a part in some directions from this square of a cosine.
+# A variable is free from this square of its cosine with the free directions.
 _SHARE = 1e-3
 
 
@@ -82,26 +82,24 @@ class Offer(NamedTuple):
     Attributes:
         room: For each, the multiple of it that the rows and bounds would allow.
         trials: How many to make.
-        turns: What may follow them.
+        several: Whether other directions are as weakly curved.
+        alone: How many variables are worth moving alone.
         inverse: Of the Hessian, on the free directions that are curved.
     """
 
     moves: Array
     room: Array
     trials: Array
-    turns: Turns
+    several: Array
+    alone: Array
     inverse: Array
 
 
-def _worth_moving_alone(
-    H: Array, P: Array, inverse: Array, cone: Cone, weak: Array, nonlinear: Array
-) -> Array:
-    """The flat variables, if several directions are flat or a corner leaves a choice of edges."""
-    R, free = inner(P, inner(H, P)), jnp.diag(P)
-    shares = free - jnp.sum(inverse * R, axis=1)
-    flat = nonlinear & (free > _SHARE) & ((shares > _SHARE) | (jnp.diag(R) < weak * free))
-    choice = (jnp.sum(shares) > 1.5) | (count((cone.inward != 0) & ~cone.fixed) > 0)
-    return flat & choice & (count(flat) > 1)
+def _worth_moving_alone(H: Array, P: Array, weak: Array, nonlinear: Array) -> Array:
+    """The flat variables, if there are several, less those in which the Lagrangian is linear."""
+    free = jnp.diag(P)
+    flat = (free > _SHARE) & (jnp.sum(P * inner(H, P), axis=0) < weak * free)
+    return flat & nonlinear & (count(flat) > 1)
 
 
 def ways_down(
@@ -127,7 +125,7 @@ def ways_down(
     size = jnp.maximum(norm((H := H + H.T).ravel()), change / FIRST_MOVE**2)
     negligible, slope = eps**NEGLIGIBLE, norm(scale * left)
     least_force = negligible * (size + norm(scale * at.g)) + _UNSETTLED * slope
-    cone = Cone.of(at, box, multipliers, scale, least_force)
+    cone = Cone.of(at, box, multipliers, scale, least_force, change > 0)
     # Short of an inflection, the curvature is only as large as the root of the slope.
     near_inflection = 4 * jnp.sqrt(slope) * jnp.sqrt(size + norm(scale * steepest))
     weak = jnp.minimum(negligible + error + near_inflection / positive(size), 1.5)
@@ -136,25 +134,29 @@ def ways_down(
     P = lax.scan(lambda P, normal: (without(P, normal, eps), None), eye, held)[0]
 
     def searched() -> Offer:
-        search = functools.partial(way_down, H, P, cone, weak, eps)
+        # A variable that moves alone heeds only the rows, and its trials bend for the curvature.
+        search = functools.partial(way_down, jnp.where(moves_one_alone(turn), 0, H), P, cone, weak, eps)
         inverse = inverse_where_curved(H, P, weak)
-        flat = _worth_moving_alone(H, P, inverse, cone, weak, nonlinear)
+        flat = _worth_moving_alone(H, P, weak, nonlinear)
         found = jax.vmap(search)(guides(turn, cone, flat, scale, tried))
         curvatures, directions = found.curvature, found.direction
         directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])
         reach = jax.vmap(cone.reach)(directions)
         lengths, lowest = jnp.minimum(reach, FIRST_MOVE), curvatures.min()
-        kinds = [lowest < -negligible, lowest <= negligible, lowest < weak]
-        trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK]).astype(jnp.int32)
+        # A turn that finds no direction makes one trial all the same, so that the next one follows.
+        kinds = [lowest < -negligible, lowest <= negligible, lowest < weak, count(flat) > 0]
+        trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK, 1]).astype(jnp.int32)
         moves = lengths[:, None] * directions * scale[None, :]
-        turns = Turns(turn, count(found.several) > 0, count(flat))
+        several, alone = count(found.several) > 0, count(flat)
         inverse *= scale[:, None] / positive(size) * scale[None, :]
-        return Offer(moves, reach / FIRST_MOVE, trials, turns, inverse)
+        return Offer(moves, reach / FIRST_MOVE, trials, several, alone, inverse)
 
     # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
     curved = all_finite(root := whitened(reduced(H, P) - weak * eye, eye))
+    # A variable that has never had a slope has no unit, and any error in x could give it curvature.
+    curved &= (change > 0) | (slope == 0) | (count((steepest == 0) & (jnp.diag(P) > _SHARE)) == 0)
     lifted = combine(times(P, scale * left), root) / jnp.sqrt(positive(size))
     zeros, zero = jnp.zeros_like(H, shape=(2, len(H))), jnp.zeros_like(size, jnp.int32)
-    none = Offer(zeros, zeros[:, 0], zero, Turns(turn, zero > 0, zero), jnp.zeros_like(H))
+    none = Offer(zeros, zeros[:, 0], zero, zero > 0, zero, jnp.zeros_like(H))
     offer = only_where(~curved & (change > 0), searched, (), none)
     return jnp.where(curved, dot(lifted, lifted) / 2, jnp.inf), offer

@@ -233,6 +233,8 @@ class SQPModel:
         step, noise = model._step(context, at), model._noise(context, at)
         idle = jnp.where(step.pred > noise, 0, self.idle + 1)
         lost = ~(step.pred >= -NOISE * noise) | (count(at.x + step.move.s != at.x) == 0)
+        # Where f and the multipliers are zero there is no noise to end a run of ever shorter steps.
+        lost |= self.radius < context.eps
         stalled = (lost | (idle > _MOST_IDLE)) & ~self.nudging
         return replace(model, step=step, idle=idle, stalled=stalled)
 
@@ -324,7 +326,7 @@ class SQPModel:
         cancelled = self.yardsticks.cancelled(at, self.yardsticks.curvature, context.eps)
         noise, escaping = self._noise(context, at) + cancelled, self.escape.is_under_way
         slope, bend = change_of_lagrangian(at, new, self.subproblem.multipliers)
-        fall = self.escape.fall(slope, bend)
+        fall = self.escape.fall(slope, bend, new.rows.values - at.rows.values)
         forced = self.nudging | escaping
         verdict = judge(self.merit, self.subproblem, at, step, new, noise, self.radius, forced)
         lower = verdict.accepted & (fall > 0)

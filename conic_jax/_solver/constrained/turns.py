@@ -21,24 +21,31 @@ _MOST_CONJUGATE, _MOST_ALONE = 3, 8
 
 
 class Turns(NamedTuple):
-    """Attributes:
-    now: The number of this turn, from zero.
-    several: Whether other directions are as weakly curved as those of this turn.
-    alone: How many variables are worth moving alone.
+    """How far the turns have come.
+
+    Attributes:
+        now: The number of this turn, from zero.
+        last: That of the last one so far. Steps that come back repeat only the first.
+        several, alone: As in the last `Offer`.
     """
 
     now: Array
+    last: Array
     several: Array
     alone: Array
 
     def next(self, shown: Array) -> "Turns":
         """`shown` is whether the trials have changed the gradient, which a conjugate turn needs."""
-        skipped = jnp.where(self.several & shown, 0, _MOST_CONJUGATE)
-        return self._replace(now=jnp.maximum(self.now, skipped) + 1)
+        now = jnp.maximum(self.last, jnp.where(self.several & shown, 0, _MOST_CONJUGATE)) + 1
+        return self._replace(now=now, last=now)
 
     @property
     def are_over(self) -> Array:
         return self.now > _MOST_CONJUGATE + jnp.minimum(self.alone, _MOST_ALONE)
+
+
+def moves_one_alone(turn: Array) -> Array:
+    return turn > _MOST_CONJUGATE
 
 
 def guides(turn: Array, cone: Cone, flat: Array, scale: Array, tried: Guide) -> Guide:
@@ -47,7 +54,7 @@ def guides(turn: Array, cone: Cone, flat: Array, scale: Array, tried: Guide) -> 
     A conjugate turn has the two that were `tried`, without the variables that showed nothing. One
     that showed nothing at all gives way to the opposite of the other.
     """
-    alone = turn > _MOST_CONJUGATE
+    alone = moves_one_alone(turn)
     one = flat & (jnp.cumsum(flat, dtype=turn.dtype) == turn - _MOST_CONJUGATE)
     inward = combine(cone.inward, cone.normals) + pseudorandom_like(scale) / 2
     inward = jnp.where(alone, one.astype(scale.dtype), inward)

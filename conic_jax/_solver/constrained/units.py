@@ -50,9 +50,7 @@ class Probes(NamedTuple):
         straight: The longest over which the rows are nearly straight, or the guess if that is
             longer, as it is where a row has no slope.
         signs: Their directions, times pseudorandom factors that keep their effects from cancelling.
-        margins: By row, far more than the error of its multiplier. The row's curvature counts with
-            this weight too, or a variable in which f and the rows cancel would be measured by that
-            error, and would seem to lead down.
+        errors: Of the multipliers.
         change: In f, at which they aim.
         noise: In f.
         left: How many probes may still be made.
@@ -65,7 +63,7 @@ class Probes(NamedTuple):
     sloped: Array
     nonlinear: Array
     signs: Array
-    margins: Array
+    errors: Array
     change: Array
     noise: Array
     left: Array
@@ -73,8 +71,8 @@ class Probes(NamedTuple):
     @classmethod
     def blank(cls, at: Local) -> "Probes":
         zeros, zero = jnp.zeros_like(at.x), jnp.zeros_like(at.f)
-        margins, no = jnp.zeros_like(at.rows.values), zeros > 0
-        return cls(zeros, zeros, zeros, zeros, no, no, zeros, margins, zero, zero, jnp.int32(0))
+        errors, no = jnp.zeros_like(at.rows.values), zeros > 0
+        return cls(zeros, zeros, zeros, zeros, no, no, zeros, errors, zero, zero, jnp.int32(0))
 
     @classmethod
     def start(
@@ -92,9 +90,10 @@ class Probes(NamedTuple):
         left, scale = jnp.abs(residual(at, box, multipliers)), yardsticks.scale(at.x)
         errors = divide(dot(left, scale), times(jnp.abs(at.jacobian), scale))
         errors += tolerances.stationary * jnp.abs(multipliers)
-        margins = jnp.where(multipliers == 0, 0, _CLEARLY * errors)
+        errors = jnp.where(multipliers == 0, 0, errors)
         # A multiplier that is only an error would suggest a vast move for a slack.
-        terms = gradient_terms(at, jnp.where(jnp.abs(multipliers) > margins, multipliers, 0))
+        sure = jnp.where(jnp.abs(multipliers) > _CLEARLY * errors, multipliers, 0)
+        terms = gradient_terms(at, sure)
         hessian = jnp.abs(jnp.where(jnp.isfinite(hessian), hessian, 0))
         rounding = NOISE * eps * (jnp.abs(at.f) + dot(terms, size))
         curvature = jnp.maximum(times(hessian, size), yardsticks.curvature)
@@ -120,7 +119,7 @@ class Probes(NamedTuple):
         lengths = _allowed(lengths, longest, at.x, eps)
         noise, most = rounding + cancelled, jnp.int32(_MOST_PROBES)
         sloped, no = terms > 0, jnp.zeros_like(terms, bool)
-        return cls(lengths, longest, guess, guess, sloped, no, signs, margins, change, noise, most)
+        return cls(lengths, longest, guess, guess, sloped, no, signs, errors, change, noise, most)
 
     @property
     def are_under_way(self) -> Array:
@@ -132,7 +131,8 @@ class Probes(NamedTuple):
 
     def after(self, at: Local, new: Local, y: Array, eps: float) -> "Probes":
         """The probes after their move has changed the Lagrangian's gradient by y."""
-        y = jnp.abs(y) + combine(self.margins, jnp.abs(new.jacobian - at.jacobian))
+        # Otherwise a variable in which f and the rows cancel would be measured by those errors.
+        y = jnp.abs(y) + _CLEARLY * combine(self.errors, jnp.abs(new.jacobian - at.jacobian))
         wanted = (self.change / y) ** (1 / _ORDER) * self.lengths ** (-1 / _ORDER)
         factors = jnp.clip(wanted, 1 / _MOST_FACTOR, _MOST_FACTOR)
         lengths = jnp.where(jnp.isfinite(y), factors, _IF_UNDEFINED) * self.lengths
