@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from conic_jax._core.control import while_loop
 from conic_jax._core.either import choose
-from conic_jax._linalg.lanes import inner, whitened
+from conic_jax._linalg.lanes import inner
 from conic_jax._linalg.vectors import combine, count, divide, dot, outer, times
 from conic_jax._problem.box import Box
 from conic_jax._problem.constraint_rows import Local
@@ -86,17 +86,6 @@ def without(P: Array, normal: Array, eps: float) -> Array:
 def reduced(H: Array, P: Array) -> Array:
     """H on the directions that P keeps. Its norm is at most 1, so a 2 puts the others last."""
     return inner(P, inner(H, P)) + 2 * (jnp.eye(len(P), dtype=P.dtype) - P)
-
-
-def inverse_where_curved(H: Array, P: Array, weak: Array) -> Array:
-    """The inverse of H on the directions that P keeps, less those that are weakly curved.
-
-    An eigenvalue λ becomes λ³ / (λ² + weak²)².
-    """
-    R, eye = inner(P, inner(H, P)), jnp.eye(len(P), dtype=P.dtype) + 0 * P
-    root = whitened(inner(R, R) + weak**2 * eye, eye)
-    damped = inner(root.T, inner(root, R))
-    return inner(damped, inner(R, damped))
 
 
 class Guide(NamedTuple):

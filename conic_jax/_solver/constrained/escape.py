@@ -14,6 +14,7 @@ from conic_jax._core.either import choose
 from conic_jax._linalg.vectors import dot, unit
 from conic_jax._problem.constraint_rows import Local
 
+from .bends import Bends
 from .cone import Guide
 from .line import SHORTER, STEEP, Line
 from .saddles import FIRST_MOVE, Offer
@@ -38,7 +39,6 @@ class Escape(NamedTuple):
         lines: That of the next trial, and the other.
         tried, most: How many trials have been made from about this point, and how many may be.
         turns: The directions that may follow these.
-        inverse: Of the Hessian, on the free directions that are curved.
         level: Below this f, a KKT point is a new one. Above it, the steps have come back.
         verdict: The status to end with if no trial gets lower.
         due: Whether the next KKT point has yet to be tested.
@@ -53,7 +53,7 @@ class Escape(NamedTuple):
     tried: Array
     most: Array
     turns: Turns
-    inverse: Array
+    bends: Bends
     level: Array
     verdict: Array
     due: Array
@@ -66,9 +66,9 @@ class Escape(NamedTuple):
         none, no = jnp.int32(0), jnp.zeros((), bool)
         probes, never = Probes.blank(at), jnp.full_like(at.f, jnp.inf)
         lines = (line := Line.along(probes.lengths, probes.noise, probes, 1.0)), line
-        turns, inverse = Turns(none, none, no, none), jnp.zeros_like(at.x, shape=2 * at.x.shape)
+        turns, bends = Turns(none, none, no, none), Bends.blank(at)
         return cls(
-            probes, no, lines, none, none, turns, inverse, never, none, no | due, no, sloped, none
+            probes, no, lines, none, none, turns, bends, never, none, no | due, no, sloped, none
         )
 
     @property
@@ -104,7 +104,7 @@ class Escape(NamedTuple):
         A doubt begins the `fresh` probes, unless the units are measured. If they are, every other
         trial follows what is `left` of the Lagrangian's gradient where that is steep.
         """
-        (moves, room, most, several, alone, inverse), probes = offer, self.probes
+        (moves, room, most, several, alone, bends), probes = offer, self.probes
         is_new = ~self.measured & (f < self.level)
         turns = Turns(self.turns.now, jnp.where(is_new, 0, self.turns.last), several, alone)
         direction, slope = unit(probes.lengths * left)
@@ -126,7 +126,7 @@ class Escape(NamedTuple):
             tried=tried,
             most=most,
             turns=turns,
-            inverse=inverse,
+            bends=bends,
             due=jnp.zeros_like(self.due),
         )
 
@@ -149,7 +149,7 @@ class Escape(NamedTuple):
         self, f: Array, y: Array, rise: Array, fall: Array, correction: Array, accepted: Array
     ) -> "Escape":
         """`rise` is that of the Lagrangian beyond its slope. `correction` leads back to the rows."""
-        line, again = self.lines[0].after(y, rise, correction, self.inverse, self.probes)
+        line, again = self.lines[0].after(y, rise, correction, self.bends.to_floor(y), self.probes)
         other = self.lines[1]
         most = jnp.where(again, jnp.maximum(self.most + 1, (self.tried | 1) + 3), self.most)
         most = jnp.minimum(most, _MOST_TRIALS)

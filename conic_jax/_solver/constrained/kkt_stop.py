@@ -30,9 +30,6 @@ _LEAST_GAP = 10
 _FAR_IN_FLOAT64, _FAR_IN_FLOAT32 = 1e18, 1e9
 # Such long steps never quite meet curved rows, so they may miss by this fraction of their terms.
 _ROUGHLY = 1e-2
-# A slope is nothing if it explains this power of eps of what a probe changes in f. Even a valley as
-# long as the dtype can resolve would then give next to nothing.
-_LEVEL = 0.75
 
 
 def _model_of(state: State) -> SQPModel:
@@ -125,18 +122,13 @@ def measured_units(state: State) -> tuple[Array, Array]:
 def _status_given(state: State, hessian: Array, gain: Array) -> Array:
     """A stall is a success if x is feasible, and Newton's step would gain no more than rounding.
 
-    The gradient alone cannot show that where a variable has a large offset. At a flat minimum there
-    is no such step, and a slope that is nothing in the probes' units will do.
+    The gradient alone cannot show that where a variable has a large offset.
     """
     model, at, eps = _model_of(state), local(state._point), state._eps
     loose, multipliers = Tolerances.of(eps, True), _constraints_of(state).multipliers
     binding = optimality.binding_multipliers(at, multipliers, model.yardsticks, loose.feasible)
     rounding = dot(jnp.abs(jnp.diag(hessian)), (loose.roundings * eps * at.x) ** 2)
-    probes = model.escape.probes
-    slope = dot(jnp.abs(state._projected_g), probes.lengths)
-    met = model.escape.measured & (slope <= eps**_LEVEL * probes.change)
-    met |= gain <= rounding + NOISE * eps * jnp.abs(at.f)
-    met &= count(binding != multipliers) == 0
+    met = (gain <= rounding + NOISE * eps * jnp.abs(at.f)) & (count(binding != multipliers) == 0)
     met &= optimality.is_feasible(at, model.yardsticks, loose.feasible)
     success = Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE
     return jnp.where(met & (state.status == Status.STALLED.value), success.value, state.status)
@@ -155,7 +147,7 @@ def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     error = saddles.ERROR_OF_DIFFERENCES if by_differences else 0.0
     curvature = saddles.Curvature(hessian, scale, change, error, escape.probes.nonlinear)
     steepest, turn = model.yardsticks.terms, escape.turns.now
-    gain, offer = saddles.ways_down(
+    doubt, gain, offer = saddles.ways_down(
         curvature, at, box, multipliers, left, steepest, turn, escape.guide, eps
     )
     status = _status_given(state, hessian, gain)
@@ -163,7 +155,7 @@ def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     guess = saddles.FIRST_MOVE * jnp.where(at.x == 0, jnp.maximum(scale, 1), scale)
     probes = Probes.start(at, box, multipliers, hessian, guess, model.yardsticks, eps)
     taken = (measured | (not by_differences)).astype(jnp.int32)
-    escape = escape.after_test(at.f, left, ~(gain < jnp.inf), offer, probes, eps)
+    escape = escape.after_test(at.f, left, doubt, offer, probes, eps)
     escape = escape._replace(verdict=status, hessians=escape.hessians + taken)
     state = state._replace(
         status=jnp.where(escape.is_under_way, Status.RUNNING.value, status),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._linalg.vectors import all_finite, count, divide, dot, times
+from conic_jax._linalg.vectors import all_finite, count, divide, dot
 
 from .units import Probes
 
@@ -31,10 +31,8 @@ class Line(NamedTuple):
 
     Attributes:
         move: Along the line.
-        to_rows: The second-order correction. Where the Lagrangian is flat along a straight line, f
-            may still fall along curved rows.
-        to_floor: Newton's steps on the curved directions. Where f rises along every straight line,
-            it may still fall along the floor of a curved valley.
+        to_rows: The second-order correction.
+        to_floor: The sum of Newton's steps on the curved directions.
         gain: What the last of those steps was to gain at this length, or infinity.
         room: By how much it may yet be lengthened.
         least_fall: What it must gain.
@@ -65,13 +63,12 @@ class Line(NamedTuple):
         return count(self.y != 0) > 0
 
     def after(
-        self, y: Array, rise: Array, correction: Array, inverse: Array, probes: Probes
+        self, y: Array, rise: Array, correction: Array, newton: Array, probes: Probes
     ) -> tuple["Line", Array]:
         """The line after its trial has failed, and whether the next is as long or longer.
 
-        `inverse` is that of the Hessian on the curved directions.
+        `correction` and `newton` are the two `Bends` for that trial.
         """
-        newton = -times(inverse, y)
         move, bent = (divide(v, probes.lengths) for v in (self.move, self.to_floor + newton))
         newton = jnp.where(dot(bent, move) > -_UNDONE * dot(move, move), newton, 0)
         correction = jnp.where(all_finite(correction), correction, self.to_rows)

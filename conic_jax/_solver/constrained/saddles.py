@@ -28,7 +28,8 @@ from conic_jax._problem.box import Box
 from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import positive
 
-from .cone import NEGLIGIBLE, Cone, Guide, inverse_where_curved, reduced, way_down, without
+from .bends import Bends
+from .cone import NEGLIGIBLE, Cone, Guide, reduced, way_down, without
 from .turns import guides, moves_one_alone
 from .units import LEAST_MOVE
 
@@ -43,6 +44,9 @@ _UNSETTLED = 10
 _IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 8
 # A variable is free from this square of its cosine with the free directions.
 _SHARE = 1e-3
+# A flat direction is level if its slope explains this power of eps of what a probe changes in f.
+# Even a valley as long as the dtype can resolve would then give only a part of that change.
+_LEVEL = 0.6
 
 
 def hessian_by_differences(
@@ -84,7 +88,6 @@ class Offer(NamedTuple):
         trials: How many to make.
         several: Whether other directions are as weakly curved.
         alone: How many variables are worth moving alone.
-        inverse: Of the Hessian, on the free directions that are curved.
     """
 
     moves: Array
@@ -92,7 +95,7 @@ class Offer(NamedTuple):
     trials: Array
     several: Array
     alone: Array
-    inverse: Array
+    bends: Bends
 
 
 def _worth_moving_alone(H: Array, P: Array, weak: Array, nonlinear: Array) -> Array:
@@ -112,12 +115,13 @@ def ways_down(
     turn: Array,
     tried: Guide,
     eps: float,
-) -> tuple[Array, Offer]:
-    """At most what Newton's step would gain at a KKT point, and the moves to try.
+) -> tuple[Array, Array, Offer]:
+    """Whether a KKT point is in doubt, at most what Newton's step would gain, and the moves to try.
 
     `left` is what remains of the Lagrangian's gradient, and `steepest` the most that it has been.
-    A curvature that is well above zero in any units rules out a saddle. With anything less the gain
-    is infinite, and the search for moves needs units that were measured.
+    A curvature that is well above zero in any units rules out a saddle. With anything less, the
+    search for moves needs units that were measured, and a flat direction with a slope makes the
+    gain infinite.
     """
     hessian, scale, change, error, nonlinear = curvature
     H = hessian * scale[:, None] * scale[None, :]
@@ -132,11 +136,11 @@ def ways_down(
     H, eye = H / positive(size), jnp.eye(len(H), dtype=H.dtype) + 0 * H
     held = jnp.where(cone.fixed[:, None], cone.normals, 0)
     P = lax.scan(lambda P, normal: (without(P, normal, eps), None), eye, held)[0]
+    free_slope = times(P, scale * left)
 
-    def searched() -> Offer:
+    def searched() -> tuple[Array, Offer]:
         # A variable that moves alone heeds only the rows, and its trials bend for the curvature.
         search = functools.partial(way_down, jnp.where(moves_one_alone(turn), 0, H), P, cone, weak, eps)
-        inverse = inverse_where_curved(H, P, weak)
         flat = _worth_moving_alone(H, P, weak, nonlinear)
         found = jax.vmap(search)(guides(turn, cone, flat, scale, tried))
         curvatures, directions = found.curvature, found.direction
@@ -148,15 +152,20 @@ def ways_down(
         trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK, 1]).astype(jnp.int32)
         moves = lengths[:, None] * directions * scale[None, :]
         several, alone = count(found.several) > 0, count(flat)
-        inverse *= scale[:, None] / positive(size) * scale[None, :]
-        return Offer(moves, reach / FIRST_MOVE, trials, several, alone, inverse)
+        room = jnp.where(lowest < weak, reach / FIRST_MOVE, 0)
+        bends = Bends.of(H, P, held, weak, scale, positive(size))
+        newton = times(bends.of_hessian, free_slope)
+        level = FIRST_MOVE * norm(free_slope - times(P, times(H, newton))) <= eps**_LEVEL * change
+        gain = jnp.where(level, jnp.abs(dot(free_slope, newton / positive(size))) / 2, jnp.inf)
+        return gain, Offer(moves, room, trials, several, alone, bends)
 
     # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
     curved = all_finite(root := whitened(reduced(H, P) - weak * eye, eye))
     # A variable that has never had a slope has no unit, and any error in x could give it curvature.
     curved &= (change > 0) | (slope == 0) | (count((steepest == 0) & (jnp.diag(P) > _SHARE)) == 0)
-    lifted = combine(times(P, scale * left), root) / jnp.sqrt(positive(size))
+    lifted = combine(free_slope, root) / jnp.sqrt(positive(size))
     zeros, zero = jnp.zeros_like(H, shape=(2, len(H))), jnp.zeros_like(size, jnp.int32)
-    none = Offer(zeros, zeros[:, 0], zero, zero > 0, zero, jnp.zeros_like(H))
-    offer = only_where(~curved & (change > 0), searched, (), none)
-    return jnp.where(curved, dot(lifted, lifted) / 2, jnp.inf), offer
+    none = Offer(zeros, zeros[:, 0], zero, zero > 0, zero, Bends.blank(at))
+    never = jnp.full_like(size, jnp.inf)
+    gain, offer = only_where(~curved & (change > 0), searched, (), (never, none))
+    return ~curved, jnp.where(curved, dot(lifted, lifted) / 2, gain), offer

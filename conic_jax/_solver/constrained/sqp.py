@@ -274,16 +274,6 @@ class SQPModel:
             & (dot(weights, now - then) <= _LEAST_REMOVED * dot(weights, now))
         )
 
-    def _correction(self, at: Local, new: Local) -> Array:
-        """The move that undoes what the rows' curvature has added to them on the way to `new`."""
-        bend = new.rows.values - at.rows.values - times(at.jacobian, new.x - at.x)
-        held = self.B.newton(combine(bend, self.subproblem.inverse)).s
-        # The subproblem leaves out a row whose multiplier is zero, which is then met by itself.
-        excess = jnp.where(self.subproblem.held, 0, at.rows.excess(at.rows.values + bend))
-        normals = at.jacobian * (units := self.escape.units(self.scale))[None, :]
-        lengths = positive(row_lengths(normals))
-        return -held - units * combine(excess / lengths, normals / lengths[:, None])
-
     def _has_outgrown(self, rescaled: "SQPModel", at: Local) -> Array:
         """Whether a row that is still violated was far larger where its scale was taken."""
         shrunk = _OUTGROWN * rescaled.merit.fence < self.merit.fence
@@ -347,7 +337,8 @@ class SQPModel:
         yardsticks = self.yardsticks.after(at, new.x - at.x, y, bend, verdict.accepted)
 
         def advanced() -> Escape:
-            escape, correction = self.escape, self._correction(at, new)
+            escape = self.escape
+            correction = escape.bends.to_rows(at, new, self.subproblem.held)
             probed = escape.after_probe(at, new, y, context.eps)
             tried = escape.after_trial(at.f, y, bend, fall, correction, verdict.accepted)
             return choose(escape.probes.are_under_way, probed, tried)

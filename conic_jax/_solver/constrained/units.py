@@ -30,6 +30,9 @@ _ORDER = 3.5
 _SETTLED, _MOST_FACTOR, _IF_UNDEFINED = 1.5, 1e4, 0.03
 # A move may be lost in rounding if it is so many times shorter than it might be.
 _LOST = 1e3
+# A first move is at most so many times its guess. Rounding in the Hessian can suggest a vast one, and
+# the variables that share a product with it would then shrink to suit.
+_MOST_FIRST = 10.0
 # So many probes mend units that are wrong by a factor of 1e12 or more.
 _MOST_PROBES = 20
 # Over a move a row may bend by this fraction of what could make up for it.
@@ -116,7 +119,7 @@ class Probes(NamedTuple):
         own = divide(jnp.sqrt(change), jnp.sqrt(jnp.diag(hessian)))
         # The probes would shorten both of a coupled pair, and lose the curvature of the one.
         lengths = jnp.where(own > 0, own, divide(change, times(hessian, own), guess))
-        lengths = _allowed(lengths, longest, at.x, eps)
+        lengths = _allowed(lengths, jnp.minimum(longest, _MOST_FIRST * guess), at.x, eps)
         noise, most = rounding + cancelled, jnp.int32(_MOST_PROBES)
         sloped, no = terms > 0, jnp.zeros_like(terms, bool)
         return cls(lengths, longest, guess, guess, sloped, no, signs, errors, change, noise, most)
