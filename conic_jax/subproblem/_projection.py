@@ -149,4 +149,9 @@ def project(w: Array, rows: Polyhedron, guess: Array, orthogonal: Array) -> Proj
     at, side, *_ = while_loop(going, lambda search: _pivot(rows, search), start)
     # Where B is nearly flat, w is a small difference of long vectors. Put it back on the rows.
     gaps = jnp.where(side > 0, rows.low, rows.high) - combine(at.w, rows.columns)
-    return at._replace(w=at.w + times(at.inverse, jnp.where(at.held, gaps, 0)))
+    # Rounding can take a multiplier just past zero, and it would then name the row's other limit.
+    crossed = (side * at.multipliers < 0) & (rows.low < rows.high)
+    return at._replace(
+        w=at.w + times(at.inverse, jnp.where(at.held, gaps, 0)),
+        multipliers=jnp.where(crossed, 0, at.multipliers),
+    )

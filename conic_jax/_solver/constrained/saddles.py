@@ -45,8 +45,8 @@ _IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 8
 # A variable is free from this square of its cosine with the free directions.
 _SHARE = 1e-3
 # A flat direction is level if its slope explains this power of eps of what a probe changes in f.
-# Even a valley as long as the dtype can resolve would then give only a part of that change.
-_LEVEL = 0.6
+# Even a valley as long as the dtype can resolve would then give no more than that change.
+_LEVEL = 0.5
 
 
 def hessian_by_differences(
