@@ -14,8 +14,9 @@ class Phase(enum.IntEnum):
     DUE = 1
     PROBE = 2
     COORDINATE = 3
-    NEWTON = 4
-    CLOSE = 5
+    VALLEY = 4
+    NEWTON = 5
+    CLOSE = 6
 
 
 class StopState(NamedTuple):
@@ -43,6 +44,19 @@ class LineSearch(NamedTuple):
     fall: Array  # The largest so far, while extrapolating.
 
 
+class ValleySearch(NamedTuple):
+    """The probes along a curved valley. Each moves x by length · line + bend."""
+
+    line: Array
+    held: Array  # The one variable that does not bend.
+    length: Array  # Zero if there is no search, or it is over.
+    bend: Array
+    step: Array  # The last towards the floor at this length, lifted.
+    gain: Array  # What B expected of that, or infinity.
+    fall: Array  # The largest so far.
+    probes: Array
+
+
 class AuditState(NamedTuple):
     """What an audit has measured so far."""
 
@@ -50,6 +64,7 @@ class AuditState(NamedTuple):
     newton_step: Array  # Over the directions measured so far.
     root_curvature: Array  # By variable, the largest |y| of a pair with sᵀy = 1.
     search: LineSearch
+    valley: ValleySearch
     predicted_fall: Array
     noise: Array
     inconsistent: Array  # Whether f contradicts its gradient.
@@ -91,5 +106,6 @@ class AuditState(NamedTuple):
             **dict.fromkeys(("cause", "directions", "probes", "coordinates"), none),
             **dict.fromkeys(("idle_audits", "quiet_audits"), none),
             search=search,
+            valley=ValleySearch(zeros, zeros > 0, zero, zeros, zeros, never, zero, none),
             closing_f=never,
         )

@@ -22,7 +22,7 @@ from conic_jax._solver.stop_state import AuditState, Phase
 from conic_jax._solver.trial import Context, Outcome, Proposal
 from conic_jax.subproblem._model import StepKind
 
-from . import coordinates, line_search, weak_bounds
+from . import coordinates, line_search, valley, weak_bounds
 from .line_search import GROWTH, Action, Probe
 from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
 from .verdict import (
@@ -124,6 +124,8 @@ def propose(context: Context, state: State) -> Proposal:
         # Only a way down that has turned leaves a length, which is that of its lowest probe.
         last = jnp.where(audit.search.length == 0, last, move.s)
     s = jnp.where(alone, length * coordinates.first_step(state), move.s)
+    if isinstance(model.metric, Dense):
+        s = jnp.where(stop.phase == Phase.VALLEY.value, valley.move(audit.valley), s)
     move = move._replace(s=jnp.where(stop.phase == Phase.NEWTON.value, last, s))
     kind = jnp.int32(StepKind.PROBE.value)
     return Proposal(move, least, jnp.zeros_like(length), length, kind, jnp.int32(0))
@@ -239,17 +241,31 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         is_one_sided=box is not None and count(~box.touching(state.x) & (s != 0)) == 0,
     )
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
-    model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
+    pair, learns = (step.move, z), measured & probing
+    following = stop.phase == Phase.VALLEY.value
+    if isinstance(B := model.metric, Dense):
+        probed = probed._replace(valley=valley.noted(audit.valley, probe, s, y, measured))
+        across, trusted = valley.secant(B, audit.valley, y)
+        pair = choose(following, (B.newton(audit.valley.step), across), pair)
+        learns |= following & trusted
+    model = model.with_metric(B.with_pair(*pair, learns))
     if isinstance(model.metric, Dense) and s.size <= LARGEST_MEASURED:
         # The directions of two residuals are not conjugate, but B has learnt from them all.
         borne_out = over & measured & ~probed.exhausted
         whole = model.metric.newton(-model.metric.lift(state._projected_g)).s
         whole = jnp.where(context.free(state._point), whole, 0)
         probed = probed._replace(newton_step=jnp.where(borne_out, whole, probed.newton_step))
-    audit = choose(last, audit, choose(probing, probed, coordinates.after_probe(state, probe, s)))
+    probed = choose(probing, probed, coordinates.after_probe(state, probe, s))
+    if isinstance(model.metric, Dense):
+        probed = choose(following, valley.after_probe(state, model.metric, probe, s, y), probed)
+    audit = choose(last, audit, probed)
     alone = (audit.search.resizes > 0) | coordinates.is_due(state._replace(_audit_state=audit))
     phase = first_code(
-        Phase.NEWTON, (last, Phase.CLOSE), (probing & ~over, Phase.PROBE), (alone, Phase.COORDINATE)
+        Phase.NEWTON,
+        (last, Phase.CLOSE),
+        (probing & ~over, Phase.PROBE),
+        (alone, Phase.COORDINATE),
+        (valley.is_due(state._replace(_audit_state=audit)), Phase.VALLEY),
     )
     accepted = last & _improves(state, probe)
     if box is not None:
