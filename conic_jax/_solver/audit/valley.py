@@ -21,7 +21,7 @@ from .noise import SIGNIFICANT, least_progress
 # many times the noise less than a quadratic would. A fourth power gives 1/4, and a quadratic 1/2.
 _WALL, _CLEAR = 0.4, 2.0
 # Lengths grow by this factor, up to the second. A sixth power shows by then, if a fourth did first.
-_GROWTH, _LONGEST = 4.0, 1e3
+_GROWTH, _LONGEST = 4.0, 200.0
 # A step to the floor is taken if B expects it to undo the first fraction of the rise, and if the
 # last one left less than the second of its own gain.
 _UNDONE, _LEFT = 0.25, 0.5
@@ -80,9 +80,10 @@ def after_probe(state: State, B: Dense, probe: Probe, s: Array, y: Array) -> Aud
     fell &= -probe.rise > jnp.maximum(noise, 2 * audit.predicted_fall)
     bends = ~fell & (gain > jnp.maximum(_UNDONE * above, probe.noise)) & (gain < _LEFT * valley.gain)
     unblocked = count(valley.held & (2 * jnp.abs(s) > jnp.abs(valley.length * valley.line))) > 0
-    level = (above < noise) & (valley.fall == 0) & (jnp.abs(valley.length) < _LONGEST)
-    grows = fell | (~bends & level & unblocked)
-    turns = ~bends & ~grows & (valley.length > 0) & (valley.fall == 0)
+    level = ~bends & (above < noise) & (valley.fall == 0) & unblocked
+    grows = fell | (level & (jnp.abs(valley.length) < _LONGEST))
+    # A floor that stays level, as a redundant parameter's does, has no odd term to fall the other way.
+    turns = ~bends & ~level & (valley.length > 0) & (valley.fall == 0) & ~fell
     going = (bends | grows | turns) & (valley.probes < _MOST_PROBES)
 
     fall, factor = jnp.where(fell, -probe.rise, valley.fall), jnp.where(grows, _GROWTH, 1)

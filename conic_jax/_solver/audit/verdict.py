@@ -5,7 +5,7 @@ from jax import Array
 
 from conic_jax._core.status import Cause, Status, first_status
 from conic_jax._curvature.dense import Dense
-from conic_jax._linalg.vectors import count, dot, is_double
+from conic_jax._linalg.vectors import column_lengths, count, dot, is_double
 from conic_jax._solver.models.dense_model import LARGEST_MEASURED
 from conic_jax._solver.state import State
 from conic_jax._solver.stop import LONG_SOLVE, RUNAWAY, is_steep, looks_unbounded, meets_gtol, parts
@@ -29,6 +29,10 @@ _COARSE_X, _COARSE_F = 3e-6, 1e-6
 # Newton's step leaves at most this fraction of a fall that it has borne out, and a solve that has
 # stopped making progress may leave this fraction of what counts as progress.
 _LEFT_OVER = 0.01
+# A step that gains a fraction q of f changes H by about √q. That may be this fraction of the least
+# curvature, which is one over the largest variance inflation factor. Two merged components of a
+# mixture show about 0.02.
+_SPOILT = 3e-3
 # The fractions of f from which rounding, and a predicted fall, point to a curved valley.
 _VALLEY_IN_FLOAT64, _VALLEY_IN_FLOAT32 = (3e-11, 5e-11), (1e-5, 3e-7)
 # In float32 a predicted fall of so many times the noise points to one as well.
@@ -86,6 +90,17 @@ def _is_within_noise(state: State, audit: AuditState) -> Array:
     return audit.predicted_fall <= jnp.minimum(SIGNIFICANT * noise_at(state, state.x), cap)
 
 
+def _may_have_spoilt_the_curvature(state: State, audit: AuditState) -> Array | bool:
+    """Whether Newton's step may have changed H by as much as its least curvature.
+
+    On the side of a curved valley, the direction along it curves up only until x is on the floor.
+    """
+    if not isinstance(B := parts(state)[0].metric, Dense):
+        return False
+    inflation = jnp.max(column_lengths(B.Z) * audit.root_curvature) ** 2
+    return inflation * jnp.sqrt(audit.predicted_fall / abs(state.f)) > _SPOILT
+
+
 def _took_the_last_digits(state: State, audit: AuditState) -> Array:
     """Whether the first audit's Newton step delivered the little that the steps had left.
 
@@ -97,7 +112,8 @@ def _took_the_last_digits(state: State, audit: AuditState) -> Array:
     small = _LEFT_OVER * audit.predicted_fall <= model.fall_tolerance * abs(state.f)
     slope = model.metric.lift(state._projected_g)
     spent = dot(slope, slope) / 2 <= noise_at(state, state.x)
-    return (audit.closing_f == jnp.inf) & delivered & small & spent
+    sound = jnp.logical_not(_may_have_spoilt_the_curvature(state, audit))
+    return (audit.closing_f == jnp.inf) & delivered & small & spent & sound
 
 
 def _has_levelled_off(state: State, audit: AuditState) -> Array:
