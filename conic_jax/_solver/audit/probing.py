@@ -244,7 +244,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     pair, learns = (step.move, z), measured & probing
     following = stop.phase == Phase.VALLEY.value
     if isinstance(B := model.metric, Dense):
-        probed = probed._replace(valley=valley.noted(audit.valley, probe, s, y, measured))
+        probed = probed._replace(valley=valley.noted(audit.valley, probe, s, y, measured | over))
         across, trusted = valley.secant(B, audit.valley, y)
         pair = choose(following, (B.newton(audit.valley.step), across), pair)
         learns |= following & trusted

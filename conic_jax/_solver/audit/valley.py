@@ -8,6 +8,7 @@ again, with one of its variables held while quasi-Newton steps take the others t
 import jax.numpy as jnp
 from jax import Array
 
+from conic_jax._core.either import choose
 from conic_jax._curvature.dense import Dense
 from conic_jax._linalg.vectors import count, dot, first_true, unit
 from conic_jax._solver.state import State
@@ -30,9 +31,9 @@ _TRUSTED = 10.0
 _MOST_PROBES = 40
 
 
-def noted(valley: ValleySearch, probe: Probe, s: Array, y: Array, measured: Array) -> ValleySearch:
-    """The search, along this probe of conjugate gradients if that has met a wall."""
-    wall = measured & (probe.above_tangent < _WALL * probe.sy) & (probe.misfit > _CLEAR * probe.noise)
+def noted(valley: ValleySearch, probe: Probe, s: Array, y: Array, ended: Array) -> ValleySearch:
+    """The search, along this probe of conjugate gradients if that has ended at a wall."""
+    wall = ended & (probe.above_tangent < _WALL * probe.sy) & (probe.misfit > _CLEAR * probe.noise)
     shares = jnp.abs(s * y)
     return valley._replace(
         line=jnp.where(wall, s, valley.line),
@@ -44,7 +45,7 @@ def noted(valley: ValleySearch, probe: Probe, s: Array, y: Array, measured: Arra
 def is_due(state: State) -> Array:
     """Whether a probe has met a wall, and nothing else promises progress."""
     audit = parts(state)[2]
-    idle = (audit.search.fall == 0) & (audit.predicted_fall <= least_progress(state))
+    idle = jnp.maximum(audit.search.fall, audit.predicted_fall) <= least_progress(state)
     return (audit.valley.length != 0) & idle
 
 
@@ -77,7 +78,7 @@ def after_probe(state: State, B: Dense, probe: Probe, s: Array, y: Array) -> Aud
     # As along a straight line, the slopes must account for a part of the fall, or it is noise.
     sloped = probe.slope + probe.sy / 2 - 2 * jnp.abs(dot(y, valley.bend)) < probe.rise / 4
     fell = probe.is_finite & sloped & (above < 0)
-    fell &= -probe.rise > jnp.maximum(noise, 2 * audit.predicted_fall)
+    fell &= -probe.rise > jnp.maximum(noise, 2 * jnp.maximum(audit.search.fall, audit.predicted_fall))
     bends = ~fell & (gain > jnp.maximum(_UNDONE * above, probe.noise)) & (gain < _LEFT * valley.gain)
     unblocked = count(valley.held & (2 * jnp.abs(s) > jnp.abs(valley.length * valley.line))) > 0
     level = ~bends & (above < noise) & (valley.fall == 0) & unblocked
@@ -96,9 +97,10 @@ def after_probe(state: State, B: Dense, probe: Probe, s: Array, y: Array) -> Aud
         probes=valley.probes + 1,
     )
     found = jnp.where(going, 0, fall)
+    search = audit.search._replace(length=jnp.zeros_like(fall), fall=fall)
     return audit._replace(
         valley=valley,
-        search=audit.search._replace(fall=found),
+        search=choose(found > 0, search, audit.search),
         newton_step=jnp.where(fell, s, audit.newton_step),
         predicted_fall=audit.predicted_fall + found,
     )
