@@ -90,15 +90,17 @@ def _is_within_noise(state: State, audit: AuditState) -> Array:
     return audit.predicted_fall <= jnp.minimum(SIGNIFICANT * noise_at(state, state.x), cap)
 
 
-def _may_have_spoilt_the_curvature(state: State, audit: AuditState) -> Array | bool:
+def _may_have_spoilt_the_curvature(state: State, audit: AuditState) -> Array:
     """Whether Newton's step may have changed H by as much as its least curvature.
 
     On the side of a curved valley, the direction along it curves up only until x is on the floor.
+    That shows as slow conjugate gradients, or as variables that are almost redundant.
     """
+    slow = audit.directions > state.x.size + 1
     if not isinstance(B := parts(state)[0].metric, Dense):
-        return False
+        return slow
     inflation = jnp.max(column_lengths(B.Z) * audit.root_curvature) ** 2
-    return inflation * jnp.sqrt(audit.predicted_fall / abs(state.f)) > _SPOILT
+    return slow | (inflation * jnp.sqrt(audit.predicted_fall / abs(state.f)) > _SPOILT)
 
 
 def _took_the_last_digits(state: State, audit: AuditState) -> Array:
@@ -112,7 +114,7 @@ def _took_the_last_digits(state: State, audit: AuditState) -> Array:
     small = _LEFT_OVER * audit.predicted_fall <= model.fall_tolerance * abs(state.f)
     slope = model.metric.lift(state._projected_g)
     spent = dot(slope, slope) / 2 <= noise_at(state, state.x)
-    sound = jnp.logical_not(_may_have_spoilt_the_curvature(state, audit))
+    sound = ~_may_have_spoilt_the_curvature(state, audit)
     return (audit.closing_f == jnp.inf) & delivered & small & spent & sound
 
 
