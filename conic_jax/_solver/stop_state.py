@@ -48,7 +48,9 @@ class ValleySearch(NamedTuple):
     """The probes along a curved valley. Each moves x by length · line + bend."""
 
     line: Array
-    held: Array  # The one variable that does not bend.
+    leads: Array  # The one variable that does not bend.
+    stays: Array  # Another that does not move, if there is one.
+    turn: Array  # How many valleys came before.
     length: Array  # Zero if there is no search, or it is over.
     bend: Array
     step: Array  # The last towards the floor at this length, lifted.
@@ -106,6 +108,6 @@ class AuditState(NamedTuple):
             **dict.fromkeys(("cause", "directions", "probes", "coordinates"), none),
             **dict.fromkeys(("idle_audits", "quiet_audits"), none),
             search=search,
-            valley=ValleySearch(zeros, zeros > 0, zero, zeros, zeros, never, zero, none),
+            valley=ValleySearch(zeros, zeros > 0, zeros > 0, none, zero, zeros, zeros, never, zero, none),
             closing_f=never,
         )

@@ -10,12 +10,12 @@ from jax import Array
 
 from conic_jax._core.either import choose
 from conic_jax._curvature.dense import Dense
-from conic_jax._linalg.vectors import count, dot, first_true, unit
+from conic_jax._linalg.vectors import column_lengths, combine, count, dot, first_true, outer, unit
 from conic_jax._solver.state import State
 from conic_jax._solver.stop import parts
 from conic_jax._solver.stop_state import AuditState, ValleySearch
 
-from .line_search import Probe
+from .line_search import AIMED_CURVATURE, Probe
 from .noise import SIGNIFICANT, least_progress
 
 # A probe has met a wall if f rises above its tangent by less than this fraction of sᵀy, and by so
@@ -28,7 +28,9 @@ _GROWTH, _LONGEST = 4.0, 200.0
 _UNDONE, _LEFT = 0.25, 0.5
 # B learns from such a step if its curvature was within this factor of what B expected.
 _TRUSTED = 10.0
-_MOST_PROBES = 40
+# A second direction is flat if it inflates the variance of a variable by this factor.
+_FLAT = 10.0
+_MOST_PROBES = 60
 
 
 def noted(valley: ValleySearch, probe: Probe, s: Array, y: Array, ended: Array) -> ValleySearch:
@@ -37,7 +39,7 @@ def noted(valley: ValleySearch, probe: Probe, s: Array, y: Array, ended: Array) 
     shares = jnp.abs(s * y)
     return valley._replace(
         line=jnp.where(wall, s, valley.line),
-        held=jnp.where(wall, first_true(shares >= jnp.max(shares)), valley.held),
+        leads=jnp.where(wall, first_true(shares >= jnp.max(shares)), valley.leads),
         length=jnp.where(wall, 1, valley.length),
     )
 
@@ -53,10 +55,32 @@ def move(valley: ValleySearch) -> Array:
     return valley.length * valley.line + valley.bend
 
 
+def _normals(B: Dense, valley: ValleySearch) -> tuple[Array, Array]:
+    """Orthonormal lifts of the variable that stays, if any does, and of the one that leads."""
+    stays, leads = (B.lift(v.astype(B.Z.dtype)) for v in (valley.stays, valley.leads))
+    stays = unit(stays)[0]
+    return stays, unit(leads - dot(stays, leads) * stays)[0]
+
+
 def _across(B: Dense, valley: ValleySearch, y: Array) -> Array:
-    """The lift of y, on the face that holds the valley's own variable."""
-    normal, z = unit(B.lift(valley.held.astype(y.dtype)))[0], B.lift(y)
-    return z - dot(normal, z) * normal
+    """The lift of y, on the face that holds those variables."""
+    z = B.lift(y)
+    return z - sum(dot(normal, z) * normal for normal in _normals(B, valley))
+
+
+def _next_valley(B: Dense, audit: AuditState, noise: Array) -> ValleySearch:
+    """Where a second direction is flat, each of two variables leads while the other stays.
+
+    A line that mixes them may be almost all along a redundant one, as along the share of each peak.
+    """
+    valley = audit.valley
+    Z = B.Z - outer(normal := _normals(B, valley)[1], combine(normal, B.Z))
+    inflation = (column_lengths(Z) * audit.root_curvature) ** 2
+    flattest = first_true(inflation >= jnp.maximum(jnp.max(inflation), _FLAT))
+    leads = jnp.where(valley.turn == 0, flattest, valley.stays & (valley.turn == 1))
+    valley = valley._replace(leads=leads, stays=valley.leads, turn=valley.turn + 1)
+    line = B.newton(jnp.sqrt(AIMED_CURVATURE * noise) * _normals(B, valley)[1]).s
+    return valley._replace(line=line, length=count(leads).astype(noise.dtype))
 
 
 def secant(B: Dense, valley: ValleySearch, y: Array) -> tuple[Array, Array]:
@@ -80,23 +104,25 @@ def after_probe(state: State, B: Dense, probe: Probe, s: Array, y: Array) -> Aud
     fell = probe.is_finite & sloped & (above < 0)
     fell &= -probe.rise > jnp.maximum(noise, 2 * jnp.maximum(audit.search.fall, audit.predicted_fall))
     bends = ~fell & (gain > jnp.maximum(_UNDONE * above, probe.noise)) & (gain < _LEFT * valley.gain)
-    unblocked = count(valley.held & (2 * jnp.abs(s) > jnp.abs(valley.length * valley.line))) > 0
+    unblocked = count(valley.leads & (2 * jnp.abs(s) > jnp.abs(valley.length * valley.line))) > 0
     level = ~bends & (above < noise) & (valley.fall == 0) & unblocked
     grows = fell | (level & (jnp.abs(valley.length) < _LONGEST))
     # A floor that stays level, as a redundant parameter's does, has no odd term to fall the other way.
     turns = ~bends & ~level & (valley.length > 0) & (valley.fall == 0) & ~fell
-    going = (bends | grows | turns) & (valley.probes < _MOST_PROBES)
+    going = bends | grows | turns
 
     fall, factor = jnp.where(fell, -probe.rise, valley.fall), jnp.where(grows, _GROWTH, 1)
     valley = valley._replace(
         length=jnp.where(going, jnp.where(turns, -1, factor * valley.length), 0),
-        bend=jnp.where(turns, 0, factor**2 * (valley.bend + B.newton(w).s)),
+        bend=jnp.where(~(bends | grows), 0, factor**2 * (valley.bend + B.newton(w).s)),
         step=jnp.where(bends, w, 0),
         gain=jnp.where(bends, gain, jnp.inf),
         fall=fall,
         probes=valley.probes + 1,
     )
-    found = jnp.where(going, 0, fall)
+    valley = choose(going | (fall > 0), valley, _next_valley(B, audit._replace(valley=valley), probe.noise))
+    valley = valley._replace(length=jnp.where(valley.probes < _MOST_PROBES, valley.length, 0))
+    found = jnp.where(valley.length == 0, fall, 0)
     search = audit.search._replace(length=jnp.zeros_like(fall), fall=fall)
     return audit._replace(
         valley=valley,
