@@ -47,6 +47,7 @@ class LineSearch(NamedTuple):
 class ValleySearch(NamedTuple):
     """The probes along a curved valley. Each moves x by length · line + bend."""
 
+    off: Array
     line: Array
     leads: Array  # The one variable that does not bend.
     stays: Array  # Another that does not move, if there is one.
@@ -108,6 +109,6 @@ class AuditState(NamedTuple):
             **dict.fromkeys(("cause", "directions", "probes", "coordinates"), none),
             **dict.fromkeys(("idle_audits", "quiet_audits"), none),
             search=search,
-            valley=ValleySearch(zeros, zeros > 0, zeros > 0, none, zero, zeros, zeros, never, zero, none),
+            valley=ValleySearch(never, zeros, zeros > 0, zeros > 0, none, zero, zeros, zeros, never, zero, none),
             closing_f=never,
         )

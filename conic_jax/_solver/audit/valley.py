@@ -35,11 +35,14 @@ _MOST_PROBES = 60
 
 def noted(valley: ValleySearch, probe: Probe, s: Array, y: Array, ended: Array) -> ValleySearch:
     """The search, along this probe of conjugate gradients if that has ended at a wall."""
+    steepness = jnp.abs(probe.above_tangent / probe.sy - 1 / 4)
     wall = ended & (probe.above_tangent < _WALL * probe.sy) & (probe.misfit > _CLEAR * probe.noise)
+    wall &= (probe.sy > 0) & (steepness < valley.off)
     shares = jnp.abs(s * y)
     return valley._replace(
         line=jnp.where(wall, s, valley.line),
         leads=jnp.where(wall, first_true(shares >= jnp.max(shares)), valley.leads),
+        off=jnp.where(wall, steepness, valley.off),
         length=jnp.where(wall, 1, valley.length),
     )
 
