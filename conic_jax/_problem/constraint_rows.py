@@ -24,6 +24,11 @@ class Rows(NamedTuple):
         return values - jnp.clip(values, self.lower, self.upper)
 
     @property
+    def distance(self) -> Array:
+        """Of each row from its nearer limit."""
+        return jnp.minimum(jnp.abs(self.values - self.lower), jnp.abs(self.values - self.upper))
+
+    @property
     def is_equality(self) -> Array:
         return self.lower == self.upper
 

@@ -47,8 +47,8 @@ class LineSearch(NamedTuple):
 class ValleySearch(NamedTuple):
     """The probes along a curved valley. Each moves x by length · line + bend."""
 
-    off: Array
     line: Array
+    mismatch: Array  # Between the probe along the line and a fourth power.
     leads: Array  # The one variable that does not bend.
     stays: Array  # Another that does not move, if there is one.
     turn: Array  # How many valleys came before.
@@ -109,6 +109,8 @@ class AuditState(NamedTuple):
             **dict.fromkeys(("cause", "directions", "probes", "coordinates"), none),
             **dict.fromkeys(("idle_audits", "quiet_audits"), none),
             search=search,
-            valley=ValleySearch(never, zeros, zeros > 0, zeros > 0, none, zero, zeros, zeros, never, zero, none),
+            valley=ValleySearch(
+                zeros, never, zeros > 0, zeros > 0, none, zero, zeros, zeros, never, zero, none
+            ),
             closing_f=never,
         )

@@ -1,11 +1,12 @@
 """An audit from its opening to its close: conjugate gradients, with a probe for each product."""
 
+import functools
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._core.control import materialised
+from conic_jax._core.control import cond, materialised
 from conic_jax._core.either import choose
 from conic_jax._core.status import Cause, Status, first_code
 from conic_jax._curvature.dense import Dense
@@ -241,14 +242,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         is_one_sided=box is not None and count(~box.touching(state.x) & (s != 0)) == 0,
     )
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
-    pair, learns = (step.move, z), measured & probing
-    following = stop.phase == Phase.VALLEY.value
-    if isinstance(B := model.metric, Dense):
-        probed = probed._replace(valley=valley.noted(audit.valley, probe, s, y, measured | over))
-        across, trusted = valley.secant(B, audit.valley, y)
-        pair = choose(following, (B.newton(audit.valley.step), across), pair)
-        learns |= following & trusted
-    model = model.with_metric(B.with_pair(*pair, learns))
+    model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
     if isinstance(model.metric, Dense) and s.size <= LARGEST_MEASURED:
         # The directions of two residuals are not conjugate, but B has learnt from them all.
         borne_out = over & measured & ~probed.exhausted
@@ -256,8 +250,12 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         whole = jnp.where(context.free(state._point), whole, 0)
         probed = probed._replace(newton_step=jnp.where(borne_out, whole, probed.newton_step))
     probed = choose(probing, probed, coordinates.after_probe(state, probe, s))
-    if isinstance(model.metric, Dense):
-        probed = choose(following, valley.after_probe(state, model.metric, probe, s, y), probed)
+    if isinstance(B := model.metric, Dense):
+        ended = probing & (measured | over)
+        probed = probed._replace(valley=valley.noted(audit.valley, probe, s, y, ended))
+        follow = functools.partial(valley.after_probe, audit, B, probe, s, y)
+        metric, probed = cond(stop.phase == Phase.VALLEY.value, follow, lambda: (B, probed))
+        model = model.with_metric(metric)
     audit = choose(last, audit, probed)
     alone = (audit.search.resizes > 0) | coordinates.is_due(state._replace(_audit_state=audit))
     phase = first_code(

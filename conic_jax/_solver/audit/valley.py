@@ -21,37 +21,38 @@ from .noise import SIGNIFICANT, least_progress
 # A probe has met a wall if f rises above its tangent by less than this fraction of sᵀy, and by so
 # many times the noise less than a quadratic would. A fourth power gives 1/4, and a quadratic 1/2.
 _WALL, _CLEAR = 0.4, 2.0
-# Lengths grow by this factor, up to the second. A sixth power shows by then, if a fourth did first.
+# Lengths grow by the first factor. On a level floor they end beyond the second, by which a sixth
+# power shows if a fourth did at the first length.
 _GROWTH, _LONGEST = 4.0, 200.0
 # A step to the floor is taken if B expects it to undo the first fraction of the rise, and if the
 # last one left less than the second of its own gain.
 _UNDONE, _LEFT = 0.25, 0.5
 # B learns from such a step if its curvature was within this factor of what B expected.
 _TRUSTED = 10.0
-# A second direction is flat if it inflates the variance of a variable by this factor.
+# A second direction is flat if it inflates the variance of a variable by this factor. That is low,
+# because the walls have made B far too stiff there.
 _FLAT = 10.0
+# These cover three valleys, with a few lengths on each side and a few steps at each length.
 _MOST_PROBES = 60
 
 
 def noted(valley: ValleySearch, probe: Probe, s: Array, y: Array, ended: Array) -> ValleySearch:
-    """The search, along this probe of conjugate gradients if that has ended at a wall."""
-    steepness = jnp.abs(probe.above_tangent / probe.sy - 1 / 4)
-    wall = ended & (probe.above_tangent < _WALL * probe.sy) & (probe.misfit > _CLEAR * probe.noise)
-    wall &= (probe.sy > 0) & (steepness < valley.off)
-    shares = jnp.abs(s * y)
-    return valley._replace(
-        line=jnp.where(wall, s, valley.line),
-        leads=jnp.where(wall, first_true(shares >= jnp.max(shares)), valley.leads),
-        off=jnp.where(wall, steepness, valley.off),
-        length=jnp.where(wall, 1, valley.length),
-    )
+    """The search along this probe, if it has `ended` a direction at the purest wall so far."""
+    mismatch, shares = jnp.abs(probe.above_tangent / probe.sy - 1 / 4), jnp.abs(s * y)
+    wall = (probe.above_tangent < _WALL * probe.sy) & (probe.misfit > _CLEAR * probe.noise)
+    leads, one = first_true(shares >= jnp.max(shares)), jnp.ones_like(valley.length)
+    along = valley._replace(line=s, mismatch=mismatch, leads=leads, length=one)
+    return choose(ended & wall & (probe.sy > 0) & (mismatch < valley.mismatch), along, valley)
+
+
+def _promised(audit: AuditState) -> Array:
+    return jnp.maximum(audit.search.fall, audit.predicted_fall)
 
 
 def is_due(state: State) -> Array:
     """Whether a probe has met a wall, and nothing else promises progress."""
     audit = parts(state)[2]
-    idle = jnp.maximum(audit.search.fall, audit.predicted_fall) <= least_progress(state)
-    return (audit.valley.length != 0) & idle
+    return (audit.valley.length != 0) & (_promised(audit) <= least_progress(state))
 
 
 def move(valley: ValleySearch) -> Array:
@@ -71,14 +72,53 @@ def _across(B: Dense, valley: ValleySearch, y: Array) -> Array:
     return z - sum(dot(normal, z) * normal for normal in _normals(B, valley))
 
 
-def _next_valley(B: Dense, audit: AuditState, noise: Array) -> ValleySearch:
+def _learnt(B: Dense, valley: ValleySearch, y: Array) -> Dense:
+    """B after the last step to the floor. The wall has made it too stiff across the valley."""
+    w = valley.step
+    z = _across(B, valley, y) + w
+    trusted = (_TRUSTED * dot(w, z) > dot(w, w)) & (dot(z, z) < _TRUSTED * dot(w, z))
+    return B.with_pair(B.newton(w), z, trusted)
+
+
+def _has_fallen(audit: AuditState, probe: Probe, y: Array) -> Array:
+    """Whether this is the lowest probe so far, and the slopes account for a part of its fall."""
+    least = jnp.maximum(SIGNIFICANT * probe.noise, 2 * _promised(audit))
+    sloped = probe.slope + probe.sy / 2 - 2 * jnp.abs(dot(y, audit.valley.bend)) < probe.rise / 4
+    return probe.is_finite & sloped & (-probe.rise > jnp.maximum(least, audit.valley.fall))
+
+
+def _advanced(
+    B: Dense, valley: ValleySearch, probe: Probe, s: Array, y: Array, fell: Array
+) -> ValleySearch:
+    """Step to the floor, go further along it while it falls or is level, or try the other side."""
+    w = -_across(B, valley, y)
+    gain, above = dot(w, w) / 2, probe.rise + valley.fall
+    bends = ~fell & (gain > jnp.maximum(_UNDONE * above, probe.noise))
+    bends &= gain < _LEFT * valley.gain
+    unblocked = count(valley.leads & (2 * jnp.abs(s) > jnp.abs(valley.length * valley.line))) > 0
+    searching = ~fell & ~bends & (valley.fall == 0)
+    level = searching & probe.is_finite & (above < SIGNIFICANT * probe.noise) & unblocked
+    grows = fell | (level & (jnp.abs(valley.length) < _LONGEST))
+    # A floor that stays level has no odd term that could fall on the other side.
+    turns = searching & ~level & (valley.length > 0)
+    factor = jnp.where(grows, _GROWTH, 1)
+    return valley._replace(
+        length=jnp.where(bends | grows, factor * valley.length, jnp.where(turns, -1, 0)),
+        bend=jnp.where(bends | grows, factor**2 * (valley.bend + B.newton(w).s), 0),
+        step=jnp.where(bends, w, 0),
+        gain=jnp.where(bends, gain, jnp.inf),
+        fall=jnp.where(fell, -probe.rise, valley.fall),
+        probes=valley.probes + 1,
+    )
+
+
+def _next(B: Dense, valley: ValleySearch, root_curvature: Array, noise: Array) -> ValleySearch:
     """Where a second direction is flat, each of two variables leads while the other stays.
 
-    A line that mixes them may be almost all along a redundant one, as along the share of each peak.
+    A line that mixes them may be almost all along a redundant one, as the share of each peak is.
     """
-    valley = audit.valley
     Z = B.Z - outer(normal := _normals(B, valley)[1], combine(normal, B.Z))
-    inflation = (column_lengths(Z) * audit.root_curvature) ** 2
+    inflation = (column_lengths(Z) * root_curvature) ** 2
     flattest = first_true(inflation >= jnp.maximum(jnp.max(inflation), _FLAT))
     leads = jnp.where(valley.turn == 0, flattest, valley.stays & (valley.turn == 1))
     valley = valley._replace(leads=leads, stays=valley.leads, turn=valley.turn + 1)
@@ -86,48 +126,18 @@ def _next_valley(B: Dense, audit: AuditState, noise: Array) -> ValleySearch:
     return valley._replace(line=line, length=count(leads).astype(noise.dtype))
 
 
-def secant(B: Dense, valley: ValleySearch, y: Array) -> tuple[Array, Array]:
-    """The lifted change in the gradient over the last step to the floor, and whether to learn it.
-
-    The probe that met the wall has made B too stiff across the valley.
-    """
-    z, ww = _across(B, valley, y) + valley.step, dot(valley.step, valley.step)
-    wz = dot(valley.step, z)
-    return z, (_TRUSTED * wz > ww) & (dot(z, z) < _TRUSTED * wz)
-
-
-def after_probe(state: State, B: Dense, probe: Probe, s: Array, y: Array) -> AuditState:
-    """Step to the floor, go further along it while it falls or is level, or try the other side."""
-    audit = parts(state)[2]
-    valley, noise = audit.valley, SIGNIFICANT * probe.noise
-    w = -_across(B, valley, y)
-    gain, above = dot(w, w) / 2, probe.rise + valley.fall
-    # As along a straight line, the slopes must account for a part of the fall, or it is noise.
-    sloped = probe.slope + probe.sy / 2 - 2 * jnp.abs(dot(y, valley.bend)) < probe.rise / 4
-    fell = probe.is_finite & sloped & (above < 0)
-    fell &= -probe.rise > jnp.maximum(noise, 2 * jnp.maximum(audit.search.fall, audit.predicted_fall))
-    bends = ~fell & (gain > jnp.maximum(_UNDONE * above, probe.noise)) & (gain < _LEFT * valley.gain)
-    unblocked = count(valley.leads & (2 * jnp.abs(s) > jnp.abs(valley.length * valley.line))) > 0
-    level = ~bends & (above < noise) & (valley.fall == 0) & unblocked
-    grows = fell | (level & (jnp.abs(valley.length) < _LONGEST))
-    # A floor that stays level, as a redundant parameter's does, has no odd term to fall the other way.
-    turns = ~bends & ~level & (valley.length > 0) & (valley.fall == 0) & ~fell
-    going = bends | grows | turns
-
-    fall, factor = jnp.where(fell, -probe.rise, valley.fall), jnp.where(grows, _GROWTH, 1)
-    valley = valley._replace(
-        length=jnp.where(going, jnp.where(turns, -1, factor * valley.length), 0),
-        bend=jnp.where(~(bends | grows), 0, factor**2 * (valley.bend + B.newton(w).s)),
-        step=jnp.where(bends, w, 0),
-        gain=jnp.where(bends, gain, jnp.inf),
-        fall=fall,
-        probes=valley.probes + 1,
-    )
-    valley = choose(going | (fall > 0), valley, _next_valley(B, audit._replace(valley=valley), probe.noise))
+def after_probe(
+    audit: AuditState, B: Dense, probe: Probe, s: Array, y: Array
+) -> tuple[Dense, AuditState]:
+    """A search that ends with a fall leaves its lowest probe as the audit's way down."""
+    B, fell = _learnt(B, audit.valley, y), _has_fallen(audit, probe, y)
+    valley = _advanced(B, audit.valley, probe, s, y, fell)
+    failed = (valley.length == 0) & (valley.fall == 0)
+    valley = choose(failed, _next(B, valley, audit.root_curvature, probe.noise), valley)
     valley = valley._replace(length=jnp.where(valley.probes < _MOST_PROBES, valley.length, 0))
-    found = jnp.where(valley.length == 0, fall, 0)
-    search = audit.search._replace(length=jnp.zeros_like(fall), fall=fall)
-    return audit._replace(
+    found = jnp.where(valley.length == 0, valley.fall, 0)
+    search = audit.search._replace(length=jnp.zeros_like(found), fall=found)
+    return B, audit._replace(
         valley=valley,
         search=choose(found > 0, search, audit.search),
         newton_step=jnp.where(fell, s, audit.newton_step),

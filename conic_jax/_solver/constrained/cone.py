@@ -129,7 +129,7 @@ def _least_curved(
 
 
 def _unit_rows(matrix: Array) -> Array:
-    return matrix / positive(jnp.sqrt(jnp.sum(matrix**2, axis=1, keepdims=True)))
+    return matrix / positive(row_lengths(matrix))[:, None]
 
 
 class Search(NamedTuple):

@@ -130,7 +130,7 @@ class Escape(NamedTuple):
             due=jnp.zeros_like(self.due),
         )
 
-    def fall(self, slope: Array, bend: Array, of_rows: Array) -> Array:
+    def fall(self, slope: Array, bend: Array, y: Array, of_rows: Array) -> Array:
         """That of the Lagrangian in a trial, which is that of f once the rows are met again.
 
         It is zero unless it counts. A slope that the stop allows earns no credit, nor does a probe,
@@ -138,7 +138,7 @@ class Escape(NamedTuple):
         """
         steep = -slope > STEEP * self.probes.change
         fall = -bend - jnp.where(steep, slope, 2 * jnp.maximum(slope, 0))
-        least = self.lines[0].least_fall + dot(self.probes.errors, jnp.abs(of_rows))
+        least = self.lines[0].least(y, fall) + dot(self.probes.errors, jnp.abs(of_rows))
         counts = ~self.probes.are_under_way & (fall > least)
         return jnp.where(counts, fall, 0)
 
@@ -148,7 +148,7 @@ class Escape(NamedTuple):
     def after_trial(
         self, f: Array, y: Array, rise: Array, fall: Array, correction: Array, accepted: Array
     ) -> "Escape":
-        """`rise` is that of the Lagrangian beyond its slope. `correction` leads back to the rows."""
+        """`rise` is that of the Lagrangian beyond its slope. `correction` is from `to_rows`."""
         line, again = self.lines[0].after(y, rise, correction, self.bends.to_floor(y), self.probes)
         other = self.lines[1]
         most = jnp.where(again, jnp.maximum(self.most + 1, (self.tried | 1) + 3), self.most)

@@ -15,15 +15,18 @@ SHORTER = 0.2
 # The units say nothing of a flat direction that mixes curved variables. Rounding would show once
 # the factors add up to 1/eps to the second power.
 _MOST_LONGER, _LONGEST = 1e3, 0.4
-# One that has fallen, but too little to count, is lengthened if it can be by the first factor. One
-# that follows a valley is by at most the second, or it would leave the floor far behind.
-_IF_FALLEN, _IF_BENT = 1.5, 8.0
+# One that has fallen, but too little to count, is lengthened if it can be by the first factor. So
+# is one that follows a valley, but by at most the second, or it would leave the floor far behind.
+_IF_FALLEN, _IF_BENT = 1.5, 4.0
 # A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
 # times what the stop allows.
 STEEP = 0.01
 # A trial has met the side of a valley if a bend would undo this fraction of its rise, but less of
 # its move. A bend that leaves more of its own gain is blocked, or beyond the Hessian's reach.
 _UNDONE = 0.5
+# Gradients show a gain down to this fraction of the bound on the noise in f, which is seldom
+# reached. They bear out a fall that grows as a power of the move below the second number.
+_FINER, _MOST_POWER = 0.01, 8
 
 
 class Line(NamedTuple):
@@ -62,6 +65,12 @@ class Line(NamedTuple):
     def has_shown_a_change(self) -> Array:
         return count(self.y != 0) > 0
 
+    def least(self, y: Array, fall: Array) -> Array:
+        """What this fall must exceed. Less will do if y bears it out, as some power of the move."""
+        power = -dot(y, self.move + 2 * (self.to_rows + self.to_floor)) / fall
+        borne_out = (power > 1) & (power < _MOST_POWER)
+        return jnp.where(borne_out, _FINER, 1) * self.least_fall
+
     def after(
         self, y: Array, rise: Array, correction: Array, newton: Array, probes: Probes
     ) -> tuple["Line", Array]:
@@ -73,12 +82,13 @@ class Line(NamedTuple):
         newton = jnp.where(dot(bent, move) > -_UNDONE * dot(move, move), newton, 0)
         correction = jnp.where(all_finite(correction), correction, self.to_rows)
         gain = -dot(y, correction - self.to_rows + newton / 2)
-        bends = (gain > jnp.maximum(_UNDONE * abs(rise), probes.noise)) & (gain < _UNDONE * self.gain)
+        bends = gain > jnp.maximum(_UNDONE * abs(rise), _FINER * probes.noise)
+        bends &= gain < _UNDONE * self.gain
         # That would make a cubic show as much as the probes aim at.
         shown = jnp.minimum(jnp.abs(dot(y, self.move)), 3 * (abs(rise) + probes.noise))
-        most = jnp.where(count(self.to_floor != 0) > 0, _IF_BENT, _MOST_LONGER)
+        most = jnp.where(in_valley := count(self.to_floor != 0) > 0, _IF_BENT, _MOST_LONGER)
         factor = jnp.minimum(jnp.cbrt(probes.change / shown), jnp.minimum(self.room, most))
-        longer = ~bends & (factor > jnp.where(rise < 0, _IF_FALLEN, 1 / SHORTER))
+        longer = ~bends & (factor > jnp.where((rise < 0) | in_valley, _IF_FALLEN, 1 / SHORTER))
         factor = jnp.where(bends, 1, jnp.where(longer, factor, SHORTER))
         again, clear = bends | longer, shown > probes.noise
         line = Line(

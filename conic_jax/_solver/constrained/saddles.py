@@ -140,7 +140,9 @@ def ways_down(
 
     def searched() -> tuple[Array, Offer]:
         # A variable that moves alone heeds only the rows, and its trials bend for the curvature.
-        search = functools.partial(way_down, jnp.where(moves_one_alone(turn), 0, H), P, cone, weak, eps)
+        search = functools.partial(
+            way_down, jnp.where(moves_one_alone(turn), 0, H), P, cone, weak, eps
+        )
         flat = _worth_moving_alone(H, P, weak, nonlinear)
         found = jax.vmap(search)(guides(turn, cone, flat, scale, tried))
         curvatures, directions = found.curvature, found.direction

@@ -77,9 +77,7 @@ def _steepness(at: Local, units: Array, eps: float) -> Array:
 
 def _row_sizes(at: Local, units: Array) -> Array:
     """The terms of each row, and its distance from the nearer limit."""
-    values, lower, upper = at.rows
-    distance = jnp.minimum(jnp.abs(values - lower), jnp.abs(values - upper))
-    return times(jnp.abs(at.jacobian), units) + jnp.abs(values) + distance
+    return times(jnp.abs(at.jacobian), units) + jnp.abs(at.rows.values) + at.rows.distance
 
 
 def local(point: Point) -> Local:
@@ -316,13 +314,13 @@ class SQPModel:
         cancelled = self.yardsticks.cancelled(at, self.yardsticks.curvature, context.eps)
         noise, escaping = self._noise(context, at) + cancelled, self.escape.is_under_way
         slope, bend = change_of_lagrangian(at, new, self.subproblem.multipliers)
-        fall = self.escape.fall(slope, bend, new.rows.values - at.rows.values)
+        y = new.g - at.g - combine(self.subproblem.multipliers, new.jacobian - at.jacobian)
+        fall = self.escape.fall(slope, bend, y, new.rows.values - at.rows.values)
         forced = self.nudging | escaping
         verdict = judge(self.merit, self.subproblem, at, step, new, noise, self.radius, forced)
         lower = verdict.accepted & (fall > 0)
         escaped = Verdict(verdict.ratio, lower, self.radius)
         verdict = materialised(choose(escaping, escaped, verdict))
-        y = new.g - at.g - combine(self.subproblem.multipliers, new.jacobian - at.jacobian)
         best = choose(verdict.accepted, trial, point)
         B, apart, learns = self.B, self.apart, verdict.accepted & ~forced
         if context.box is not None:

@@ -30,8 +30,8 @@ _ORDER = 3.5
 _SETTLED, _MOST_FACTOR, _IF_UNDEFINED = 1.5, 1e4, 0.03
 # A move may be lost in rounding if it is so many times shorter than it might be.
 _LOST = 1e3
-# A first move is at most so many times its guess. Rounding in the Hessian can suggest a vast one, and
-# the variables that share a product with it would then shrink to suit.
+# A first move is at most so many times its guess. Rounding in the Hessian can suggest a vast one,
+# and the variables that share a product with it would then shrink to suit.
 _MOST_FIRST = 10.0
 # So many probes mend units that are wrong by a factor of 1e12 or more.
 _MOST_PROBES = 20
@@ -98,16 +98,7 @@ class Probes(NamedTuple):
         sure = jnp.where(jnp.abs(multipliers) > _CLEARLY * errors, multipliers, 0)
         terms = gradient_terms(at, sure)
         hessian = jnp.abs(jnp.where(jnp.isfinite(hessian), hessian, 0))
-        rounding = NOISE * eps * (jnp.abs(at.f) + dot(terms, size))
-        curvature = jnp.maximum(times(hessian, size), yardsticks.curvature)
-        cancelled = yardsticks.cancelled(at, curvature, eps)
-        change = _CLEARLY * (allowed_change(at, 0, yardsticks, tolerances) + rounding)
-        change += _ABOVE_CANCELLED * cancelled
-        # An f that has only ever been zero, to within rounding, has no size of its own.
-        bends, levels = dot(times(hessian, size), size), jnp.abs(at.f) + jnp.abs(yardsticks.start_f)
-        known = (change > 0) & (levels >= (LEAST_MOVE * eps) ** 2 * bends)
-        otherwise = _CLEARLY * tolerances.floor * jnp.minimum(positive(bends), 1)
-        change = jnp.where(known, change, jnp.maximum(change, otherwise))
+        change, noise = _aim(at, terms, times(hessian, size), yardsticks, eps)
         # A variable in which f and the rows are linear moves about as far as one in a parabola.
         whole = jnp.maximum(change / (_CLEARLY * tolerances.stationary), dot(terms, size))
         longest = divide(jnp.sqrt(change) * jnp.sqrt(whole), terms, jnp.inf)
@@ -120,8 +111,7 @@ class Probes(NamedTuple):
         # The probes would shorten both of a coupled pair, and lose the curvature of the one.
         lengths = jnp.where(own > 0, own, divide(change, times(hessian, own), guess))
         lengths = _allowed(lengths, jnp.minimum(longest, _MOST_FIRST * guess), at.x, eps)
-        noise, most = rounding + cancelled, jnp.int32(_MOST_PROBES)
-        sloped, no = terms > 0, jnp.zeros_like(terms, bool)
+        sloped, no, most = terms > 0, jnp.zeros_like(terms, bool), jnp.int32(_MOST_PROBES)
         return cls(lengths, longest, guess, guess, sloped, no, signs, errors, change, noise, most)
 
     @property
@@ -157,6 +147,22 @@ class Probes(NamedTuple):
         )
 
 
+def _aim(
+    at: Local, terms: Array, curvature: Array, yardsticks: Yardsticks, eps: float
+) -> tuple[Array, Array]:
+    """The change in f at which the probes aim, and the noise in f. `curvature` is |H||x|."""
+    tolerances, size = Tolerances.of(eps, False), jnp.abs(at.x)
+    rounding = NOISE * eps * (jnp.abs(at.f) + dot(terms, size))
+    cancelled = yardsticks.cancelled(at, jnp.maximum(curvature, yardsticks.curvature), eps)
+    change = _CLEARLY * (allowed_change(at, 0, yardsticks, tolerances) + rounding)
+    change += _ABOVE_CANCELLED * cancelled
+    # An f that has only ever been zero, to within rounding, has no size of its own.
+    bends, levels = dot(curvature, size), jnp.abs(at.f) + jnp.abs(yardsticks.start_f)
+    known = (change > 0) & (levels >= (LEAST_MOVE * eps) ** 2 * bends)
+    otherwise = _CLEARLY * tolerances.floor * jnp.minimum(positive(bends), 1)
+    return jnp.where(known, change, jnp.maximum(change, otherwise)), rounding + cancelled
+
+
 def _allowed(lengths: Array, longest: Array, x: Array, eps: float) -> Array:
     return jnp.maximum(jnp.minimum(lengths, longest), LEAST_MOVE * eps * jnp.abs(x))
 
@@ -167,10 +173,9 @@ def _nearly_straight(at: Local, new: Local) -> Array:
     That is the room to its limit, and as much as any one variable can change it before its slope
     turns round. On a sphere that keeps the moves short of the radius, however flat f is.
     """
-    values, lower, upper = at.rows
     curvatures = divide(jnp.abs(new.jacobian - at.jacobian), jnp.abs(new.x - at.x)[None, :])
     changes = jnp.where(at.jacobian == 0, 0, at.jacobian**2 / curvatures)
-    room = jnp.minimum(jnp.abs(values - lower), jnp.abs(values - upper)) + changes.max(axis=1)
+    room = at.rows.distance + changes.max(axis=1)
     squares = divide(_BENT * jnp.where(room > 0, room, jnp.inf)[:, None], curvatures, jnp.inf)
     return jnp.sqrt(jnp.min(squares, axis=0, initial=jnp.inf))
 
