@@ -115,6 +115,13 @@ def test_one_quartic_among_several_leads_down(dtype):
         ),
         # On the circle this is −2y⁴, and the row's multiplier is zero at the start.
         (lambda x: 2 * x[1] ** 2 * (x[0] ** 2 - 1), [1, 0], SPHERE, -2),
+        # In the corner only the second variable leads down, and only alone.
+        (
+            lambda x: np.array([2.0, 5, 3, 1]) @ x**4 - 3 * x[1] ** 3 + 2 * x[0] ** 2 * x[1],
+            [0, 0, 0, 0],
+            SIMPLEX,
+            -0.75 * 0.45**3,
+        ),
         # Only the ball limits the second variable, which shows through the third alone.
         (lambda x: 3 + 2 * x[2] ** 2 - 3 * x[3] ** 4 + x[1] * x[2] ** 3, [1, 0, 0, 0], BALL, 0),
     ],
@@ -149,3 +156,42 @@ def test_the_search_of_a_corner_ends_where_a_row_is_all_but_dependent():
     )
     found = cj.minimize(lambda x: 1 - x @ x, np.zeros(2, np.float32), constraints=rows)
     assert found.success and found.fun == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_range_that_is_narrow_beside_the_other_variables_is_no_equality():
+    narrow = cj.Constraint(lambda x: x[1], -1e-3, 1e-3)
+    fun = lambda x: (x[0] / 1e3 - 1) ** 2 - (x[1] / 1e-3) ** 3  # noqa: E731
+    found = cj.minimize(fun, [2e3, 0], constraints=narrow)
+    assert found.success and found.fun == pytest.approx(-1)
+
+
+@pytest.mark.slow
+def test_bounds_with_no_slope_do_not_stall_the_steps():
+    """Rounding gives their multipliers either sign."""
+    c = np.random.default_rng(0).uniform(1, 3, (3000, 2))
+    fun = lambda x, c: c[0] * x[0] ** 4 - x[0] + c[1] * x[1] ** 2  # noqa: E731
+    found = cj.minimize_batch(fun, np.zeros((3000, 4)), c, **SIMPLEX)
+    assert found.success.all() and found.nfev.max() < 30
+    np.testing.assert_allclose(found.x[:, 0], (4 * c[:, 0]) ** (-1 / 3), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_flat_minimum_succeeds_where_rounding_stalls_the_steps():
+    rng = np.random.default_rng(0)
+    x0 = rng.uniform(0.3, 1, (500, 3))
+    fun = lambda x: 2 * x[0] ** 4 - 2 * x[0] ** 2 + x[1] ** 2 + 2 * x[2] ** 4  # noqa: E731
+    found = cj.minimize_batch(fun, x0, **SQUARE)
+    assert np.mean(found.success) > 0.99
+    np.testing.assert_allclose(found.fun, -0.5, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_flat_minimum_in_a_ball_is_never_unbounded():
+    def fun(x):
+        a, _, c, d = x
+        return a**2 + 3 * d**4 + a * d**2 * (3 - c)
+
+    x0 = np.random.default_rng(0).choice([0, 0.25, 0.5, 1], (1000, 4))
+    status = cj.minimize_batch(fun, x0, **BALL).status
+    assert not np.any(status == cj.Status.UNBOUNDED) and np.mean(status == 0) > 0.95
