@@ -177,13 +177,10 @@ def test_bounds_with_no_slope_do_not_stall_the_steps():
 
 
 @pytest.mark.slow
-def test_a_flat_minimum_succeeds_where_rounding_stalls_the_steps():
-    rng = np.random.default_rng(0)
-    x0 = rng.uniform(0.3, 1, (500, 3))
-    fun = lambda x: 2 * x[0] ** 4 - 2 * x[0] ** 2 + x[1] ** 2 + 2 * x[2] ** 4  # noqa: E731
-    found = cj.minimize_batch(fun, x0, **SQUARE)
-    assert np.mean(found.success) > 0.99
-    np.testing.assert_allclose(found.fun, -0.5, atol=1e-10)
+def test_a_start_at_a_flat_minimum_succeeds_though_rounding_leaves_a_slope():
+    turns = np.linalg.qr(np.random.default_rng(0).normal(size=(50, 4, 4)))[0]
+    found = cj.minimize_batch(lambda x, v: (v @ x) ** 4 - 3, turns[:, 0] / 2, turns[:, 1], **BALL)
+    assert found.success.all() and np.all(found.fun == -3)
 
 
 @pytest.mark.slow
