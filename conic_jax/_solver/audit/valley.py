@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from conic_jax._core.either import choose
-from conic_jax._curvature.dense import Dense
-from conic_jax._linalg.vectors import column_lengths, combine, count, dot, first_true, outer, unit
+from conic_jax._curvature.dense import Dense, Pair
+from conic_jax._curvature.metric import Move
+from conic_jax._linalg.vectors import combine, count, divide, dot, first_true, outer
 from conic_jax._solver.state import State
 from conic_jax._solver.stop import parts
 from conic_jax._solver.stop_state import AuditState, ValleySearch
@@ -59,25 +60,16 @@ def move(valley: ValleySearch) -> Array:
     return valley.length * valley.line + valley.bend
 
 
-def _normals(B: Dense, valley: ValleySearch) -> tuple[Array, Array]:
-    """Orthonormal lifts of the variable that stays, if any does, and of the one that leads."""
-    stays, leads = (B.lift(v.astype(B.Z.dtype)) for v in (valley.stays, valley.leads))
-    stays = unit(stays)[0]
-    return stays, unit(leads - dot(stays, leads) * stays)[0]
+def _without(z: Array, normal: Array) -> Array:
+    return z - divide(dot(normal, z), dot(normal, normal)) * normal
 
 
-def _across(B: Dense, valley: ValleySearch, y: Array) -> Array:
-    """The lift of y, on the face that holds those variables."""
-    z = B.lift(y)
-    return z - sum(dot(normal, z) * normal for normal in _normals(B, valley))
-
-
-def _learnt(B: Dense, valley: ValleySearch, y: Array) -> Dense:
-    """B after the last step to the floor. The wall has made it too stiff across the valley."""
-    w = valley.step
-    z = _across(B, valley, y) + w
-    trusted = (_TRUSTED * dot(w, z) > dot(w, w)) & (dot(z, z) < _TRUSTED * dot(w, z))
-    return B.with_pair(B.newton(w), z, trusted)
+def _learnt(B: Dense, w: Array, z: Array) -> tuple[Dense, Array]:
+    """B and the lifted gradient z, after a step w to the floor. The wall has made B too stiff."""
+    wz = dot(w, change := z + w)
+    trusted = (_TRUSTED * wz > dot(w, w)) & (dot(change, change) < _TRUSTED * wz)
+    B, relifted = B.updated(Pair(B.newton(w), change, wz), jnp.ones_like(wz), trusted)
+    return B, relifted(z)
 
 
 def _has_fallen(audit: AuditState, probe: Probe, y: Array) -> Array:
@@ -88,11 +80,10 @@ def _has_fallen(audit: AuditState, probe: Probe, y: Array) -> Array:
 
 
 def _advanced(
-    B: Dense, valley: ValleySearch, probe: Probe, s: Array, y: Array, fell: Array
+    valley: ValleySearch, probe: Probe, s: Array, to_floor: Move, fell: Array
 ) -> ValleySearch:
     """Step to the floor, go further along it while it falls or is level, or try the other side."""
-    w = -_across(B, valley, y)
-    gain, above = dot(w, w) / 2, probe.rise + valley.fall
+    gain, above = dot(to_floor.w, to_floor.w) / 2, probe.rise + valley.fall
     bends = ~fell & (gain > jnp.maximum(_UNDONE * above, probe.noise))
     bends &= gain < _LEFT * valley.gain
     unblocked = count(valley.leads & (2 * jnp.abs(s) > jnp.abs(valley.length * valley.line))) > 0
@@ -104,36 +95,45 @@ def _advanced(
     factor = jnp.where(grows, _GROWTH, 1)
     return valley._replace(
         length=jnp.where(bends | grows, factor * valley.length, jnp.where(turns, -1, 0)),
-        bend=jnp.where(bends | grows, factor**2 * (valley.bend + B.newton(w).s), 0),
-        step=jnp.where(bends, w, 0),
+        bend=jnp.where(bends | grows, factor**2 * (valley.bend + to_floor.s), 0),
+        step=jnp.where(bends, to_floor.w, 0),
         gain=jnp.where(bends, gain, jnp.inf),
         fall=jnp.where(fell, -probe.rise, valley.fall),
         probes=valley.probes + 1,
     )
 
 
-def _next(B: Dense, valley: ValleySearch, root_curvature: Array, noise: Array) -> ValleySearch:
+def _next(
+    B: Dense, valley: ValleySearch, led: Array, root_curvature: Array, noise: Array
+) -> ValleySearch:
     """Where a second direction is flat, each of two variables leads while the other stays.
 
     A line that mixes them may be almost all along a redundant one, as the share of each peak is.
+    `led` is the lift of the variable that has led so far.
     """
-    Z = B.Z - outer(normal := _normals(B, valley)[1], combine(normal, B.Z))
-    inflation = (column_lengths(Z) * root_curvature) ** 2
+    face = Dense(B.Z - outer(led, combine(led, B.Z) / dot(led, led)))
+    inflation = jnp.sum((face.Z * root_curvature[None, :]) ** 2, axis=0)
     flattest = first_true(inflation >= jnp.maximum(jnp.max(inflation), _FLAT))
     leads = jnp.where(valley.turn == 0, flattest, valley.stays & (valley.turn == 1))
-    valley = valley._replace(leads=leads, stays=valley.leads, turn=valley.turn + 1)
-    line = B.newton(jnp.sqrt(AIMED_CURVATURE * noise) * _normals(B, valley)[1]).s
-    return valley._replace(line=line, length=count(leads).astype(noise.dtype))
+    w = face.lift(leads.astype(led.dtype))
+    line = face.newton(w).s * jnp.sqrt(AIMED_CURVATURE * noise / dot(w, w))
+    length = count(leads).astype(led.dtype)
+    return valley._replace(
+        line=line, leads=leads, stays=valley.leads, turn=valley.turn + 1, length=length
+    )
 
 
 def after_probe(
     audit: AuditState, B: Dense, probe: Probe, s: Array, y: Array
 ) -> tuple[Dense, AuditState]:
     """A search that ends with a fall leaves its lowest probe as the audit's way down."""
-    B, fell = _learnt(B, audit.valley, y), _has_fallen(audit, probe, y)
-    valley = _advanced(B, audit.valley, probe, s, y, fell)
+    valley, fell = audit.valley, _has_fallen(audit, probe, y)
+    stays, leads = (B.lift(v.astype(y.dtype)) for v in (valley.stays, valley.leads))
+    # The steps keep to the face that holds those two, so B's update leaves their lifts as they are.
+    B, z = _learnt(B, valley.step, _without(_without(B.lift(y), stays), _without(leads, stays)))
+    valley = _advanced(valley, probe, s, B.newton(-z), fell)
     failed = (valley.length == 0) & (valley.fall == 0)
-    valley = choose(failed, _next(B, valley, audit.root_curvature, probe.noise), valley)
+    valley = choose(failed, _next(B, valley, leads, audit.root_curvature, probe.noise), valley)
     valley = valley._replace(length=jnp.where(valley.probes < _MOST_PROBES, valley.length, 0))
     found = jnp.where(valley.length == 0, valley.fall, 0)
     search = audit.search._replace(length=jnp.zeros_like(found), fall=found)
