@@ -181,7 +181,8 @@ def _after_probe(
 
     # Newton's step along this direction, from the end of those along the others.
     per_curvature = jnp.where(measured, 1 / dot(move.w, z), 0)
-    slope = probe.slope + jnp.where(measured, dot(y, audit.newton_step), 0)
+    # The gradient at a remote probe says nothing of how the directions are coupled at x.
+    slope = probe.slope + jnp.where(measured & ~probe.is_remote, dot(y, audit.newton_step), 0)
     slope = _trusted_slope(state, probe, slope, x)
     change = jnp.fmin(jnp.abs(probe.slope) + jnp.abs(probe.sy), jnp.abs(state.f))
     s = jnp.where(jnp.abs(move.s) * (jnp.abs(g) + jnp.abs(y)) < _UNUSED * change, 0, move.s)
