@@ -13,7 +13,7 @@ from conic_jax._problem.objective import Point
 from conic_jax._solver.models.protocols import AuditedModel
 
 from .state import State
-from .stop_state import AuditState, Phase, StopState
+from .stop_state import AuditState, Phase, StopState, ValleySearch
 from .trial import Context
 
 # Only the first audit is trusted with the last digits. Before a later one, the steps go on until
@@ -79,9 +79,9 @@ class AuditedStop:
         floor = float(limits.eps) ** 4 * jnp.where((level > 0) & (level < 1), level, 1)
         floor = jnp.maximum(floor, least_floor(x.dtype))
         zero, never = jnp.int32(0), jnp.full_like(f, jnp.inf)
-        return StopState(
-            zero, zero, never, f, jnp.maximum(jnp.sum(size), 1), floor
-        ), AuditState.blank(x, f)
+        valley = ValleySearch.blank(x, f)
+        stop = StopState(zero, zero, never, f, jnp.maximum(jnp.sum(size), 1), floor, valley)
+        return stop, AuditState.blank(x, f)
 
     def check(self, context: Context, state: State, move: Array | None, fall: Array) -> State:
         model, stop, _ = parts(state)

@@ -14,9 +14,36 @@ class Phase(enum.IntEnum):
     DUE = 1
     PROBE = 2
     COORDINATE = 3
-    VALLEY = 4
-    NEWTON = 5
-    CLOSE = 6
+    NEWTON = 4
+    CLOSE = 5
+    VALLEY = 6
+
+
+class Row(enum.IntEnum):
+    """What the search of a valley knows of a row of B's factor."""
+
+    PENDING = 0
+    PIVOT = 1
+    FLAT = 2
+    HELD = 3
+
+
+class ValleySearch(NamedTuple):
+    """The probes along a curved valley. Each moves x by a multiple of a line, and a bend."""
+
+    rows: Array
+    turn: Array  # How many lines have been searched.
+    tries: Array  # Along this line.
+    length: Array  # Zero before the first probe.
+    bend: Array
+    newton: Array  # Newton's step to the floor from the last probe, lifted.
+    step: Array  # The one that was taken at this length, or zeros.
+    fall: Array  # The largest so far.
+
+    @classmethod
+    def blank(cls, x: Array, f: Array) -> "ValleySearch":
+        none, zero, zeros = jnp.int32(0), jnp.zeros_like(f), jnp.zeros_like(x)
+        return cls(jnp.zeros_like(x, jnp.int32), none, none, zero, zeros, zeros, zeros, zero)
 
 
 class StopState(NamedTuple):
@@ -28,6 +55,7 @@ class StopState(NamedTuple):
     start_f: Array
     start_size: Array
     floor: Array  # Below this, f is zero.
+    valley: ValleySearch
 
 
 class LineSearch(NamedTuple):
@@ -44,22 +72,6 @@ class LineSearch(NamedTuple):
     fall: Array  # The largest so far, while extrapolating.
 
 
-class ValleySearch(NamedTuple):
-    """The probes along a curved valley. Each moves x by length · line + bend."""
-
-    line: Array
-    mismatch: Array  # Between the probe along the line and a fourth power.
-    leads: Array  # The one variable that does not bend.
-    stays: Array  # Another that does not move, if there is one.
-    turn: Array  # How many valleys came before.
-    length: Array  # Zero if there is no search, or it is over.
-    bend: Array
-    step: Array  # The last towards the floor at this length, lifted.
-    gain: Array  # What B expected of that, or infinity.
-    fall: Array  # The largest so far.
-    probes: Array
-
-
 class AuditState(NamedTuple):
     """What an audit has measured so far."""
 
@@ -67,13 +79,13 @@ class AuditState(NamedTuple):
     newton_step: Array  # Over the directions measured so far.
     root_curvature: Array  # By variable, the largest |y| of a pair with sᵀy = 1.
     search: LineSearch
-    valley: ValleySearch
     predicted_fall: Array
     noise: Array
     inconsistent: Array  # Whether f contradicts its gradient.
     exhausted: Array  # Whether it ran out of directions or probes before the residual vanished.
     flat: Array  # Whether it ended on a direction along which f does not change.
     lopsided: Array  # Whether some direction curved far more to one side than to the other.
+    walled: Array  # Whether an audit at nearly this f saw it rise as a fourth power, or stay level.
     last_was_slow: Array  # Whether the last audit, at nearly this f, took many directions.
     passed: Array  # Whether an earlier audit, at nearly this f, found nothing and left no doubt.
     freed: Array  # Whether a bound ceased to hold its variable back after the audit had begun.
@@ -105,12 +117,9 @@ class AuditState(NamedTuple):
             **dict.fromkeys(("residual", "newton_step", "root_curvature"), zeros),
             **dict.fromkeys(("predicted_fall", "noise", "opening_f"), zero),
             **dict.fromkeys(("inconsistent", "exhausted", "flat", "last_was_slow", "passed"), no),
-            **dict.fromkeys(("lopsided", "freed"), no),
+            **dict.fromkeys(("lopsided", "walled", "freed"), no),
             **dict.fromkeys(("cause", "directions", "probes", "coordinates"), none),
             **dict.fromkeys(("idle_audits", "quiet_audits"), none),
             search=search,
-            valley=ValleySearch(
-                zeros, never, zeros > 0, zeros > 0, none, zero, zeros, zeros, never, zero, none
-            ),
             closing_f=never,
         )

@@ -54,7 +54,8 @@ def _jac(options: dict[str, object]) -> str | None:
 def _audit_found_less_than(state: State, gain: Array) -> Array:
     """Whether the last audit bounds what is left to gain by this."""
     audit = parts(state)[2]
-    return (audit.predicted_fall <= gain) & ~audit.inconsistent & (audit.search.fall == 0)
+    sound = ~audit.inconsistent & ~audit.walled
+    return (audit.predicted_fall <= gain) & sound & (audit.search.fall == 0)
 
 
 class ConicTrustRegion(optx.AbstractMinimiser):

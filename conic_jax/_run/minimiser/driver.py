@@ -127,7 +127,11 @@ def _with_curvature(objective: Objective, state: State) -> State:
 
 def _audit(settings: Settings, objective: Objective, run: Run) -> Run:
     """The audit that is due or under way, if there is one, to its verdict."""
-    run = repeat(settings, objective, passes.probe, passes.probing, open_audit(objective, run))
+
+    def going(state: State) -> Array:
+        return passes.probing(state) | passes.in_a_valley(state)
+
+    run = repeat(settings, objective, passes.probe, going, open_audit(objective, run))
     return close_audit(objective, run)
 
 
@@ -140,7 +144,7 @@ def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
     """The outer loop: steps and audits in turn, until the solve has a status."""
 
     def passes_to_end(run: Run) -> Run:
-        return repeat(settings, objective, passes.step_or_probe, passes.running, run)
+        return repeat(settings, objective, passes.any_pass, passes.running, run)
 
     def turn(run: Run) -> Run:
         if objective.constraints is not None:
@@ -193,7 +197,7 @@ def next_state(objective: Objective, data: Data) -> tuple[State, StepInfo]:
     assert isinstance(state, State)
 
     def one_pass() -> tuple[State, StepInfo]:
-        new, outcome = passes.step_or_probe(objective, state)
+        new, outcome = passes.any_pass(objective, state)
         return new, loop.describe(new, outcome)
 
     return cond(state.done, lambda: (state, loop.describe(state)), one_pass)

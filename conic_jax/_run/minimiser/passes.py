@@ -1,20 +1,26 @@
 """One pass of a solve, with one evaluation: a step of the loop, or a probe of its audit."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from conic_jax._core.control import cond, materialised
+from conic_jax._curvature.dense import Dense
 from conic_jax._problem.objective import Objective, Point
 from conic_jax._solver import loop
 from conic_jax._solver.audit import probing as audit
+from conic_jax._solver.audit import valley
 from conic_jax._solver.state import State
+from conic_jax._solver.stop import parts
 from conic_jax._solver.stop_state import Phase
 from conic_jax._solver.trial import Context, Outcome, Proposal
 from conic_jax._trace.cache import compiled
 from conic_jax._trace.summing import with_lane_sums
 
+T = TypeVar("T")
 Pass = Callable[[Objective, State], tuple[State, Outcome]]
 
 
@@ -48,6 +54,14 @@ def probing(state: State) -> Array:
     return ~state.done & _in(state, Phase.PROBE, Phase.NEWTON)
 
 
+def in_a_valley(state: State) -> Array:
+    return ~state.done & (has_valleys(state) and _in(state, Phase.VALLEY))
+
+
+def outside_valleys(state: State) -> Array:
+    return ~state.done & ~in_a_valley(state)
+
+
 def due(state: State) -> Array:
     return ~state.done & _in(state, Phase.DUE)
 
@@ -66,50 +80,78 @@ def close_if_over(context: Context, state: State) -> State:
     return cond(_in(state, Phase.CLOSE), lambda: audit.close_audit(context, state), lambda: state)
 
 
-def step(objective: Objective, state: State) -> tuple[State, Outcome]:
+class _Kind(NamedTuple):
+    """When a kind of pass is next, and its halves before and after the evaluation."""
+
+    is_next: Callable[[State], Array]
+    propose: Callable[[Context, State], Proposal]
+    conclude: Callable[[Context, State, Proposal, Point], tuple[State, Outcome]]
+
+
+Kinds = Sequence[_Kind]
+_STEP = _Kind(stepping, loop.propose, loop.conclude)
+_PROBE = _Kind(probing, audit.propose, audit.conclude)
+_VALLEY = _Kind(in_a_valley, valley.propose, valley.conclude)
+_ALL = _PROBE, _VALLEY, _STEP
+
+
+def has_valleys(state: State) -> bool:
+    return state._stop_state is not None and isinstance(parts(state)[0].metric, Dense)
+
+
+def _next_of(kinds: Kinds, state: State, half: Callable[[_Kind], T]) -> T:
+    """That half of whichever of these kinds is next, or else of the last."""
+    possible = {_STEP: True, _PROBE: state._stop_state is not None, _VALLEY: has_valleys(state)}
+    first, *others = (kind for kind in kinds if possible[kind])
+    if not others:
+        return half(first)
+    return cond(first.is_next(state), lambda: half(first), lambda: _next_of(others, state, half))
+
+
+def _proposed(kinds: Kinds, context: Context, state: State) -> tuple[Proposal, Array]:
+    proposal = _next_of(kinds, state, lambda kind: kind.propose(context, state))
+    return proposal, loop.destination(state, proposal)
+
+
+def _concluded(
+    kinds: Kinds, context: Context, state: State, proposal: Proposal, trial: Point
+) -> tuple[State, Outcome]:
+    return _next_of(kinds, state, lambda kind: kind.conclude(context, state, proposal, trial))
+
+
+def _one_of(kinds: Kinds, objective: Objective, state: State) -> tuple[State, Outcome]:
+    """Under `vmap` all these kinds are computed, and share the one evaluation."""
     context = state._context(objective)
-    proposal = loop.propose(context, state)
-    return loop.conclude(
-        context, state, proposal, evaluate(objective, loop.destination(state, proposal))
-    )
+    proposal, x = _proposed(kinds, context, state)
+    return _concluded(kinds, context, state, proposal, evaluate(objective, x))
 
 
-def probe(objective: Objective, state: State) -> tuple[State, Outcome]:
-    context = state._context(objective)
-    proposal = audit.propose(context, state)
-    return audit.conclude(
-        context, state, proposal, evaluate(objective, loop.destination(state, proposal))
-    )
+step: Pass = functools.partial(_one_of, [_STEP])
+probe: Pass = functools.partial(_one_of, [_PROBE, _VALLEY])
+along_a_valley: Pass = functools.partial(_one_of, [_VALLEY])
 
 
-def ask(context: Context, state: State) -> tuple[State, Proposal, Array]:
+def ask(context: Context, state: State, kinds: Kinds = _ALL) -> tuple[State, Proposal, Array]:
     """The first half of whichever pass is next, up to the point to evaluate."""
-    if state._stop_state is None:
-        proposal = loop.propose(context, state)
-    else:
+    if state._stop_state is not None:
         state = materialised(open_if_due(context, state))
-        proposal = cond(
-            probing(state),
-            lambda: audit.propose(context, state),
-            lambda: loop.propose(context, state),
-        )
-    return state, proposal, loop.destination(state, proposal)
+    return state, *_proposed(kinds, context, state)
 
 
-def tell(context: Context, state: State, proposal: Proposal, trial: Point) -> tuple[State, Outcome]:
+def tell(
+    context: Context, state: State, proposal: Proposal, trial: Point, kinds: Kinds = _ALL
+) -> tuple[State, Outcome]:
     """The second half of the pass, from the evaluated point on."""
-    if state._stop_state is None:
-        return loop.conclude(context, state, proposal, trial)
-    state, outcome = cond(
-        probing(state),
-        lambda: audit.conclude(context, state, proposal, trial),
-        lambda: loop.conclude(context, state, proposal, trial),
-    )
-    return close_if_over(context, state), outcome
+    state, outcome = _concluded(kinds, context, state, proposal, trial)
+    return state if state._stop_state is None else close_if_over(context, state), outcome
 
 
-def step_or_probe(objective: Objective, state: State) -> tuple[State, Outcome]:
-    """Make whichever pass is next. Under `vmap`, steps and probes share the one evaluation."""
+def any_pass(objective: Objective, state: State, kinds: Kinds = _ALL) -> tuple[State, Outcome]:
+    """Make whichever pass is next, and open or close an audit as need be."""
     context = state._context(objective)
-    state, proposal, x = ask(context, state)
-    return tell(context, state, proposal, evaluate(objective, x))
+    state, proposal, x = ask(context, state, kinds)
+    return tell(context, state, proposal, evaluate(objective, x), kinds)
+
+
+# Valleys are rare, so lanes that step in lockstep leave their arithmetic out.
+step_or_probe: Pass = functools.partial(any_pass, kinds=[_PROBE, _STEP])

@@ -22,6 +22,7 @@ from .result import Result
 from .settings import Settings
 
 Member = Callable[[Array], Posed]
+Going = Callable[[State], Array]
 
 
 def in_pool(
@@ -34,29 +35,38 @@ def in_pool(
         runs = jax.vmap(choose)(lanes.fresh | ~lanes.occupied, begin(lanes.members), runs)
         objective, in_axes = _lane_objectives(member, lanes.members)
 
-        def live(runs: Run, going: Callable[[State], Array] = passes.running) -> Array:
+        def live(runs: Run, going: Going) -> Array:
             return lanes.occupied & going(runs.state)
 
-        def repeat(make: passes.Pass, wanted: Callable[[Run], Array], runs: Run) -> Run:
+        def repeat(
+            make: passes.Pass, going: Going, wanted: Callable[[Run], Array], runs: Run
+        ) -> Run:
             def advance(live: Array, objective: Objective, run: Run) -> Run:
                 return choose(live, driver.advance(settings, make, objective, run, live), run)
 
             def body(runs: Run) -> Run:
-                return jax.vmap(advance, (0, in_axes, 0))(live(runs), objective, runs)
+                return jax.vmap(advance, (0, in_axes, 0))(live(runs, going), objective, runs)
 
-            return lax.while_loop(
-                lambda runs: (count(live(runs)) > lanes.enough) & wanted(runs), body, runs
-            )
+            return lax.while_loop(wanted, body, runs)
+
+        def busy(runs: Run) -> Array:
+            return count(live(runs, usual)) > lanes.enough
 
         def any_audit(runs: Run) -> Array:
-            return count(live(runs) & ~live(runs, passes.stepping)) > 0
+            return count(live(runs, usual) & ~live(runs, passes.stepping)) > 0
 
+        def any_valley(runs: Run) -> Array:
+            return count(live(runs, passes.in_a_valley)) > 0
+
+        usual = passes.outside_valleys
         if runs.state._stop_state is None or runs.state._gtol is None:
-            runs = repeat(passes.step_or_probe, lambda _: jnp.ones((), bool), runs)
+            runs = repeat(passes.step_or_probe, usual, busy, runs)
         else:
             # Audits are rare here, so the lanes pay for their arithmetic only during one.
-            runs = repeat(passes.step, lambda runs: ~any_audit(runs), runs)
-            runs = repeat(passes.step_or_probe, any_audit, runs)
+            runs = repeat(passes.step, usual, lambda v: busy(v) & ~any_audit(v), runs)
+            runs = repeat(passes.step_or_probe, usual, lambda v: busy(v) & any_audit(v), runs)
+        if passes.has_valleys(runs.state):
+            runs = repeat(passes.along_a_valley, passes.in_a_valley, any_valley, runs)
         runs = jax.vmap(driver.check_curvature, (in_axes, 0))(objective, runs)
         return runs, runs.state.done, jax.vmap(driver.plain_result)(runs)
 

@@ -38,7 +38,7 @@ def _posed(inputs: Inputs) -> Posed:
 
 _SEARCH = Search(
     begin=lambda inputs: driver.begin(inputs[0][0], _posed(inputs)).state,
-    going=passes.running,
+    going=passes.outside_valleys,
     advance=lambda inputs, state: passes.step_or_probe(_posed(inputs).objective, state)[0],
     finish=lambda inputs, state: driver.plain_result(
         driver.check_curvature(_posed(inputs).objective, Run(state, None))

@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from conic_jax._core.status import Cause, first_code
@@ -19,6 +20,9 @@ _LEAST_CURVATURE, AIMED_CURVATURE, _MOST_CURVATURE = 16.0, 400.0, 4e5
 # As fractions of sᵀy, how far f rises above its tangent. That is 1/2 for a quadratic, less against
 # a wall, and 1 just across a kink. The second and third are tolerances on those values.
 _MOST_ABOVE_TANGENT, _QUADRATIC, _KINKED = 0.75, 0.05, 0.02
+# At a wall it is less than this, and short of a quadratic's by so many times the noise. A fourth
+# power gives 1/4.
+_WALL, _CLEAR = 0.4, 2.0
 # Past a bend that is some way off, the rise falls short of 1 by less than this.
 _BENT = 0.2
 # Two sides whose curvatures differ by this fraction have a cubic term that soon outgrows them.
@@ -42,9 +46,9 @@ class Probe(NamedTuple):
     noise: Array  # At x + s.
     length: Array  # As a multiple of the direction.
     is_as_meant: Array  # Whether rounding and bounds left s nearly as it was proposed.
-    can_shrink: Array
-    has_turned: Array  # Whether a bound has bent it off a line that may lead down.
-    is_one_sided: Array | bool  # Whether bounds leave no room for its mirror image.
+    can_shrink: Array | bool = False
+    has_turned: Array | np.bool_ = np.False_  # Whether a bound bent it off a line that may lead down.
+    is_one_sided: Array | bool = False  # Whether bounds leave no room for its mirror image.
 
     @property
     def is_finite(self) -> Array:
@@ -111,7 +115,9 @@ def may_lead_down(search: LineSearch, noise: Array) -> Array:
 def _is_too_long(search: LineSearch, probe: Probe) -> Array:
     """Whether to shorten the probe. Where f is not finite, the other side is tried first."""
     other_side_failed = search.mirrored & search.other_side_failed & ~_is_convex(probe)
-    long = (_is_far(probe) & (probe.is_finite | search.mirrored)) | other_side_failed
+    # A plateau high above x has no slope, and its height would pass for noise.
+    far = _is_far(probe) | (probe.rise > jnp.maximum(probe.size_of_f, _MOST_CURVATURE * probe.noise))
+    long = (far & (probe.is_finite | search.mirrored)) | other_side_failed
     return long & probe.can_shrink & ~search.grown & ~descends(search, probe)
 
 
@@ -136,6 +142,11 @@ def is_inconsistent(search: LineSearch, probe: Probe, allowed: float = _TOLERATE
 def is_lopsided(search: LineSearch, probe: Probe) -> Array:
     """Whether its curvature is far from that of its mirror image, as near an inflection."""
     return search.mirrored & (jnp.abs(probe.sy - search.other_side_sy) > _LOPSIDED * probe.sy)
+
+
+def has_met_a_wall(probe: Probe) -> Array:
+    """Whether f rose more steeply than a quadratic, as against the side of a curved valley."""
+    return (probe.above_tangent < _WALL * probe.sy) & (probe.misfit > _CLEAR * probe.noise)
 
 
 def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:

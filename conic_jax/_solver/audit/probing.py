@@ -1,12 +1,11 @@
 """An audit from its opening to its close: conjugate gradients, with a probe for each product."""
 
-import functools
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._core.control import cond, materialised
+from conic_jax._core.control import materialised
 from conic_jax._core.either import choose
 from conic_jax._core.status import Cause, Status, first_code
 from conic_jax._curvature.dense import Dense
@@ -23,7 +22,7 @@ from conic_jax._solver.stop_state import AuditState, Phase
 from conic_jax._solver.trial import Context, Outcome, Proposal
 from conic_jax.subproblem._model import StepKind
 
-from . import coordinates, line_search, valley, weak_bounds
+from . import coordinates, line_search, weak_bounds
 from .line_search import GROWTH, Action, Probe
 from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
 from .verdict import (
@@ -34,6 +33,7 @@ from .verdict import (
     is_on_a_plateau,
     most_directions,
     nearly_zero,
+    status_of_a_minimum,
     verdict,
 )
 
@@ -89,6 +89,7 @@ def open_audit(context: Context, state: State) -> State:
         root_curvature=jnp.where(nearby, last.root_curvature, 0),
         last_was_slow=nearby & (last.directions > 2 * state.x.size + 1),
         passed=nearby & last.passed,
+        walled=nearby & last.walled,
         # One short audit can miss a wrong gradient that the one before has seen.
         cause=jnp.where(nearby & (last.cause == Cause.JAC.value), last.cause, blank.cause),
         opening_f=state.f,
@@ -125,8 +126,6 @@ def propose(context: Context, state: State) -> Proposal:
         # Only a way down that has turned leaves a length, which is that of its lowest probe.
         last = jnp.where(audit.search.length == 0, last, move.s)
     s = jnp.where(alone, length * coordinates.first_step(state), move.s)
-    if isinstance(model.metric, Dense):
-        s = jnp.where(stop.phase == Phase.VALLEY.value, valley.move(audit.valley), s)
     move = move._replace(s=jnp.where(stop.phase == Phase.NEWTON.value, last, s))
     kind = jnp.int32(StepKind.PROBE.value)
     return Proposal(move, least, jnp.zeros_like(length), length, kind, jnp.int32(0))
@@ -204,6 +203,7 @@ def _after_probe(
         exhausted=exhausted,
         flat=action == Action.FLAT.value,
         lopsided=audit.lopsided | (measured & line_search.is_lopsided(audit.search, probe)),
+        walled=audit.walled | (ended & (~measured | line_search.has_met_a_wall(probe))),
         cause=jnp.maximum(audit.cause, line_search.likely_cause(audit.search, probe)),
         directions=directions,
         probes=audit.probes + 1,
@@ -251,12 +251,6 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         whole = jnp.where(context.free(state._point), whole, 0)
         probed = probed._replace(newton_step=jnp.where(borne_out, whole, probed.newton_step))
     probed = choose(probing, probed, coordinates.after_probe(state, probe, s))
-    if isinstance(B := model.metric, Dense):
-        ended = probing & (measured | over)
-        probed = probed._replace(valley=valley.noted(audit.valley, probe, s, y, ended))
-        follow = functools.partial(valley.after_probe, audit, B, probe, s, y)
-        metric, probed = cond(stop.phase == Phase.VALLEY.value, follow, lambda: (B, probed))
-        model = model.with_metric(metric)
     audit = choose(last, audit, probed)
     alone = (audit.search.resizes > 0) | coordinates.is_due(state._replace(_audit_state=audit))
     phase = first_code(
@@ -264,7 +258,6 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         (last, Phase.CLOSE),
         (probing & ~over, Phase.PROBE),
         (alone, Phase.COORDINATE),
-        (valley.is_due(state._replace(_audit_state=audit)), Phase.VALLEY),
     )
     accepted = last & _improves(state, probe)
     if box is not None:
@@ -281,7 +274,9 @@ def close_audit(context: Context, state: State) -> State:
     """End the solve, or go back to the loop with the curvature that was measured."""
     model, stop, audit = parts(state)
     status, audit, again = verdict(state)
+    phase = jnp.int32(Phase.STEP.value)
     if isinstance(model.metric, Dense):
+        doubt = audit.walled & (status == status_of_a_minimum(state).value)
         # The probes have tied any unused variable to the others, and steps would drag it along.
         unused = (state.g == 0) & (audit.root_curvature == 0) & (status == Status.RUNNING.value)
         Z = model.metric.decoupled(unused, audit.residual)[0].Z
@@ -289,12 +284,14 @@ def close_audit(context: Context, state: State) -> State:
         natural = (jnp.abs(state.x) + 1) / jnp.sqrt(jnp.abs(state.f))
         shrink = jnp.where(unused, jnp.fmin(natural / column_lengths(Z), 1), 1)
         model = model.with_metric(Dense(Z * shrink[None, :]))
+        phase = jnp.where(doubt, Phase.VALLEY.value, phase)
+        status = jnp.where(doubt, state.status, status)
     model = model.after_audit(context, state._point, audit.newton_step)
     # B is all but singular along a flat direction, and steps that gain nothing would drift there.
     would_drift = audit.flat & (audit.opening_f - state.f <= least_progress(state))
     model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
-    never, stepping = jnp.full_like(state.f, jnp.inf), jnp.int32(Phase.STEP.value)
-    stop = stop._replace(phase=stepping, idle_steps=jnp.int32(0), least_predicted_fall=never)
+    never = jnp.full_like(state.f, jnp.inf)
+    stop = stop._replace(phase=phase, idle_steps=jnp.int32(0), least_predicted_fall=never)
     stop = stop._replace(floor=jnp.where(again, coarse_floor(state), stop.floor))
     cause = first_code(
         Cause.VALLEY,

@@ -283,7 +283,7 @@ def _was_too_fine(state: State, audit: AuditState, passes: Array) -> Array:
     """
     fine = jnp.maximum(abs(state.f), parts(state)[1].floor) < coarse_floor(state)
     held = state._box is not None and count(state._projected_g != state.g) > 0
-    return fine & (audit.flat | audit.exhausted | ~passes | held) & has_room_for_all(state)
+    return fine & (audit.walled | audit.exhausted | ~passes | held) & has_room_for_all(state)
 
 
 def _fits_exactly(state: State, audit: AuditState) -> Array:
@@ -334,6 +334,10 @@ def _is_minimum(state: State, audit: AuditState, passes: Array) -> Array:
     return minimum if state._box is None else minimum & ~_may_be_a_saddle_at_a_bound(state, audit)
 
 
+def status_of_a_minimum(state: State) -> Status:
+    return Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE
+
+
 def verdict(state: State) -> tuple[Array, AuditState, Array]:
     """The status after Newton's step, the audit with its counts of those before it, and whether it
     is to be repeated with longer probes."""
@@ -358,7 +362,7 @@ def verdict(state: State) -> tuple[Array, AuditState, Array]:
     status = first_status(
         (meets_gtol(state), Status.SUCCESS),
         (ended & unbounded, Status.UNBOUNDED),
-        (minimum, Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE),
+        (minimum, status_of_a_minimum(state)),
         (ended, Status.STALLED),
         (state.done, state.status),
     )
