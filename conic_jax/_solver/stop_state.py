@@ -23,9 +23,10 @@ class Row(enum.IntEnum):
     """What the search of a valley knows of a row of B's factor."""
 
     PENDING = 0
-    PIVOT = 1
+    DEFERRED = 1
     FLAT = 2
-    HELD = 3
+    PIVOT = 3
+    HELD = 4
 
 
 class ValleySearch(NamedTuple):
@@ -89,6 +90,7 @@ class AuditState(NamedTuple):
     last_was_slow: Array  # Whether the last audit, at nearly this f, took many directions.
     passed: Array  # Whether an earlier audit, at nearly this f, found nothing and left no doubt.
     freed: Array  # Whether a bound ceased to hold its variable back after the audit had begun.
+    verdict: Array  # The status to end with if no valley leads down.
     cause: Array
     directions: Array
     probes: Array
@@ -119,7 +121,7 @@ class AuditState(NamedTuple):
             **dict.fromkeys(("inconsistent", "exhausted", "flat", "last_was_slow", "passed"), no),
             **dict.fromkeys(("lopsided", "walled", "freed"), no),
             **dict.fromkeys(("cause", "directions", "probes", "coordinates"), none),
-            **dict.fromkeys(("idle_audits", "quiet_audits"), none),
+            **dict.fromkeys(("idle_audits", "quiet_audits", "verdict"), none),
             search=search,
             closing_f=never,
         )

@@ -9,15 +9,23 @@ moves one flat variable while the pivots follow.
 import jax.numpy as jnp
 from jax import Array
 
+from conic_jax._core.status import first_code
 from conic_jax._curvature.dense import Dense
-from conic_jax._linalg.vectors import column_lengths, combine, first_true, outer
+from conic_jax._linalg.vectors import column_lengths, combine, count, dot, first_true, outer, times
+from conic_jax._solver.state import State
+from conic_jax._solver.stop import parts
 from conic_jax._solver.stop_state import Row, ValleySearch
 
 from .line_search import Probe
+from .noise import noise_at
 
 # A probe aims at a curvature sᵀy of so many times the noise. That is more than the audit's, so that
 # a fourth power outweighs what curvature the errors in x lend to a flat direction.
-AIMED = 1e4
+_AIMED = 1e4
+# In a noisy f that would go too far. It aims at this fraction of f, down to the second multiple.
+_MOST_OF_F, _LEAST_AIMED = 0.01, 100.0
+# A row that shows less than this fraction of that at its first length waits for stronger pivots.
+_WEAK = 0.1
 # It is resized unless it shows between these multiples of that.
 _TOO_LITTLE, _TOO_MUCH = 0.25, 100.0
 # That is done by at most this factor, and at most so many times.
@@ -34,34 +42,47 @@ def variables_alone(B: Dense, root_curvature: Array) -> Dense:
     return Dense.diagonal(jnp.fmin(column_lengths(B.Z), 1 / root_curvature))
 
 
-def next_row(B: Dense, rows: Array, root_curvature: Array) -> Array:
-    """A mask of the pending row that the pivots have changed least, which is the best pivot."""
-    pending = rows == Row.PENDING.value
-    others = jnp.where(jnp.eye(rows.size, dtype=bool), 0, B.Z) * root_curvature[None, :]
-    change = jnp.where(pending, jnp.sum(others**2, axis=1), jnp.inf)
-    return first_true(pending & ~(change > jnp.min(change)))
+def aim(state: State) -> Array:
+    """The curvature sᵀy at which a probe aims."""
+    noise, level = noise_at(state, state.x), jnp.abs(state.f) + jnp.abs(parts(state)[1].start_f)
+    most = jnp.where(level > noise, _MOST_OF_F * level, jnp.inf)
+    return jnp.clip(most, _LEAST_AIMED * noise, _AIMED * noise)
+
+
+def next_row(B: Dense, rows: Array, x: Array) -> Array:
+    """A mask of the waiting row that is shortest beside x, and so the most nearly linear.
+
+    The share of two merged peaks is quadratic too, but over a move that changes other curvatures.
+    """
+    waiting = rows == jnp.min(rows)
+    lengths = jnp.where(waiting, times(jnp.abs(B.Z), 1 / (jnp.abs(x) + 1)), jnp.inf)
+    return first_true(waiting & ~(lengths > jnp.min(lengths)))
 
 
 def after_probe(
-    valley: ValleySearch, B: Dense, at: Array, probe: Probe, s: Array, y: Array, eps: float
+    state: State, valley: ValleySearch, B: Dense, at: Array, probe: Probe, s: Array, y: Array
 ) -> tuple[Dense, ValleySearch]:
     """Resize the probe along the row `at`, or settle that row."""
-    shown = jnp.maximum(jnp.abs(probe.sy), probe.rise) / (AIMED * probe.noise)
-    size, longest = jnp.abs(valley.length), eps**-_LONGEST
+    shown = jnp.maximum(jnp.abs(probe.sy), probe.rise) / aim(state)
+    size, longest = jnp.abs(valley.length), state._eps**-_LONGEST
     resizes = ~(shown < _TOO_MUCH) | ((shown < _TOO_LITTLE) & (size < longest))
     turns = ~probe.is_as_meant & (valley.tries == 0)
-    again = (resizes | turns) & (valley.tries < _MOST_TRIES)
+    fresh = count(valley.rows == Row.PENDING.value) > 1
+    defers = fresh & (shown < _WEAK) & ~turns
+    again = (resizes | turns) & ~defers & (valley.tries < _MOST_TRIES)
     # The cube root lies between those that would suit a quadratic and a fourth power.
     factor = jnp.minimum(jnp.fmax(1 / jnp.cbrt(shown), 1 / _MOST_FACTOR), _MOST_FACTOR)
     length = jnp.clip(jnp.where(turns, -1, factor) * valley.length, -longest, longest)
 
-    quadratic = probe.is_as_meant & (probe.misfit < _QUADRATIC * probe.sy)
+    # In a quadratic, a conjugate row would not change the slopes along the pivots.
+    leak = jnp.where(valley.rows == Row.PIVOT.value, z := B.lift(y), 0)
+    quadratic = probe.is_as_meant & (probe.misfit + dot(leak, leak) / 2 < _QUADRATIC * probe.sy)
     pivot = ~again & (shown >= _TOO_LITTLE) & quadratic
-    follows = pivot & ((valley.rows == Row.PENDING.value) | (valley.rows == Row.FLAT.value))
-    Z = B.Z - outer(jnp.where(follows, B.lift(y) / probe.sy, 0), s)
+    follows = pivot & (valley.rows <= Row.FLAT.value)
+    Z = B.Z - outer(jnp.where(follows, z / probe.sy, 0), s)
     own = combine(at.astype(s.dtype), B.Z) * jnp.where(again, 1, size)
     Z = jnp.where(at[:, None], jnp.where(pivot, s / jnp.sqrt(probe.sy), own)[None, :], Z)
-    kind = jnp.where(pivot, Row.PIVOT.value, Row.FLAT.value)
+    kind = first_code(Row.FLAT, (defers, Row.DEFERRED), (pivot, Row.PIVOT))
     return Dense(Z), valley._replace(
         rows=jnp.where(at & ~again, kind, valley.rows),
         length=jnp.where(again, length, 1),

@@ -49,6 +49,7 @@ class Probe(NamedTuple):
     can_shrink: Array | bool = False
     has_turned: Array | np.bool_ = np.False_  # Whether a bound bent it off a line that may lead down.
     is_one_sided: Array | bool = False  # Whether bounds leave no room for its mirror image.
+    is_cut_short: Array | np.bool_ = np.False_  # By a bound.
 
     @property
     def is_finite(self) -> Array:
@@ -203,7 +204,7 @@ def noise_seen(search: LineSearch, probe: Probe, action: Array) -> Array:
     settled = (measured & (misfit < _QUADRATIC * probe.sy)) | (action == Action.GROW.value)
     steady = settled & (misfit < GROWTH / 2 * search.last_misfit)
     tolerated = _has_proportional_misfit(search, probe) & ~is_inconsistent(search, probe)
-    seen = (steady | (measured & tolerated)) & ~probe.is_remote
+    seen = (steady | (measured & tolerated)) & ~probe.is_remote & ~probe.is_cut_short
     return jnp.where(seen, jnp.maximum(misfit, search.last_misfit), 0)
 
 

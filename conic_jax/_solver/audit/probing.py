@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from conic_jax._core.control import materialised
@@ -26,6 +27,7 @@ from . import coordinates, line_search, weak_bounds
 from .line_search import GROWTH, Action, Probe
 from .noise import SIGNIFICANT, least_progress, noise_at, rounding_at
 from .verdict import (
+    awaits_a_valley,
     coarse_floor,
     has_diverged,
     has_room_for_all,
@@ -33,7 +35,6 @@ from .verdict import (
     is_on_a_plateau,
     most_directions,
     nearly_zero,
-    status_of_a_minimum,
     verdict,
 )
 
@@ -228,7 +229,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     size = jnp.abs(state.f) + _VANISHED_F * jnp.minimum(jnp.abs(stop.start_f), 1)
     probing, last = stop.phase == Phase.PROBE.value, stop.phase == Phase.NEWTON.value
     box = state._box
-    at_bound = box is not None and count(box.touching(trial.x) & (s != 0)) > 0
+    at_bound = np.False_ if box is None else count(box.touching(trial.x) & (s != 0)) > 0
     leads_down = line_search.may_lead_down(audit.search, noise_at(state, state.x))
     probe = Probe(
         size_of_f=size,
@@ -241,6 +242,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         can_shrink=jnp.abs(step.size) > 2 * step.pred,
         has_turned=at_bound & probing & leads_down,
         is_one_sided=box is not None and count(~box.touching(state.x) & (s != 0)) == 0,
+        is_cut_short=at_bound,
     )
     probed, measured, over = _after_probe(state, probe, step.move, trial.x, g, y)
     model = model.with_metric(model.metric.with_pair(step.move, z, measured & probing))
@@ -276,7 +278,7 @@ def close_audit(context: Context, state: State) -> State:
     status, audit, again = verdict(state)
     phase = jnp.int32(Phase.STEP.value)
     if isinstance(model.metric, Dense):
-        doubt = audit.walled & (status == status_of_a_minimum(state).value)
+        doubt = awaits_a_valley(state, status)
         # The probes have tied any unused variable to the others, and steps would drag it along.
         unused = (state.g == 0) & (audit.root_curvature == 0) & (status == Status.RUNNING.value)
         Z = model.metric.decoupled(unused, audit.residual)[0].Z
@@ -285,7 +287,7 @@ def close_audit(context: Context, state: State) -> State:
         shrink = jnp.where(unused, jnp.fmin(natural / column_lengths(Z), 1), 1)
         model = model.with_metric(Dense(Z * shrink[None, :]))
         phase = jnp.where(doubt, Phase.VALLEY.value, phase)
-        status = jnp.where(doubt, state.status, status)
+        audit, status = audit._replace(verdict=status), jnp.where(doubt, state.status, status)
     model = model.after_audit(context, state._point, audit.newton_step)
     # B is all but singular along a flat direction, and steps that gain nothing would drift there.
     would_drift = audit.flat & (audit.opening_f - state.f <= least_progress(state))

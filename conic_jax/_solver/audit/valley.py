@@ -26,7 +26,6 @@ from conic_jax.subproblem._model import StepKind
 from . import flats
 from .line_search import Probe
 from .noise import SIGNIFICANT, noise_at
-from .verdict import status_of_a_minimum
 
 # The first length is this fraction of that at which the wall showed, since Newton's steps need x to
 # be near. Lengths grow by the second number. On a level floor they end beyond the third, by which a
@@ -35,6 +34,8 @@ _FIRST, _GROWTH, _LONGEST = 0.3, 3.0, 600.0
 # A step to the floor is taken if it is expected to undo the first fraction of the rise, and if the
 # last one left less than the second of its own gain.
 _UNDONE, _LEFT = 0.25, 0.9
+# The floor is level while it has risen by less than so many times the noise.
+_LEVEL = 30.0
 # So many flat variables are searched alone, and each search has so many probes.
 _MOST_ALONE, _MOST_TRIES = 8, 30
 
@@ -53,7 +54,7 @@ def _begun(state: State) -> tuple[Dense, ValleySearch]:
 
 
 def _is_parting(valley: ValleySearch) -> Array:
-    return count(valley.rows == Row.PENDING.value) > 0
+    return count(valley.rows <= Row.DEFERRED.value) > 0
 
 
 def _line(state: State, B: Dense, valley: ValleySearch) -> Array:
@@ -61,7 +62,7 @@ def _line(state: State, B: Dense, valley: ValleySearch) -> Array:
     flat = valley.rows == Row.FLAT.value
     alone = flat & (jnp.cumsum(flat, dtype=jnp.int32) == valley.turn + 1)
     mixes = valley.turn >= jnp.minimum(count(flat), _MOST_ALONE)
-    parting = flats.next_row(B, valley.rows, parts(state)[2].root_curvature)
+    parting = flats.next_row(B, valley.rows, state.x)
     one = jnp.where(_is_parting(valley), parting, alone).astype(state.x.dtype)
     mixed = jnp.where(flat, pseudorandom_like(state.x, state.accepted_steps), 0)
     return jnp.where(mixes & ~_is_parting(valley), mixed, one)
@@ -69,7 +70,7 @@ def _line(state: State, B: Dense, valley: ValleySearch) -> Array:
 
 def propose(context: Context, state: State) -> Proposal:
     B, valley = _begun(state)
-    size = valley.length * jnp.sqrt(flats.AIMED * noise_at(state, state.x))
+    size = valley.length * jnp.sqrt(flats.aim(state))
     size *= jnp.where(_is_parting(valley), 1, _FIRST)
     s, w = B.newton(size * _line(state, B, valley))
     zero, kind = jnp.zeros_like(size), jnp.int32(StepKind.PROBE.value)
@@ -85,9 +86,9 @@ def _to_floor(valley: ValleySearch, newton: Array) -> Array:
 
 def _has_fallen(valley: ValleySearch, probe: Probe, y: Array) -> Array:
     """Whether this is the lowest probe so far, and the slopes account for a part of its fall."""
-    sloped = probe.slope + probe.sy / 2 - 2 * jnp.abs(dot(y, valley.bend)) < probe.rise / 4
+    slopes = jnp.abs(probe.slope) + jnp.abs(probe.sy) + 2 * jnp.abs(dot(y, valley.bend))
     lowest = -probe.rise > jnp.maximum(SIGNIFICANT * probe.noise, valley.fall)
-    return probe.is_finite & sloped & lowest
+    return probe.is_finite & lowest & (4 * slopes > -probe.rise)
 
 
 def _advanced(
@@ -98,11 +99,11 @@ def _advanced(
     gain, above = dot(newton, newton) / 2, probe.rise + valley.fall
     bends = ~fell & (gain > jnp.maximum(_UNDONE * above, probe.noise))
     bends &= (count(valley.step != 0) == 0) | (2 * gain < _LEFT * dot(valley.newton, valley.newton))
-    searching = ~fell & ~bends & (valley.fall == 0)
-    level = searching & probe.is_finite & (above < SIGNIFICANT * probe.noise) & probe.is_as_meant
-    grows = fell | (level & (jnp.abs(valley.length) < _LONGEST))
+    # The noise may be greater than it seemed, so the slope must bear out a rise.
+    level = (jnp.minimum(above, jnp.abs(probe.sy)) < _LEVEL * probe.noise) & probe.is_as_meant
+    grows = fell | (~bends & level & (jnp.abs(valley.length) < _LONGEST))
     # A floor that stays level has no odd term that could fall on the other side.
-    turns = searching & ~level & (valley.length > 0)
+    turns = ~fell & ~bends & ~level & (valley.fall == 0) & (valley.length > 0)
     goes_on = (bends | grows) & (valley.tries < _MOST_TRIES)
     factor, ended = jnp.where(grows, _GROWTH, 1), ~goes_on & ~turns
     return valley._replace(
@@ -141,7 +142,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     newton = jnp.where(valley.rows == Row.PIVOT.value, -B.lift(g_new), 0)
     B, valley = choose(
         parting,
-        flats.after_probe(valley, B, leads, probe, s, y, state._eps),
+        flats.after_probe(state, valley, B, leads, probe, s, y),
         (B, _advanced(valley, B, probe, newton, fell)),
     )
     lowest = fell & (-probe.rise > audit.search.fall)
@@ -158,7 +159,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         valley=choose(over, ValleySearch.blank(state.x, state.f), valley),
     )
     state = state._replace(
-        status=jnp.where(over & ~found, status_of_a_minimum(state).value, state.status),
+        status=jnp.where(over & ~found, audit.verdict, state.status),
         nit=state.nit + 1,
         _model=model.with_metric(B),
         _stop_state=stop,

@@ -334,8 +334,14 @@ def _is_minimum(state: State, audit: AuditState, passes: Array) -> Array:
     return minimum if state._box is None else minimum & ~_may_be_a_saddle_at_a_bound(state, audit)
 
 
-def status_of_a_minimum(state: State) -> Status:
+def _status_of_a_minimum(state: State) -> Status:
     return Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE
+
+
+def awaits_a_valley(state: State, status: Array) -> Array:
+    """Whether this verdict holds only once the flat directions have been followed along curves."""
+    ended = (status == _status_of_a_minimum(state).value) | (status == Status.STALLED.value)
+    return ended & parts(state)[2].walled
 
 
 def verdict(state: State) -> tuple[Array, AuditState, Array]:
@@ -362,7 +368,7 @@ def verdict(state: State) -> tuple[Array, AuditState, Array]:
     status = first_status(
         (meets_gtol(state), Status.SUCCESS),
         (ended & unbounded, Status.UNBOUNDED),
-        (minimum, status_of_a_minimum(state)),
+        (minimum, _status_of_a_minimum(state)),
         (ended, Status.STALLED),
         (state.done, state.status),
     )
