@@ -35,9 +35,9 @@ class Bends(NamedTuple):
         return cls(zeros, zeros, jnp.zeros_like(at.x), jnp.ones_like(at.f))
 
     @classmethod
-    def of(cls, H: Array, P: Array, N: Array, weak: Array, scale: Array, size: Array) -> "Bends":
-        """An eigenvalue λ of H becomes λ³ / (λ² + weak²)², which leaves out the flat directions."""
-        R, eye = inner(P, inner(H, P)), jnp.eye(len(P), dtype=P.dtype) + 0 * P
+    def of(cls, R: Array, P: Array, N: Array, weak: Array, scale: Array, size: Array) -> "Bends":
+        """An eigenvalue λ of R = PHP becomes λ³ / (λ² + weak²)², which leaves out the flat ones."""
+        eye = jnp.eye(len(P), dtype=P.dtype) + 0 * P
 
         def inverse(M: Array) -> Array:
             return inner(root := whitened(M, eye).T, root)

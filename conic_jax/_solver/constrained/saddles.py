@@ -29,8 +29,8 @@ from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import positive
 
 from .bends import Bends
-from .cone import NEGLIGIBLE, Cone, Guide, reduced, way_down, without
-from .turns import guides, moves_one_alone
+from .cone import NEGLIGIBLE, Cone, Guide, way_down, without
+from .turns import guides, leader_of
 from .units import LEAST_MOVE
 
 # The first two trials move x by this fraction of a unit.
@@ -44,6 +44,8 @@ _UNSETTLED = 10
 _IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 8
 # A variable is free from this square of its cosine with the free directions.
 _SHARE = 1e-3
+# It leads a turn from this one with the flat directions, if their rank is above the second number.
+_LEADING, _SEVERAL = 0.2, 1.5
 # A flat direction is level if its slope explains this power of eps of what a probe changes in f.
 # Even a valley as long as the dtype can resolve would then give no more than that change.
 _LEVEL = 0.5
@@ -98,11 +100,19 @@ class Offer(NamedTuple):
     bends: Bends
 
 
-def _worth_moving_alone(H: Array, P: Array, weak: Array, nonlinear: Array) -> Array:
-    """The flat variables, if there are several, less those in which the Lagrangian is linear."""
+def _worth_leading(
+    R: Array, P: Array, bends: Bends, weak: Array, nonlinear: Array
+) -> tuple[Array, Array]:
+    """The variables that each lead a turn, and those that are flat by themselves.
+
+    Where several directions are flat, a mixture may be almost all along a redundant one, as the
+    share of two merged peaks is. R is H on the free directions.
+    """
     free = jnp.diag(P)
-    flat = (free > _SHARE) & (jnp.sum(P * inner(H, P), axis=0) < weak * free)
-    return flat & nonlinear & (count(flat) > 1)
+    alone = (free > _SHARE) & (jnp.diag(R) < weak * free)
+    shares = free - jnp.sum(R * bends.of_hessian, axis=0)
+    leads = (alone & (count(alone) > 1)) | ((shares > _LEADING) & (jnp.sum(shares) > _SEVERAL))
+    return leads & nonlinear, alone
 
 
 def ways_down(
@@ -136,15 +146,16 @@ def ways_down(
     H, eye = H / positive(size), jnp.eye(len(H), dtype=H.dtype) + 0 * H
     held = jnp.where(cone.fixed[:, None], cone.normals, 0)
     P = lax.scan(lambda P, normal: (without(P, normal, eps), None), eye, held)[0]
-    free_slope = times(P, scale * left)
+    R, free_slope = inner(P, inner(H, P)), times(P, scale * left)
 
     def searched() -> tuple[Array, Offer]:
-        # A variable that moves alone heeds only the rows, and its trials bend for the curvature.
-        search = functools.partial(
-            way_down, jnp.where(moves_one_alone(turn), 0, H), P, cone, weak, eps
-        )
-        flat = _worth_moving_alone(H, P, weak, nonlinear)
-        found = jax.vmap(search)(guides(turn, cone, flat, scale, tried))
+        bends = Bends.of(R, P, held, weak, scale, positive(size))
+        flat, alone = _worth_leading(R, P, bends, weak, nonlinear)
+        leader = leader_of(turn, flat)
+        # One that is flat by itself heeds only the rows, and its trials bend for the curvature.
+        curving = jnp.where(count(leader & alone) > 0, 0, H)
+        search = functools.partial(way_down, curving, P, cone, weak, eps)
+        found = jax.vmap(search)(guides(turn, cone, leader, scale, tried))
         curvatures, directions = found.curvature, found.direction
         directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])
         reach = jax.vmap(cone.reach)(directions)
@@ -153,16 +164,15 @@ def ways_down(
         kinds = [lowest < -negligible, lowest <= negligible, lowest < weak, count(flat) > 0]
         trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK, 1]).astype(jnp.int32)
         moves = lengths[:, None] * directions * scale[None, :]
-        several, alone = count(found.several) > 0, count(flat)
+        several = count(found.several) > 0
         room = jnp.where(lowest < weak, reach / FIRST_MOVE, 0)
-        bends = Bends.of(H, P, held, weak, scale, positive(size))
         newton = times(bends.of_hessian, free_slope)
-        level = FIRST_MOVE * norm(free_slope - times(P, times(H, newton))) <= eps**_LEVEL * change
+        level = FIRST_MOVE * norm(free_slope - times(R, newton)) <= eps**_LEVEL * change
         gain = jnp.where(level, jnp.abs(dot(free_slope, newton / positive(size))) / 2, jnp.inf)
-        return gain, Offer(moves, room, trials, several, alone, bends)
+        return gain, Offer(moves, room, trials, several, count(flat), bends)
 
     # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
-    curved = all_finite(root := whitened(reduced(H, P) - weak * eye, eye))
+    curved = all_finite(root := whitened(R + 2 * (eye - P) - weak * eye, eye))
     # A variable that has never had a slope has no unit, and any error in x could give it curvature.
     curved &= (change > 0) | (slope == 0) | (count((steepest == 0) & (jnp.diag(P) > _SHARE)) == 0)
     lifted = combine(free_slope, root) / jnp.sqrt(positive(size))

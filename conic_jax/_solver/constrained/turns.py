@@ -44,20 +44,20 @@ class Turns(NamedTuple):
         return self.now > _MOST_CONJUGATE + jnp.minimum(self.alone, _MOST_ALONE)
 
 
-def moves_one_alone(turn: Array) -> Array:
-    return turn > _MOST_CONJUGATE
+def leader_of(turn: Array, worth_leading: Array) -> Array:
+    """A mask of the variable that leads this turn. It is empty in the first turns."""
+    return worth_leading & (jnp.cumsum(worth_leading, dtype=turn.dtype) == turn - _MOST_CONJUGATE)
 
 
-def guides(turn: Array, cone: Cone, flat: Array, scale: Array, tried: Guide) -> Guide:
-    """The two of this turn. `flat` marks the variables that are worth moving alone.
+def guides(turn: Array, cone: Cone, leader: Array, scale: Array, tried: Guide) -> Guide:
+    """The two of this turn.
 
     A conjugate turn has the two that were `tried`, without the variables that showed nothing. One
     that showed nothing at all gives way to the opposite of the other.
     """
-    alone = moves_one_alone(turn)
-    one = flat & (jnp.cumsum(flat, dtype=turn.dtype) == turn - _MOST_CONJUGATE)
+    alone = turn > _MOST_CONJUGATE
     inward = combine(cone.inward, cone.normals) + pseudorandom_like(scale) / 2
-    inward = jnp.where(alone, one.astype(scale.dtype), inward)
+    inward = jnp.where(alone, leader.astype(scale.dtype), inward)
     new = Guide(jnp.stack([inward, -inward]), 0 * tried.y)
     moved = jnp.where(tried.y == 0, 0, tried.direction)
     old = jnp.stack([moved / scale[None, :], tried.y * scale[None, :]])
