@@ -40,6 +40,7 @@ _TRIED_CHANGE, _TRIED_MOVE, _AGREES = 0.1, 0.02, 0.1
 # The flags in the mark of a probe. A wall is a bound or the edge of the model's domain. A probe is
 # cramped if any parameter ends on a bound. Above the flags a mark counts the passes.
 DUE, ROSE, WALL, CRAMPED, PLATEAU, FELL, WRONG, PASS = (np.int16(2**k) for k in range(8))
+_NEVER = np.iinfo(np.int32).max
 
 
 def _by_rung(values: np.ndarray, scales: Scales) -> np.ndarray:
@@ -51,11 +52,14 @@ def _flat(marks: Numbers) -> Numbers:
 
 
 def _worst(end: End, scales: Scales) -> Numbers:
-    """For each direction of the basis, the hidden parameter that moves most along it."""
+    """For each direction of the basis, the hidden parameter that moves most along it.
+
+    A faint one is probed in any case, and would mask the others.
+    """
     if end.Z is None:
         return scales.hidden
     xp, moves = library(end.Z), abs(end.Z) / scales.sizes[:, None]
-    moves = xp.where(scales.hidden[:, None], moves, 0)
+    moves = xp.where((scales.hidden & ~scales.faint)[:, None], moves, 0)
     longest = (moves == moves.max(0)[None]) & (moves > 0.1 * moves.max(1)[:, None])
     return some(longest.swapaxes(0, 1))
 
@@ -146,17 +150,29 @@ def mark(index: Numbers, probe: End, end: End, task: Descent, scales: Scales) ->
     return flags + (probe.nit + 1).astype(np.int16) * PASS
 
 
-def _up_to_first(marks: Numbers, flags: np.int16) -> Numbers:
+def _turns(marks: Numbers) -> np.ndarray:
+    """The order of the probes. Short moves come first, since a long one may leave the basin."""
+    ladders, rungs = np.divmod(np.arange(len(marks), dtype=np.int32), RUNGS // 2)
+    return (rungs * len(marks) + ladders).reshape(-1, *[1] * (marks.ndim - 1))
+
+
+def next_due(marks: Numbers) -> Numbers:
+    """The place of the next probe among the marks."""
+    return library(marks).where(marks == DUE, _turns(marks), _NEVER).argmin(0).astype(np.int32)
+
+
+def _up_to_first(marks: Numbers, turns: np.ndarray, flags: np.int16) -> Numbers:
     """Clear the marks that follow the first with one of these flags, along the second axis."""
-    xp, size = library(marks), marks.shape[1]
-    places = np.arange(size, dtype=np.int32).reshape(1, size, *[1] * (marks.ndim - 2))
-    return xp.where(places <= xp.where(marks & flags, places, size).min(1, keepdims=True), marks, 0)
+    xp = library(marks)
+    return xp.where(turns <= xp.where(marks & flags, turns, _NEVER).min(1, keepdims=True), marks, 0)
 
 
 def pruned(marks: Numbers) -> Numbers:
     """Clear the probes that others have made needless."""
-    by_ladder = _up_to_first(marks.reshape(-1, RUNGS // 2, *marks.shape[1:]), ROSE | WALL)
-    return _up_to_first(_flat(by_ladder)[None], FELL | WRONG)[0]
+    turns = _turns(marks)
+    ladders = (v.reshape(-1, RUNGS // 2, *v.shape[1:]) for v in (marks, turns))
+    marks = _flat(_up_to_first(*ladders, flags=ROSE | WALL))
+    return _up_to_first(marks[None], turns[None], FELL | WRONG)[0]
 
 
 class Findings(NamedTuple):

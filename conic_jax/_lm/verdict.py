@@ -145,15 +145,11 @@ def _cause(end: End, task: Descent, scales: Scales, marks: Numbers, found: Findi
     )
 
 
-def _next_probe(marks: Numbers) -> Numbers:
-    return (marks == DUE).argmax(0).astype(np.int32)
-
-
 def _advanced(inquiry: Inquiry, x: Numbers, scales: Scales, rules: Rules) -> Inquiry:
     """Go on to the next probe, to a new descent if a probe fell, or else to the status."""
 
     def probing(inquiry: Inquiry, scales: Scales) -> Inquiry:
-        index = _next_probe(inquiry.marks)
+        index = probes.next_due(inquiry.marks)
         return inquiry._replace(next=probes.descent(index, inquiry.end, inquiry.task, scales))
 
     def closed(inquiry: Inquiry, scales: Scales, x: Numbers) -> Inquiry:
@@ -187,7 +183,7 @@ def _with_probes(inquiry: Inquiry, end: End, scales: Scales, rules: Rules) -> In
     xp, marks = library(end.status), inquiry.marks
 
     def marked(inquiry: Inquiry, probe: End, scales: Scales) -> Numbers:
-        index = _next_probe(marks := inquiry.marks)
+        index = probes.next_due(marks := inquiry.marks)
         mark = probes.mark(index, probe, inquiry.end, inquiry.task, scales)
         here = upright(np.arange(len(marks), dtype=np.int32), inquiry.task.x) == index
         return probes.pruned(xp.where(here, mark, marks))
