@@ -167,8 +167,6 @@ def _update(
     def rejected(solver: State) -> Array:
         return ~solver.done & (solver.accepted_steps == first.accepted_steps)
 
-    new = while_loop(
-        rejected, lambda solver: passes.any_pass(problem.objective, solver)[0], first
-    )
+    new = while_loop(rejected, lambda solver: passes.any_pass(problem.objective, solver)[0], first)
     change = data.layout.assemble(data.layout.split(new.x - x), others=False)
     return change, _wrap(state.count + 1, new.f, new, digest)

@@ -21,7 +21,8 @@ MIRRORED, GROWN = FIRST._replace(mirrored=YES), FIRST._replace(grown=YES)
 
 def probe(rise, slope, sy, **changes):
     """The noise is 1, and f is 1e8."""
-    return Probe(*np.float64([1e8, rise, slope, sy, 1, 1]), YES, YES, NO, NO)._replace(**changes)
+    numbers = np.float64([1e8, rise, slope, sy, 1, 1])
+    return Probe(*numbers, YES, YES, NO, NO, NO)._replace(**changes)
 
 
 ACTIONS = {
@@ -43,6 +44,7 @@ ACTIONS = {
     ),
     "across a kink": (MIRRORED, probe(400, 0, 400), Action.GROW),
     "far": (FIRST, probe(5e5, 0, 1e6), Action.SHRINK),
+    "high on a plateau": (FIRST, probe(1e9, 0, 0), Action.SHRINK),
     "undefined": (FIRST, probe(NAN, 0, NAN), Action.MIRROR),
     "undefined on the other side": (
         MIRRORED._replace(other_side_failed=YES),
@@ -76,6 +78,7 @@ def test_what_follows_a_probe(name):
         (5.0, probe(240, 0, 400), Action.MEASURED, 40),  # It does, but costs little of f.
         (5e4, probe(9e5, 0, 1e6), Action.MEASURED, 0),
         (30.0, probe(5e8 + 40, 0, 1e9), Action.GROW, 0),  # It is that of a remote point.
+        (30.0, probe(40, 0, 0, is_cut_short=YES), Action.GROW, 0),  # A bound kept it from growing.
     ],
 )
 def test_which_misfit_is_noise(before, seen, action, noise):

@@ -1,4 +1,4 @@
-"""One pass of a solve, with one evaluation: a step of the loop, or a probe of its audit."""
+"""One pass of a solve, with one evaluation: a step, or a probe of the audit or of a valley."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from conic_jax._core.control import cond, materialised
-from conic_jax._curvature.dense import Dense
 from conic_jax._problem.objective import Objective, Point
 from conic_jax._solver import loop
 from conic_jax._solver.audit import probing as audit
 from conic_jax._solver.audit import valley
+from conic_jax._solver.audit.verdict import has_valleys
 from conic_jax._solver.state import State
-from conic_jax._solver.stop import parts
 from conic_jax._solver.stop_state import Phase
 from conic_jax._solver.trial import Context, Outcome, Proposal
 from conic_jax._trace.cache import compiled
@@ -93,10 +92,6 @@ _STEP = _Kind(stepping, loop.propose, loop.conclude)
 _PROBE = _Kind(probing, audit.propose, audit.conclude)
 _VALLEY = _Kind(in_a_valley, valley.propose, valley.conclude)
 _ALL = _PROBE, _VALLEY, _STEP
-
-
-def has_valleys(state: State) -> bool:
-    return state._stop_state is not None and isinstance(parts(state)[0].metric, Dense)
 
 
 def _next_of(kinds: Kinds, state: State, half: Callable[[_Kind], T]) -> T:

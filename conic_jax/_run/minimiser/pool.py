@@ -13,6 +13,7 @@ from conic_jax._linalg.vectors import count
 from conic_jax._problem.objective import Objective
 from conic_jax._run.batches import refilling
 from conic_jax._run.batches.members import blank_rows, of_one_lane
+from conic_jax._solver.audit.verdict import has_valleys
 from conic_jax._solver.state import State
 
 from . import driver, passes
@@ -65,7 +66,7 @@ def in_pool(
             # Audits are rare here, so the lanes pay for their arithmetic only during one.
             runs = repeat(passes.step, usual, lambda v: busy(v) & ~any_audit(v), runs)
             runs = repeat(passes.step_or_probe, usual, lambda v: busy(v) & any_audit(v), runs)
-        if passes.has_valleys(runs.state):
+        if has_valleys(runs.state):
             runs = repeat(passes.along_a_valley, passes.in_a_valley, any_valley, runs)
         runs = jax.vmap(driver.check_curvature, (in_axes, 0))(objective, runs)
         return runs, runs.state.done, jax.vmap(driver.plain_result)(runs)

@@ -36,6 +36,7 @@ def _posed(inputs: Inputs) -> Posed:
     return driver.pose(*inputs[0], inputs[1])
 
 
+# A member that comes to a valley is left unfinished, and so is solved again in a pool.
 _SEARCH = Search(
     begin=lambda inputs: driver.begin(inputs[0][0], _posed(inputs)).state,
     going=passes.outside_valleys,

@@ -24,16 +24,16 @@ from .noise import noise_at
 _AIMED = 1e4
 # In a noisy f that would go too far. It aims at this fraction of f, down to the second multiple.
 _MOST_OF_F, _LEAST_AIMED = 0.01, 100.0
-# A row that shows less than this fraction of that at its first length waits for stronger pivots.
+# A row that shows less than this fraction of the aim at first waits for stronger pivots.
 _WEAK = 0.1
-# It is resized unless it shows between these multiples of that.
+# A probe is resized unless it shows between these multiples of its aim.
 _TOO_LITTLE, _TOO_MUCH = 0.25, 100.0
 # That is done by at most this factor, and at most so many times.
 _MOST_FACTOR, _MOST_TRIES = 16.0, 8
 # A row that shows too little at 1/eps to this power of its first length is flat. Further out, its
 # own errors would pass for curvature.
 _LONGEST = 0.25
-# A row is flat if f is further than this fraction of sᵀy from a quadratic. A fourth power is at 1/4.
+# A pivot is within this fraction of sᵀy of a quadratic. A fourth power is at 1/4.
 _QUADRATIC = 0.05
 
 

@@ -4,7 +4,6 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from conic_jax._core.status import Cause, first_code
@@ -46,10 +45,10 @@ class Probe(NamedTuple):
     noise: Array  # At x + s.
     length: Array  # As a multiple of the direction.
     is_as_meant: Array  # Whether rounding and bounds left s nearly as it was proposed.
-    can_shrink: Array | bool = False
-    has_turned: Array | np.bool_ = np.False_  # Whether a bound bent it off a line that may lead down.
-    is_one_sided: Array | bool = False  # Whether bounds leave no room for its mirror image.
-    is_cut_short: Array | np.bool_ = np.False_  # By a bound.
+    can_shrink: Array
+    has_turned: Array  # Whether a bound has bent it off a line that may lead down.
+    is_one_sided: Array | bool  # Whether bounds leave no room for its mirror image.
+    is_cut_short: Array  # By a bound.
 
     @property
     def is_finite(self) -> Array:
@@ -117,8 +116,8 @@ def _is_too_long(search: LineSearch, probe: Probe) -> Array:
     """Whether to shorten the probe. Where f is not finite, the other side is tried first."""
     other_side_failed = search.mirrored & search.other_side_failed & ~_is_convex(probe)
     # A plateau high above x has no slope, and its height would pass for noise.
-    far = _is_far(probe) | (probe.rise > jnp.maximum(probe.size_of_f, _MOST_CURVATURE * probe.noise))
-    long = (far & (probe.is_finite | search.mirrored)) | other_side_failed
+    high = probe.rise > jnp.maximum(probe.size_of_f, _MOST_CURVATURE * probe.noise)
+    long = ((_is_far(probe) | high) & (probe.is_finite | search.mirrored)) | other_side_failed
     return long & probe.can_shrink & ~search.grown & ~descends(search, probe)
 
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from conic_jax._core.control import materialised
@@ -229,7 +228,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     size = jnp.abs(state.f) + _VANISHED_F * jnp.minimum(jnp.abs(stop.start_f), 1)
     probing, last = stop.phase == Phase.PROBE.value, stop.phase == Phase.NEWTON.value
     box = state._box
-    at_bound = np.False_ if box is None else count(box.touching(trial.x) & (s != 0)) > 0
+    at_bound = jnp.bool_(False) if box is None else count(box.touching(trial.x) & (s != 0)) > 0
     leads_down = line_search.may_lead_down(audit.search, noise_at(state, state.x))
     probe = Probe(
         size_of_f=size,
@@ -276,9 +275,15 @@ def close_audit(context: Context, state: State) -> State:
     """End the solve, or go back to the loop with the curvature that was measured."""
     model, stop, audit = parts(state)
     status, audit, again = verdict(state)
-    phase = jnp.int32(Phase.STEP.value)
+    cause = first_code(
+        Cause.VALLEY,
+        (has_run_away(state, audit), Cause.RUNAWAY),
+        (audit.cause != Cause.VALLEY.value, audit.cause),
+        (is_on_a_plateau(state), Cause.PLATEAU),
+    )
+    audit = audit._replace(closing_f=state.f, verdict=status, cause=cause)
+    waits = awaits_a_valley(state, audit)
     if isinstance(model.metric, Dense):
-        doubt = awaits_a_valley(state, status)
         # The probes have tied any unused variable to the others, and steps would drag it along.
         unused = (state.g == 0) & (audit.root_curvature == 0) & (status == Status.RUNNING.value)
         Z = model.metric.decoupled(unused, audit.residual)[0].Z
@@ -286,20 +291,12 @@ def close_audit(context: Context, state: State) -> State:
         natural = (jnp.abs(state.x) + 1) / jnp.sqrt(jnp.abs(state.f))
         shrink = jnp.where(unused, jnp.fmin(natural / column_lengths(Z), 1), 1)
         model = model.with_metric(Dense(Z * shrink[None, :]))
-        phase = jnp.where(doubt, Phase.VALLEY.value, phase)
-        audit, status = audit._replace(verdict=status), jnp.where(doubt, state.status, status)
     model = model.after_audit(context, state._point, audit.newton_step)
     # B is all but singular along a flat direction, and steps that gain nothing would drift there.
     would_drift = audit.flat & (audit.opening_f - state.f <= least_progress(state))
     model = replace(model, radius=jnp.where(would_drift, 0, model.radius))  # type: ignore[type-var]
-    never = jnp.full_like(state.f, jnp.inf)
+    never, phase = jnp.full_like(state.f, jnp.inf), first_code(Phase.STEP, (waits, Phase.VALLEY))
     stop = stop._replace(phase=phase, idle_steps=jnp.int32(0), least_predicted_fall=never)
     stop = stop._replace(floor=jnp.where(again, coarse_floor(state), stop.floor))
-    cause = first_code(
-        Cause.VALLEY,
-        (has_run_away(state, audit), Cause.RUNAWAY),
-        (audit.cause != Cause.VALLEY.value, audit.cause),
-        (is_on_a_plateau(state), Cause.PLATEAU),
-    )
-    audit = audit._replace(closing_f=state.f, cause=cause)
+    status = jnp.where(waits, state.status, status)
     return state._replace(status=status, _model=model, _stop_state=stop, _audit_state=audit)

@@ -1,7 +1,7 @@
 """The probes that follow a curved valley, where f rises along every straight line.
 
 Two equal peaks on one spot are the usual case. To part them raises f as the fourth power of the
-move, and f falls only if their width shrinks too. So where an audit would succeed though f was not
+move, and f falls only if their width shrinks too. So where an audit would end though f was not
 quadratic, `flats` finds the flat variables. Each is then held at growing distances to either side,
 while Newton's steps take the pivots to the floor.
 """
@@ -124,10 +124,11 @@ def _is_over(valley: ValleySearch) -> Array:
 
 
 def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tuple[State, Outcome]:
-    """Record a probe. After the last, the audit succeeds, or takes the lowest as its way down."""
+    """Record a probe. After the last, the audit moves to the lowest, or else its verdict holds."""
     (model, stop, audit), (B, valley) = parts(state), _begun(state)
     g, g_new = face_gradients(state._box, state._point, trial)
     s, y, leads = trial.x - state.x, g_new - g, step.move.w != 0
+    no = jnp.bool_(False)
     probe = Probe(
         size_of_f=jnp.abs(state.f),
         rise=trial.f - state.f,
@@ -136,6 +137,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         noise=noise_at(state, trial.x),
         length=step.size,
         is_as_meant=count(leads & (2 * jnp.abs(s) > jnp.abs(step.move.s))) > 0,
+        **dict.fromkeys(("can_shrink", "has_turned", "is_one_sided", "is_cut_short"), no),
     )
     parting = _is_parting(valley)
     fell = ~parting & _has_fallen(valley, probe, y)
@@ -145,8 +147,9 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         flats.after_probe(state, valley, B, leads, probe, s, y),
         (B, _advanced(valley, B, probe, newton, fell)),
     )
-    lowest = fell & (-probe.rise > audit.search.fall)
-    fall = jnp.where(lowest, -probe.rise, audit.search.fall)
+    so_far = jnp.where(stop.valley.length == 0, 0, audit.search.fall)
+    lowest = fell & (-probe.rise > so_far)
+    fall = jnp.where(lowest, -probe.rise, so_far)
     over, found = _is_over(valley), fall > 0
     audit = audit._replace(
         search=audit.search._replace(length=jnp.zeros_like(fall), fall=fall),
@@ -165,5 +168,5 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
         _stop_state=stop,
         _audit_state=audit,
     )
-    outcome = Outcome(jnp.full_like(state.f, jnp.nan), jnp.zeros_like(over), step.kind)
+    outcome = Outcome(jnp.full_like(state.f, jnp.nan), no, step.kind)
     return loop.within_budget(state), outcome

@@ -58,6 +58,11 @@ def has_room_for_all(state: State) -> bool:
     return most_directions(state) == 2 * state.x.size + _SPARE
 
 
+def has_valleys(state: State) -> bool:
+    """Whether the solve is audited, with the dense B that the search of a valley needs."""
+    return state._stop_state is not None and isinstance(parts(state)[0].metric, Dense)
+
+
 def _zero(state: State) -> Array:
     """The value below which rounding makes f the same as zero."""
     return 4 * rounding_at(state, state.x) ** 2 + SIGNIFICANT * parts(state)[1].floor
@@ -338,10 +343,14 @@ def _status_of_a_minimum(state: State) -> Status:
     return Status.SUCCESS if state._gtol is None else Status.GTOL_UNREACHABLE
 
 
-def awaits_a_valley(state: State, status: Array) -> Array:
-    """Whether this verdict holds only once the flat directions have been followed along curves."""
-    ended = (status == _status_of_a_minimum(state).value) | (status == Status.STALLED.value)
-    return ended & parts(state)[2].walled
+def awaits_a_valley(state: State, audit: AuditState) -> Array | bool:
+    """Whether its verdict holds only once the flat directions have been followed along curves.
+
+    A stall does if nothing else explains it. With a wrong gradient the search would only crawl.
+    """
+    stalled = (audit.verdict == Status.STALLED.value) & (audit.cause == Cause.VALLEY.value)
+    ended = (audit.verdict == _status_of_a_minimum(state).value) | (stalled & ~audit.inconsistent)
+    return has_valleys(state) and ended & audit.walled
 
 
 def verdict(state: State) -> tuple[Array, AuditState, Array]:

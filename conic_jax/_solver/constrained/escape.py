@@ -104,9 +104,9 @@ class Escape(NamedTuple):
         A doubt begins the `fresh` probes, unless the units are measured. If they are, every other
         trial follows what is `left` of the Lagrangian's gradient where that is steep.
         """
-        (moves, room, most, several, alone, bends), probes = offer, self.probes
+        (moves, room, most, several, leaders, bends), probes = offer, self.probes
         is_new = ~self.measured & (f < self.level)
-        turns = Turns(self.turns.now, jnp.where(is_new, 0, self.turns.last), several, alone)
+        turns = Turns(self.turns.now, jnp.where(is_new, 0, self.turns.last), several, leaders)
         direction, slope = unit(probes.lengths * left)
         steep = self.measured & (turns.now == 0) & (slope > 2 * STEEP * probes.change)
         downhill = -probes.lengths * direction

@@ -29,7 +29,7 @@ from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import positive
 
 from .bends import Bends
-from .cone import NEGLIGIBLE, Cone, Guide, way_down, without
+from .cone import NEGLIGIBLE, Cone, Guide, reduced, way_down, without
 from .turns import guides, leader_of
 from .units import LEAST_MOVE
 
@@ -89,14 +89,14 @@ class Offer(NamedTuple):
         room: For each, the multiple of it that the rows and bounds would allow.
         trials: How many to make.
         several: Whether other directions are as weakly curved.
-        alone: How many variables are worth moving alone.
+        leaders: How many variables each lead a turn.
     """
 
     moves: Array
     room: Array
     trials: Array
     several: Array
-    alone: Array
+    leaders: Array
     bends: Bends
 
 
@@ -146,12 +146,13 @@ def ways_down(
     H, eye = H / positive(size), jnp.eye(len(H), dtype=H.dtype) + 0 * H
     held = jnp.where(cone.fixed[:, None], cone.normals, 0)
     P = lax.scan(lambda P, normal: (without(P, normal, eps), None), eye, held)[0]
-    R, free_slope = inner(P, inner(H, P)), times(P, scale * left)
+    free_slope = times(P, scale * left)
 
     def searched() -> tuple[Array, Offer]:
+        R = inner(P, inner(H, P))
         bends = Bends.of(R, P, held, weak, scale, positive(size))
-        flat, alone = _worth_leading(R, P, bends, weak, nonlinear)
-        leader = leader_of(turn, flat)
+        leading, alone = _worth_leading(R, P, bends, weak, nonlinear)
+        leader = leader_of(turn, leading)
         # One that is flat by itself heeds only the rows, and its trials bend for the curvature.
         curving = jnp.where(count(leader & alone) > 0, 0, H)
         search = functools.partial(way_down, curving, P, cone, weak, eps)
@@ -161,7 +162,7 @@ def ways_down(
         reach = jax.vmap(cone.reach)(directions)
         lengths, lowest = jnp.minimum(reach, FIRST_MOVE), curvatures.min()
         # A turn that finds no direction makes one trial all the same, so that the next one follows.
-        kinds = [lowest < -negligible, lowest <= negligible, lowest < weak, count(flat) > 0]
+        kinds = [lowest < -negligible, lowest <= negligible, lowest < weak, count(leading) > 0]
         trials = jnp.select(kinds, [_IF_NEGATIVE, _IF_FLAT, _IF_WEAK, 1]).astype(jnp.int32)
         moves = lengths[:, None] * directions * scale[None, :]
         several = count(found.several) > 0
@@ -169,10 +170,10 @@ def ways_down(
         newton = times(bends.of_hessian, free_slope)
         level = FIRST_MOVE * norm(free_slope - times(R, newton)) <= eps**_LEVEL * change
         gain = jnp.where(level, jnp.abs(dot(free_slope, newton / positive(size))) / 2, jnp.inf)
-        return gain, Offer(moves, room, trials, several, count(flat), bends)
+        return gain, Offer(moves, room, trials, several, count(leading), bends)
 
     # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
-    curved = all_finite(root := whitened(R + 2 * (eye - P) - weak * eye, eye))
+    curved = all_finite(root := whitened(reduced(H, P) - weak * eye, eye))
     # A variable that has never had a slope has no unit, and any error in x could give it curvature.
     curved &= (change > 0) | (slope == 0) | (count((steepest == 0) & (jnp.diag(P) > _SHARE)) == 0)
     lifted = combine(free_slope, root) / jnp.sqrt(positive(size))

@@ -1,7 +1,7 @@
 """The order in which trials search a point where several directions are flat.
 
 The first trials mix all the flat directions. Each of the next turns is conjugate to the one before,
-and each of the last moves one variable alone, as far as the rows allow that.
+and each of the last is the flat direction that is nearest to one variable, its leader.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,8 @@ from conic_jax.subproblem._linearised import positive
 from .cone import Cone, Guide
 
 # Further conjugate directions seldom find a way down. Each turn takes a Hessian, so only the first
-# few flat variables are moved alone.
-_MOST_CONJUGATE, _MOST_ALONE = 3, 8
+# few variables lead one.
+_MOST_CONJUGATE, _MOST_LEADERS = 3, 8
 
 
 class Turns(NamedTuple):
@@ -26,13 +26,13 @@ class Turns(NamedTuple):
     Attributes:
         now: The number of this turn, from zero.
         last: That of the last one so far. Steps that come back repeat only the first.
-        several, alone: As in the last `Offer`.
+        several, leaders: As in the last `Offer`.
     """
 
     now: Array
     last: Array
     several: Array
-    alone: Array
+    leaders: Array
 
     def next(self, shown: Array) -> "Turns":
         """`shown` is whether the trials have changed the gradient, which a conjugate turn needs."""
@@ -41,7 +41,7 @@ class Turns(NamedTuple):
 
     @property
     def are_over(self) -> Array:
-        return self.now > _MOST_CONJUGATE + jnp.minimum(self.alone, _MOST_ALONE)
+        return self.now > _MOST_CONJUGATE + jnp.minimum(self.leaders, _MOST_LEADERS)
 
 
 def leader_of(turn: Array, worth_leading: Array) -> Array:
@@ -55,13 +55,13 @@ def guides(turn: Array, cone: Cone, leader: Array, scale: Array, tried: Guide) -
     A conjugate turn has the two that were `tried`, without the variables that showed nothing. One
     that showed nothing at all gives way to the opposite of the other.
     """
-    alone = turn > _MOST_CONJUGATE
+    led = turn > _MOST_CONJUGATE
     inward = combine(cone.inward, cone.normals) + pseudorandom_like(scale) / 2
-    inward = jnp.where(alone, leader.astype(scale.dtype), inward)
+    inward = jnp.where(led, leader.astype(scale.dtype), inward)
     new = Guide(jnp.stack([inward, -inward]), 0 * tried.y)
     moved = jnp.where(tried.y == 0, 0, tried.direction)
     old = jnp.stack([moved / scale[None, :], tried.y * scale[None, :]])
     old /= positive(jnp.max(jnp.abs(old), axis=2, keepdims=True))
     shown = jnp.any(tried.y != 0, axis=1, keepdims=True)
     conjugate = Guide(*(jnp.where(shown, v, -v[::-1]) for v in old))
-    return choose((count(shown) > 0) & ~alone, conjugate, new)
+    return choose((count(shown) > 0) & ~led, conjugate, new)
