@@ -170,8 +170,8 @@ def _up_to_first(marks: Numbers, turns: np.ndarray, flags: np.int16) -> Numbers:
 def pruned(marks: Numbers) -> Numbers:
     """Clear the probes that others have made needless."""
     turns = _turns(marks)
-    ladders = (v.reshape(-1, RUNGS // 2, *v.shape[1:]) for v in (marks, turns))
-    marks = _flat(_up_to_first(*ladders, flags=ROSE | WALL))
+    ladders, in_ladder = (v.reshape(-1, RUNGS // 2, *v.shape[1:]) for v in (marks, turns))
+    marks = _flat(_up_to_first(ladders, in_ladder, ROSE | WALL))
     return _up_to_first(marks[None], turns[None], FELL | WRONG)[0]
 
 

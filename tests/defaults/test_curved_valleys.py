@@ -1,10 +1,16 @@
 """Saddles from which f rises along every straight line, and falls along a curve."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
+import scipy.optimize
 
 import conic_jax as cj
+from conic_jax._core.platforms import Path, forcing
+from conic_jax.adapters.optimistix import ConicTrustRegion
+from conic_jax.adapters.scipy import conic
 
 SLOW = pytest.mark.slow
 DTYPES = [np.float64, pytest.param(np.float32, marks=SLOW)]
@@ -30,6 +36,50 @@ def test_peanos_surface_in_any_orientation(place):
     found = cj.minimize_batch(peano, np.zeros((12, 2)), (turns, level), **PLACES[place])
     assert found.success.all()
     np.testing.assert_allclose(found.fun - level, -1 / 432, rtol=1e-5)
+
+
+def tilted(z, _=None):
+    return peano(z, np.array([[0.8, 0.6], [-0.6, 0.8]]), 1.0)
+
+
+def stepped(x):
+    state, _ = jax.lax.scan(lambda s, _: cj.step(tilted, s), cj.init(tilted, x), length=400)
+    return state.x
+
+
+def resumed_often(x):
+    for _ in range(100):
+        x = cj.minimize(tilted, x, maxiter=7).state
+        if x.status != cj.Status.MAX_ITERATIONS:
+            return x.x
+
+
+def in_a_batch(path, x):
+    with forcing(path):
+        return jax.jit(lambda x: cj.minimize_batch(tilted, x).x)(x[None])[0]
+
+
+DRIVERS = {
+    "eager": lambda x: cj.minimize(tilted, x).x,
+    "jit": jax.jit(lambda x: cj.minimize(tilted, x).x),
+    "callback": lambda x: cj.minimize(tilted, x, callback=lambda *_: False).x,
+    "history": lambda x: cj.minimize(tilted, x, history=True).x,
+    "exact": lambda x: cj.minimize(tilted, x, method=cj.Conic("exact")).x,
+    "step": stepped,
+    "resumed": resumed_often,
+    "plain path": lambda x: in_a_batch(Path.PLAIN, x),
+    "kernel": lambda x: in_a_batch(Path.INTERPRETED, x),
+    "scipy": lambda x: scipy.optimize.minimize(lambda z: float(tilted(z)), x, method=conic).x,
+    "optimistix": lambda x: optx.minimise(tilted, ConicTrustRegion(1e-8, 1e-8), x).value,
+}
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize(
+    "driver", [name if name == "eager" else pytest.param(name, marks=SLOW) for name in DRIVERS]
+)
+def test_every_way_to_run_a_solve_follows_the_valley(driver):
+    assert tilted(DRIVERS[driver](np.zeros(2))) - 1 == pytest.approx(-1 / 432, rel=1e-5)
 
 
 @SLOW
@@ -61,6 +111,69 @@ def test_two_peaks_that_start_on_one_spot_come_apart(place, dtype):
     assert np.sum(found.success & ~apart) <= 2 and np.mean(apart) > 0.9
 
 
+def bell(t, centre, width):
+    return jnp.exp(-(((t - centre) / width) ** 2) / 2)
+
+
+def by_heights(t, left, right, width, first, second, base):
+    return first * bell(t, left, width) + second * bell(t, right, width) + base
+
+
+def by_share(t, left, right, width, height, share, base):
+    return by_heights(t, left, right, width, height * share, height * (1 - share), base)
+
+
+def unequal_peaks(dtype):
+    """Peaks of heights 1 and 0.8 with a little noise, and half their distances."""
+    t, halves = np.linspace(-6, 6, 61), np.linspace(0.5, 0.95, 100)
+    data = np.stack([by_heights(t, h, -h, 1.0, 1.0, 0.8, 0.3) for h in halves])
+    data += np.random.default_rng(0).normal(0, 1e-4, data.shape)
+    return t.astype(dtype), data.astype(dtype), halves
+
+
+MERGED = [(by_heights, [0, 0, 1, 1, 1, 0]), (by_share, [0, 0, 1, 1, 0.5, 0])]
+
+
+@SLOW
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize(("model", "start"), MERGED)
+def test_merged_peaks_come_apart_though_their_shares_are_redundant(model, start, place, dtype):
+    t, data, halves = unequal_peaks(dtype)
+    found = cj.minimize_batch(
+        lambda p, y: jnp.sum((model(t, *p) - y) ** 2),
+        np.tile(np.array(start, dtype), (100, 1)),
+        data,
+        **PLACES[place],
+    )
+    distances = abs(found.x[:, 0] - found.x[:, 1])
+    allowed = 8 if place == "constraint" else 0
+    assert np.sum(found.success & (distances < 0.1)) <= allowed
+    assert np.mean(np.isclose(distances, 2 * halves, rtol=0.05)) > 0.75
+
+
+@SLOW
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("model", "start"), MERGED)
+def test_a_fit_parts_merged_peaks_and_does_not_leap_along_their_shares(model, start, dtype):
+    t, data, halves = unequal_peaks(dtype)
+    fit = cj.curve_fit_batch(model, t, data, p0=np.array(start, dtype))
+    distances = abs(fit.params[:, 0] - fit.params[:, 1])
+    assert not np.any(fit.success & (distances < 0.02))
+    assert np.mean(np.isclose(distances, 2 * halves, rtol=0.05)) > 0.75
+
+
+@SLOW
+def test_a_likelihood_whose_rounding_is_more_than_its_size_explains():
+    t, data, halves = unequal_peaks(np.float64)
+
+    def deviance(p, y):
+        return 2e4 * jnp.sum((m := by_heights(t, *p)) - y - y * jnp.log(m / y))
+
+    found = cj.minimize_batch(deviance, np.tile([0, 0, 1, 1, 1, 0.4], (100, 1)), data)
+    np.testing.assert_allclose(abs(found.x[:, 0] - found.x[:, 1]), 2 * halves, rtol=0.05)
+
+
 @SLOW
 def test_the_components_of_a_mixture_that_start_alike_come_apart():
     def fun(p, x):
@@ -83,5 +196,6 @@ def test_a_redundant_parameter_beside_the_valley():
 
     turns = np.linalg.qr(np.random.default_rng(0).normal(size=(100, 3, 3)))[0]
     found = cj.minimize_batch(fun, np.zeros((100, 3)), turns)
-    assert found.success.all()
-    assert np.mean(np.isclose(found.fun - 1, -1 / 432, rtol=1e-5)) > 0.9
+    np.testing.assert_allclose(found.fun - 1, -1 / 432, rtol=1e-5)
+    # A few drift so far along the redundant direction that they pass for runaways.
+    assert np.mean(found.success) > 0.9

@@ -18,6 +18,7 @@ from conic_jax._run.derivatives import kkt
 from conic_jax._run.derivatives.implicit import differentiable
 from conic_jax._run.history import History
 from conic_jax._solver import loop
+from conic_jax._solver.audit.verdict import has_valleys
 from conic_jax._solver.constrained import kkt_stop
 from conic_jax._solver.constrained.saddles import hessian_by_differences
 from conic_jax._solver.state import State, StepInfo
@@ -125,14 +126,10 @@ def _with_curvature(objective: Objective, state: State) -> State:
     return kkt_stop.with_curvature(state, hessian, by_differences=False)
 
 
-def _audit(settings: Settings, objective: Objective, run: Run) -> Run:
-    """The audit that is due or under way, if there is one, to its verdict."""
-
-    def going(state: State) -> Array:
-        return passes.probing(state) | passes.in_a_valley(state)
-
-    run = repeat(settings, objective, passes.probe, going, open_audit(objective, run))
-    return close_audit(objective, run)
+def steps_and_audit(settings: Settings, objective: Objective, run: Run) -> Run:
+    """The steps, and the audit that is then due or under way, if there is one, to its verdict."""
+    run = open_audit(objective, take_steps(settings, objective, run))
+    return close_audit(objective, repeat(settings, objective, passes.probe, passes.probing, run))
 
 
 def audits_apart(settings: Settings, state: State) -> bool:
@@ -149,7 +146,10 @@ def go_on(settings: Settings, objective: Objective, start: Run) -> Run:
     def turn(run: Run) -> Run:
         if objective.constraints is not None:
             return check_curvature(objective, passes_to_end(run))
-        return _audit(settings, objective, take_steps(settings, objective, run))
+        run = steps_and_audit(settings, objective, run)
+        if not has_valleys(run.state):
+            return run
+        return repeat(settings, objective, passes.along_a_valley, passes.in_a_valley, run)
 
     if objective.constraints is None and not audits_apart(settings, start.state):
         return passes_to_end(start)

@@ -122,7 +122,7 @@ def _one_of(kinds: Kinds, objective: Objective, state: State) -> tuple[State, Ou
 
 
 step: Pass = functools.partial(_one_of, [_STEP])
-probe: Pass = functools.partial(_one_of, [_PROBE, _VALLEY])
+probe: Pass = functools.partial(_one_of, [_PROBE])
 along_a_valley: Pass = functools.partial(_one_of, [_VALLEY])
 
 

@@ -1,13 +1,16 @@
 """Running one solve. An eager one compiles no more than it needs."""
 
+import functools
+
 import numpy as np
 
 from conic_jax._core.context import is_eager
+from conic_jax._core.control import while_loop
 from conic_jax._problem.objective import Objective
 from conic_jax._solver.methods import Conic
 from conic_jax._trace.cache import compiled, is_tiny
 
-from . import driver
+from . import driver, passes
 from .driver import Run
 from .result import Result
 from .settings import Data, Settings
@@ -16,28 +19,31 @@ from .settings import Data, Settings
 _PER_ENTRY = 40
 
 
-def _steps(settings: Settings, objective: Objective, data: Data) -> Result:
+def _usual(settings: Settings, objective: Objective, data: Data) -> Result:
+    """The solve up to what it seldom needs: a valley, or with a `gtol` an audit."""
     problem = driver.pose(settings, objective, data)
-    state = driver.take_steps(settings, problem.objective, driver.begin(settings, problem)).state
-    return Result.of(state, None)
+    run = driver.begin(settings, problem)
+    if settings.limits.gtol is not None:
+        return driver.plain_result(driver.take_steps(settings, problem.objective, run))
+    turn = functools.partial(driver.steps_and_audit, settings, problem.objective)
+    return driver.plain_result(while_loop(lambda v: passes.outside_valleys(v.state), turn, run))
 
 
-def _audited(settings: Settings, objective: Objective, data: Data, result: Result) -> Result:
+def _rest(settings: Settings, objective: Objective, data: Data, result: Result) -> Result:
     objective = objective.given(data.args, data.layout)
     return driver.plain_result(driver.go_on(settings, objective, Run(result.state, None)))
 
 
 def solve(settings: Settings, objective: Objective, data: Data) -> Result:
-    """Solve one problem. With a `gtol`, an eager call compiles the audit only if it is needed."""
+    """Solve one problem. An eager call compiles the rarer parts only if it comes to them."""
     inputs, program = (settings, objective, data), objective.program
     if not is_eager(inputs):
         return compiled(driver.solve, program)(*inputs)
     tiny = is_tiny(objective.work + _PER_ENTRY * data.layout.size**2)
     watched = settings.history or settings.handle is not None
-    seldom_audited = settings.limits.gtol is not None and not objective.constraints
-    if not seldom_audited or watched or not isinstance(settings.method, Conic):
+    if objective.constraints or watched or not isinstance(settings.method, Conic):
         return compiled(driver.solve, program, tiny)(*inputs)
-    result = compiled(_steps, program, tiny)(*inputs)
+    result = compiled(_usual, program, tiny)(*inputs)
     if np.asarray(result.status) < 0:
-        result = compiled(_audited, program, tiny)(*inputs, result)
+        result = compiled(_rest, program, tiny)(*inputs, result)
     return result

@@ -42,9 +42,23 @@ def variables_alone(B: Dense, root_curvature: Array) -> Dense:
     return Dense.diagonal(jnp.fmin(column_lengths(B.Z), 1 / root_curvature))
 
 
+def _level(state: State) -> Array:
+    return jnp.abs(state.f) + jnp.abs(parts(state)[1].start_f)
+
+
+def _relative_lengths(B: Dense, x: Array) -> Array:
+    return times(jnp.abs(B.Z), 1 / (jnp.abs(x) + 1))
+
+
+def stiffened(state: State, B: Dense, rows: Array) -> Dense:
+    """B for further steps. They would drift along a redundant row that was left so long."""
+    excess = _relative_lengths(B, state.x) * jnp.sqrt(_level(state))
+    return Dense(B.Z / jnp.where(rows == Row.FLAT.value, jnp.maximum(excess, 1), 1)[:, None])
+
+
 def aim(state: State) -> Array:
     """The curvature sᵀy at which a probe aims."""
-    noise, level = noise_at(state, state.x), jnp.abs(state.f) + jnp.abs(parts(state)[1].start_f)
+    noise, level = noise_at(state, state.x), _level(state)
     most = jnp.where(level > noise, _MOST_OF_F * level, jnp.inf)
     return jnp.clip(most, _LEAST_AIMED * noise, _AIMED * noise)
 
@@ -55,7 +69,7 @@ def next_row(B: Dense, rows: Array, x: Array) -> Array:
     The share of two merged peaks is quadratic too, but over a move that changes other curvatures.
     """
     waiting = rows == jnp.min(rows)
-    lengths = jnp.where(waiting, times(jnp.abs(B.Z), 1 / (jnp.abs(x) + 1)), jnp.inf)
+    lengths = jnp.where(waiting, _relative_lengths(B, x), jnp.inf)
     return first_true(waiting & ~(lengths > jnp.min(lengths)))
 
 

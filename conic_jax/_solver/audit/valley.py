@@ -164,7 +164,7 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     state = state._replace(
         status=jnp.where(over & ~found, audit.verdict, state.status),
         nit=state.nit + 1,
-        _model=model.with_metric(B),
+        _model=model.with_metric(choose(over & found, flats.stiffened(state, B, valley.rows), B)),
         _stop_state=stop,
         _audit_state=audit,
     )
