@@ -33,6 +33,7 @@ class ValleySearch(NamedTuple):
     """The probes along a curved valley. Each moves x by a multiple of a line, and a bend."""
 
     rows: Array
+    root_curvature: Array  # As the audit's, from the pivots alone.
     turn: Array  # How many lines have been searched.
     tries: Array  # Along this line.
     length: Array  # Zero before the first probe.
@@ -44,7 +45,8 @@ class ValleySearch(NamedTuple):
     @classmethod
     def blank(cls, x: Array, f: Array) -> "ValleySearch":
         none, zero, zeros = jnp.int32(0), jnp.zeros_like(f), jnp.zeros_like(x)
-        return cls(jnp.zeros_like(x, jnp.int32), none, none, zero, zeros, zeros, zeros, zero)
+        rows = jnp.zeros_like(x, jnp.int32)
+        return cls(rows, zeros, none, none, zero, zeros, zeros, zeros, zero)
 
 
 class StopState(NamedTuple):

@@ -151,7 +151,10 @@ def conclude(context: Context, state: State, step: Proposal, trial: Point) -> tu
     lowest = fell & (-probe.rise > so_far)
     fall = jnp.where(lowest, -probe.rise, so_far)
     over, found = _is_over(valley), fall > 0
+    # Probes against a wall overstate the curvature, and with it the noise.
+    parted = parting & ~_is_parting(valley) & (count(valley.rows == Row.PIVOT.value) > 0)
     audit = audit._replace(
+        root_curvature=jnp.where(parted, valley.root_curvature, audit.root_curvature),
         search=audit.search._replace(length=jnp.zeros_like(fall), fall=fall),
         newton_step=jnp.where(lowest, s, audit.newton_step),
         predicted_fall=jnp.where(found, fall, audit.predicted_fall),
