@@ -46,6 +46,8 @@ _IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 8
 _SHARE = 1e-3
 # It leads a turn from this one with the flat directions, if their rank is above the second number.
 _LEADING, _SEVERAL = 0.2, 1.5
+# A unit is vast from this fraction of the variable's size.
+_VAST = 0.5
 # A flat direction is level if its slope explains this power of eps of what a probe changes in f.
 # Even a valley as long as the dtype can resolve would then give no more than that change.
 _LEVEL = 0.5
@@ -154,7 +156,9 @@ def ways_down(
         leading, alone = _worth_leading(R, P, bends, weak, nonlinear)
         leader = leader_of(turn, leading)
         # One that is flat by itself heeds only the rows, and its trials bend for the curvature.
-        curving = jnp.where(count(leader & alone) > 0, 0, H)
+        # While another leads, a curvature holds those whose vast units would swamp its direction.
+        vast = leading & ~leader & (count(leader) > 0) & (scale > _VAST * (jnp.abs(at.x) + 1))
+        curving = jnp.where(count(leader & alone) > 0, 0, H + jnp.where(vast[None, :], eye / 2, 0))
         search = functools.partial(way_down, curving, P, cone, weak, eps)
         found = jax.vmap(search)(guides(turn, cone, leader, scale, tried))
         curvatures, directions = found.curvature, found.direction
