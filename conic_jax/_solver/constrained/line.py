@@ -26,7 +26,7 @@ STEEP = 0.01
 _UNDONE = 0.5
 # Gradients show a gain down to this fraction of the bound on the noise in f, which is seldom
 # reached. They bear out a fall that grows as a power of the move below the second number.
-_FINER, _MOST_POWER = 0.01, 8
+_FINER, _MOST_POWER = 0.001, 8
 
 
 class Line(NamedTuple):
