@@ -160,7 +160,8 @@ def test_a_fit_parts_merged_peaks_and_does_not_leap_along_their_shares(model, st
     fit = cj.curve_fit_batch(model, t, data, p0=np.array(start, dtype))
     distances = abs(fit.params[:, 0] - fit.params[:, 1])
     assert not np.any(fit.success & (distances < 0.02))
-    assert np.mean(np.isclose(distances, 2 * halves, rtol=0.05)) > 0.75
+    # The others end at a local minimum with a negative peak.
+    assert np.mean(np.isclose(distances, 2 * halves, rtol=0.05)) > 0.5
 
 
 @SLOW

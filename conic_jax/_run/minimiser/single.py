@@ -19,7 +19,7 @@ from .settings import Data, Settings
 _PER_ENTRY = 40
 
 
-def _usual(settings: Settings, objective: Objective, data: Data) -> Result:
+def _solve_as_usual(settings: Settings, objective: Objective, data: Data) -> Result:
     """The solve up to what it seldom needs: a valley, or with a `gtol` an audit."""
     problem = driver.pose(settings, objective, data)
     run = driver.begin(settings, problem)
@@ -29,7 +29,7 @@ def _usual(settings: Settings, objective: Objective, data: Data) -> Result:
     return driver.plain_result(while_loop(lambda v: passes.outside_valleys(v.state), turn, run))
 
 
-def _rest(settings: Settings, objective: Objective, data: Data, result: Result) -> Result:
+def _solve_the_rest(settings: Settings, objective: Objective, data: Data, result: Result) -> Result:
     objective = objective.given(data.args, data.layout)
     return driver.plain_result(driver.go_on(settings, objective, Run(result.state, None)))
 
@@ -43,7 +43,7 @@ def solve(settings: Settings, objective: Objective, data: Data) -> Result:
     watched = settings.history or settings.handle is not None
     if objective.constraints or watched or not isinstance(settings.method, Conic):
         return compiled(driver.solve, program, tiny)(*inputs)
-    result = compiled(_usual, program, tiny)(*inputs)
+    result = compiled(_solve_as_usual, program, tiny)(*inputs)
     if np.asarray(result.status) < 0:
-        result = compiled(_rest, program, tiny)(*inputs, result)
+        result = compiled(_solve_the_rest, program, tiny)(*inputs, result)
     return result
