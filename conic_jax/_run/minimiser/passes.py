@@ -103,42 +103,34 @@ def _next_of(kinds: Kinds, state: State, half: Callable[[_Kind], T]) -> T:
     return cond(first.is_next(state), lambda: half(first), lambda: _next_of(others, state, half))
 
 
-def _proposed(kinds: Kinds, context: Context, state: State) -> tuple[Proposal, Array]:
-    proposal = _next_of(kinds, state, lambda kind: kind.propose(context, state))
-    return proposal, loop.destination(state, proposal)
-
-
-def _concluded(
-    kinds: Kinds, context: Context, state: State, proposal: Proposal, trial: Point
-) -> tuple[State, Outcome]:
-    return _next_of(kinds, state, lambda kind: kind.conclude(context, state, proposal, trial))
-
-
-def _one_of(kinds: Kinds, objective: Objective, state: State) -> tuple[State, Outcome]:
-    """Under `vmap` all these kinds are computed, and share the one evaluation."""
+def _pass(kind: _Kind, objective: Objective, state: State) -> tuple[State, Outcome]:
     context = state._context(objective)
-    proposal, x = _proposed(kinds, context, state)
-    return _concluded(kinds, context, state, proposal, evaluate(objective, x))
+    proposal = kind.propose(context, state)
+    trial = evaluate(objective, loop.destination(state, proposal))
+    return kind.conclude(context, state, proposal, trial)
 
 
-step: Pass = functools.partial(_one_of, [_STEP])
-probe: Pass = functools.partial(_one_of, [_PROBE])
-along_a_valley: Pass = functools.partial(_one_of, [_VALLEY])
+step: Pass = functools.partial(_pass, _STEP)
+probe: Pass = functools.partial(_pass, _PROBE)
+along_a_valley: Pass = functools.partial(_pass, _VALLEY)
 
 
 def ask(context: Context, state: State, kinds: Kinds = _ALL) -> tuple[State, Proposal, Array]:
     """The first half of whichever pass is next, up to the point to evaluate."""
     if state._stop_state is not None:
         state = materialised(open_if_due(context, state))
-    return state, *_proposed(kinds, context, state)
+    proposal = _next_of(kinds, state, lambda kind: kind.propose(context, state))
+    return state, proposal, loop.destination(state, proposal)
 
 
 def tell(
     context: Context, state: State, proposal: Proposal, trial: Point, kinds: Kinds = _ALL
 ) -> tuple[State, Outcome]:
     """The second half of the pass, from the evaluated point on."""
-    state, outcome = _concluded(kinds, context, state, proposal, trial)
-    return state if state._stop_state is None else close_if_over(context, state), outcome
+    new, outcome = _next_of(
+        kinds, state, lambda kind: kind.conclude(context, state, proposal, trial)
+    )
+    return new if new._stop_state is None else close_if_over(context, new), outcome
 
 
 def any_pass(objective: Objective, state: State, kinds: Kinds = _ALL) -> tuple[State, Outcome]:

@@ -16,7 +16,7 @@ from conic_jax._solver.state import State
 from conic_jax._solver.stop import parts
 from conic_jax._solver.stop_state import Row, ValleySearch
 
-from .line_search import Probe
+from .line_search import QUADRATIC, Probe
 from .noise import noise_at
 
 # A probe aims at a curvature sᵀy of so many times the noise. That is more than the audit's, so that
@@ -34,8 +34,6 @@ _LEAST_FACTOR, _MOST_FACTOR, _MOST_TRIES = 1.5, 16.0, 8
 # own errors would pass for curvature. The first length may be far too short, so it must also have
 # moved x by the second fraction.
 _LONGEST, _SLIGHT = 0.25, 0.02
-# A pivot is within this fraction of sᵀy of a quadratic. A fourth power is at 1/4.
-_QUADRATIC = 0.05
 
 
 def variables_alone(B: Dense, root_curvature: Array) -> Dense:
@@ -92,7 +90,7 @@ def after_probe(
 
     # In a quadratic, a conjugate row would not change the slopes along the pivots.
     leak = jnp.where(valley.rows == Row.PIVOT.value, z := B.lift(y), 0)
-    quadratic = probe.is_as_meant & (probe.misfit + dot(leak, leak) / 2 < _QUADRATIC * probe.sy)
+    quadratic = probe.is_as_meant & (probe.misfit + dot(leak, leak) / 2 < QUADRATIC * probe.sy)
     pivot = ~again & (shown >= _TOO_LITTLE) & quadratic
     unit = lax.rsqrt(probe.sy)
     follows = pivot & (valley.rows <= Row.FLAT.value)

@@ -18,7 +18,7 @@ GROWTH, MOST_RESIZES = 8.0, 24
 _LEAST_CURVATURE, AIMED_CURVATURE, _MOST_CURVATURE = 16.0, 400.0, 4e5
 # As fractions of sᵀy, how far f rises above its tangent. That is 1/2 for a quadratic, less against
 # a wall, and 1 just across a kink. The second and third are tolerances on those values.
-_MOST_ABOVE_TANGENT, _QUADRATIC, _KINKED = 0.75, 0.05, 0.02
+_MOST_ABOVE_TANGENT, QUADRATIC, _KINKED = 0.75, 0.05, 0.02
 # At a wall it is less than this, and short of a quadratic's by so many times the noise. A fourth
 # power gives 1/4.
 _WALL, _CLEAR = 0.4, 2.0
@@ -156,7 +156,7 @@ def next_action(search: LineSearch, probe: Probe, give_up: Array) -> Array:
     return first_code(
         Action.MIRROR,
         (_is_too_long(search, probe) & can_resize, Action.SHRINK),
-        (convex & (probe.misfit < _QUADRATIC * probe.sy), Action.MEASURED),
+        (convex & (probe.misfit < QUADRATIC * probe.sy), Action.MEASURED),
         (descends(search, probe) & can_resize, Action.EXTRAPOLATE),
         (search.fall > 0, Action.DESCENDED),
         (_may_have_passed_a_dip(search, probe) & ~give_up, Action.BISECT),
@@ -200,7 +200,7 @@ def advanced(search: LineSearch, probe: Probe, action: Array) -> LineSearch:
 def noise_seen(search: LineSearch, probe: Probe, action: Array) -> Array:
     """The misfit, if it did not grow with the probe, or if it is a gradient's tolerated error."""
     misfit, measured = probe.misfit, action == Action.MEASURED.value
-    settled = (measured & (misfit < _QUADRATIC * probe.sy)) | (action == Action.GROW.value)
+    settled = (measured & (misfit < QUADRATIC * probe.sy)) | (action == Action.GROW.value)
     steady = settled & (misfit < GROWTH / 2 * search.last_misfit)
     tolerated = _has_proportional_misfit(search, probe) & ~is_inconsistent(search, probe)
     seen = (steady | (measured & tolerated)) & ~probe.is_remote & ~probe.is_cut_short
