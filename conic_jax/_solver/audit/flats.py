@@ -81,8 +81,8 @@ def after_probe(
     room = jnp.maximum(state._eps**-_LONGEST / size, _SLIGHT / relative)
     resizes = ~(shown < _TOO_MUCH) | ((shown < _TOO_LITTLE) & (room > _LEAST_FACTOR))
     turns = ~probe.is_as_meant & (valley.tries == 0)
-    fresh = count(valley.rows == Row.PENDING.value) > 1
-    defers = fresh & (shown < _WEAK) & ~turns
+    fresh = count(at & (valley.rows == Row.PENDING.value)) > 0
+    defers = fresh & (count(valley.rows <= Row.DEFERRED.value) > 1) & (shown < _WEAK) & ~turns
     again = (resizes | turns) & ~defers & (valley.tries < _MOST_TRIES)
     # The cube root lies between those that would suit a quadratic and a fourth power.
     factor = jnp.minimum(jnp.fmax(1 / jnp.cbrt(shown), 1 / _MOST_FACTOR), _MOST_FACTOR)

@@ -188,8 +188,10 @@ def _after_probe(
     newton_step = audit.newton_step - jnp.where(measured, slope * per_curvature * s, 0)
     unmeasured_fall = jnp.where(probe.is_past_a_bend, 0, jnp.abs(slope))
     fall = jnp.where(measured, slope * per_curvature * slope / 2, unmeasured_fall)
-    # The curvature of a remote point would pass for great rounding at x, which excuses anything.
+    # The curvature of a remote point would pass for great rounding at x, which excuses anything and
+    # lengthens the next probes. So a probe that is not quadratic counts only where none has yet.
     strayed = probe.is_remote & audit.search.grown
+    strayed |= (probe.misfit > line_search.QUADRATIC * probe.sy) & (audit.root_curvature > 0)
     root_curvature = jnp.where(strayed, 0, jnp.sqrt(per_curvature) * jnp.abs(y))
     inconsistent = ended & line_search.is_inconsistent(audit.search, probe) & ~probe.is_past_a_bend
     audit = audit._replace(

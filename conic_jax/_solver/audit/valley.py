@@ -13,10 +13,10 @@ from conic_jax._core.either import choose
 from conic_jax._core.status import first_code
 from conic_jax._curvature.dense import Dense
 from conic_jax._curvature.metric import Move
-from conic_jax._linalg.vectors import count, divide, dot, pseudorandom_like
+from conic_jax._linalg.vectors import count, dot, pseudorandom_like
 from conic_jax._problem.box import face_gradients
 from conic_jax._problem.objective import Point
-from conic_jax._solver import loop
+from conic_jax._solver import floors, loop
 from conic_jax._solver.state import State
 from conic_jax._solver.stop import parts
 from conic_jax._solver.stop_state import Phase, Row, ValleySearch
@@ -31,9 +31,6 @@ from .noise import SIGNIFICANT, noise_at
 # be near. Lengths grow by the second number. On a level floor they end beyond the third, by which a
 # sixth power shows if a fourth did at the wall.
 _FIRST, _GROWTH, _LONGEST = 0.3, 3.0, 600.0
-# A step to the floor is taken if it is expected to undo the first fraction of the rise, and if the
-# last one left less than the second of its own gain.
-_UNDONE, _LEFT = 0.25, 0.9
 # The floor is level while it has risen by less than so many times the noise.
 _LEVEL = 30.0
 # So many flat variables are searched alone, and each search has so many probes.
@@ -77,13 +74,6 @@ def propose(context: Context, state: State) -> Proposal:
     return Proposal(Move(s + valley.bend, w), zero, zero, size, kind, jnp.int32(0))
 
 
-def _to_floor(valley: ValleySearch, newton: Array) -> Array:
-    """Newton's step, with Anderson's secant correction for the curvature away from x."""
-    change = newton - valley.newton
-    weight = divide(dot(newton, change), dot(change, change))
-    return newton - jnp.where(count(valley.step != 0) > 0, weight, 0) * (valley.step + change)
-
-
 def _has_fallen(valley: ValleySearch, probe: Probe, y: Array) -> Array:
     """Whether this is the lowest probe so far, and the slopes account for a part of its fall."""
     slopes = jnp.abs(probe.slope) + jnp.abs(probe.sy) + 2 * jnp.abs(dot(y, valley.bend))
@@ -95,10 +85,11 @@ def _advanced(
     valley: ValleySearch, B: Dense, probe: Probe, newton: Array, fell: Array
 ) -> ValleySearch:
     """Step to the floor, go further along it while it falls or is level, or try the other side."""
-    to_floor = B.newton(_to_floor(valley, newton))
+    to_floor = B.newton(floors.corrected(newton, valley.newton, valley.step))
     gain, above = dot(newton, newton) / 2, probe.rise + valley.fall
-    bends = ~fell & (gain > jnp.maximum(_UNDONE * above, probe.noise))
-    bends &= (count(valley.step != 0) == 0) | (2 * gain < _LEFT * dot(valley.newton, valley.newton))
+    bends = ~fell & (gain > jnp.maximum(floors.UNDONE * above, probe.noise))
+    last_gain = dot(valley.newton, valley.newton) / 2
+    bends &= (count(valley.step != 0) == 0) | (gain < floors.LEFT * last_gain)
     # The noise may be greater than it seemed, so the slope must bear out a rise.
     level = (jnp.minimum(above, jnp.abs(probe.sy)) < _LEVEL * probe.noise) & probe.is_as_meant
     grows = fell | (~bends & level & (jnp.abs(valley.length) < _LONGEST))

@@ -37,7 +37,8 @@ class Escape(NamedTuple):
     Attributes:
         measured: Whether the probes have begun at this point.
         lines: That of the next trial, and the other.
-        tried, most: How many trials have been made from about this point, and how many may be.
+        tried, most: How many trials have been made from about this point, and how many may be. One
+            that its line follows with a bend or a longer one does not count.
         turns: The directions that may follow these.
         level: Below this f, a KKT point is a new one. Above it, the steps have come back.
         verdict: The status to end with if no trial gets lower.
@@ -151,16 +152,15 @@ class Escape(NamedTuple):
         """`rise` is that of the Lagrangian beyond its slope. `correction` is from `to_rows`."""
         line, again = self.lines[0].after(y, rise, correction, self.bends.to_floor(y), self.probes)
         other = self.lines[1]
-        most = jnp.where(again, jnp.maximum(self.most + 1, (self.tried | 1) + 3), self.most)
-        most = jnp.minimum(most, _MOST_TRIALS)
-        spent = ~accepted & (self.tried + 1 == most)
+        tried = self.tried + (accepted | ~again).astype(jnp.int32)
+        spent = ~accepted & (tried == self.most)
         turns = self.turns.next(line.has_shown_a_change | other.has_shown_a_change)
         turning = spent & ~turns.are_over
         stays = self.turns._replace(now=jnp.where(accepted, 0, self.turns.now))
         return self._replace(
-            lines=(other, line),
-            tried=jnp.where(turning | (accepted & (self.turns.now > 0)), 0, self.tried + 1),
-            most=jnp.where(accepted | turning, 0, most),
+            lines=choose(again, (line, other), (other, line)),
+            tried=jnp.where(turning | (accepted & (self.turns.now > 0)), 0, tried),
+            most=jnp.where(accepted | turning, 0, self.most),
             turns=choose(turning, turns, stays),
             level=jnp.where(accepted, f - fall / 100, self.level),
             due=self.due | accepted | turning,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conic_jax._linalg.vectors import all_finite, count, divide, dot
+from conic_jax._solver import floors
 
 from .units import Probes
 
@@ -18,12 +19,13 @@ _MOST_LONGER, _LONGEST = 1e3, 0.4
 # One that has fallen, but too little to count, is lengthened if it can be by the first factor. So
 # is one that follows a valley, but by at most the second, or it would leave the floor far behind.
 _IF_FALLEN, _IF_BENT = 1.5, 4.0
+# So many trials along one line may bend or be lengthened.
+_MOST_AGAIN = 14
 # A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
 # times what the stop allows.
 STEEP = 0.01
-# A trial has met the side of a valley if a bend would undo this fraction of its rise, but less of
-# its move. A bend that leaves more of its own gain is blocked, or beyond the Hessian's reach.
-_UNDONE = 0.5
+# A bend that would undo this fraction of the move itself is no step to the floor of a valley.
+_RETRACED = 0.5
 # Gradients show a gain down to this fraction of the bound on the noise in f, which is seldom
 # reached. They bear out a fall that grows as a power of the move below the second number.
 _FINER, _MOST_POWER = 0.001, 8
@@ -35,8 +37,10 @@ class Line(NamedTuple):
     Attributes:
         move: Along the line.
         to_rows: The second-order correction.
-        to_floor: The sum of Newton's steps on the curved directions.
+        to_floor: The sum of the steps to the floor, along the curved directions.
+        newton, step: The last of them over the probes' lengths, before and after its correction.
         gain: What the last of those steps was to gain at this length, or infinity.
+        again: How many more trials may bend or be lengthened.
         room: By how much it may yet be lengthened.
         least_fall: What it must gain.
         y: The first change in the Lagrangian's gradient that was clear of the noise, or zeros.
@@ -45,7 +49,10 @@ class Line(NamedTuple):
     move: Array
     to_rows: Array
     to_floor: Array
+    newton: Array
+    step: Array
     gain: Array
+    again: Array
     room: Array
     least_fall: Array
     y: Array
@@ -55,7 +62,8 @@ class Line(NamedTuple):
         zeros, never = jnp.zeros_like(move), jnp.full_like(room, jnp.inf)
         room = jnp.minimum(jnp.minimum(room, eps**-_LONGEST), jnp.min(probes.straight / abs(move)))
         # An f near zero has no noise, and steps could follow ever smaller falls without end.
-        return cls(move, zeros, zeros, never, room, probes.noise + eps**0.5 * probes.change, zeros)
+        least, again = probes.noise + eps**0.5 * probes.change, jnp.int32(_MOST_AGAIN)
+        return cls(move, zeros, zeros, zeros, zeros, never, again, room, least, zeros)
 
     @property
     def trial(self) -> Array:
@@ -79,23 +87,29 @@ class Line(NamedTuple):
         `correction` and `newton` are the two `Bends` for that trial.
         """
         move, bent = (divide(v, probes.lengths) for v in (self.move, self.to_floor + newton))
-        newton = jnp.where(dot(bent, move) > -_UNDONE * dot(move, move), newton, 0)
+        newton = jnp.where(dot(bent, move) > -_RETRACED * dot(move, move), newton, 0)
         correction = jnp.where(all_finite(correction), correction, self.to_rows)
         gain = -dot(y, correction - self.to_rows + newton / 2)
-        bends = gain > jnp.maximum(_UNDONE * abs(rise), _FINER * probes.noise)
-        bends &= gain < _UNDONE * self.gain
+        bends = gain > jnp.maximum(floors.UNDONE * abs(rise), _FINER * probes.noise)
+        bends &= (gain < floors.LEFT * self.gain) & (self.again > 0)
         # That would make a cubic show as much as the probes aim at.
         shown = jnp.minimum(jnp.abs(dot(y, self.move)), 3 * (abs(rise) + probes.noise))
         most = jnp.where(in_valley := count(self.to_floor != 0) > 0, _IF_BENT, _MOST_LONGER)
         factor = jnp.minimum(jnp.cbrt(probes.change / shown), jnp.minimum(self.room, most))
         longer = ~bends & (factor > jnp.where((rise < 0) | in_valley, _IF_FALLEN, 1 / SHORTER))
+        longer &= self.again > 0
         factor = jnp.where(bends, 1, jnp.where(longer, factor, SHORTER))
         again, clear = bends | longer, shown > probes.noise
+        newton = divide(newton, probes.lengths)
+        step = jnp.where(bends, floors.corrected(newton, self.newton, self.step), 0)
         line = Line(
             factor * self.move,
             factor**2 * correction,
-            factor**2 * (self.to_floor + jnp.where(bends, newton, 0)),
+            factor**2 * (self.to_floor + step * probes.lengths),
+            newton,
+            step,
             jnp.where(bends, gain, jnp.inf),
+            self.again - again.astype(jnp.int32),
             jnp.where(again, self.room / factor, 0),
             # A long trial also magnifies the errors of f.
             jnp.where(longer, STEEP * probes.change, self.least_fall),

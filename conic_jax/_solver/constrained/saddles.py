@@ -154,12 +154,12 @@ def ways_down(
         R = inner(P, inner(H, P))
         bends = Bends.of(R, P, held, weak, scale, positive(size))
         leading, alone = _worth_leading(R, P, bends, weak, nonlinear)
-        leader = leader_of(turn, leading)
+        led = count(leader := leader_of(turn, leading)) > 0
         # One that is flat by itself heeds only the rows, and its trials bend for the curvature.
         # While another leads, a curvature holds those whose vast units would swamp its direction.
-        vast = leading & ~leader & (count(leader) > 0) & (scale > _VAST * (jnp.abs(at.x) + 1))
+        vast = leading & ~leader & led & (scale > _VAST * (jnp.abs(at.x) + 1))
         curving = jnp.where(count(leader & alone) > 0, 0, H + jnp.where(vast[None, :], eye / 2, 0))
-        search = functools.partial(way_down, curving, P, cone, weak, eps)
+        search = functools.partial(way_down, curving, P, cone, weak, eps, led)
         found = jax.vmap(search)(guides(turn, cone, leader, scale, tried))
         curvatures, directions = found.curvature, found.direction
         directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])

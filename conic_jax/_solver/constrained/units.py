@@ -39,6 +39,10 @@ _MOST_PROBES = 20
 _BENT = 0.1
 # A move is at least so many times the rounding of x.
 LEAST_MOVE = 16
+# A variable is flat if its own curvature would need a move so many times longer. Beside curved ones
+# it aims at the second fraction of their change. With the same aim, its product with one of them
+# would lengthen its move and shorten the other's without end.
+_FLAT, _IF_FLAT = 5.0, 0.3
 
 
 class Probes(NamedTuple):
@@ -50,6 +54,7 @@ class Probes(NamedTuple):
         sloped: Whether there are any such terms.
         nonlinear: Whether the last probe changed the variable's slope.
         guess: The moves that the solve's own units suggest.
+        own: Those that the Hessian's diagonal suggests, or zeros where it is zero.
         straight: The longest over which the rows are nearly straight, or the guess if that is
             longer, as it is where a row has no slope.
         signs: Their directions, times pseudorandom factors that keep their effects from cancelling.
@@ -62,6 +67,7 @@ class Probes(NamedTuple):
     lengths: Array
     longest: Array
     guess: Array
+    own: Array
     straight: Array
     sloped: Array
     nonlinear: Array
@@ -75,7 +81,8 @@ class Probes(NamedTuple):
     def blank(cls, at: Local) -> "Probes":
         zeros, zero = jnp.zeros_like(at.x), jnp.zeros_like(at.f)
         errors, no = jnp.zeros_like(at.rows.values), zeros > 0
-        return cls(zeros, zeros, zeros, zeros, no, no, zeros, errors, zero, zero, jnp.int32(0))
+        none = jnp.int32(0)
+        return cls(zeros, zeros, zeros, zeros, zeros, no, no, zeros, errors, zero, zero, none)
 
     @classmethod
     def start(
@@ -112,7 +119,8 @@ class Probes(NamedTuple):
         lengths = jnp.where(own > 0, own, divide(change, times(hessian, own), guess))
         lengths = _allowed(lengths, jnp.minimum(longest, _MOST_FIRST * guess), at.x, eps)
         sloped, no, most = terms > 0, jnp.zeros_like(terms, bool), jnp.int32(_MOST_PROBES)
-        return cls(lengths, longest, guess, guess, sloped, no, signs, errors, change, noise, most)
+        moves = lengths, longest, guess, own, guess
+        return cls(*moves, sloped, no, signs, errors, change, noise, most)
 
     @property
     def are_under_way(self) -> Array:
@@ -126,7 +134,9 @@ class Probes(NamedTuple):
         """The probes after their move has changed the Lagrangian's gradient by y."""
         # Otherwise a variable in which f and the rows cancel would be measured by those errors.
         y = jnp.abs(y) + _CLEARLY * combine(self.errors, jnp.abs(new.jacobian - at.jacobian))
-        wanted = (self.change / y) ** (1 / _ORDER) * self.lengths ** (-1 / _ORDER)
+        curved = (self.own > 0) & (self.own < _FLAT * self.lengths)
+        change = jnp.where(curved | (count(curved) == 0), 1, _IF_FLAT) * self.change
+        wanted = (change / y) ** (1 / _ORDER) * self.lengths ** (-1 / _ORDER)
         factors = jnp.clip(wanted, 1 / _MOST_FACTOR, _MOST_FACTOR)
         lengths = jnp.where(jnp.isfinite(y), factors, _IF_UNDEFINED) * self.lengths
         # A variable that shows nothing is linear or unused, unless its move is lost in rounding.
