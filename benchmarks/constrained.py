@@ -103,7 +103,7 @@ def _table(title, starts):
                 f"{len(starts)} {title} starts": label,
                 "Solved": sum(v.solved for v in runs),
                 "False successes": sum(v.claimed > v.solved for v in runs),
-                "Our evaluations over theirs": f"{geometric_mean(ratios):.2f}",
+                "Our evaluations over theirs": f"{geometric_mean(ratios):.3f}",
             }
         )
     return rows
