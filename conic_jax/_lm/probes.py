@@ -54,15 +54,15 @@ def _flat(marks: Numbers) -> Numbers:
 def _worst(end: End, scales: Scales) -> Numbers:
     """For each direction of the basis, the hidden parameter that moves most along it.
 
-    A faint one is probed in any case, and would mask the others. More than two dependent ones may
-    have several flat directions, and all count, since one may move most along each of those.
+    A faint one is probed in any case, and would mask the others. More than two that are singular
+    may have several flat directions. They all count, since one may move most along each of those.
     """
     if end.Z is None:
         return scales.hidden
     xp, moves = library(end.Z), abs(end.Z) / scales.sizes[:, None]
     moves = xp.where((scales.hidden & ~scales.faint)[:, None], moves, 0)
     longest = (moves == moves.max(0)[None]) & (moves > 0.1 * moves.max(1)[:, None])
-    return some(longest.swapaxes(0, 1)) | (scales.dependent & (scales.dependent.sum(0) > 2))
+    return some(longest.swapaxes(0, 1)) | (scales.singular & (scales.singular.sum(0) > 2))
 
 
 def _newton(end: End) -> Numbers:

@@ -34,6 +34,7 @@ class Scales(NamedTuple):
         stationary: Whether J promises no more than the noise in the cost.
         faint: The free parameters that hardly change the residuals.
         hidden: Those that the others can nearly make up for.
+        singular: Those of them that the rounding of JᵀJ cannot tell from the others.
         dependent: Those that matter, but that the rounding of J cannot tell from the others.
     """
 
@@ -46,6 +47,7 @@ class Scales(NamedTuple):
     stationary: Numbers
     faint: Numbers
     hidden: Numbers
+    singular: Numbers
     dependent: Numbers
 
     @classmethod
@@ -65,12 +67,12 @@ class Scales(NamedTuple):
         variances = 0 * sizes if end.Z is None else squared_rows(end.Z)
         inflation = variances * sums.columns
         least = choose(stationary, shows / _IN_DOUBT, scatter)
-        hidden = free & ~exact & ((variances * least**2 > sizes**2) | (inflation * rules.eps > 1))
+        singular = free & ~exact & (inflation * rules.eps > 1)
+        hidden = singular | (free & ~exact & (variances * least**2 > sizes**2))
         dependent = (inflation * least_damping(sums, rules.eps) ** 2 > LOOSE) & (effects > shows)
         faint = free & (_IN_DOUBT * effects < shows)
-        return cls(
-            sizes, effects, scatter, shows, slack, exact, stationary, faint, hidden, dependent
-        )
+        doubts = faint, hidden, singular, dependent
+        return cls(sizes, effects, scatter, shows, slack, exact, stationary, *doubts)
 
     @property
     def any_in_doubt(self) -> Numbers:

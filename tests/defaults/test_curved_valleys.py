@@ -147,7 +147,7 @@ def test_merged_peaks_come_apart_though_their_shares_are_redundant(model, start,
         **PLACES[place],
     )
     distances = abs(found.x[:, 0] - found.x[:, 1])
-    allowed = 8 if place == "constraint" else 0
+    allowed = 1 if place == "constraint" else 0
     assert np.sum(found.success & (distances < 0.1)) <= allowed
     assert np.mean(np.isclose(distances, 2 * halves, rtol=0.05)) > 0.75
 
@@ -162,6 +162,36 @@ def test_a_fit_parts_merged_peaks_and_does_not_leap_along_their_shares(model, st
     assert not np.any(fit.success & (distances < 0.02))
     # The others end at a local minimum with a negative peak.
     assert np.mean(np.isclose(distances, 2 * halves, rtol=0.05)) > 0.5
+
+
+@SLOW
+def test_far_probes_do_not_make_merged_peaks_at_an_offset_pass_for_noise():
+    t, data, _ = unequal_peaks(np.float32)
+
+    def fun(p, y):
+        model = by_heights(t, p[0] - 650, p[1] - 650, 10 * p[2], p[3] / 1e3, p[4] / 1e3, 0.3)
+        return jnp.sum((model - y) ** 2)
+
+    starts = np.tile(np.float32([650, 650, 0.1, 500, 500]), (1000, 1))
+    starts[:, 3:] *= np.random.default_rng(0).uniform(0.5, 2, (1000, 1))
+    found = cj.minimize_batch(fun, starts, np.tile(data, (10, 1)))
+    merged = abs(found.x[:, 0] - found.x[:, 1]) < 0.1
+    # Probes whose noise grows with their length leave over 20.
+    assert np.sum(found.success & merged) < 10 and np.mean(merged) < 0.05
+
+
+@SLOW
+def test_a_fit_probes_the_centres_of_merged_peaks_as_well_as_their_share():
+    def model(t, height, share, left, right, width):
+        return by_share(t, left, right, width, height, share, 0)
+
+    rng, t = np.random.default_rng(0), np.linspace(-6, 6, 61, dtype=np.float32)
+    halves, shares = rng.uniform(0.5, 0.95, (3000, 1)), rng.uniform(0.36, 0.6, (3000, 1))
+    data = model(t, 2, shares, halves, -halves, 1) + rng.normal(0, 1e-3, (3000, 61))
+    fit = cj.curve_fit_batch(model, t, np.float32(data), p0=np.float32([1, 0.5, 0, 0, 1]))
+    _, share, left, right, _ = fit.params.T
+    # A share far beyond 1 is another basin, in which one peak is negative.
+    assert np.sum(fit.success & (abs(left - right) < 0.05) & (abs(share) < 2)) == 0
 
 
 @SLOW
