@@ -151,6 +151,8 @@ VERDICTS = {
     "slow again": ({"directions": 6, "idle_audits": 0}, True),
     "a fall from zero": ({"f": 1e-32, "predicted_fall": 1e-32} | CURVED, True),
     "zero in large units": ({"f": 9.0, "x": 1e16, "predicted_fall": 9.0} | CURVED, True),
+    "twice the rounding": ({"f": 2e-3, "x": 1e14, "predicted_fall": 2e-3} | CURVED, False),
+    "where that is slight": ({"f": 2e-11, "x": 1e10, "predicted_fall": 2e-11} | CURVED, True),
     "a noisy zero": ({"f": 1e-32, "predicted_fall": 1e-32, "noise": 1e-20} | CURVED, False),
     "an exhausted audit at zero": ({"f": 1e-32, "exhausted": YES} | CURVED, False),
     "a vast x is no zero": ({"f": 9.0, "x": 1e16, "predicted_fall": 1.0} | CURVED, False),

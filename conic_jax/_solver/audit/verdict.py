@@ -64,8 +64,13 @@ def has_valleys(state: State) -> bool:
 
 
 def _zero(state: State) -> Array:
-    """The value below which rounding makes f the same as zero."""
-    return 4 * rounding_at(state, state.x) ** 2 + SIGNIFICANT * parts(state)[1].floor
+    """The value below which rounding makes f the same as zero.
+
+    The nearest x gives well under ρ². A margin above that is only for an f too small to matter.
+    """
+    stop, square = parts(state)[1], rounding_at(state, state.x) ** 2
+    slight = _COARSE_F * jnp.minimum(abs(stop.start_f), 1)
+    return jnp.clip(slight, square, 4 * square) + SIGNIFICANT * stop.floor
 
 
 def _is_zero(state: State, audit: AuditState) -> Array:
