@@ -181,6 +181,41 @@ def test_far_probes_do_not_make_merged_peaks_at_an_offset_pass_for_noise():
 
 
 @SLOW
+def test_a_far_constraint_does_not_let_the_search_run_along_the_share():
+    rng, t = np.random.default_rng(0), np.linspace(-6, 6, 61, dtype=np.float32)
+    halves, heights = rng.uniform(0.5, 0.95, (1000, 1)), rng.uniform(0.6, 1.4, (2, 1000, 1))
+    data = by_heights(t, halves, -halves, 1, *heights, 0) + rng.normal(0, 1e-4, (1000, 61))
+    # The order of the variables decides the search's pseudorandom signs.
+    order = np.argsort(rng.random((1000, 5)), axis=1).astype(np.int32)
+    found = cj.minimize_batch(
+        lambda p, y, order: jnp.sum((by_share(t, *p[order], 0) - y) ** 2),
+        np.float32([0, 0, 1, 1, 0.5])[np.argsort(order, axis=1)],
+        (np.float32(data), order),
+        constraints=cj.Constraint(lambda x, *_: x @ x, None, 1e8),
+    )
+    left, right, _, _, share = np.take_along_axis(np.asarray(found.x), order, axis=1).T
+    # A share far beyond 1 is another basin, in which one peak is negative.
+    merged = (abs(left - right) < 0.05) & (abs(share) < 2)
+    assert np.sum(found.success & merged) <= 4 and np.mean(found.fun < 3e-6) > 0.8
+
+
+@SLOW
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_constrained_valley_in_any_units(dtype):
+    def fun(z, units, turn):
+        u = turn @ (z / units)
+        return peano(u[:2], jnp.eye(2), 1.0) + u[2] ** 2
+
+    rng, ball = np.random.default_rng(0), lambda z, units, _: jnp.sum((z / units) ** 2)
+    units, turns = 10 ** rng.uniform(-2, 2, (1000, 3)), np.linalg.qr(rng.normal(size=(1000, 3, 3)))
+    start, *args = (v.astype(dtype) for v in (0 * units, units, turns.Q))
+    found = cj.minimize_batch(fun, start, tuple(args), constraints=cj.Constraint(ball, None, 1e6))
+    low = np.isclose(found.fun - 1, -1 / 432, rtol=1e-2)
+    # A few stall at the saddle, and say so.
+    assert np.sum(found.success & ~low) <= 1 and np.mean(low) > 0.97
+
+
+@SLOW
 def test_a_fit_probes_the_centres_of_merged_peaks_as_well_as_their_share():
     def model(t, height, share, left, right, width):
         return by_share(t, left, right, width, height, share, 0)

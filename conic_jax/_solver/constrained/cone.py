@@ -17,6 +17,8 @@ from conic_jax.subproblem._linearised import positive, row_lengths
 
 # A curvature or a multiplier counts as zero below this power of eps of the largest.
 NEGLIGIBLE = 0.4
+# A variable is free from this square of its cosine with the free directions.
+FREE_SHARE = 1e-3
 # So many more squarings than would tell that curvature from zero.
 _SPARE_SQUARINGS = 3
 # A blurred projector keeps several directions if its rank seems to be above this.
@@ -96,14 +98,13 @@ class Guide(NamedTuple):
 
 
 def _least_curved(
-    H: Array, P: Array, guide: Guide, weak: Array, eps: float, led: Array
+    H: Array, P: Array, guide: Guide, weak: Array, eps: float
 ) -> tuple[Array, Array, Array]:
     """A curvature, its direction among those that P keeps, and whether several are weakly curved.
 
-    The direction is the least curved one if that curves down, unless the turn is `led` and so comes
-    after those that tried it. Otherwise it mixes all the weakly curved ones as the guide does, and
-    is conjugate to a guide that has been tried. Powers of 2 − H project on those directions. A
-    library's eigenvectors would break the loop apart.
+    The direction is the least curved one if that curves down. Otherwise it mixes all the weakly
+    curved ones as the guide does, and is conjugate to a guide that has been tried. Powers of 2 − H
+    project on those directions. A library's eigenvectors would break the loop apart.
     """
 
     def squared(_: Array, powers: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -122,7 +123,7 @@ def _least_curved(
     mixed -= dot(mixed, y) * y
     directions = _unit_rows(jnp.stack([least, mixed]))
     curvatures = jnp.sum(inner(directions.T, H) * directions, axis=1)
-    down = (curvatures[0] < -(eps**NEGLIGIBLE)) & ~led
+    down = curvatures[0] < -(eps**NEGLIGIBLE)
     curvature, direction = (jnp.where(down, v[0], v[1]) for v in (curvatures, directions))
     exists = (jnp.trace(P) > 0.5) & (down | (dot(mixed, mixed) > _TOUCHING**2))
     # The square of a projector over its trace has a trace of one over its rank.
@@ -142,9 +143,7 @@ class Search(NamedTuple):
     passes: Array
 
 
-def way_down(
-    H: Array, P: Array, cone: Cone, weak: Array, eps: float, led: Array, guide: Guide
-) -> Search:
+def way_down(H: Array, P: Array, cone: Cone, weak: Array, eps: float, guide: Guide) -> Search:
     """What `_least_curved` gives at the end of a greedy search of the cone.
 
     It fixes one row after another that the direction would cross. An exact search is NP-hard. Each
@@ -162,7 +161,7 @@ def way_down(
         first, guide = search.passes == 0, search.guide
         crossed = cone.normals[jnp.argmax(cone.crossings(search.direction))]
         P = without(search.P, jnp.where(first, 0, crossed), eps)
-        curvature, direction, several = _least_curved(H, P, guide, weak, eps, led)
+        curvature, direction, several = _least_curved(H, P, guide, weak, eps)
         # To stay conjugate as further rows are fixed would soon leave no direction.
         conjugate = (count(guide.y != 0) > 0) & (curvature >= -(eps**NEGLIGIBLE))
         guide = choose(conjugate, Guide(direction, 0 * direction), guide)

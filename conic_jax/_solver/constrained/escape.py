@@ -150,7 +150,8 @@ class Escape(NamedTuple):
         self, f: Array, y: Array, rise: Array, fall: Array, correction: Array, accepted: Array
     ) -> "Escape":
         """`rise` is that of the Lagrangian beyond its slope. `correction` is from `to_rows`."""
-        line, again = self.lines[0].after(y, rise, correction, self.bends.to_floor(y), self.probes)
+        newton = self.bends.to_floor(y, self.lines[0].move)
+        line, again = self.lines[0].after(y, rise, correction, newton, self.probes)
         other = self.lines[1]
         tried = self.tried + (accepted | ~again).astype(jnp.int32)
         spent = ~accepted & (tried == self.most)

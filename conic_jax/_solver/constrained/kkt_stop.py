@@ -156,7 +156,8 @@ def with_curvature(state: State, hessian: Array, by_differences: bool) -> State:
     probes = Probes.start(at, box, multipliers, hessian, guess, model.yardsticks, eps)
     taken = (measured | (not by_differences)).astype(jnp.int32)
     escape = escape.after_test(at.f, left, doubt, offer, probes, eps)
-    escape = escape._replace(verdict=status, hessians=escape.hessians + taken)
+    probes = escape.probes.among_flats(at.x, offer.leaders > 0)
+    escape = escape._replace(probes=probes, verdict=status, hessians=escape.hessians + taken)
     state = state._replace(
         status=jnp.where(escape.is_under_way, Status.RUNNING.value, status),
         _model=dataclasses.replace(model, escape=escape),

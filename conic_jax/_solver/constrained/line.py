@@ -24,8 +24,6 @@ _MOST_AGAIN = 14
 # A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
 # times what the stop allows.
 STEEP = 0.01
-# A bend that would undo this fraction of the move itself is no step to the floor of a valley.
-_RETRACED = 0.5
 # Gradients show a gain down to this fraction of the bound on the noise in f, which is seldom
 # reached. They bear out a fall that grows as a power of the move below the second number.
 _FINER, _MOST_POWER = 0.001, 8
@@ -86,8 +84,6 @@ class Line(NamedTuple):
 
         `correction` and `newton` are the two `Bends` for that trial.
         """
-        move, bent = (divide(v, probes.lengths) for v in (self.move, self.to_floor + newton))
-        newton = jnp.where(dot(bent, move) > -_RETRACED * dot(move, move), newton, 0)
         correction = jnp.where(all_finite(correction), correction, self.to_rows)
         gain = -dot(y, correction - self.to_rows + newton / 2)
         bends = gain > jnp.maximum(floors.UNDONE * abs(rise), _FINER * probes.noise)

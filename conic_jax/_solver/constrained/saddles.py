@@ -29,7 +29,7 @@ from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import positive
 
 from .bends import Bends
-from .cone import NEGLIGIBLE, Cone, Guide, reduced, way_down, without
+from .cone import FREE_SHARE, NEGLIGIBLE, Cone, Guide, reduced, way_down, without
 from .turns import guides, leader_of
 from .units import LEAST_MOVE
 
@@ -42,12 +42,8 @@ _DIFFERENCE_STEP, ERROR_OF_DIFFERENCES = 1e-3, 0.1
 _UNSETTLED = 10
 # The trials along a direction of little curvature, of none, and of negative curvature.
 _IF_WEAK, _IF_FLAT, _IF_NEGATIVE = 2, 4, 8
-# A variable is free from this square of its cosine with the free directions.
-_SHARE = 1e-3
-# It leads a turn from this one with the flat directions, if their rank is above the second number.
+# A variable leads a turn from this share in the flat directions, if their rank is above the second.
 _LEADING, _SEVERAL = 0.2, 1.5
-# A unit is vast from this fraction of the variable's size.
-_VAST = 0.5
 # A flat direction is level if its slope explains this power of eps of what a probe changes in f.
 # Even a valley as long as the dtype can resolve would then give no more than that change.
 _LEVEL = 0.5
@@ -111,7 +107,7 @@ def _worth_leading(
     share of two merged peaks is. R is H on the free directions.
     """
     free = jnp.diag(P)
-    alone = (free > _SHARE) & (jnp.diag(R) < weak * free)
+    alone = (free > FREE_SHARE) & (jnp.diag(R) < weak * free)
     shares = free - jnp.sum(R * bends.of_hessian, axis=0)
     leads = (alone & (count(alone) > 1)) | ((shares > _LEADING) & (jnp.sum(shares) > _SEVERAL))
     return leads & nonlinear, alone
@@ -152,15 +148,14 @@ def ways_down(
 
     def searched() -> tuple[Array, Offer]:
         R = inner(P, inner(H, P))
-        bends = Bends.of(R, P, held, weak, scale, positive(size))
+        bends = Bends.of(R, P, held, weak, at.x, scale, positive(size))
         leading, alone = _worth_leading(R, P, bends, weak, nonlinear)
         led = count(leader := leader_of(turn, leading)) > 0
-        # One that is flat by itself heeds only the rows, and its trials bend for the curvature.
-        # While another leads, a curvature holds those whose vast units would swamp its direction.
-        vast = leading & ~leader & led & (scale > _VAST * (jnp.abs(at.x) + 1))
-        curving = jnp.where(count(leader & alone) > 0, 0, H + jnp.where(vast[None, :], eye / 2, 0))
-        search = functools.partial(way_down, curving, P, cone, weak, eps, led)
-        found = jax.vmap(search)(guides(turn, cone, leader, scale, tried))
+        # The leader moves, the pivots follow, and the other flat variables stay.
+        lead = times(P, leader.astype(P.dtype))
+        lead -= jnp.where(count(leader & alone) > 0, 0, times(bends.of_hessian, times(R, lead)))
+        search = functools.partial(way_down, jnp.where(led, 0, H), P, cone, weak, eps)
+        found = jax.vmap(search)(guides(turn, cone, lead, scale, tried))
         curvatures, directions = found.curvature, found.direction
         directions = jnp.where((curvatures < weak)[:, None], directions, directions[::-1])
         reach = jax.vmap(cone.reach)(directions)
@@ -179,7 +174,8 @@ def ways_down(
     # Cholesky's factor exists if all the curvatures are well above zero, as they mostly are.
     curved = all_finite(root := whitened(reduced(H, P) - weak * eye, eye))
     # A variable that has never had a slope has no unit, and any error in x could give it curvature.
-    curved &= (change > 0) | (slope == 0) | (count((steepest == 0) & (jnp.diag(P) > _SHARE)) == 0)
+    without_units = count((steepest == 0) & (jnp.diag(P) > FREE_SHARE))
+    curved &= (change > 0) | (slope == 0) | (without_units == 0)
     lifted = combine(free_slope, root) / jnp.sqrt(positive(size))
     zeros, zero = jnp.zeros_like(H, shape=(2, len(H))), jnp.zeros_like(size, jnp.int32)
     none = Offer(zeros, zeros[:, 0], zero, zero > 0, zero, Bends.blank(at))

@@ -1,7 +1,7 @@
 """The order in which trials search a point where several directions are flat.
 
 The first trials mix all the flat directions. Each of the next turns is conjugate to the one before,
-and each of the last is the flat direction that is nearest to one variable, its leader.
+and each of the last moves one flat variable, its leader, while the curved ones follow.
 """
 
 from typing import NamedTuple
@@ -49,15 +49,16 @@ def leader_of(turn: Array, worth_leading: Array) -> Array:
     return worth_leading & (jnp.cumsum(worth_leading, dtype=turn.dtype) == turn - _MOST_CONJUGATE)
 
 
-def guides(turn: Array, cone: Cone, leader: Array, scale: Array, tried: Guide) -> Guide:
+def guides(turn: Array, cone: Cone, lead: Array, scale: Array, tried: Guide) -> Guide:
     """The two of this turn.
 
-    A conjugate turn has the two that were `tried`, without the variables that showed nothing. One
-    that showed nothing at all gives way to the opposite of the other.
+    A led turn goes to either side of `lead`. A conjugate turn has the two that were `tried`,
+    without the variables that showed nothing. One that showed nothing at all gives way to the
+    opposite of the other.
     """
     led = turn > _MOST_CONJUGATE
     inward = combine(cone.inward, cone.normals) + pseudorandom_like(scale) / 2
-    inward = jnp.where(led, leader.astype(scale.dtype), inward)
+    inward = jnp.where(led, lead, inward)
     new = Guide(jnp.stack([inward, -inward]), 0 * tried.y)
     moved = jnp.where(tried.y == 0, 0, tried.direction)
     old = jnp.stack([moved / scale[None, :], tried.y * scale[None, :]])

@@ -43,6 +43,10 @@ LEAST_MOVE = 16
 # it aims at the second fraction of their change. With the same aim, its product with one of them
 # would lengthen its move and shorten the other's without end.
 _FLAT, _IF_FLAT = 5.0, 0.3
+# Among several flat directions, a move beyond the first fraction of its variable may be along a
+# redundant one. It aims lower, down to the second fraction, unless all are as long. The probes run
+# again for that if an aim would fall below the third.
+_USUAL, _IF_VAST, _WORTH_PROBING = 0.1, 0.01, 0.25
 
 
 class Probes(NamedTuple):
@@ -61,6 +65,7 @@ class Probes(NamedTuple):
         errors: Of the multipliers.
         change: In f, at which they aim.
         noise: In f.
+        wary: Whether vast moves aim lower.
         left: How many probes may still be made.
     """
 
@@ -75,14 +80,15 @@ class Probes(NamedTuple):
     errors: Array
     change: Array
     noise: Array
+    wary: Array
     left: Array
 
     @classmethod
     def blank(cls, at: Local) -> "Probes":
         zeros, zero = jnp.zeros_like(at.x), jnp.zeros_like(at.f)
         errors, no = jnp.zeros_like(at.rows.values), zeros > 0
-        none = jnp.int32(0)
-        return cls(zeros, zeros, zeros, zeros, zeros, no, no, zeros, errors, zero, zero, none)
+        moves, none = 5 * (zeros,), jnp.int32(0)
+        return cls(*moves, no, no, zeros, errors, zero, zero, none > 0, none)
 
     @classmethod
     def start(
@@ -120,7 +126,7 @@ class Probes(NamedTuple):
         lengths = _allowed(lengths, jnp.minimum(longest, _MOST_FIRST * guess), at.x, eps)
         sloped, no, most = terms > 0, jnp.zeros_like(terms, bool), jnp.int32(_MOST_PROBES)
         moves = lengths, longest, guess, own, guess
-        return cls(*moves, sloped, no, signs, errors, change, noise, most)
+        return cls(*moves, sloped, no, signs, errors, change, noise, most < 0, most)
 
     @property
     def are_under_way(self) -> Array:
@@ -130,12 +136,24 @@ class Probes(NamedTuple):
     def move(self) -> Array:
         return self.signs * self.lengths
 
+    def _aims(self, x: Array, nonlinear: Array) -> Array:
+        relative = self.lengths / (jnp.abs(x) + 1)
+        usual = jnp.maximum(jnp.min(jnp.where(nonlinear, relative, jnp.inf)), _USUAL)
+        return jnp.clip((usual / relative) ** 2, _IF_VAST, 1)
+
+    def among_flats(self, x: Array, several: Array) -> "Probes":
+        """The probes, which run once more if several directions are flat and a move is vast."""
+        vast = count(self.nonlinear & (self._aims(x, self.nonlinear) < _WORTH_PROBING)) > 0
+        again = several & vast & ~self.wary
+        return self._replace(wary=self.wary | again, left=jnp.where(again, _MOST_PROBES, self.left))
+
     def after(self, at: Local, new: Local, y: Array, eps: float) -> "Probes":
         """The probes after their move has changed the Lagrangian's gradient by y."""
         # Otherwise a variable in which f and the rows cancel would be measured by those errors.
         y = jnp.abs(y) + _CLEARLY * combine(self.errors, jnp.abs(new.jacobian - at.jacobian))
         curved = (self.own > 0) & (self.own < _FLAT * self.lengths)
         change = jnp.where(curved | (count(curved) == 0), 1, _IF_FLAT) * self.change
+        change *= jnp.where(self.wary, self._aims(at.x, y != 0), 1)
         wanted = (change / y) ** (1 / _ORDER) * self.lengths ** (-1 / _ORDER)
         factors = jnp.clip(wanted, 1 / _MOST_FACTOR, _MOST_FACTOR)
         lengths = jnp.where(jnp.isfinite(y), factors, _IF_UNDEFINED) * self.lengths
