@@ -16,6 +16,7 @@ from conic_jax._core.trees import constant
 from conic_jax._fit.reading import ties
 from conic_jax._fit.reading.task import Task
 from conic_jax._inputs.arrays import as_numbers
+from conic_jax._lm.rounding import LEVEL
 from conic_jax._run.listener import progress_bar
 from conic_jax._run.squares.single import Options
 
@@ -25,6 +26,8 @@ from .solving import solve
 
 # A further start gets so many steps a parameter to show its worth. The best one then goes on.
 _STEPS = 20
+# Costs that differ by fewer roundings than this are equal.
+_ROUNDINGS = 100
 
 
 class _Best(NamedTuple):
@@ -44,7 +47,9 @@ def _summary(fit: Estimate) -> _Best:
 @in_either
 def _better(old: _Best, new: _Best) -> _Best:
     xp = library(old.x, new.x)
-    wins = xp.where(old.sound == new.sound, new.cost < old.cost, new.sound)
+    # Rounding is not to decide a tie, as between a frequency and its negative.
+    margin = max(LEVEL, _ROUNDINGS * float(xp.finfo(old.cost.dtype).eps))
+    wins = xp.where(old.sound == new.sound, new.cost < (1 - margin) * old.cost, new.sound)
     x, cost = xp.where(wins[..., None], new.x, old.x), xp.where(wins, new.cost, old.cost)
     return _Best(x, cost, old.sound | new.sound, old.nfev + new.nfev)
 
