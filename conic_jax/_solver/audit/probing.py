@@ -50,6 +50,8 @@ _NEARBY = 1e-3
 _LEAST_MOVE, _LEAST_MOVE_CAP = 64, 0.1
 # Rounding would hide any fall where the noise is this fraction of f, and so many times that at x.
 _HIDING_FRACTION, _HIDING_FACTOR = 0.01, 1e4
+# Probes that are not quadratic may make up this fraction of the rounding at x.
+_OF_ROUNDING = 0.5
 # A variable stays where it is if its part in the change of f is below this fraction.
 _UNUSED = 1e-9
 # Below this fraction of its start, f is no measure for the errors of a gradient by differences.
@@ -138,6 +140,19 @@ def _trusted_slope(state: State, probe: Probe, slope: Array, x: Array) -> Array:
     return jnp.where((probe.noise < 2 * noise) | (jnp.abs(slope) > error), slope, 0)
 
 
+def _trusted_curvature(state: State, probe: Probe, roots: Array) -> Array:
+    """What counts of the roots of the curvatures that a probe has shown.
+
+    Those of a remote point would pass for great rounding at x, which excuses anything and lengthens
+    the next probes. But a variable on a plateau needs that of its wall, or the probes have no end.
+    """
+    audit = parts(state)[2]
+    slight = _OF_ROUNDING * rounding_at(state, state.x) / state.x.size**0.5
+    doubtful = (probe.misfit > line_search.QUADRATIC * probe.sy) & (audit.root_curvature > 0)
+    most = jnp.where(doubtful, slight / (state._eps * jnp.abs(state.x)), jnp.inf)
+    return jnp.where(probe.is_remote & audit.search.grown, 0, jnp.minimum(roots, most))
+
+
 def _next_residual(state: State, w: Array, z: Array, measured: Array) -> tuple[Array, Array]:
     """The residual after a step of conjugate gradients, and whether it counts as zero."""
     model, _, audit = parts(state)
@@ -188,11 +203,7 @@ def _after_probe(
     newton_step = audit.newton_step - jnp.where(measured, slope * per_curvature * s, 0)
     unmeasured_fall = jnp.where(probe.is_past_a_bend, 0, jnp.abs(slope))
     fall = jnp.where(measured, slope * per_curvature * slope / 2, unmeasured_fall)
-    # The curvature of a remote point would pass for great rounding at x, which excuses anything and
-    # lengthens the next probes. So a probe that is not quadratic counts only where none has yet.
-    strayed = probe.is_remote & audit.search.grown
-    strayed |= (probe.misfit > line_search.QUADRATIC * probe.sy) & (audit.root_curvature > 0)
-    root_curvature = jnp.where(strayed, 0, jnp.sqrt(per_curvature) * jnp.abs(y))
+    root_curvature = _trusted_curvature(state, probe, jnp.sqrt(per_curvature) * jnp.abs(y))
     inconsistent = ended & line_search.is_inconsistent(audit.search, probe) & ~probe.is_past_a_bend
     audit = audit._replace(
         residual=residual,
