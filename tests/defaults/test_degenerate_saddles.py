@@ -1,5 +1,6 @@
 """Problems as people type them, with small whole coefficients, have ties and flat directions."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -192,3 +193,20 @@ def test_a_flat_minimum_in_a_ball_is_never_unbounded():
     x0 = np.random.default_rng(0).choice([0, 0.25, 0.5, 1], (1000, 4))
     status = cj.minimize_batch(fun, x0, **BALL).status
     assert not np.any(status == cj.Status.UNBOUNDED) and np.mean(status == 0) > 0.95
+
+
+@pytest.mark.slow
+def test_corrections_for_rows_that_have_no_slope_do_not_run_away():
+    """CUTEst's BT8, whose two slacks enter as squares and end at zero."""
+    seen = []
+
+    def fun(x):
+        jax.debug.callback(seen.append, x)
+        return x[:3] @ x[:3]
+
+    def rows(x):
+        return jnp.stack([x[0] - x[3] ** 2 + x[1] ** 2, x[0] ** 2 + x[1] ** 2 - x[4] ** 2])
+
+    found = cj.minimize(fun, [1.0, 1, 1, 0, 0], constraints=cj.Constraint(rows, 1, 1))
+    jax.effects_barrier()
+    assert found.success and found.fun == pytest.approx(1) and np.max(np.abs(seen)) < 1e10

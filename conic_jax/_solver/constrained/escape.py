@@ -152,16 +152,16 @@ class Escape(NamedTuple):
         """`rise` is that of the Lagrangian beyond its slope. `correction` is from `to_rows`."""
         newton = self.bends.to_floor(y, self.lines[0].move)
         line, again = self.lines[0].after(y, rise, correction, newton, self.probes)
-        other = self.lines[1]
+        other = self.lines[1].beside(line, self.probes)
         tried = self.tried + (accepted | ~again).astype(jnp.int32)
-        spent = ~accepted & (tried == self.most)
+        spent = ~accepted & ((tried == self.most) | (line.is_level & other.is_level))
         turns = self.turns.next(line.has_shown_a_change | other.has_shown_a_change)
         turning = spent & ~turns.are_over
         stays = self.turns._replace(now=jnp.where(accepted, 0, self.turns.now))
         return self._replace(
             lines=choose(again, (line, other), (other, line)),
             tried=jnp.where(turning | (accepted & (self.turns.now > 0)), 0, tried),
-            most=jnp.where(accepted | turning, 0, self.most),
+            most=jnp.where(accepted | spent, 0, self.most),
             turns=choose(turning, turns, stays),
             level=jnp.where(accepted, f - fall / 100, self.level),
             due=self.due | accepted | turning,

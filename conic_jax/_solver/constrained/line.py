@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conic_jax._linalg.vectors import all_finite, count, divide, dot
+from conic_jax._linalg.vectors import count, divide, dot, norm, unit
 from conic_jax._solver import floors
 
 from .units import Probes
@@ -20,7 +20,11 @@ _MOST_LONGER, _LONGEST = 1e3, 0.4
 # is one that follows a valley, but by at most the second, or it would leave the floor far behind.
 _IF_FALLEN, _IF_BENT = 1.5, 4.0
 # So many trials along one line may bend or be lengthened.
-_MOST_AGAIN = 14
+_MOST_AGAIN = 12
+# Corrections for the rows have diverged once they are so many times the move.
+_MOST_TO_ROWS = 100.0
+# Two lines are mirror images below this cosine.
+_MIRRORED = -0.99
 # A slope is steep if it changes f by this fraction of what the probes aim at, which is ten
 # times what the stop allows.
 STEEP = 0.01
@@ -42,6 +46,8 @@ class Line(NamedTuple):
         room: By how much it may yet be lengthened.
         least_fall: What it must gain.
         y: The first change in the Lagrangian's gradient that was clear of the noise, or zeros.
+        floor: The size of the last rise that no bend would have undone, or infinity.
+        is_level: Whether the last trial showed nothing, so that no shorter one would.
     """
 
     move: Array
@@ -54,6 +60,8 @@ class Line(NamedTuple):
     room: Array
     least_fall: Array
     y: Array
+    floor: Array
+    is_level: Array
 
     @classmethod
     def along(cls, move: Array, room: Array, probes: Probes, eps: float) -> "Line":
@@ -61,7 +69,9 @@ class Line(NamedTuple):
         room = jnp.minimum(jnp.minimum(room, eps**-_LONGEST), jnp.min(probes.straight / abs(move)))
         # An f near zero has no noise, and steps could follow ever smaller falls without end.
         least, again = probes.noise + eps**0.5 * probes.change, jnp.int32(_MOST_AGAIN)
-        return cls(move, zeros, zeros, zeros, zeros, never, again, room, least, zeros)
+        return cls(
+            move, zeros, zeros, zeros, zeros, never, again, room, least, zeros, never, again < 0
+        )
 
     @property
     def trial(self) -> Array:
@@ -77,6 +87,15 @@ class Line(NamedTuple):
         borne_out = (power > 1) & (power < _MOST_POWER)
         return jnp.where(borne_out, _FINER, 1) * self.least_fall
 
+    def beside(self, tried: "Line", probes: Probes) -> "Line":
+        """This line, which need not be followed if its mirror image was level to the last trial.
+
+        Such a floor has no odd term that could fall on this side.
+        """
+        own, other = (unit(divide(v.move, probes.lengths))[0] for v in (self, tried))
+        level = (tried.again == 0) & (tried.floor < _FINER * tried.least_fall)
+        return self._replace(again=jnp.where(level & (dot(own, other) < _MIRRORED), 0, self.again))
+
     def after(
         self, y: Array, rise: Array, correction: Array, newton: Array, probes: Probes
     ) -> tuple["Line", Array]:
@@ -84,9 +103,11 @@ class Line(NamedTuple):
 
         `correction` and `newton` are the two `Bends` for that trial.
         """
-        correction = jnp.where(all_finite(correction), correction, self.to_rows)
+        move, to_rows = (norm(divide(v, probes.lengths)) for v in (self.move, correction))
+        correction = jnp.where(to_rows < _MOST_TO_ROWS * move, correction, self.to_rows)
         gain = -dot(y, correction - self.to_rows + newton / 2)
-        bends = gain > jnp.maximum(floors.UNDONE * abs(rise), _FINER * probes.noise)
+        bends = gain > jnp.maximum(floors.UNDONE * abs(rise), _FINER * self.least_fall)
+        floor = jnp.where(bends, self.floor, abs(rise))
         bends &= (gain < floors.LEFT * self.gain) & (self.again > 0)
         # That would make a cubic show as much as the probes aim at.
         shown = jnp.minimum(jnp.abs(dot(y, self.move)), 3 * (abs(rise) + probes.noise))
@@ -110,5 +131,7 @@ class Line(NamedTuple):
             # A long trial also magnifies the errors of f.
             jnp.where(longer, STEEP * probes.change, self.least_fall),
             jnp.where(~again & clear & ~self.has_shown_a_change, y, self.y),
+            floor,
+            ~again & (abs(rise) + abs(dot(y, self.move)) <= probes.noise),
         )
         return line, again
