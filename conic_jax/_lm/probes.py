@@ -56,13 +56,15 @@ def _worst(end: End, scales: Scales) -> Numbers:
 
     A faint one is probed in any case, and would mask the others. More than two that are singular
     may have several flat directions. They all count, since one may move most along each of those.
+    But among more hidden ones than could be probed, they are just the largest parts of one.
     """
     if end.Z is None:
         return scales.hidden
     xp, moves = library(end.Z), abs(end.Z) / scales.sizes[:, None]
     moves = xp.where((scales.hidden & ~scales.faint)[:, None], moves, 0)
     longest = (moves == moves.max(0)[None]) & (moves > 0.1 * moves.max(1)[:, None])
-    return some(longest.swapaxes(0, 1)) | (scales.singular & (scales.singular.sum(0) > 2))
+    several = (scales.singular.sum(0) > 2) & (scales.hidden.sum(0) <= _MOST_PARAMETERS)
+    return some(longest.swapaxes(0, 1)) | (scales.singular & several)
 
 
 def _newton(end: End) -> Numbers:

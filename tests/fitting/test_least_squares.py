@@ -178,3 +178,16 @@ def test_bad_input():
         cj.least_squares(residuals, P0, Y, jac=lambda p, y: jnp.ones((3, 24)))
     with jax.enable_x64(False), pytest.raises(ValueError, match=r"args\[0\].*jax_enable_x64"):
         jax.jit(lambda p0: cj.least_squares(residuals, p0, 1.7e9 + 60 * X))(P0)
+
+
+@pytest.mark.slow
+@pytest.mark.float64
+def test_one_flat_direction_through_many_parameters_takes_few_probes():
+    """A boundary value problem from SciPy's tests, whose square J is singular at the minimum."""
+
+    def residuals(x):
+        u = jnp.pad(x := x.reshape(10, 10), 1)
+        return (u[:-2, 1:-1] + u[2:, 1:-1] + u[1:-1, :-2] + u[1:-1, 2:] - 4 * x + x**3).ravel()
+
+    found = cj.least_squares(residuals, np.ones(100), ftol=1e-2)
+    assert found.success and found.cost < 0.5 and found.nfev < 100
