@@ -15,6 +15,7 @@ from conic_jax._problem.constraint_rows import Local
 from conic_jax.subproblem._linearised import positive, row_lengths
 
 from .cone import FREE_SHARE
+from .units import relative_moves
 
 # A pivot has the first fraction of the curvature that counts as weak, since the floor must be found
 # along those just below it too. For stability it has the second fraction of the greatest.
@@ -65,7 +66,7 @@ class Bends(NamedTuple):
     ) -> "Bends":
         """R is PHP, in which a curvature below `weak` may be none."""
         root = whitened(inner(N, N) + P, jnp.eye(len(P), dtype=P.dtype) + 0 * P).T
-        of_hessian = _inverse_on_pivots(R, P, weak, scale / (jnp.abs(x) + 1))
+        of_hessian = _inverse_on_pivots(R, P, weak, relative_moves(scale, x))
         return cls(of_hessian, inner(root, root), scale, size)
 
     def to_floor(self, y: Array, move: Array) -> Array:

@@ -69,9 +69,8 @@ class Line(NamedTuple):
         room = jnp.minimum(jnp.minimum(room, eps**-_LONGEST), jnp.min(probes.straight / abs(move)))
         # An f near zero has no noise, and steps could follow ever smaller falls without end.
         least, again = probes.noise + eps**0.5 * probes.change, jnp.int32(_MOST_AGAIN)
-        return cls(
-            move, zeros, zeros, zeros, zeros, never, again, room, least, zeros, never, again < 0
-        )
+        no = jnp.bool_(False)
+        return cls(move, zeros, zeros, zeros, zeros, never, again, room, least, zeros, never, no)
 
     @property
     def trial(self) -> Array:

@@ -49,6 +49,11 @@ _FLAT, _IF_FLAT = 5.0, 0.3
 _USUAL, _IF_VAST, _WORTH_PROBING = 0.1, 0.01, 0.25
 
 
+def relative_moves(moves: Array, x: Array) -> Array:
+    """As fractions of their variables. That is a guess at the units, fit only to rank the moves."""
+    return moves / (jnp.abs(x) + 1)
+
+
 class Probes(NamedTuple):
     """The search for each variable's move.
 
@@ -88,7 +93,7 @@ class Probes(NamedTuple):
         zeros, zero = jnp.zeros_like(at.x), jnp.zeros_like(at.f)
         errors, no = jnp.zeros_like(at.rows.values), zeros > 0
         moves, none = 5 * (zeros,), jnp.int32(0)
-        return cls(*moves, no, no, zeros, errors, zero, zero, none > 0, none)
+        return cls(*moves, no, no, zeros, errors, zero, zero, jnp.bool_(False), none)
 
     @classmethod
     def start(
@@ -126,7 +131,7 @@ class Probes(NamedTuple):
         lengths = _allowed(lengths, jnp.minimum(longest, _MOST_FIRST * guess), at.x, eps)
         sloped, no, most = terms > 0, jnp.zeros_like(terms, bool), jnp.int32(_MOST_PROBES)
         moves = lengths, longest, guess, own, guess
-        return cls(*moves, sloped, no, signs, errors, change, noise, most < 0, most)
+        return cls(*moves, sloped, no, signs, errors, change, noise, jnp.bool_(False), most)
 
     @property
     def are_under_way(self) -> Array:
@@ -137,7 +142,7 @@ class Probes(NamedTuple):
         return self.signs * self.lengths
 
     def _aims(self, x: Array, nonlinear: Array) -> Array:
-        relative = self.lengths / (jnp.abs(x) + 1)
+        relative = relative_moves(self.lengths, x)
         usual = jnp.maximum(jnp.min(jnp.where(nonlinear, relative, jnp.inf)), _USUAL)
         return jnp.clip((usual / relative) ** 2, _IF_VAST, 1)
 
